@@ -1,0 +1,118 @@
+"""Simulated data from the spatial error model, with responses missing."""
+
+from math import isqrt
+from numbers import Integral
+from typing import Any
+
+import geopandas
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.optimize import brentq
+from scipy.sparse.linalg import bicgstab, spsolve
+from scipy.special import expit
+
+from .._types import Array, Seed
+from ..inputs._messages import check_between, check_choice, check_count
+from ..inputs._weights import prepare_weights, read_weights
+
+
+def simulate(
+    w: Any = 625,
+    *,
+    mechanism: str = "MAR",
+    missing: float = 0.75,
+    n_covariates: int = 10,
+    beta: Any = None,
+    lam: float = 0.8,
+    sigma2: float = 1.0,
+    psi_x: float = 0.5,
+    psi_y: float = -0.1,
+    seed: Seed = None,
+) -> tuple[geopandas.GeoDataFrame, Any]:
+    """Simulate a spatial error model with gaps. The defaults are the source paper's design.
+
+    Parameters
+    ----------
+    w : int, libpysal W, WSP or Graph, or a matrix, default 625
+        Spatial weights, or a square number of units for a row-standardised rook grid.
+    mechanism : {"MAR", "MNAR"}, default "MAR"
+        Under MAR a random set of responses is hidden. Under MNAR each is hidden with log-odds
+        ``psi_0 + psi_x * x1 + psi_y * y``.
+    missing : float, default 0.75
+        Share of responses to hide. Under MNAR it is the expected share, and sets ``psi_0``.
+    n_covariates : int, default 10
+        Number of standard normal covariates, unless `beta` is given.
+    beta : array-like, optional
+        Coefficients, the constant first. By default whole numbers drawn from 1 to 5.
+    lam, sigma2 : float, default 0.8 and 1
+        The spatial parameter and the error variance.
+    psi_x, psi_y : float, default 0.5 and -0.1
+        The selection coefficients under MNAR.
+    seed : int or numpy.random.Generator, optional
+        Makes the data repeatable.
+
+    Returns
+    -------
+    gdf : geopandas.GeoDataFrame
+        ``y`` with its gaps, ``y_true``, and ``x1``, ``x2`` and so on, indexed by the ids of `w`.
+        ``gdf.attrs["truth"]`` maps the rows of a fit's ``posterior`` to their true values. The
+        geometry is the grid's points, or empty if weights were given.
+    w : libpysal.weights.W, or the weights that were given
+    """
+    check_choice("mechanism", mechanism, ("MAR", "MNAR"))
+    if missing != 0 or mechanism == "MNAR":
+        check_between("missing", missing, 0, 1)
+    check_between("sigma2", sigma2, 0)
+    rng, points = np.random.default_rng(seed), None
+    if isinstance(w, Integral):
+        w, points = _rook_grid(int(w))
+    matrix, ids = read_weights(w)
+    weights = prepare_weights(matrix, ids, None, np.inf)
+    check_between("lam", lam, -1 / weights.radius, 1 / weights.radius)
+    if beta is None:
+        beta = rng.integers(1, 6, 1 + check_count("n_covariates", n_covariates, least=0))
+    beta, n = np.asarray(beta, dtype=float).ravel(), len(ids)
+    names = [f"x{number}" for number in range(1, len(beta))]
+
+    x = rng.standard_normal((n, len(names)))
+    y = (
+        beta[0]
+        + x @ beta[1:]
+        + _spread(weights.matrix, lam, np.sqrt(sigma2) * rng.standard_normal(n))
+    )
+    truth = dict(zip(["CONSTANT", *names], beta.tolist(), strict=True))
+    truth |= {"lambda": lam, "sigma2": sigma2}
+    if mechanism == "MAR":
+        hidden = rng.permutation(n) < round(missing * n)
+    else:
+        logit = psi_y * y + (psi_x * x[:, 0] if names else 0)
+        reach = np.abs(logit).max() + 50
+        psi_0 = brentq(lambda shift: expit(logit + shift).mean() - missing, -reach, reach)
+        hidden = rng.random(n) < expit(logit + psi_0)
+        truth |= {"psi_CONSTANT": psi_0, **({"psi_x1": psi_x} if names else {}), "psi_y": psi_y}
+
+    columns = {"y": np.where(hidden, np.nan, y), "y_true": y, **dict(zip(names, x.T, strict=True))}
+    geometry = geopandas.GeoSeries([None] * n if points is None else points).array
+    gdf = geopandas.GeoDataFrame(pd.DataFrame(columns, index=ids), geometry=geometry)
+    gdf.attrs["truth"] = truth
+    return gdf, w
+
+
+def _rook_grid(n: int) -> tuple[Any, Any]:
+    from libpysal.weights import lat2W
+
+    side = isqrt(max(n, 0))
+    if side < 2 or side**2 != n:
+        raise ValueError(f"A grid needs a square number of units, such as 625, not {n}.")
+    w = lat2W(side, side)
+    w.transform = "r"
+    row, column = np.divmod(np.arange(n), side)
+    return w, geopandas.points_from_xy(column, row)
+
+
+def _spread(w: sparse.csr_array, lam: float, errors: Array) -> Array:
+    """Solve (I - lam W) u = e, by iteration where that works, since factors of large maps are big."""
+    filter_ = sparse.eye_array(len(errors), format="csr") - lam * w
+    solution, failed = bicgstab(filter_, errors, rtol=1e-12, maxiter=2000)
+    return spsolve(filter_, errors) if failed else solution

@@ -1,0 +1,1 @@
+"""Anything that a user passes, turned into one validated problem."""

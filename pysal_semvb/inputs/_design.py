@@ -1,0 +1,90 @@
+"""Builds design matrices, with spreg's constant, lags, regimes and names."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from ._columns import Column, refuse_gaps
+from ._messages import check_count, listing
+from ._problem import Design
+
+
+def drop_constants(columns: list[Column], notes: list[str]) -> list[Column]:
+    """Remove the user's own constants, since every design gets one."""
+    kept = []
+    for column in columns:
+        if column.values[0] != 0 and np.ptp(column.values) == 0:
+            notes.append(f"{column.name!r} is constant, so CONSTANT stands for it.")
+        else:
+            kept.append(column)
+    return kept
+
+
+def spatial_lags(
+    columns: list[Column], sources: Sequence[str], w: sparse.csr_array, slx_lags: int, slx_vars: Any
+) -> list[Column]:
+    """Return the lags WX, WWX and so on of the chosen covariates."""
+    check_count("slx_lags", slx_lags, least=0)
+    if not (isinstance(slx_vars, str) and slx_vars.lower() == "all"):
+        chosen = _chosen_sources(slx_vars, sources, sorted({column.source for column in columns}))
+        columns = [column for column in columns if column.source in chosen]
+    lags, values = [], [column.values for column in columns]
+    for order in range(1, slx_lags + 1):
+        values = [w @ value for value in values]
+        prefix = "W_" if order == 1 else f"W{order}_"
+        lags += [
+            Column(prefix + column.name, value, column.source)
+            for column, value in zip(columns, values, strict=True)
+        ]
+    return lags
+
+
+def _chosen_sources(slx_vars: Any, sources: Sequence[str], varying: list[int]) -> list[int]:
+    choices = list(slx_vars) if pd.api.types.is_list_like(slx_vars) else [slx_vars]
+    if all(pd.api.types.is_bool(choice) for choice in choices):
+        for positions in (range(len(sources)), varying):
+            if len(choices) == len(positions):
+                return [place for place, choice in zip(positions, choices, strict=True) if choice]
+    elif all(choice in sources for choice in choices):
+        return [place for place, name in enumerate(sources) if name in choices]
+    raise ValueError(
+        f'slx_vars must be "All", one True or False for each of the {len(sources)} columns of x, '
+        f"or names among {listing(sources)}; it is {slx_vars!r}."
+    )
+
+
+def build_design(columns: list[Column], n: int, regimes: pd.Series | None = None) -> Design:
+    """Put a constant before the columns, and give each regime its own copy of them all."""
+    values = np.array([np.ones(n), *(column.values for column in columns)]).T
+    names = ["CONSTANT", *(column.name for column in columns)]
+    if regimes is None:
+        return Design(values, tuple(names))
+    refuse_gaps(regimes, "regimes")
+    codes, levels = pd.factorize(regimes, sort=True)
+    if len(levels) * len(names) > n:
+        raise ValueError(
+            f"regimes has {len(levels)} levels, which makes {len(levels) * len(names)} "
+            f"coefficients for {n} rows. Merge some regimes."
+        )
+    blocks = [values * (codes == code)[:, None] for code in range(len(levels))]
+    split = tuple(f"{level}_{name}" for level in levels for name in names)
+    return Design(np.hstack(blocks), split, len(levels))
+
+
+def distinct_names(names: Iterable[str], taken: Iterable[str], notes: list[str]) -> tuple[str, ...]:
+    """Add a number to each name that is taken or repeated, and note the change."""
+    names, used = list(names), set(taken)
+    result = []
+    for name in names:
+        new, number = name, 1
+        while new in used or (new != name and new in names):
+            number += 1
+            new = f"{name}_{number}"
+        if new != name:
+            notes.append(f"The name {name!r} was taken, so a variable is shown as {new!r}.")
+        used.add(new)
+        result.append(new)
+    return tuple(result)

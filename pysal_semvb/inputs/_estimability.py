@@ -1,0 +1,68 @@
+"""Refuses data from which the model cannot be estimated."""
+
+import numpy as np
+
+from .._types import Array
+from ._messages import listing
+from ._problem import Design, Mechanism, Problem
+
+# Below this relative singular value, rounding in the data decides the coefficients.
+COLLINEAR = 1e-7
+
+
+def check_estimable(problem: Problem) -> None:
+    """Raise a ValueError that names what the observed rows cannot tell."""
+    seen, name = ~problem.missing, problem.name_y
+    y, k = problem.y[seen], len(problem.design.names)
+    if not seen.any():
+        raise ValueError(f"{name!r} has no observed values: all {len(seen)} are missing.")
+    if len(y) < k + 3:
+        raise ValueError(
+            f"Too few observations: {name!r} has {len(y)} observed values, but {k} coefficients, "
+            f"lambda and the variance need at least {k + 3}. Use fewer covariates or more data."
+        )
+    rounding = 4 * np.finfo(float).eps * np.abs(y).max()
+    if np.ptp(y) <= rounding:
+        raise ValueError(
+            f"{name!r} is constant ({y[0]:g}) wherever it is observed, so there is nothing to fit. "
+            "Check that it is the right column."
+        )
+    x = problem.design.standardised()[0][seen]
+    triangle = np.linalg.qr(np.column_stack([x, y - y.mean()]), mode="r")
+    _check_rank(problem.design, triangle[:k, :k], f"on the rows where {name!r} is observed")
+    if abs(triangle[k, k]) / np.sqrt(len(y)) <= 1e-10 * y.std() + rounding:
+        raise ValueError(
+            f"The covariates fit {name!r} perfectly, so the errors have no variance. Remove the "
+            "covariate that copies or defines the response."
+        )
+
+
+def check_mechanism(mechanism: Mechanism, name: str) -> None:
+    """Raise a ValueError if the selection model for the response `name` cannot be estimated."""
+    if not mechanism.absent.any():
+        raise ValueError(
+            f"{name!r} has no missing values, so there is no selection to model. Use "
+            "VB_Error_MAR, or pass missing_values if the gaps are coded."
+        )
+    design = mechanism.design
+    _check_rank(design, np.linalg.qr(design.standardised()[0], mode="r"), "in x_miss")
+
+
+def _check_rank(design: Design, triangle: Array, where: str) -> None:
+    _, sizes, directions = np.linalg.svd(triangle)
+    null = directions[np.count_nonzero(sizes > COLLINEAR * sizes[0]) :]
+    if not len(null):
+        return
+    involved = np.linalg.norm(null, axis=0) > 1e-4
+    slopes = involved & (design.constants == 0)
+    names = np.array(design.names)
+    if slopes.sum() <= len(null):
+        raise ValueError(
+            f"{listing(names[slopes if slopes.any() else involved], 20)} does not vary {where}, "
+            "so the data cannot estimate its coefficient. Leave it out, or merge its level or "
+            "regime with another."
+        )
+    raise ValueError(
+        f"Columns {listing(names[involved], 20)} are collinear {where}: one is a linear "
+        "combination of the others and the constant. Leave one of them out."
+    )

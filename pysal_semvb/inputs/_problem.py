@@ -1,0 +1,78 @@
+"""The validated, immutable form of everything that a user passed."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from .._types import Array
+from .._warnings import SemvbWarning
+from ._weights import Weights
+
+
+@dataclass(frozen=True)
+class Design:
+    """A design matrix. Its columns form one block for each regime, each led by its constant."""
+
+    values: Array
+    names: tuple[str, ...]
+    n_regimes: int = 1
+
+    def standardised(self) -> tuple[Array, Array]:
+        """Return the centred and scaled columns, and the map from their coefficients to ours."""
+        scaled, to_raw = np.array(self.values, order="F"), np.eye(len(self.names))
+        width = len(self.names) // self.n_regimes
+        for column in range(len(self.names)):
+            constant = column - column % width
+            if column != constant:
+                rows = self.values[:, constant] != 0 if self.n_regimes > 1 else slice(None)
+                part = scaled[rows, column]
+                centre, spread = part.mean(), part.std() or 1.0
+                scaled[rows, column] = (part - centre) / spread
+                to_raw[column, column], to_raw[constant, column] = 1 / spread, -centre / spread
+        return scaled, to_raw
+
+    @property
+    def constants(self) -> Array:
+        """One for each column that is a constant, and zero for the others."""
+        return (np.arange(len(self.names)) % (len(self.names) // self.n_regimes) == 0) * 1.0
+
+
+@dataclass(frozen=True)
+class Mechanism:
+    """The logistic model of non-response.
+
+    `absent` is its outcome. It differs from ``isnan(y)`` only in cross-validation, which hides
+    the values of units that did respond.
+    """
+
+    design: Design
+    absent: Array
+    psi_y: float | None
+
+
+@dataclass(frozen=True)
+class Problem:
+    """One model to fit, with every array in the caller's row order."""
+
+    y: Array
+    design: Design
+    weights: Weights
+    mechanism: Mechanism | None
+    index: pd.Index
+    name_y: str
+    parameter_names: tuple[str, ...]
+    covariate_names: tuple[str, ...]
+    matched_by: str
+    notes: tuple[str, ...]
+    warnings: tuple[SemvbWarning, ...]
+
+    @property
+    def has_lags(self) -> bool:
+        """Whether the design holds spatial lags, which follow the constant and the covariates."""
+        return len(self.design.names) > self.design.n_regimes * (1 + len(self.covariate_names))
+
+    @property
+    def missing(self) -> Array:
+        """Which responses are unknown."""
+        return np.isnan(self.y)

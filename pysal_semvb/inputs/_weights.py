@@ -1,0 +1,121 @@
+"""Reads any kind of spatial weights. The only module that knows libpysal's types."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.linalg import ArpackError, eigs, eigsh
+
+from .._types import Array
+from ._messages import listing
+from ._size import check_factor_size, check_link_count
+
+
+@dataclass(frozen=True)
+class Weights:
+    """A checked weights matrix, its spectral radius, and an order that keeps neighbours close."""
+
+    matrix: sparse.csr_array
+    radius: float
+    row_standardised: bool
+    local_order: Array
+
+
+def read_weights(w: Any) -> tuple[Any, pd.Index]:
+    """Return the caller's own matrix, sparse or dense, and the id of each of its rows."""
+    from libpysal.graph import Graph
+    from libpysal.weights import WSP, W
+
+    ids = None
+    if isinstance(w, Graph):
+        matrix, ids = w.sparse, w.unique_ids
+    elif isinstance(w, W | WSP):
+        matrix, ids = w.sparse, w.id_order
+    elif isinstance(w, pd.DataFrame):
+        same_labels = w.columns.is_unique and set(w.columns) == set(w.index)
+        matrix, ids = (w[w.index] if same_labels else w).to_numpy(), w.index
+    elif sparse.issparse(w):
+        matrix = w
+    elif isinstance(w, np.ndarray | list):
+        matrix = np.asarray(w)
+    else:
+        raise TypeError(
+            f"w must be a libpysal W, WSP or Graph, or a sparse or dense matrix, "
+            f"not {type(w).__name__}. Build one with libpysal.graph.Graph.build_contiguity(gdf)."
+        )
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or matrix.dtype.kind not in "biuf":
+        raise ValueError(
+            f"w must be a square matrix of real numbers, but has shape {matrix.shape} "
+            f"and type {matrix.dtype}."
+        )
+    return matrix, pd.RangeIndex(matrix.shape[0]) if ids is None else pd.Index(ids)
+
+
+def prepare_weights(matrix: Any, ids: pd.Index, rows: Array | None, max_gb: float) -> Weights:
+    """Copy and check the matrix. Row i of the result is row ``rows[i]`` of the original."""
+    check_link_count(matrix.nnz if sparse.issparse(matrix) else np.count_nonzero(matrix), max_gb)
+    own = sparse.csr_array(matrix, dtype=float, copy=True)
+    own.sum_duplicates()
+    own.eliminate_zeros()
+    own.indices, own.indptr = own.indices.astype(np.int32), own.indptr.astype(np.int32)
+    _check_values(own, ids)
+    if rows is not None:
+        own = own[rows][:, rows].sorted_indices()
+    links = own.astype(bool)
+    links = (links + links.T).tocsr()
+    order = reverse_cuthill_mckee(links, symmetric_mode=True)
+    check_factor_size(own, links, order, max_gb)
+
+    sums = np.abs(own).sum(axis=1)
+    linked = sums[sums > 0]
+    equal_sums = own.data.min() > 0 and np.ptp(linked) < 1e-6 * linked.max()
+    standardised = bool(equal_sums and abs(linked.max() - 1) < 1e-6)
+    radius = 1.0 if standardised else linked.max() if equal_sums else spectral_radius(own)
+    return Weights(own, float(radius), standardised, order)
+
+
+def _check_values(matrix: sparse.csr_array, ids: pd.Index) -> None:
+    if not np.isfinite(matrix.data).all():
+        units = np.unique(matrix.tocoo().row[~np.isfinite(matrix.data)])
+        raise ValueError(
+            f"w has infinite or NaN weights for units {listing(ids[units])}. Inverse distances "
+            "are infinite between duplicate points: merge or move those points, or cap the weights."
+        )
+    if matrix.diagonal().any():
+        raise ValueError(
+            f"w has a non-zero diagonal: units {listing(ids[matrix.diagonal() != 0])} are their "
+            "own neighbours, as in kernel weights. Set the diagonal to zero, with "
+            "libpysal.weights.fill_diagonal(w, 0) or graph.assign_self_weight(0)."
+        )
+    if matrix.nnz == 0:
+        raise ValueError(
+            "w links no units, so lambda cannot be estimated. Use a wider distance band, "
+            "or nearest neighbours."
+        )
+
+
+def spectral_radius(matrix: sparse.csr_array) -> float:
+    """Return the spectral radius or, where Arnoldi's method cannot find it, an upper bound."""
+    n = matrix.shape[0]
+    sizes, vector = np.abs(matrix), np.ones(n)
+    bound = sizes.sum(axis=1).max()
+    for _ in range(50):
+        # Any positive vector bounds the radius (Collatz-Wielandt); iterating tightens the bound.
+        image = sizes @ vector
+        bound = min(bound, (image / vector).max())
+        vector += image / image.max() * vector.max()
+    if n <= 20:  # ARPACK needs more rows than Lanczos vectors.
+        found = np.abs(np.linalg.eigvals(matrix.toarray())).max()
+    else:
+        solve = eigsh if (matrix != matrix.T).nnz == 0 else eigs
+        start = vector * (1 + np.sin(np.arange(n)) / 100)
+        try:
+            values = solve(matrix / bound, 1, v0=start, tol=1e-7, maxiter=max(5, 2_000_000 // n))[0]
+        except ArpackError:
+            return float(bound)
+        found = bound * np.abs(values).max()
+    # Without cycles the radius is zero, and every lambda is valid; keep the range finite.
+    return float(min(found, bound) if found > 1e-6 * bound else sizes.sum(axis=1).max())
