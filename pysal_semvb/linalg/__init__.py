@@ -1,0 +1,1 @@
+"""Sparse Cholesky factors, iterative solves and interpolation in lambda."""

@@ -1,0 +1,113 @@
+"""Sparse matrices that are polynomials in lambda, with their factors."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import breadth_first_order, connected_components
+
+from .._types import Array
+from ._cholesky import analyse
+
+
+class Precision:
+    """The factor of ``I - lam * linear + lam**2 * quadratic + diag(extra)``."""
+
+    def __init__(self, linear: sparse.sparray, quadratic: sparse.sparray | None = None) -> None:
+        # Real and imaginary parts put both terms on one pattern, and can never cancel.
+        both = linear + sparse.eye_array(linear.shape[0], format="csr")
+        if quadratic is not None:
+            both = both + 1j * quadratic
+        upper = sparse.triu(both, format="csc")
+        upper.sort_indices()
+        self._on_diagonal = upper.indptr[1:] - 1
+        self._linear = upper.data.real.copy()
+        self._linear[self._on_diagonal] = 0
+        self._quadratic = upper.data.imag.copy()
+        upper.data = np.ones(upper.nnz)
+        self._factor = analyse(upper)
+        self._plain_lam: float | None = None
+
+    def update(self, lam: float, extra: Array | None = None) -> None:
+        """Refactor for new values."""
+        if extra is not None or lam != self._plain_lam:
+            self.update_terms(lam, lam**2, 0.0 if extra is None else extra)
+            self._plain_lam = lam if extra is None else None
+
+    def update_terms(self, linear: float, quadratic: float, extra: Array | float = 0.0) -> None:
+        """Refactor with the two terms weighted freely."""
+        values = self._quadratic * quadratic
+        values -= self._linear * linear
+        values[self._on_diagonal] += 1 + extra
+        self._plain_lam = None
+        self._factor.refactor(values)
+
+    def diagonal(self, lam: float | Array) -> Array:
+        """Return the diagonal without `extra`; a column of lambdas gives a row for each."""
+        return 1 + lam**2 * self._quadratic[self._on_diagonal]
+
+    def solve(self, rows: Array) -> Array:
+        """Solve for one vector, or for each row of a stack."""
+        return self._factor.solve(np.atleast_2d(rows)).reshape(rows.shape)
+
+    def log_determinant(self) -> float:
+        """Return the log-determinant at the last update."""
+        return self._factor.log_determinant()
+
+
+def precision_terms(w: sparse.csr_array, size: int) -> tuple[sparse.csr_array, sparse.csr_array]:
+    """Return the two terms of the leading block of M = (I - lam W)'(I - lam W)."""
+    columns = w[:, :size]
+    corner = columns[:size]
+    return (corner + corner.T).tocsr(), columns.T.tocsr() @ columns
+
+
+class LogDeterminant:
+    """Exact values of log|I - lam W|, each computed once."""
+
+    def __init__(self, w: sparse.csr_array) -> None:
+        similar = symmetric_similar(w)
+        self._power = 0.5 if similar is None else 1.0
+        terms = precision_terms(w, w.shape[0]) if similar is None else (similar,)
+        self._matrix = Precision(*terms)
+        self._known: dict[float, float] = {}
+
+    def __call__(self, lam: float) -> float:
+        """Return the log-determinant at `lam`."""
+        if lam not in self._known:
+            self._matrix.update(lam)
+            self._known[lam] = self._power * self._matrix.log_determinant()
+        return self._known[lam]
+
+
+def symmetric_similar(w: sparse.csr_array) -> sparse.csr_array | None:
+    """Return the symmetric matrix similar to W, if W is a symmetric matrix with scaled rows."""
+    w, flipped = w.sorted_indices(), w.T.tocsr()
+    if not (
+        np.array_equal(w.indptr, flipped.indptr) and np.array_equal(w.indices, flipped.indices)
+    ):
+        return None
+    if (np.sign(w.data) != np.sign(flipped.data)).any():
+        return None
+    gaps = w.copy()
+    gaps.data = np.log(np.abs(w.data)) - np.log(np.abs(flipped.data))
+    scales = _integrate_over_forest(w, gaps)
+    implied = np.repeat(scales, np.diff(w.indptr)) - scales[w.indices]
+    if not np.allclose(gaps.data, implied, rtol=0, atol=1e-9):
+        return None
+    w.data = w.data * np.exp(-gaps.data / 2)
+    return w
+
+
+def _integrate_over_forest(graph: sparse.csr_array, gaps: sparse.csr_array) -> Array:
+    """Return levels whose differences equal `gaps` along a spanning forest of the graph."""
+    n = graph.shape[0]
+    roots = np.unique(connected_components(graph, connection="strong")[1], return_index=True)[1]
+    # One extra node above every root lets a single search cover all components.
+    indices = np.append(graph.indices, roots).astype(graph.indices.dtype)
+    starts = np.append(graph.indptr, len(indices)).astype(indices.dtype)
+    joined = sparse.csr_array((np.ones(len(indices)), indices, starts), shape=(n + 1, n + 1))
+    parent = breadth_first_order(joined, n)[1][:n]
+    parent[roots] = roots
+    levels = gaps[np.arange(n), parent]
+    while (parent != parent[parent]).any():
+        levels, parent = levels + levels[parent], parent[parent]
+    return levels

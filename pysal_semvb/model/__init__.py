@@ -1,0 +1,1 @@
+"""Parameter transforms, priors, and the densities with their gradients."""

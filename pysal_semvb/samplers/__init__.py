@@ -1,0 +1,1 @@
+"""Draws of the missing responses given the parameters."""
