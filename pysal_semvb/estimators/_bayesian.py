@@ -1,0 +1,129 @@
+"""What the Bayesian estimators add to a fitted model: the posterior, its draws and its plots."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._types import Array, Seed
+from ..inference._fit import Fit
+from ..inference._posterior import Chains
+from ..inputs._messages import check_count, check_names
+from ..model._model import Model
+from ..report import _arviz, _plots
+from ._base import FittedModel
+from ._results import Estimates, posterior_estimates
+
+
+class BayesianModel(FittedModel):
+    """Private base of the Bayesian estimators."""
+
+    def _estimate(self, model: Model, fit: Fit) -> Estimates:
+        return posterior_estimates(self._problem, model, fit, self._settings.level)
+
+    def _set_attributes(self) -> None:
+        super()._set_attributes()
+        self.posterior = self._estimates.table.copy()
+        self.n_iter, self.acceptance = len(self._fit.path), self._fit.acceptance
+        self.diagnostics = dict(self._fit.diagnostics)
+
+    @cached_property
+    def trace(self) -> pd.DataFrame:
+        """The variational means by iteration, in natural units, with the ELBO where it exists."""
+        trace = self._frame(self._fit.path)
+        trace.index = pd.RangeIndex(1, len(trace) + 1, name="iteration")
+        if self._fit.elbo is not None:
+            trace["elbo"] = self._fit.elbo
+        return trace
+
+    def _frame(self, thetas: Array) -> pd.DataFrame:
+        names = list(self._problem.parameter_names)
+        return pd.DataFrame(self._parameters.natural(thetas), columns=names)
+
+    def sample(self, size: int, seed: Seed = None) -> pd.DataFrame:
+        """Draw parameters from the posterior.
+
+        Parameters
+        ----------
+        size : int
+            Number of draws. Under ``method="hmc"`` they come from the stored chains, and repeat
+            once those are used up.
+        seed : int or numpy.random.Generator, optional
+            Makes the draws repeatable.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each draw, and a column for each row of `posterior`, in natural units.
+        """
+        check_count("size", size)
+        return self._frame(self._fit.posterior.draw(size, np.random.default_rng(seed)))
+
+    def to_arviz(self, size: int = 4000, seed: Seed = None) -> Any:
+        """Export the posterior to ArviZ.
+
+        Parameters
+        ----------
+        size : int, default 4000
+            Number of independent draws, dealt into four chains. R-hat and ESS of such draws say
+            nothing about the fit. ``method="hmc"`` exports its own chains, whole, instead.
+        seed : int or numpy.random.Generator, optional
+            Makes the draws repeatable.
+
+        Returns
+        -------
+        arviz.InferenceData or xarray.DataTree
+            Whichever the installed ArviZ uses. The posterior group holds ``beta`` by
+            ``coefficient``, ``lambda``, ``sigma2`` and, under MNAR, ``psi`` by ``selection``. A
+            fixed `psi_y` is left out.
+        """
+        posterior, names = self._fit.posterior, self._problem.parameter_names
+        if isinstance(posterior, Chains):
+            draws = self._parameters.natural(posterior.draws)
+        else:
+            each = -(-check_count("size", size, least=16) // 4)
+            draws = self.sample(4 * each, seed).to_numpy().reshape(4, each, -1)
+        free = self._parameters.size
+        return _arviz.to_arviz(draws[..., :free], names[:free], self.k)
+
+    def plot_posterior(
+        self, parameters: Sequence[str] | None = None, *, ax: Any = None, label: str | None = None
+    ) -> Array:
+        """Plot marginal posterior densities.
+
+        Parameters
+        ----------
+        parameters : list of str, optional
+            Rows of `posterior` to show; all by default.
+        ax : matplotlib axes, optional
+            One for each parameter. Pass those of an earlier call to overlay several fits.
+        label : str, optional
+            This fit's name in the legend; its mechanism and method by default.
+
+        Returns
+        -------
+        numpy.ndarray
+            The axes.
+        """
+        draws = self.sample(20_000, seed=0)
+        label = f"{self._settings.family}, {self.method}" if label is None else label
+        return _plots.densities(draws[check_names(parameters, list(draws))], label, ax)
+
+    def plot_convergence(self, parameters: Sequence[str] | None = None, *, ax: Any = None) -> Array:
+        """Plot the variational means, and the ELBO where it exists, by iteration.
+
+        Parameters
+        ----------
+        parameters : list of str, optional
+            Columns of `trace` to show; all by default.
+        ax : matplotlib axes, optional
+            One for each column; a new figure by default.
+
+        Returns
+        -------
+        numpy.ndarray
+            The axes.
+        """
+        return _plots.traces(self.trace[check_names(parameters, list(self.trace))], ax)

@@ -1,0 +1,238 @@
+"""The public estimators. Each lists its arguments in full, so that help and editors show them."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from .._types import Seed
+from ..inference._fit import Fit, Tuning
+from ..inputs._build import Arguments, SelectionArguments, build_problem
+from ..inputs._formula import FormulaData
+from ..inputs._size import MAX_FACTOR_GB
+from ..model._model import Model
+from ..model._priors import Priors
+from ._base import Display, FittedModel
+from ._bayesian import BayesianModel
+from ._docstrings import shared_docstring
+from ._methods import Settings
+from ._results import Estimates, likelihood_estimates
+
+
+@shared_docstring
+class VB_Error_MAR(BayesianModel):
+    """Spatial error model whose responses are missing at random, by variational Bayes.
+
+    The model is y = X beta + u, with u = lambda W u + e and normal errors e. Whether a response is
+    missing may depend on anything observed, but not on its own value. A complete y is valid.
+
+    Parameters
+    ----------
+    [data]
+    method : {"hvb", "exact", "hmc", "hvb-nob", "hvb-g", "jvb"}, default "hvb"
+        Hybrid VB with the missing values integrated out, quadrature, NUTS, or one of the source
+        paper's algorithms. "jvb" is badly biased when much is missing.
+    [output]
+    [options]
+    [tuning]
+
+    Attributes
+    ----------
+    [results]
+    [posterior]
+
+    Examples
+    --------
+    >>> from pysal_semvb import VB_Error_MAR, datasets
+    >>> gdf, w = datasets.load_boston()
+    >>> VB_Error_MAR(gdf["median"], gdf[["RM", "LSTAT"]], w, seed=0).n_missing
+    17
+    """
+
+    def __init__(
+        self,
+        y: Any,
+        x: Any,
+        w: Any,
+        slx_lags: int = 0,
+        slx_vars: Any = "All",
+        regimes: Any = None,
+        method: str = "hvb",
+        epsilon: float = 1e-7,
+        vm: bool = False,
+        name_y: str | None = None,
+        name_x: Sequence[str] | None = None,
+        name_w: str | None = None,
+        name_ds: str | None = None,
+        latex: bool = False,
+        *,
+        priors: Priors | None = None,
+        seed: Seed = None,
+        level: float = 0.95,
+        missing_values: Any = None,
+        align: str = "auto",
+        progress: bool | None = None,
+        max_factor_gb: float = MAX_FACTOR_GB,
+        tol: float | None = None,
+        max_iter: int | None = None,
+        n_factors: int | None = None,
+        block_size: int | None = None,
+        n_sweeps: int | None = None,
+    ) -> None:
+        tuning = Tuning(tol, max_iter, n_factors, block_size, n_sweeps)
+        settings = Settings(
+            "MAR", method, tuning, Priors() if priors is None else priors, epsilon, level
+        )
+        data = Arguments(
+            y, x, w, slx_lags, slx_vars, regimes, name_y, name_x, missing_values, align
+        )
+        display = Display(name_w, name_ds, vm, latex, progress)
+        self._run(build_problem(data, max_factor_gb), settings, display, seed)
+
+
+@shared_docstring
+class VB_Error_MNAR(BayesianModel):
+    """Spatial error model whose responses are missing not at random, by variational Bayes.
+
+    To the model of `VB_Error_MAR` it adds a logistic one for whether a response is missing, with
+    log-odds ``psi_0 + x_miss psi_x + psi_y y``. A positive psi_y means that high values go missing.
+
+    Parameters
+    ----------
+    [data]
+    method : {"hvb", "hmc", "hvb-nob", "hvb-allb", "hvb-3b", "jvb"}, default "hvb"
+        Hybrid VB with Pólya-Gamma Gibbs draws, NUTS, or one of the source paper's algorithms.
+        "jvb" is badly biased when much is missing.
+    [output]
+    x_miss : array-like or list of str, optional
+        The selection model's covariates, as values or as names of columns of `x`. All of `x` by
+        default, and none if it is an empty list.
+    name_x_miss : list of str, optional
+        Their names for the summary.
+    psi_y : float, optional
+        Fixes the response's coefficient, in log-odds per unit of `y`. Zero gives the MAR model.
+    [options]
+    [tuning]
+    n_blocks : int, optional
+        Blocks that "hvb-3b" updates in each sweep; 3 by default.
+
+    Attributes
+    ----------
+    [results]
+    [posterior]
+    psi : array
+        The selection coefficients as a column: the constant, the covariates', then the response's.
+
+    Examples
+    --------
+    >>> from pysal_semvb import VB_Error_MNAR, datasets
+    >>> gdf, w = datasets.simulate(625, mechanism="MNAR", seed=0)
+    >>> VB_Error_MNAR(gdf["y"], gdf.filter(like="x"), w, x_miss=["x1"], seed=0).psi.shape
+    (3, 1)
+    """
+
+    def __init__(
+        self,
+        y: Any,
+        x: Any,
+        w: Any,
+        slx_lags: int = 0,
+        slx_vars: Any = "All",
+        regimes: Any = None,
+        method: str = "hvb",
+        epsilon: float = 1e-7,
+        vm: bool = False,
+        name_y: str | None = None,
+        name_x: Sequence[str] | None = None,
+        name_w: str | None = None,
+        name_ds: str | None = None,
+        latex: bool = False,
+        *,
+        x_miss: Any = None,
+        name_x_miss: Sequence[str] | None = None,
+        psi_y: float | None = None,
+        priors: Priors | None = None,
+        seed: Seed = None,
+        level: float = 0.95,
+        missing_values: Any = None,
+        align: str = "auto",
+        progress: bool | None = None,
+        max_factor_gb: float = MAX_FACTOR_GB,
+        tol: float | None = None,
+        max_iter: int | None = None,
+        n_factors: int | None = None,
+        block_size: int | None = None,
+        n_sweeps: int | None = None,
+        n_blocks: int | None = None,
+    ) -> None:
+        tuning = Tuning(tol, max_iter, n_factors, block_size, n_sweeps, n_blocks)
+        settings = Settings(
+            "MNAR", method, tuning, Priors() if priors is None else priors, epsilon, level
+        )
+        selection = SelectionArguments(x_miss, name_x_miss, psi_y)
+        data = Arguments(
+            y, x, w, slx_lags, slx_vars, regimes, name_y, name_x, missing_values, align
+        )
+        display = Display(name_w, name_ds, vm, latex, progress)
+        self._run(build_problem(data, max_factor_gb, selection), settings, display, seed)
+        self.psi = self._estimates.mean[self.k + 2 :, None].copy()
+
+    @staticmethod
+    def _with_formulas(source: FormulaData, options: dict[str, Any]) -> dict[str, Any]:
+        formula = options.pop("missing_formula", None)
+        if formula is not None:
+            if options.get("x_miss") is not None:
+                raise ValueError("Pass either missing_formula or x_miss, not both.")
+            options["x_miss"] = source.selection(formula)
+        return options
+
+
+@shared_docstring
+class ML_Error_MAR(FittedModel):
+    """Spatial error model whose responses are missing at random, by marginal maximum likelihood.
+
+    It maximises the likelihood of the observed responses (Suesse 2018), and on complete data equals
+    ``spreg.ML_Error``. With gaps, standard errors come from the observed information. `impute`
+    draws the parameters from their asymptotic normal distribution.
+
+    Parameters
+    ----------
+    [data]
+    [output]
+    [options]
+
+    Attributes
+    ----------
+    [results]
+    """
+
+    def __init__(
+        self,
+        y: Any,
+        x: Any,
+        w: Any,
+        slx_lags: int = 0,
+        slx_vars: Any = "All",
+        regimes: Any = None,
+        epsilon: float = 1e-7,
+        vm: bool = False,
+        name_y: str | None = None,
+        name_x: Sequence[str] | None = None,
+        name_w: str | None = None,
+        name_ds: str | None = None,
+        latex: bool = False,
+        *,
+        seed: Seed = None,
+        level: float = 0.95,
+        missing_values: Any = None,
+        align: str = "auto",
+        progress: bool | None = None,
+        max_factor_gb: float = MAX_FACTOR_GB,
+    ) -> None:
+        settings = Settings("ML", "ml", Tuning(), Priors(), epsilon, level)
+        data = Arguments(
+            y, x, w, slx_lags, slx_vars, regimes, name_y, name_x, missing_values, align
+        )
+        display = Display(name_w, name_ds, vm, latex, progress)
+        self._run(build_problem(data, max_factor_gb), settings, display, seed)
+
+    def _estimate(self, model: Model, fit: Fit) -> Estimates:
+        return likelihood_estimates(self._problem, model, fit, self._settings.level)

@@ -1,0 +1,83 @@
+"""What a summary says about a fit."""
+
+import numpy as np
+
+from ..inference._fit import Fit
+from ..inputs._problem import Problem
+from ._methods import Settings
+
+DIAGNOSTICS = {
+    "blocks": "Blocks",
+    "largest_block": "Largest block",
+    "sweeps": "Sweeps",
+    "r_hat": "Largest R-hat",
+    "ess": "Smallest ESS",
+    "divergences": "Divergences",
+    "non_normality": "Non-normality",
+}
+
+
+def title(problem: Problem, settings: Settings) -> str:
+    """Return the title, built as spreg builds ML_Error's."""
+    if settings.family == "ML":
+        kind, ending = "ML", "MAR"
+    else:
+        kind = "BAYESIAN" if settings.method in ("exact", "hmc") else "VB"
+        ending = f"{settings.family} (METHOD = {settings.method})"
+    slx, regimes = problem.has_lags, problem.design.n_regimes > 1
+    return f"{kind} SPATIAL ERROR{' WITH SLX' * slx}{' - REGIMES' * regimes} - {ending}"
+
+
+def statistics(
+    problem: Problem,
+    settings: Settings,
+    fit: Fit,
+    pr2: float,
+    sigma2: float,
+    criteria: dict[str, float],
+) -> list[tuple[str, float | int | str]]:
+    """Return the labelled values above the first table, in reading order."""
+    n_missing = int(problem.missing.sum())
+    items: list[tuple[str, float | int | str]] = [
+        ("Observed responses", len(problem.y) - n_missing),
+        ("Missing responses", n_missing),
+        ("Pseudo R-squared", f"{pr2:.4f}"),
+        ("Converged", "yes" if fit.converged else "NO"),
+        ("Sigma-square ML" if settings.family == "ML" else "Sigma-square", sigma2),
+        ("S.E of regression", float(np.sqrt(sigma2))),
+    ]
+    items += [(label, value) for label, value in criteria.items() if np.isfinite(value)]
+    if len(fit.path) > 1:
+        items.append(("Iterations", len(fit.path)))
+    if fit.acceptance is not None:
+        items.append(("Acceptance rate", f"{fit.acceptance:.3f}"))
+    for key, value in fit.diagnostics.items():
+        if key in DIAGNOSTICS:
+            items.append((DIAGNOSTICS[key], value if isinstance(value, int) else f"{value:.3f}"))
+    return items
+
+
+def notes(problem: Problem, settings: Settings, fit: Fit) -> list[str]:
+    """Return the sentences below the tables."""
+    lines = []
+    if settings.family != "ML":
+        lines.append(
+            "Coefficients are posterior means and Std.Error posterior standard deviations; "
+            "z and p are normal approximations."
+        )
+    if settings.family == "MNAR":
+        lines.append(
+            "The likelihood has no closed form under MNAR: logll, aic and schwarz are NaN."
+        )
+    for reference in ("exact", "default"):
+        if f"shift_from_{reference}" in fit.diagnostics:
+            lines.append(
+                f"Largest distance from the {reference} posterior: "
+                f"{fit.diagnostics[f'shift_from_{reference}']:.2f} sd in a median; worst ratio of "
+                f"widths {fit.diagnostics[f'width_ratio_to_{reference}']:.2f}."
+            )
+    scaling = "row-standardised" if problem.weights.row_standardised else "not row-standardised"
+    bound = 1 / problem.weights.radius
+    lines.append(f"W is {scaling}; lambda lies in ({-bound:.4g}, {bound:.4g}).")
+    lines.append(f"Rows were matched to W by {problem.matched_by}.")
+    return lines + [f"Note: {note}" for note in (*problem.notes, *fit.notes)]

@@ -1,0 +1,1 @@
+"""The algorithms, each of which turns a model into a fit."""

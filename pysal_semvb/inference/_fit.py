@@ -1,0 +1,94 @@
+"""What every algorithm is given, and what it gives back."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import numpy as np
+
+from .._types import Array
+from .._warnings import ConvergenceWarning, SemvbWarning
+from ..model._model import Model
+from ._posterior import Posterior
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """The user's tuning keywords; None leaves the choice to the algorithm."""
+
+    tol: float | None = None
+    max_iter: int | None = None
+    n_factors: int | None = None
+    block_size: int | None = None
+    n_sweeps: int | None = None
+    n_blocks: int | None = None
+
+
+@dataclass(frozen=True)
+class Run:
+    """One run of an algorithm. `tick` is called at each step, to show progress."""
+
+    tuning: Tuning
+    epsilon: float
+    rng: np.random.Generator
+    tick: Callable[[], None]
+
+    @property
+    def interpolation_tolerance(self) -> float:
+        """Error allowed in the log density at the far ends of lambda's range."""
+        return 2e5 * self.epsilon
+
+
+class Completer(Protocol):
+    """Draws the missing responses from their posterior, after the fit."""
+
+    def draw(self, model: Model, size: int, rng: np.random.Generator) -> Array:
+        """Return joint draws on the working scale, one to a row."""
+
+
+@dataclass(frozen=True)
+class Imputation:
+    """Posterior moments of the missing responses on the working scale, and a way to draw them."""
+
+    mean: Array
+    variance: Array
+    completer: Completer
+
+
+@dataclass
+class Fit:
+    """A posterior and how it was reached. `path` has theta's estimate at each iteration."""
+
+    posterior: Posterior
+    imputation: Imputation
+    path: Array
+    converged: bool = True
+    elbo: Array | None = None
+    acceptance: float | None = None
+    log_likelihood: float = np.nan
+    diagnostics: dict[str, float] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    warnings: list[SemvbWarning] = field(default_factory=list)
+
+    def fail(self, reason: str) -> None:
+        """Record that the fit did not converge."""
+        self.converged = False
+        self.warnings.append(ConvergenceWarning(f"The fit did not converge: {reason}"))
+
+    def judge(self, converged: bool, error: float) -> None:
+        """Record the outcome of a stopping rule whose Monte Carlo error was `error`."""
+        if np.isfinite(error):
+            self.diagnostics["monte_carlo_error"] = error
+        if not converged:
+            self.fail(
+                f"the estimates had not settled to within tol after {len(self.path)} iterations. "
+                'Raise max_iter, or use method="hmc".'
+            )
+
+    def inherit(self, pilot: "Fit") -> None:
+        """Take over the doubts about a pilot fit that this one was checked against."""
+        if not pilot.converged:
+            self.fail('the default method, which checks it, did not settle. Use method="hmc".')
+        self.warnings += [
+            warning for warning in pilot.warnings if not isinstance(warning, ConvergenceWarning)
+        ]

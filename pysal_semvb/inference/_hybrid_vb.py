@@ -1,0 +1,108 @@
+"""The source paper's hybrid VB (Algorithm 2), with each of its samplers (Algorithms 3 to 5).
+
+Wijayawardhana, Gunawan and Suesse, "Variational Bayes Inference for Spatial Error Models with
+Missing Data". A quick pilot fit whitens theta, and afterwards shows whether the chain kept up.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._types import Array
+from ..model._joint import JointDensity
+from ..model._model import Model
+from ..samplers._blocks import Partition
+from ..samplers._chains import BlockGibbs, BlockMetropolis, Direct, Sampler
+from ._adadelta import Optimum, optimise
+from ._augmented_vb import fit_augmented_vb
+from ._checks import distance
+from ._fit import Fit, Run, Tuning
+from ._imputation import MnarCompleter, SweepMoments, impute_mar
+from ._marginal_vb import ExactPosterior
+from ._posterior import Gaussian, balanced_scores
+from ._tuning import MOST_SWEEPS, PAPER_SWEEPS, choose_partition, sweeps_needed
+
+STUCK_ACCEPTANCE = 0.05
+# A fit this far from the pilot's optimum of the same ELBO shows that the chain lagged.
+LAG_SHIFT, LAG_WIDTH = 0.2, 0.17
+
+
+def _optimise(
+    density: JointDensity, sampler: Sampler, pilot: Gaussian, run: Run
+) -> tuple[Gaussian, Optimum]:
+    def log_density(scores: Array) -> tuple[float, Array]:
+        theta = pilot.place(scores)
+        value, gradient, _ = density.evaluate(theta, sampler.draw(theta, run.rng))
+        return float(value), gradient @ pilot.root
+
+    size = len(pilot.mean)
+    optimum = optimise(log_density, size, size, run)
+    return pilot.compose(optimum.family.mean, optimum.family.covariance(size)), optimum
+
+
+def fit_hybrid_mar(model: Model, run: Run, *, blocks: bool) -> Fit:
+    """Fit with direct draws, or by block Gibbs."""
+    exact, outcome = ExactPosterior(model, run), model.outcome
+    pilot, density = exact.gaussian(), JointDensity(model, run.interpolation_tolerance)
+    sampler: Sampler = Direct(outcome)
+    settings = {}
+    if blocks and outcome.n_missing:
+        partition = Partition.regular(outcome, run.tuning.block_size or 500)
+        sampler = BlockGibbs(outcome, partition, sampler.draw(pilot.mean, run.rng), 1)
+        n_sweeps = run.tuning.n_sweeps or max(5, sweeps_needed(sampler, density, pilot, run))
+        sampler.n_sweeps = min(round(n_sweeps), run.tuning.n_sweeps or MOST_SWEEPS)
+        settings = _settings(sampler)
+    posterior, optimum = _optimise(density, sampler, pilot, run)
+    fit = Fit(posterior, impute_mar(model, posterior, run), pilot.place(optimum.means))
+    fit.acceptance, fit.diagnostics = 1.0, settings
+    fit.judge(optimum.converged, optimum.error)
+    # The exact posterior is skewed where no Gaussian can follow, hence the wider allowance.
+    if settings and fit.converged and distance(model, posterior, pilot)[1] < 1 - 2 * LAG_WIDTH:
+        fit.fail("the Gibbs chain lags behind the parameters. Raise block_size or n_sweeps.")
+    return exact.annotate(fit)
+
+
+def fit_hybrid_mnar(model: Model, run: Run, *, blocks: bool, random_scan: bool = False) -> Fit:
+    """Fit by Metropolis-Hastings in one block, in all blocks, or in a few random ones."""
+    assert model.selection is not None
+    outcome, tuning = model.outcome, run.tuning
+    pilot_fit = fit_augmented_vb(model, replace(run, tuning=Tuning()))
+    pilot, completer = pilot_fit.posterior, pilot_fit.imputation.completer
+    assert isinstance(pilot, Gaussian) and isinstance(completer, MnarCompleter)
+    state = completer.chains_at(model, pilot.mean[None], run.rng).states[0]
+    if blocks and tuning.block_size is None:
+        partition = choose_partition(model, pilot.mean, state, run)
+    else:
+        partition = Partition.regular(outcome, tuning.block_size or outcome.n_missing)
+    n_blocks = (tuning.n_blocks or 3) if random_scan else None
+    sampler = BlockMetropolis(outcome, model.selection, partition, state, 1, n_blocks)
+    density = JointDensity(model, run.interpolation_tolerance)
+    needed = tuning.n_sweeps or np.ceil(sweeps_needed(sampler, density, pilot, run))
+    hopeless = tuning.n_sweeps is None and needed > MOST_SWEEPS
+    sampler.n_sweeps = PAPER_SWEEPS if hopeless else int(needed)
+    sampler.accepted[:] = sampler.proposed[:] = 0
+
+    posterior, optimum = _optimise(density, sampler, pilot, run)
+    thetas = posterior.place(balanced_scores(32, len(pilot.mean), run.rng))
+    chains = completer.chains_at(model, thetas, run.rng)
+    imputation = SweepMoments(chains.centre).complete(model, posterior, chains, thetas, run)
+    fit = Fit(posterior, imputation, pilot.place(optimum.means), diagnostics=_settings(sampler))
+    fit.acceptance = float(sampler.accepted.sum() / sampler.proposed.sum())
+    fit.judge(optimum.converged, optimum.error)
+    shift, width = distance(model, posterior, pilot)
+    fit.diagnostics |= {"shift_from_default": shift, "width_ratio_to_default": width}
+    stuck = (sampler.accepted < STUCK_ACCEPTANCE * sampler.proposed).any()
+    if stuck or hopeless or shift > LAG_SHIFT or abs(width - 1) > LAG_WIDTH:
+        fit.fail(
+            f"the chain of missing values sticks ({fit.acceptance:.0%} of proposals accepted, "
+            f"{sampler.n_sweeps} sweeps). Estimates are up to {shift:.2f} standard deviations from "
+            f"the default method's, and an interval has {width:.2f} times its width there. "
+            'Use smaller blocks, more sweeps, or method="hvb".'
+        )
+    fit.inherit(pilot_fit)
+    return fit
+
+
+def _settings(sampler: BlockGibbs | BlockMetropolis) -> dict[str, float]:
+    sizes = sampler.partition.sizes
+    return {"blocks": len(sizes), "largest_block": int(sizes.max()), "sweeps": sampler.n_sweeps}

@@ -1,0 +1,190 @@
+"""The No-U-Turn sampler on the sparse joint density, through nutpie."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._optional import require
+from .._types import Array
+from ..linalg._threads import single_threaded_blas
+from ..model._joint import JointDensity
+from ..model._model import Model
+from ._augmented_vb import fit_augmented_vb
+from ._fit import Fit, Imputation, Run, Tuning
+from ._imputation import MarCompleter, MnarCompleter, impute_mar
+from ._marginal_vb import ExactPosterior
+from ._posterior import Chains, Gaussian
+
+N_CHAINS, FIRST_DRAWS, WARM_UP = 2, 500, 200
+# Longer trajectories cost more and were not found to mix better.
+MAX_DEPTH = 6
+MAX_R_HAT, MAX_DIVERGENT_SHARE = 1.01, 0.005
+# From this many units on, a process for each chain repays its start-up.
+PARALLEL_UNITS = 2000
+
+
+class Target:
+    """The joint density in coordinates that a pilot fit makes roughly standard normal.
+
+    Missing responses are measured from their regression on theta, in units that grow with sigma.
+    That removes most of their dependence on theta, which is what slows the sampler.
+    """
+
+    def __init__(self, model: Model, pilot: Gaussian, imputation: Imputation, run: Run) -> None:
+        self.pilot, self.size, self.k = pilot, len(pilot.mean), model.outcome.k
+        self.centre, self.scale = imputation.mean, np.sqrt(imputation.variance)
+        self.tolerance = run.interpolation_tolerance
+        sides = [
+            [model.outcome.conditional_mean(pilot.mean + sign * axis / 10) for axis in pilot.root.T]
+            for sign in (1, -1)
+        ]
+        self.loadings = 5 * np.subtract(*sides)
+
+    def split(self, point: Array) -> tuple[Array, Array, Array]:
+        """Return theta, the missing responses, and their scale."""
+        scores = point[: self.size]
+        theta = self.pilot.place(scores)
+        scale = self.scale * np.exp((theta[self.k + 1] - self.pilot.mean[self.k + 1]) / 2)
+        return theta, self.centre + scores @ self.loadings + scale * point[self.size :], scale
+
+    def evaluate(self, density: JointDensity, point: Array) -> tuple[float, Array]:
+        """Return the log density and its gradient."""
+        if not np.abs(point[: self.size]).max() < 100:  # Only a diverging trajectory gets here.
+            return -np.inf, np.zeros(len(point))
+        theta, y, scale = self.split(point)
+        with np.errstate(all="ignore"):  # nutpie counts a non-finite value as a divergence.
+            value, gradient, y_gradient = density.evaluate(theta, y)
+            own = y_gradient * scale
+            gradient[self.k + 1] += (own @ point[self.size :] + len(y)) / 2
+            scores = gradient @ self.pilot.root + self.loadings @ y_gradient
+        return float(value + len(y) * theta[self.k + 1] / 2), np.concatenate([scores, own])
+
+
+@dataclass
+class Stretch:
+    """Consecutive draws of one chain: theta, sums of the missing responses, and the last point."""
+
+    thetas: list[Array]
+    shift: Array
+    squares: Array
+    last: Array
+    divergences: int = 0
+    acceptance: float = np.nan
+
+
+def sample_stretch(model: Model, target: Target, start: Array, draws: int, seed: int) -> Stretch:
+    """Warm up from `start`, then draw. Missing responses are summed, never stored."""
+    nutpie = require("nutpie", "hmc", 'method="hmc"')
+    from nutpie.compiled_pyfunc import from_pyfunc
+
+    density = JointDensity(model, target.tolerance)
+    stretch = Stretch([], *np.zeros((2, len(target.centre))), start)
+
+    def record(point: Array) -> dict[str, Array]:
+        theta, y, _ = target.split(point)
+        stretch.thetas.append(theta)
+        if len(stretch.thetas) > WARM_UP:
+            stretch.shift += y - target.centre
+            stretch.squares += (y - target.centre) ** 2
+        stretch.last = point.copy()
+        return {"theta": theta}
+
+    compiled = from_pyfunc(
+        len(start),
+        lambda: lambda point: target.evaluate(density, point),
+        lambda *_: record,
+        [np.dtype(float)],
+        [(target.size,)],
+        ["theta"],
+        make_initial_point_fn=lambda _: start,
+    )
+    options: dict[str, Any] = {"chains": 1, "progress_bar": False, "maxdepth": MAX_DEPTH}
+    with single_threaded_blas():
+        # A blocking call would swallow Ctrl-C and return a partial chain.
+        sampler = nutpie.sample(
+            compiled, draws=draws, tune=WARM_UP, seed=seed, blocking=False, **options
+        )
+        try:
+            stats = sampler.wait().sample_stats
+        except KeyboardInterrupt:
+            sampler.cancel()
+            raise
+    stretch.thetas = stretch.thetas[WARM_UP:]
+    stretch.divergences = int(stats["diverging"].sum())
+    stretch.acceptance = float(stats["mean_tree_accept"].mean())
+    return stretch
+
+
+def fit_nuts(model: Model, run: Run) -> Fit:
+    """Sample until every parameter's effective sample size reaches 1 / tol²."""
+    require("nutpie", "hmc", 'method="hmc"')
+    from joblib import Parallel, cpu_count, delayed
+
+    exact = ExactPosterior(model, run) if model.selection is None else None
+    if exact is not None:
+        pilot, pilot_imputation = exact.gaussian(), impute_mar(model, exact.posterior, run)
+    else:
+        pilot_fit = fit_augmented_vb(model, replace(run, tuning=Tuning()))
+        assert isinstance(pilot_fit.posterior, Gaussian)
+        pilot, pilot_imputation = pilot_fit.posterior, pilot_fit.imputation
+    target = Target(model, pilot, pilot_imputation, run)
+
+    wanted, most = (run.tuning.tol or 0.03) ** -2, run.tuning.max_iter or 20_000
+    workers = min(N_CHAINS, cpu_count()) if model.outcome.n >= PARALLEL_UNITS else 1
+    starts = list(run.rng.standard_normal((N_CHAINS, target.size + len(target.centre))))
+    rounds: list[list[Stretch]] = []
+    done, more = 0, min(max(FIRST_DRAWS, int(wanted)), most)
+    while more > 0:
+        run.tick()
+        seeds = run.rng.integers(1, 2**62, N_CHAINS).tolist()
+        rounds.append(
+            Parallel(workers, max_nbytes=None)(
+                delayed(sample_stretch)(model, target, start, more, seed)
+                for start, seed in zip(starts, seeds, strict=True)
+            )
+        )
+        starts, done = [stretch.last for stretch in rounds[-1]], done + more
+        chains = Chains(np.hstack([[stretch.thetas for stretch in row] for row in rounds]))
+        ess, r_hat = _mixing(model, chains)
+        if ess >= wanted and r_hat <= MAX_R_HAT:
+            break
+        more = min(int(done * np.clip(1.1 * wanted / ess - 1, 0.25, 4)), most - done)
+
+    stretches = [stretch for row in rounds for stretch in row]
+    shift = sum(stretch.shift for stretch in stretches) / (N_CHAINS * done)
+    variance = sum(stretch.squares for stretch in stretches) / (N_CHAINS * done) - shift**2
+    completer = pilot_imputation.completer
+    assert isinstance(completer, MarCompleter | MnarCompleter)
+    imputation = Imputation(target.centre + shift, variance, replace(completer, posterior=chains))
+    running = chains.draws.mean(axis=0).cumsum(axis=0) / np.arange(1, done + 1)[:, None]
+    divergences = sum(stretch.divergences for stretch in stretches)
+    fit = Fit(chains, imputation, running)
+    fit.acceptance = float(np.mean([stretch.acceptance for stretch in stretches]))
+    fit.diagnostics = {"r_hat": r_hat, "ess": round(ess), "divergences": divergences}
+    if not (ess >= wanted and r_hat <= MAX_R_HAT):
+        fit.fail(
+            f"after {done} draws a chain, the smallest effective sample is {ess:.0f} of "
+            f"{wanted:.0f} wanted, and R-hat is {r_hat:.3f}. Raise max_iter."
+        )
+    if divergences > MAX_DIVERGENT_SHARE * N_CHAINS * done:
+        fit.fail(
+            f"{divergences} trajectories diverged, so part of the posterior was missed. "
+            "Give the poorly determined parameters tighter priors."
+        )
+    if exact is not None:
+        fit.log_likelihood = exact.log_likelihood(chains)
+    return fit
+
+
+def _mixing(model: Model, chains: Chains) -> tuple[float, float]:
+    """Return the smallest bulk effective sample size, and the largest rank-normalised R-hat."""
+    arviz = require("arviz", "hmc", 'method="hmc"')
+    if chains.draws.shape[1] < 8:
+        return 1.0, np.inf
+    values = model.parameters.linear(chains.draws)
+    series = np.moveaxis(values[..., model.parameters.linear.matrix.any(axis=1)], -1, 0)
+    return (
+        min(float(arviz.ess(one)) for one in series),
+        max(float(arviz.rhat(one)) for one in series),
+    )

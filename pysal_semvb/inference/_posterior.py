@@ -1,0 +1,124 @@
+"""The one kind of posterior that every algorithm returns, and its two simplest forms."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from numpy.polynomial.hermite_e import hermegauss
+from scipy.linalg import block_diag
+from scipy.special import ndtri
+
+from .._types import Array
+from ..model._parameters import Parameters
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """Weighted points in theta, plus a covariance around them that t and log sigma² lack."""
+
+    weights: Array
+    centres: Array
+    within: Array
+
+    def moments(self, parameters: Parameters | None = None) -> tuple[Array, Array]:
+        """Return the mean and covariance of theta or, given its map, of the users' parameters."""
+        points, within = self.centres, self.within
+        if parameters is not None:
+            matrix = parameters.linear.matrix
+            points, within = parameters.natural(points), matrix @ within @ matrix.T
+        # Measuring from one of the points keeps a fixed parameter exactly constant.
+        anchor = points[self.weights.argmax()]
+        mean = anchor + self.weights @ (points - anchor)
+        return mean, (points - mean).T * self.weights @ (points - mean) + within
+
+
+class Posterior(Protocol):
+    """A distribution of theta."""
+
+    def draw(self, size: int, rng: np.random.Generator) -> Array:
+        """Return draws of theta, one to a row."""
+
+    def mixture(self, k: int) -> Mixture:
+        """Return a rule for expectations, given the number of coefficients."""
+
+    def quantiles(self, parameters: Parameters, levels: Array) -> Array:
+        """Return a row for each level, on the users' scale but before the links."""
+
+
+@dataclass(frozen=True)
+class Gaussian:
+    """A normal distribution with covariance ``root @ root.T``."""
+
+    mean: Array
+    root: Array
+
+    @classmethod
+    def of(cls, mean: Array, covariance: Array) -> "Gaussian":
+        """Build from a covariance matrix."""
+        return cls(mean, np.linalg.cholesky(covariance))
+
+    def place(self, scores: Array) -> Array:
+        """Map standard normal scores to theta."""
+        return self.mean + scores @ self.root.T
+
+    def compose(self, mean: Array, covariance: Array) -> "Gaussian":
+        """Return the Gaussian whose scores under this one have the given moments."""
+        return Gaussian(self.place(mean), self.root @ np.linalg.cholesky(covariance))
+
+    def beside(self, other: "Gaussian") -> "Gaussian":
+        """Return the joint distribution with further, independent entries."""
+        return Gaussian(np.r_[self.mean, other.mean], block_diag(self.root, other.root))
+
+    def entropy(self) -> float:
+        """Return the differential entropy."""
+        return float(
+            np.linalg.slogdet(self.root)[1] + len(self.mean) * np.log(2 * np.pi * np.e) / 2
+        )
+
+    def draw(self, size: int, rng: np.random.Generator) -> Array:
+        return self.place(rng.standard_normal((size, len(self.mean))))
+
+    def mixture(self, k: int) -> Mixture:
+        nodes, weights = hermegauss(15)
+        grid = np.stack(np.meshgrid(nodes, nodes), axis=-1).reshape(-1, 2)
+        # Rotate the scores so that t and log sigma² depend on the first two alone.
+        rotated = self.root @ np.linalg.qr(self.root[k : k + 2].T, mode="complete")[0]
+        return Mixture(
+            np.outer(weights, weights).ravel() / weights.sum() ** 2,
+            self.mean + grid @ rotated[:, :2].T,
+            rotated[:, 2:] @ rotated[:, 2:].T,
+        )
+
+    def quantiles(self, parameters: Parameters, levels: Array) -> Array:
+        sds = np.linalg.norm(parameters.linear.matrix @ self.root, axis=1)
+        return parameters.linear(self.mean) + ndtri(levels)[:, None] * sds
+
+
+@dataclass(frozen=True)
+class Chains:
+    """Markov chain draws, as chain by draw by parameter."""
+
+    draws: Array
+
+    @property
+    def pooled(self) -> Array:
+        """All draws, one to a row."""
+        return self.draws.reshape(-1, self.draws.shape[-1])
+
+    def draw(self, size: int, rng: np.random.Generator) -> Array:
+        return self.pooled[np.resize(rng.permutation(len(self.pooled)), size)]
+
+    def mixture(self, k: int) -> Mixture:
+        count, size = self.pooled.shape
+        return Mixture(np.full(count, 1 / count), self.pooled, np.zeros((size, size)))
+
+    def quantiles(self, parameters: Parameters, levels: Array) -> Array:
+        return np.quantile(parameters.linear(self.pooled), levels, axis=0)
+
+
+def balanced_scores(count: int, size: int, rng: np.random.Generator) -> Array:
+    """Return at least `count` normal scores in +/- pairs, with exactly unit covariance."""
+    pairs = max(size, -(-count // 2))
+    basis, triangle = np.linalg.qr(rng.standard_normal((pairs, size)))
+    half = basis * np.sign(np.diag(triangle)) * np.sqrt(pairs)
+    return np.vstack([half, -half])

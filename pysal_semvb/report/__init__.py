@@ -1,0 +1,1 @@
+"""Summary text, plots and ArviZ export."""
