@@ -1,0 +1,38 @@
+"""Spatial error models with missing responses, by variational Bayes.
+
+The names listed in ``__all__``, and those of `pysal_semvb.datasets`, are the public interface.
+"""
+
+from . import datasets
+from ._warnings import (
+    ApproximationWarning,
+    BoundaryWarning,
+    ConvergenceWarning,
+    IdentificationWarning,
+    InputWarning,
+    SemvbWarning,
+)
+from .analysis._cross_validation import cross_validate
+from .analysis._pool import pool
+from .analysis._sensitivity import Sensitivity, sensitivity
+from .estimators._classes import ML_Error_MAR, VB_Error_MAR, VB_Error_MNAR
+from .model._priors import Priors
+
+__version__ = "0.1.0"
+__all__ = [
+    "ApproximationWarning",
+    "BoundaryWarning",
+    "ConvergenceWarning",
+    "IdentificationWarning",
+    "InputWarning",
+    "ML_Error_MAR",
+    "Priors",
+    "SemvbWarning",
+    "Sensitivity",
+    "VB_Error_MAR",
+    "VB_Error_MNAR",
+    "cross_validate",
+    "datasets",
+    "pool",
+    "sensitivity",
+]

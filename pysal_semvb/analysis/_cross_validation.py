@@ -1,0 +1,113 @@
+"""How well the model imputes, measured on responses that were observed."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr, ndtri
+
+from .._types import Array, Seed
+from .._warnings import SemvbWarning
+from ..estimators._methods import Settings, run_method
+from ..estimators._results import imputed_table
+from ..inputs._alignment import rows_like
+from ..inputs._columns import as_frame
+from ..inputs._estimability import check_estimable
+from ..inputs._messages import check_count, listing
+from ..inputs._problem import Problem
+from ._refits import check_model, run_refits
+
+
+def cross_validate(
+    model: Any, folds: Any = 5, *, n_jobs: int | None = None, seed: Seed = None
+) -> pd.DataFrame:
+    """Hide each fold of the observed responses in turn, refit, and score the imputations.
+
+    Under MNAR a hidden unit still counts as having responded. The scores therefore describe units
+    like the observed ones, and cannot show whether the missingness mechanism is right.
+
+    Parameters
+    ----------
+    model : VB_Error_MAR, VB_Error_MNAR or ML_Error_MAR
+        The fitted model, whose settings each refit keeps.
+    folds : int or array-like, default 5
+        A number of random folds, or a label for every unit, such as its spatial block. A Series is
+        matched by index.
+    n_jobs : int, optional
+        Number of joblib workers. The results do not depend on it.
+    seed : int or numpy.random.Generator, optional
+        By default one that the model's fit chose, so that repeated calls agree.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for the ``spatial`` model and one for ``non-spatial`` least squares on the same
+        covariates. Columns are ``rmse``, ``crps`` (the continuous ranked probability score, lower
+        is better), the ``coverage`` of intervals at the model's level, and the count ``n``.
+    """
+    check_model(model)
+    problem, settings = model._problem, model._settings
+    rng = np.random.default_rng(model._refit_seed if seed is None else seed)
+    cases = {}
+    for label, hidden in _folds(problem, folds, rng).items():
+        reduced = replace(problem, y=np.where(hidden, np.nan, problem.y))
+        try:
+            check_estimable(reduced)
+        except ValueError as error:
+            raise ValueError(
+                f"With fold {label!r} hidden: {error} Or use smaller folds."
+            ) from error
+        cases[f"fold {label!r}"] = (reduced, settings, hidden)
+    predictions = np.concatenate(run_refits(_predict, cases, rng, n_jobs), axis=-1)
+    truth = np.concatenate([problem.y[hidden] for *_, hidden in cases.values()])
+    scores = [_scores(truth - mean, sd, settings.level) for mean, sd in predictions]
+    return pd.DataFrame(scores, index=["spatial", "non-spatial"])
+
+
+def _folds(problem: Problem, folds: Any, rng: np.random.Generator) -> dict[Any, Array]:
+    seen = ~problem.missing
+    if np.ndim(folds) == 0:
+        if check_count("folds", folds, least=2) > seen.sum():
+            raise ValueError(f"folds is {folds}, but only {seen.sum()} responses are observed.")
+        labels = pd.Series(np.zeros(len(seen), dtype=int))
+        labels[seen] = 1 + rng.permutation(seen.sum()) % folds
+    else:
+        frame = as_frame(folds, "folds")
+        if frame.shape[1] != 1:
+            raise ValueError(f"folds must be one label for each unit, but has shape {frame.shape}.")
+        labels = rows_like(frame.iloc[:, 0], problem.index, "folds")
+    unlabelled = seen & labels.isna().to_numpy()
+    if unlabelled.any():
+        raise ValueError(f"folds has no label in rows {listing(problem.index[unlabelled])}.")
+    codes, names = pd.factorize(labels)
+    return {names.tolist()[code]: seen & (codes == code) for code in np.unique(codes[seen])}
+
+
+def _predict(
+    problem: Problem, settings: Settings, hidden: Array, seed: int
+) -> tuple[Array, list[SemvbWarning]]:
+    """Return the hidden units' means and sds, by the spatial model and by least squares."""
+    model, fit = run_method(problem, settings, np.random.default_rng(seed), progress=False)
+    spatial = imputed_table(problem, model, fit, settings.level)[["mean", "sd"]].to_numpy()
+
+    # The working response is the least-squares residual, on an orthonormal design.
+    outcome = model.outcome
+    leverage = (outcome.x[: outcome.n_missing] ** 2).sum(axis=1) / outcome.n_observed
+    variance = (1 + leverage) * outcome.n_observed / (outcome.n_observed - outcome.k)
+    plain = np.zeros(spatial.shape)
+    plain[model.missing_rows, 0] = model.to_response(np.zeros(outcome.n_missing))
+    plain[model.missing_rows, 1] = model.scale * np.sqrt(variance)
+    return np.array([spatial[hidden].T, plain[hidden].T]), fit.warnings
+
+
+def _scores(errors: Array, sd: Array, level: float) -> dict[str, float]:
+    z = errors / sd
+    # The CRPS of a normal forecast (Gneiting and Raftery 2007).
+    crps = sd * (z * (2 * ndtr(z) - 1) + np.sqrt(2 / np.pi) * np.exp(-(z**2) / 2) - np.pi**-0.5)
+    return {
+        "rmse": float(np.sqrt(np.mean(errors**2))),
+        "crps": float(crps.mean()),
+        "coverage": float(np.mean(np.abs(z) <= ndtri((1 + level) / 2))),
+        "n": len(errors),
+    }
