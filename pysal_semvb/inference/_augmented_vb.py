@@ -44,12 +44,15 @@ class AugmentedScore:
         reference = self.chains.reference(thetas)
         traces = self._reference_traces(reference)
         total = np.zeros(thetas.shape)
+        # Widening the interpolant is not thread-safe, so it happens here.
+        self._density.log_determinant(thetas[:, self._density.model.outcome.k])
+
+        def add_gradient(sweep: Sweep) -> None:
+            total[sweep.chains] += self._gradient(thetas[sweep.chains], sweep, reference, traces)
+
         for _ in range(n_sweeps):
             run.tick()
-            for sweep in self.chains.sweep(thetas, reference, run.rng):
-                total[sweep.chains] += self._gradient(
-                    thetas[sweep.chains], sweep, reference, traces
-                )
+            for sweep in self.chains.sweep(thetas, reference, run.rng, add_gradient):
                 self.moments.add(sweep)
         return total / n_sweeps
 

@@ -36,7 +36,7 @@ class Run:
     @property
     def interpolation_tolerance(self) -> float:
         """Error allowed in the log density at the far ends of lambda's range."""
-        return 2e5 * self.epsilon
+        return 1e6 * self.epsilon
 
 
 class Completer(Protocol):

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._types import Array
 from ..linalg._rows import batches
+from ..linalg._threads import map_batches
 from ..model._marginal import conditional_rows
 from ..model._model import Model
 from ..model._outcome import Outcome
@@ -18,6 +19,7 @@ from ._posterior import Posterior
 
 # Root-mean-square relative Monte Carlo error allowed in the imputed standard deviations.
 SD_ERROR = 0.03
+FIRST_DRAWS = 16
 
 
 class Tally:
@@ -39,8 +41,8 @@ class Tally:
 
     def needed(self) -> float:
         """Return how many independent estimates would meet `SD_ERROR`."""
-        if self.count < 16:
-            return 16
+        if self.count < FIRST_DRAWS:
+            return FIRST_DRAWS
         relative = np.mean(self._squares * self.count / self._sum**2) - 1
         # Small problems can afford more than they need.
         return max(relative / (2 * SD_ERROR) ** 2, min(2000, 3e5 / len(self._sum)))
@@ -102,15 +104,21 @@ def _inverse_diagonal(
 ) -> Array:
     """Estimate the diagonal of inverse(M_uu), with this node's share of the effort."""
     tally, diagonal = Tally(outcome.n_missing), outcome.precision.diagonal(lam)
-    wanted = 16
-    while wanted > 0:
-        for rows in batches(wanted, outcome.n):
-            # Random signs have the covariance of normal errors, with less noise in their squares.
-            signs = rng.integers(0, 2, (rows.stop - rows.start, outcome.n), dtype=bool) - 0.5
-            shock = outcome.gather(lam, signs)
-            shock *= 2
-            tally.add(conditional_variance(outcome.precision.solve(shock), shock, diagonal))
-        wanted = int(share * tally.needed()) - tally.count if tally.count == 16 else 0
+
+    def estimate(rows: slice, own_rng: np.random.Generator) -> Array:
+        # Random signs have the covariance of normal errors, with less noise in their squares.
+        signs = own_rng.integers(0, 2, (rows.stop - rows.start, outcome.n), dtype=bool) - 0.5
+        shock = outcome.gather(lam, signs)
+        shock *= 2
+        return conditional_variance(outcome.precision.solve(shock), shock, diagonal)
+
+    def draw(count: int) -> None:
+        for estimates in map_batches(estimate, batches(count, outcome.n), rng):
+            tally.add(estimates)
+
+    draw(FIRST_DRAWS)
+    if (more := int(share * tally.needed()) - tally.count) > 0:
+        draw(more)
     return tally.mean
 
 

@@ -47,7 +47,7 @@ class ExactPosterior:
 
 def fit_exact(model: Model, run: Run) -> Fit:
     """Return the posterior by quadrature."""
-    exact = ExactPosterior(model, run, coarseness=0.1)
+    exact = ExactPosterior(model, run, coarseness=0.02)
     imputation = impute_mar(model, exact.posterior, run)
     return exact.annotate(Fit(exact.posterior, imputation, exact.gaussian().mean[None]))
 
@@ -66,7 +66,7 @@ def fit_marginal_vb(model: Model, run: Run) -> Fit:
     ascent = ascend(
         gradients,
         exact.gaussian(),
-        balanced_scores(min(2000, 100_000 // size**2), size, run.rng),
+        balanced_scores(min(1000, 40_000 // size**2), size, run.rng),
         tol=run.tuning.tol or 0.002,
         max_iter=run.tuning.max_iter or 200,
     )

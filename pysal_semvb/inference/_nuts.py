@@ -18,7 +18,7 @@ from ._posterior import Chains, Gaussian
 
 N_CHAINS, FIRST_DRAWS, WARM_UP = 2, 500, 200
 # Longer trajectories cost more and were not found to mix better.
-MAX_DEPTH = 6
+MAX_DEPTH = 5
 MAX_R_HAT, MAX_DIVERGENT_SHARE = 1.01, 0.005
 # From this many units on, a process for each chain repays its start-up.
 PARALLEL_UNITS = 2000

@@ -1,5 +1,6 @@
 """Sparse Cholesky factors that analyse a pattern once and refactor it many times."""
 
+import threading
 from importlib.util import find_spec
 from typing import Protocol
 
@@ -33,6 +34,7 @@ class Qdldl:
     def __init__(self, upper: sparse.csc_array) -> None:
         self._upper = sparse.csc_matrix(upper, dtype=float, copy=True)
         self._solver: qdldl.Solver = None
+        self._workspace_lock = threading.Lock()
 
     def refactor(self, values: Array) -> None:
         self._upper.data[:] = values
@@ -44,8 +46,9 @@ class Qdldl:
     def solve(self, rows: Array) -> Array:
         solved = np.empty(rows.shape)
         if rows.size:
-            for target, row in zip(solved, rows, strict=True):
-                target[:] = self._solver.solve(row)
+            with self._workspace_lock:
+                for target, row in zip(solved, rows, strict=True):
+                    target[:] = self._solver.solve(row)
         return solved
 
     def log_determinant(self) -> float:

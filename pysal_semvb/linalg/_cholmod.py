@@ -14,7 +14,8 @@ from scipy import sparse
 
 from .._types import Array
 
-_OPTIONS_LOCK = threading.Lock()
+# One call into CHOLMOD at a time: its options are module-wide, and its BLAS is not thread-safe.
+_LOCK = threading.Lock()
 
 
 class Cholmod:
@@ -34,11 +35,12 @@ class Cholmod:
             cholmod.numeric(self._upper, self._factor)
 
     def solve(self, rows: Array) -> Array:
-        solver = _block_solver()
-        if solver is not None and len(rows) > 1:
-            return solver.solve(self._factor, rows)
-        columns = cvxopt.matrix(rows.T)
-        cholmod.solve(self._factor, columns)
+        with _LOCK:
+            solver = _block_solver()
+            if solver is not None and len(rows) > 1:
+                return solver.solve(self._factor, rows)
+            columns = cvxopt.matrix(rows.T)
+            cholmod.solve(self._factor, columns)
         return np.asarray(columns).T
 
     def log_determinant(self) -> float:
@@ -49,7 +51,7 @@ class Cholmod:
 @contextmanager
 def _supernodal() -> Iterator[None]:
     """Set the module-wide option that `cholmod.diag` needs, and put the user's back."""
-    with _OPTIONS_LOCK:
+    with _LOCK:
         saved = dict(cholmod.options)
         cholmod.options["supernodal"] = 2
         try:
@@ -76,7 +78,7 @@ class _BlockSolver:
     library underneath reads it once for all of them, which is several times faster.
     """
 
-    def __init__(self, library: ctypes.PyDLL) -> None:
+    def __init__(self, library: ctypes.CDLL) -> None:
         self._library = library
         # `cholmod_common` is opaque here; the buffer is several times its size in any release.
         self._common = ctypes.create_string_buffer(1 << 15)
@@ -114,7 +116,6 @@ class _BlockSolver:
 @cache
 def _block_solver() -> _BlockSolver | None:
     """Return the block solver, or None for a build that we do not know or cannot call into."""
-    # PyDLL keeps the GIL, which matters: the BLAS in cvxopt's wheels is not thread-safe.
-    library = ctypes.PyDLL(cholmod.__file__)
+    library = ctypes.CDLL(cholmod.__file__)
     known = cvxopt.__version__.startswith("1.3.") and ctypes.sizeof(ctypes.c_void_p) == 8
     return _BlockSolver(library) if known and hasattr(library, "cholmod_l_solve2") else None

@@ -57,7 +57,8 @@ def precision_terms(w: sparse.csr_array, size: int) -> tuple[sparse.csr_array, s
     """Return the two terms of the leading block of M = (I - lam W)'(I - lam W)."""
     columns = w[:, :size]
     corner = columns[:size]
-    return (corner + corner.T).tocsr(), columns.T.tocsr() @ columns
+    # The product is symmetric, so changing its format and transposing only sorts its indices.
+    return (corner + corner.T).tocsr(), (columns.T.tocsr() @ columns).tocsc().T
 
 
 class LogDeterminant:

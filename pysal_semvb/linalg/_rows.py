@@ -10,7 +10,13 @@ from .._types import Array
 
 def apply(matrix: sparse.sparray, rows: Array) -> Array:
     """Multiply one vector, or each row of a stack, by a sparse matrix."""
-    return np.ascontiguousarray((matrix @ rows.T).T)
+    if rows.ndim == 1 or matrix.shape[0] < 1500:
+        return np.ascontiguousarray((matrix @ rows.T).T)
+    # Transposing long rows costs more than the product itself.
+    result = np.empty((len(rows), matrix.shape[0]))
+    for target, row in zip(result, rows, strict=True):
+        target[:] = matrix @ row
+    return result
 
 
 def batches(count: int, length: int, most: int = 32) -> Iterator[slice]:
@@ -20,7 +26,7 @@ def batches(count: int, length: int, most: int = 32) -> Iterator[slice]:
     to share a pass over a factor, and stay under the 32 MB above which malloc maps fresh pages.
     """
     length = max(length, 1)
-    size = max(1, min(max(most, 2048 * most // length), 120_000 * most // length))
+    size = max(1, min(max(most, 2048 * most // length), 3_900_000 // length))
     size = -(-count // -(-count // size))
     return (slice(start, min(start + size, count)) for start in range(0, count, size))
 

@@ -1,11 +1,17 @@
-"""Keeps BLAS on one thread during a fit: on our small dense matrices its threads only fight."""
+"""How a fit uses cores: two threads for whole batches, and none inside BLAS, where they fight."""
 
+import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import cache
+from typing import TypeVar
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
+
+Result = TypeVar("Result")
 
 _controller = cache(ThreadpoolController)
 _lock = threading.Lock()
@@ -28,3 +34,21 @@ def single_threaded_blas() -> Iterator[None]:
             _users -= 1
             if _users == 0:
                 _limits.close()
+
+
+def map_batches(
+    work: Callable[[slice, np.random.Generator], Result],
+    batches: Iterable[slice],
+    rng: np.random.Generator,
+) -> Iterator[Result]:
+    """Yield each batch's result in order. Each has its own generator, so threads change nothing."""
+    batches = list(batches)
+    generators = map(np.random.default_rng, rng.integers(2**63, size=len(batches)))
+    if len(batches) == 1 or os.cpu_count() == 1:
+        yield from map(work, batches, generators)
+        return
+    pool = ThreadPoolExecutor(2)
+    try:
+        yield from pool.map(work, batches, generators)
+    finally:
+        pool.shutdown(cancel_futures=True)

@@ -21,10 +21,14 @@ Objective = Callable[[Array, Array, Array], Array]
 DROP = 14.0
 
 
+def _observed_rows(outcome: Outcome) -> Array:
+    return np.vstack([outcome.x[outcome.n_missing :].T, outcome.y_observed])
+
+
 def conditional_rows(outcome: Outcome, lam: float) -> Array:
     """Return Z's missing rows, transposed."""
     outcome.precision.update(lam)
-    observed = np.vstack([outcome.x[outcome.n_missing :].T, outcome.y_observed])
+    observed = _observed_rows(outcome)
     filled = np.empty((len(observed), outcome.n_missing))
     for rows in batches(len(observed), outcome.n):
         filled[rows] = outcome.precision.solve(outcome.pull(lam, observed[rows]))
@@ -46,14 +50,10 @@ class MarginalLikelihood:
         """Return the determinant term and G's log-Cholesky form, which stays positive definite."""
         self._tick()
         outcome, lam = self.outcome, to_lambda(t)
-        z = np.empty((outcome.n, outcome.k + 1))
-        z[: outcome.n_missing] = conditional_rows(outcome, lam).T
-        z[outcome.n_missing :, :-1] = outcome.x[outcome.n_missing :]
-        z[outcome.n_missing :, -1] = outcome.y_observed
-        filtered = outcome.w @ z
-        filtered *= -lam
-        filtered += z
-        root = _gram_root(filtered) / np.sqrt(outcome.n_observed)
+        z = np.hstack([conditional_rows(outcome, lam), _observed_rows(outcome)])
+        for row in z:
+            row -= lam * (outcome.w @ row)
+        root = _gram_root(z.T) / np.sqrt(outcome.n_observed)
         determinant = outcome.log_determinant(lam) - outcome.precision.log_determinant() / 2
         return np.r_[determinant, np.log(np.diag(root)), root[self._below]]
 
@@ -133,17 +133,16 @@ class MarginalLikelihood:
             place = nodes.index(best)
             if abs(best) == T_LIMIT:
                 return best, 0.5
-            if place in (0, len(nodes) - 1):
-                inner = nodes[1 if place == 0 else -2]
-                wanted = [float(np.clip(best + 1.3 * (best - inner), -T_LIMIT, T_LIMIT))]
-                continue
-            left, right = nodes[place - 1], nodes[place + 1]
+            left, right = nodes[max(place - 1, 0)], nodes[min(place + 1, len(nodes) - 1)]
             near = list({left, right, *sorted(nodes, key=lambda t: abs(t - best))[:4]})
             curve = Polynomial.fit(near, [heights[t] for t in near], len(near) - 1)
             turns = np.r_[best, np.clip(curve.deriv().roots().real, left, right)]
             mode = float(turns[curve(turns).argmax()])
+            if best in (left, right) and abs(mode - best) < 1e-6:  # Still climbing at an end.
+                wanted = [float(np.clip(best + 1.3 * (2 * best - left - right), -T_LIMIT, T_LIMIT))]
+                continue
             sd = 1 / np.sqrt(max(-curve.deriv(2)(mode), 4.0))
-            if abs(mode - best) < 3 * sd or mode in heights:
+            if abs(mode - best) < (12 if len(nodes) > 3 else 3) * sd or mode in heights:
                 break
             wanted = [mode]
         return mode, sd

@@ -5,20 +5,23 @@ Q = M_uu + sigma² psi_y² diag(omega). Many chains, each with its own theta, ad
 Q differ little, so one factor of a reference Q preconditions them all.
 """
 
-from collections.abc import Iterator
+import threading
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from .._types import Array
+from ..linalg._precision import Precision, precision_terms
 from ..linalg._rows import batches, conjugate_gradients
+from ..linalg._threads import map_batches
 from ..model._outcome import Outcome
 from ..model._parameters import to_lambda
 from ..model._selection import Selection
 from ._polya_gamma import polya_gamma, polya_gamma_mean
 
 # Error allowed in a solve, summed over all units, in conditional standard deviations.
-SOLVE_TOLERANCE = 0.05
+SOLVE_TOLERANCE = 0.1
 # After this many steps, factorising a chain's own Q is cheaper than going on.
 MAX_SOLVE_STEPS = 25
 
@@ -63,7 +66,14 @@ class AugmentedChains:
         self._outcome, self._selection = outcome, selection
         self._rows = slice(outcome.n_missing)
         self.states = np.tile(start, (count, 1))
-        self.centre = start
+        self._means = self.states.copy()
+        self._spare: Precision | None = None
+        self._spare_lock = threading.Lock()
+
+    @property
+    def centre(self) -> Array:
+        """The missing responses' mean over the chains' last step."""
+        return self._means.mean(axis=0)
 
     def reference(self, thetas: Array) -> Reference:
         """Return a Q that is typical of the chains' next step."""
@@ -78,18 +88,26 @@ class AugmentedChains:
         """Factorise a reference, and advance every chain once."""
         reference = self.reference(thetas)
         reference.factorise(self._outcome)
-        return self.sweep(thetas, reference, rng)
+        return self.sweep(thetas, reference, rng, lambda sweep: None)
 
     def sweep(
-        self, thetas: Array, reference: Reference, rng: np.random.Generator
+        self,
+        thetas: Array,
+        reference: Reference,
+        rng: np.random.Generator,
+        use: Callable[[Sweep], None],
     ) -> Iterator[Sweep]:
-        """Advance every chain once, in batches. The reference must be factorised."""
-        total = np.zeros(self._outcome.n_missing)
-        for chains in batches(len(thetas), self._outcome.n, most=16):
-            sweep = self._advance(chains, thetas[chains], reference, rng)
-            total += sweep.mean.sum(axis=0)
-            yield sweep
-        self.centre = total / len(thetas)
+        """Advance every chain once, in batches, passing each to `use` in the thread that made it.
+
+        The reference must be factorised.
+        """
+
+        def work(chains: slice, own_rng: np.random.Generator) -> Sweep:
+            sweep = self._advance(chains, thetas[chains], reference, own_rng)
+            use(sweep)
+            return sweep
+
+        return map_batches(work, batches(len(thetas), self._outcome.n, most=16), rng)
 
     def _advance(
         self, chains: slice, thetas: Array, reference: Reference, rng: np.random.Generator
@@ -113,18 +131,16 @@ class AugmentedChains:
         own += outcome.gather(to_lambda(reference.t), errors)
         reference_noise = outcome.precision.solve(own)
 
-        mean = self._solve(lam, extra, linear, (self.centre - trend) / sigma, reference)
-        noise = self._solve(lam, extra, shock, reference_noise, reference)
+        mean = self._solve(lam, extra, linear, (self._means[chains] - trend) / sigma)
+        noise = self._solve(lam, extra, shock, reference_noise)
         mean *= sigma
         mean += trend
-        self.states[chains] = mean + sigma * noise
+        self._means[chains], self.states[chains] = mean, mean + sigma * noise
         variance = conditional_variance(noise, shock, outcome.precision.diagonal(lam) + extra)
         variance *= sigma**2
         return Sweep(chains, mean, noise, reference_noise, omega, variance)
 
-    def _solve(
-        self, lam: Array, extra: Array, rhs: Array, start: Array, reference: Reference
-    ) -> Array:
+    def _solve(self, lam: Array, extra: Array, rhs: Array, start: Array) -> Array:
         outcome = self._outcome
 
         def multiply(values: Array) -> Array:
@@ -141,10 +157,12 @@ class AugmentedChains:
             max_steps=MAX_SOLVE_STEPS,
         )
         for row in np.flatnonzero(unsolved):
-            outcome.precision.update(lam[row, 0], extra[row])
-            solution[row] = outcome.precision.solve(rhs[row])
-        if unsolved.any():
-            reference.factorise(outcome)
+            with self._spare_lock:
+                self._spare = self._spare or Precision(
+                    *precision_terms(outcome.w, outcome.n_missing)
+                )
+                self._spare.update(lam[row, 0], extra[row])
+                solution[row] = self._spare.solve(rhs[row])
         return solution
 
 
