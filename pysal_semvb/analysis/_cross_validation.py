@@ -80,7 +80,7 @@ def _folds(problem: Problem, folds: Any, rng: np.random.Generator) -> dict[Any, 
     unlabelled = seen & labels.isna().to_numpy()
     if unlabelled.any():
         raise ValueError(f"folds has no label in rows {listing(problem.index[unlabelled])}.")
-    codes, names = pd.factorize(labels)
+    codes, names = pd.factorize(labels, sort=True)
     return {names.tolist()[code]: seen & (codes == code) for code in np.unique(codes[seen])}
 
 

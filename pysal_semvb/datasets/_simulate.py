@@ -112,7 +112,7 @@ def _rook_grid(n: int) -> tuple[Any, Any]:
 
 
 def _spread(w: sparse.csr_array, lam: float, errors: Array) -> Array:
-    """Solve (I - lam W) u = e, by iteration where that works, since factors of large maps are big."""
+    """Solve (I - lam W) u = e, by iteration if possible: a large map's LU factors are huge."""
     filter_ = sparse.eye_array(len(errors), format="csr") - lam * w
     solution, failed = bicgstab(filter_, errors, rtol=1e-12, maxiter=2000)
     return spsolve(filter_, errors) if failed else solution

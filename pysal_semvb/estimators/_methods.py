@@ -76,8 +76,8 @@ class Settings:
                 continue
             if name not in keywords:
                 raise ValueError(
-                    f"method={self.method!r} does not use {name} under {self.family}. Leave it out; "
-                    f"this method's tuning keywords are: {', '.join(keywords) or 'none'}."
+                    f"method={self.method!r} does not use {name} under {self.family}. Leave it "
+                    f"out; this method's tuning keywords are: {', '.join(keywords) or 'none'}."
                 )
             check_between(name, value, 0) if name == "tol" else check_count(name, value)
         if not isinstance(self.priors, Priors):

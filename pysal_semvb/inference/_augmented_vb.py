@@ -8,7 +8,7 @@ from .._types import Array
 from .._warnings import ApproximationWarning
 from ..model._joint import JointDensity
 from ..model._model import Model
-from ..model._parameters import lambda_slope, to_lambda
+from ..model._parameters import from_lambda, lambda_slope, to_lambda
 from ..samplers._augmented import AugmentedChains, Reference, Sweep
 from ..samplers._chains import Direct
 from ._fit import Fit, Run
@@ -60,7 +60,7 @@ class AugmentedScore:
         """Return log|Q|'s derivatives in lambda and in the coupling, and leave Q factorised."""
         outcome, step = self._density.model.outcome, 1e-6
         t, coupling = reference.t, reference.coupling
-        t_moved = t - step * np.copysign(np.cosh(t), t)
+        t_moved = from_lambda(to_lambda(t) - np.copysign(step * np.sqrt(1 - to_lambda(t) ** 2), t))
         values = []
         for matrix in (
             replace(reference, t=t_moved),
@@ -112,7 +112,7 @@ def fit_augmented_vb(model: Model, run: Run) -> Fit:
     """Maximise the ELBO of theta's marginal posterior under MNAR."""
     assert model.selection is not None
     start, fill, nodes = mar_start(model, run)
-    density = JointDensity(model, run.interpolation_tolerance)
+    density = JointDensity(model, run.interpolation_tolerance(model))
     for t in nodes:
         density.log_determinant.exact(t)
     # Small problems are far from Gaussian and cheap, so they get more points.

@@ -13,8 +13,6 @@ from ._posterior import Posterior
 
 # A shift in standard deviations, and a relative error in width, beyond which conclusions change.
 SHIFT_THAT_MATTERS, WIDTH_THAT_MATTERS = 0.3, 0.25
-# Psi_y's sd, in log-odds per residual sd of y, beyond which the data hardly determine it.
-WEAK_PSI_SD = 0.35
 
 
 def distance(model: Model, found: Posterior, reference: Posterior) -> tuple[float, float]:
@@ -83,10 +81,18 @@ def check_selection(model: Model, fit: Fit) -> None:
                 f"censored, so psi_y is weakly identified and depends on its prior. {advice}"
             )
         )
-    elif np.sqrt(covariance[-1, -1]) > WEAK_PSI_SD:
+    elif _is_weak(mean[-1], np.sqrt(covariance[-1, -1]), fit.diagnostics.get("non_normality", 0)):
         fit.warnings.append(
             IdentificationWarning(
                 "psi_y is weakly identified: the data say little about how being missing depends "
                 f"on the response, so results lean on the model's normality. {advice}"
             )
         )
+
+
+def _is_weak(mean: float, sd: float, non_normality: float) -> bool:
+    """Judge psi_y, in log-odds per residual sd of y.
+
+    Past these limits, NUTS found heavier tails or a second mode that a Gaussian does not show.
+    """
+    return (sd > 0.25 and abs(mean) < 6 * sd) or (sd > 0.15 and non_normality > 0.55)

@@ -36,7 +36,9 @@ class FactorGaussian:
 
     def noise(self, rng: np.random.Generator) -> tuple[Array, Array]:
         """Draw the standard normals behind the factors, and those behind the diagonal."""
-        return rng.standard_normal(len(self.rows) - 2), rng.standard_normal(self.rows.shape[1])
+        count, size = len(self.rows) - 2, self.rows.shape[1]
+        draws = rng.standard_normal(count + size)
+        return draws[:count], draws[count:]
 
     def deviation(self, noise: tuple[Array, Array]) -> Array:
         """Return the draw that `noise` gives, less the mean."""

@@ -33,10 +33,12 @@ class Run:
     rng: np.random.Generator
     tick: Callable[[], None]
 
-    @property
-    def interpolation_tolerance(self) -> float:
-        """Error allowed in the log density at the far ends of lambda's range."""
-        return 1e6 * self.epsilon
+    def interpolation_tolerance(self, model: Model) -> float:
+        """Return the error allowed in the log density, at the far ends of lambda's range.
+
+        The bound is cautious, and more so for large n, where nodes are also dear.
+        """
+        return self.epsilon * float(np.clip(30 * model.outcome.n, 1e4, 1e6))
 
 
 class Completer(Protocol):

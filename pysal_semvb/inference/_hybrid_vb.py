@@ -20,7 +20,14 @@ from ._fit import Fit, Run, Tuning
 from ._imputation import MnarCompleter, SweepMoments, impute_mar
 from ._marginal_vb import ExactPosterior
 from ._posterior import Gaussian, balanced_scores
-from ._tuning import MOST_SWEEPS, PAPER_SWEEPS, choose_partition, sweeps_needed
+from ._tuning import (
+    HOPELESS_ACCEPTANCE,
+    MOST_SWEEPS,
+    PAPER_SWEEPS,
+    choose_partition,
+    hard_case,
+    sweeps_needed,
+)
 
 STUCK_ACCEPTANCE = 0.05
 # A fit this far from the pilot's optimum of the same ELBO shows that the chain lagged.
@@ -36,14 +43,14 @@ def _optimise(
         return float(value), gradient @ pilot.root
 
     size = len(pilot.mean)
-    optimum = optimise(log_density, size, size, run)
-    return pilot.compose(optimum.family.mean, optimum.family.covariance(size)), optimum
+    optimum = optimise(log_density, size, size, run, default_tol=0.05, burn_in=0.125)
+    return pilot.compose(optimum.family.mean, optimum.covariance), optimum
 
 
 def fit_hybrid_mar(model: Model, run: Run, *, blocks: bool) -> Fit:
     """Fit with direct draws, or by block Gibbs."""
     exact, outcome = ExactPosterior(model, run), model.outcome
-    pilot, density = exact.gaussian(), JointDensity(model, run.interpolation_tolerance)
+    pilot, density = exact.gaussian(), JointDensity(model, run.interpolation_tolerance(model))
     sampler: Sampler = Direct(outcome)
     settings = {}
     if blocks and outcome.n_missing:
@@ -69,16 +76,18 @@ def fit_hybrid_mnar(model: Model, run: Run, *, blocks: bool, random_scan: bool =
     pilot_fit = fit_augmented_vb(model, replace(run, tuning=Tuning()))
     pilot, completer = pilot_fit.posterior, pilot_fit.imputation.completer
     assert isinstance(pilot, Gaussian) and isinstance(completer, MnarCompleter)
-    state = completer.chains_at(model, pilot.mean[None], run.rng).states[0]
+    trial = hard_case(model, pilot)
+    state = completer.chains_at(model, trial.mean[None], run.rng).states[0]
     if blocks and tuning.block_size is None:
-        partition = choose_partition(model, pilot.mean, state, run)
+        partition = choose_partition(model, trial.mean, state, run)
     else:
         partition = Partition.regular(outcome, tuning.block_size or outcome.n_missing)
     n_blocks = (tuning.n_blocks or 3) if random_scan else None
     sampler = BlockMetropolis(outcome, model.selection, partition, state, 1, n_blocks)
-    density = JointDensity(model, run.interpolation_tolerance)
-    needed = tuning.n_sweeps or np.ceil(sweeps_needed(sampler, density, pilot, run))
-    hopeless = tuning.n_sweeps is None and needed > MOST_SWEEPS
+    density = JointDensity(model, run.interpolation_tolerance(model))
+    needed = tuning.n_sweeps or np.ceil(sweeps_needed(sampler, density, trial, run))
+    refused = (sampler.accepted < HOPELESS_ACCEPTANCE * sampler.proposed).any()
+    hopeless = tuning.n_sweeps is None and (needed > MOST_SWEEPS or refused)
     sampler.n_sweeps = PAPER_SWEEPS if hopeless else int(needed)
     sampler.accepted[:] = sampler.proposed[:] = 0
 

@@ -48,7 +48,7 @@ def _start(model: Model, rng: np.random.Generator) -> Gaussian:
 
     t = minimize_scalar(
         lambda t: outcome.n * log_variance(t) / 2 - outcome.log_determinant(to_lambda(t)),
-        bounds=(-3, 3),
+        bounds=(-2, 2),
         options={"xatol": 0.01},
     ).x
     design = outcome.x - to_lambda(t) * (outcome.w @ outcome.x)
@@ -68,16 +68,18 @@ def _start(model: Model, rng: np.random.Generator) -> Gaussian:
 def fit_joint_vb(model: Model, run: Run) -> Fit:
     """Maximise the ELBO of theta and the missing responses together."""
     frame, size = _start(model, run.rng), model.parameters.size
-    density = JointDensity(model, run.interpolation_tolerance)
+    density = JointDensity(model, run.interpolation_tolerance(model))
 
     def log_density(point: Array) -> tuple[float, Array]:
         value, gradient, y_gradient = density.evaluate(frame.place(point[:size]), point[size:])
         return float(value), np.concatenate([gradient @ frame.root, y_gradient])
 
-    optimum = optimise(log_density, size + model.outcome.n_missing, size, run)
+    # The start is farther off than hybrid VB's, and the family's bias dwarfs a finer tolerance.
+    entries = size + model.outcome.n_missing
+    optimum = optimise(log_density, entries, size, run, default_tol=0.12, burn_in=0.5)
     family = optimum.family
     fit = Fit(
-        frame.compose(family.mean[:size], family.covariance(size)),
+        frame.compose(family.mean[:size], optimum.covariance),
         Imputation(family.mean[size:], family.variance[size:], JointCompleter(family)),
         frame.place(optimum.means),
         elbo=optimum.elbo + np.linalg.slogdet(frame.root)[1] + model.log_jacobian,

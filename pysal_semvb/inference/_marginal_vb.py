@@ -5,6 +5,7 @@ import numpy as np
 from .._types import Array
 from ..model._marginal import MarginalLikelihood
 from ..model._model import Model
+from ..model._parameters import from_lambda, to_lambda
 from ._checks import compare
 from ._fit import Fit, Run
 from ._imputation import impute_mar
@@ -18,7 +19,7 @@ class ExactPosterior:
 
     def __init__(self, model: Model, run: Run, coarseness: float = 1.0) -> None:
         self._model = model
-        tolerance = run.interpolation_tolerance * coarseness
+        tolerance = run.interpolation_tolerance(model) * coarseness
         self.likelihood = MarginalLikelihood(model.outcome, tolerance, run.tick)
         self.posterior = Quadrature(model, self.likelihood, 0.12 if coarseness >= 1 else 0.03)
 
@@ -31,7 +32,7 @@ class ExactPosterior:
         k = self._model.outcome.k
         mixture = posterior.mixture(k)
         theta = mixture.moments()[0]
-        theta[k] = np.arctanh(mixture.weights @ np.tanh(mixture.centres[:, k]) * (1 - 1e-12))
+        theta[k] = from_lambda(mixture.weights @ to_lambda(mixture.centres[:, k]))
         theta[k + 1] = np.log(mixture.weights @ np.exp(mixture.centres[:, k + 1]))
         return self.likelihood.evaluate(theta[None])[0][0] + self._model.log_jacobian
 
@@ -47,7 +48,7 @@ class ExactPosterior:
 
 def fit_exact(model: Model, run: Run) -> Fit:
     """Return the posterior by quadrature."""
-    exact = ExactPosterior(model, run, coarseness=0.02)
+    exact = ExactPosterior(model, run, coarseness=0.1)
     imputation = impute_mar(model, exact.posterior, run)
     return exact.annotate(Fit(exact.posterior, imputation, exact.gaussian().mean[None]))
 

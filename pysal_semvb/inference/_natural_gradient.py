@@ -1,4 +1,4 @@
-"""Natural-gradient ascent of the ELBO for a full-covariance Gaussian. It knows nothing of the model.
+"""Natural-gradient ascent of the ELBO for a full-covariance Gaussian, for any model.
 
 Each round evaluates the log posterior's gradient at a balanced set of points. Their mean gives the
 step, and their regression on the points gives the curvature. The points keep their place in
@@ -24,7 +24,8 @@ SMALL_STEP = 0.3
 class Ascent:
     """The result. `error` and `curvedness` are in posterior standard deviations.
 
-    `curvedness` is the part of the gradient that neither a Gaussian posterior nor noise explains.
+    `curvedness` is the part of the gradient that neither a Gaussian posterior nor noise explains,
+    along the entry of theta where that is largest.
     """
 
     best: Gaussian
@@ -47,7 +48,6 @@ def ascend(
     q, identity = start, np.eye(len(start.mean))
     visited: list[Gaussian] = []
     settled: list[tuple[Gaussian, Array]] = []
-    result = Ascent(start, visited, False, np.inf, np.nan)
     for _ in range(max_iter):
         visited.append(q)
         raw = gradients(q.place(scores))
@@ -114,10 +114,14 @@ def _average(
     noise = max(near, far, 1e-300)
     memory = min(1 - near / noise, 0.98)
     error = np.sqrt(noise * (1 + memory) / (1 - memory) / (len(rounds) * len(scores)))
-    steady = _largest_variance(unexplained.mean(axis=0)) - error**2 * len(scores)
+    along = unexplained @ (frame.root.T / np.linalg.norm(frame.root, axis=1))
+    # Noise is nearly independent between rounds far apart, so their product keeps what is steady.
+    steady = np.mean(
+        along[:lag].mean(axis=0) * along[max(lag, len(rounds) - lag) :].mean(axis=0), axis=0
+    )
 
     remaining = max(np.abs(pull).max(), np.abs(curvature - np.eye(size)).max())
     # The linear fit is carried over the remaining distance, with an error of second order.
     converged = bool(error < tol and remaining**2 < 2 * tol)
     best = _step(frame, pull, curvature)
-    return Ascent(best, visited, converged, float(error), float(np.sqrt(max(steady, 0))))
+    return Ascent(best, visited, converged, float(error), float(np.sqrt(max(steady.max(), 0))))

@@ -34,12 +34,12 @@ class Target:
     def __init__(self, model: Model, pilot: Gaussian, imputation: Imputation, run: Run) -> None:
         self.pilot, self.size, self.k = pilot, len(pilot.mean), model.outcome.k
         self.centre, self.scale = imputation.mean, np.sqrt(imputation.variance)
-        self.tolerance = run.interpolation_tolerance
+        self.tolerance = run.interpolation_tolerance(model)
         sides = [
             [model.outcome.conditional_mean(pilot.mean + sign * axis / 10) for axis in pilot.root.T]
             for sign in (1, -1)
         ]
-        self.loadings = 5 * np.subtract(*sides)
+        self.loadings = 5 * (np.array(sides[0]) - np.array(sides[1]))
 
     def split(self, point: Array) -> tuple[Array, Array, Array]:
         """Return theta, the missing responses, and their scale."""
@@ -79,7 +79,7 @@ def sample_stretch(model: Model, target: Target, start: Array, draws: int, seed:
     from nutpie.compiled_pyfunc import from_pyfunc
 
     density = JointDensity(model, target.tolerance)
-    stretch = Stretch([], *np.zeros((2, len(target.centre))), start)
+    stretch = Stretch([], np.zeros_like(target.centre), np.zeros_like(target.centre), start)
 
     def record(point: Array) -> dict[str, Array]:
         theta, y, _ = target.split(point)
@@ -152,7 +152,7 @@ def fit_nuts(model: Model, run: Run) -> Fit:
         more = min(int(done * np.clip(1.1 * wanted / ess - 1, 0.25, 4)), most - done)
 
     stretches = [stretch for row in rounds for stretch in row]
-    shift = sum(stretch.shift for stretch in stretches) / (N_CHAINS * done)
+    shift = np.sum([stretch.shift for stretch in stretches], axis=0) / (N_CHAINS * done)
     variance = sum(stretch.squares for stretch in stretches) / (N_CHAINS * done) - shift**2
     completer = pilot_imputation.completer
     assert isinstance(completer, MarCompleter | MnarCompleter)

@@ -10,10 +10,20 @@ from ..samplers._chains import BlockGibbs, BlockMetropolis
 from ._fit import Run
 from ._posterior import Gaussian
 
-LARGEST_BLOCK, ENOUGH_ACCEPTANCE = 1000, 0.55
+LARGEST_BLOCK, ENOUGH_ACCEPTANCE = 1000, 0.6
 # A chain that lags behind theta adds about this share to the posterior's precision.
-TOLERABLE_LAG = 0.1
-PAPER_SWEEPS, MOST_SWEEPS = 10, 120
+TOLERABLE_LAG = 0.02
+PAPER_SWEEPS, MOST_SWEEPS = 10, 150
+# Below this, a block sticks for long stretches that no affordable number of sweeps mends.
+HOPELESS_ACCEPTANCE = 0.25
+
+
+def hard_case(model: Model, pilot: Gaussian) -> Gaussian:
+    """Move the pilot to where selection is plausibly strongest, since chains stick most there."""
+    if model.selection is None or model.selection.fixed is not None:
+        return pilot
+    direction = pilot.root[-1] / np.linalg.norm(pilot.root[-1])
+    return Gaussian(pilot.place(np.copysign(1.5, pilot.mean[-1]) * direction), pilot.root)
 
 
 def choose_partition(model: Model, theta: Array, state: Array, run: Run) -> Partition:

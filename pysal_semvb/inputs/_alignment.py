@@ -82,7 +82,7 @@ def _refuse_ambiguous(indexes: dict[str, pd.Index], ids: pd.Index) -> None:
         if _holds_positions(index) and not np.array_equal(_numbers(index), _numbers(ids)):
             raise ValueError(
                 f"The ids of w are 0 to {len(ids) - 1}, and the index of {name} holds those "
-                'numbers in another order, so rows could be matched in two ways. Pass align="index" '
+                'numbers in another order, so rows can be matched in two ways. Pass align="index" '
                 "if the index labels are w's ids (the rows were sorted or shuffled after w was "
                 'built), or align="position" if w was built from the rows in their present order.'
             )

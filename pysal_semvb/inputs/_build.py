@@ -24,7 +24,6 @@ from ._messages import check_between, listing
 from ._problem import Mechanism, Problem
 from ._weights import prepare_weights, read_weights
 
-
 # Labels that results use beside the coefficients' names.
 RESERVED = ("lambda", "sigma2", "elbo", "mean_y")
 
@@ -220,7 +219,7 @@ def _select(
             if len(places) != 1:
                 raise ValueError(
                     f"x_miss names {name!r}, which is not exactly one of the columns of x "
-                    f"({listing(names, 20)}). For other covariates pass values, a row for each unit."
+                    f"({listing(names, 20)}). For other covariates pass their values."
                 )
             chosen += [column for column in columns if column.source == places[0]]
         columns = chosen

@@ -28,7 +28,7 @@ def check_estimable(problem: Problem) -> None:
             "Check that it is the right column."
         )
     x = problem.design.standardised()[0][seen]
-    triangle = np.linalg.qr(np.column_stack([x, y - y.mean()]), mode="r")
+    triangle = _triangle(np.column_stack([x, y - y.mean()]))
     _check_rank(problem.design, triangle[:k, :k], f"on the rows where {name!r} is observed")
     if abs(triangle[k, k]) / np.sqrt(len(y)) <= 1e-10 * y.std() + rounding:
         raise ValueError(
@@ -45,7 +45,11 @@ def check_mechanism(mechanism: Mechanism, name: str) -> None:
             "VB_Error_MAR, or pass missing_values if the gaps are coded."
         )
     design = mechanism.design
-    _check_rank(design, np.linalg.qr(design.standardised()[0], mode="r"), "in x_miss")
+    _check_rank(design, _triangle(design.standardised()[0]), "in x_miss")
+
+
+def _triangle(columns: Array) -> Array:
+    return np.asarray(np.linalg.qr(columns, mode="r"))
 
 
 def _check_rank(design: Design, triangle: Array, where: str) -> None:

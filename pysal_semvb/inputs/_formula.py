@@ -1,7 +1,8 @@
 """Evaluates formulas through formulaic, without ever dropping a row or making a new gap."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -68,7 +69,8 @@ class FormulaData:
         from formulaic import Formula
 
         available = [name for name, kind in self._data.dtypes.items() if kind.name != "geometry"]
-        return Formula(formula, _context={"__formulaic_variables_available__": available})
+        with _explained(formula):
+            return Formula(formula, _context={"__formulaic_variables_available__": available})
 
     def _covariates(self, terms: Any, formula: str) -> pd.DataFrame:
         if isinstance(terms, tuple):
@@ -104,11 +106,22 @@ class FormulaData:
 
     def _evaluate(self, terms: Any, raw: pd.DataFrame) -> pd.DataFrame:
         # Invalid values are reported afterwards, with their rows.
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), _explained(terms):
             result = terms.get_model_matrix(
                 raw.reset_index(drop=True), context=self._context, na_action="ignore"
             )
         return pd.DataFrame(result).set_axis(raw.index)
+
+
+@contextmanager
+def _explained(formula: Any) -> Iterator[None]:
+    """Turn formulaic's own errors into the ValueError that other bad input gets."""
+    from formulaic.errors import FormulaicError
+
+    try:
+        yield
+    except FormulaicError as error:
+        raise ValueError(f"Cannot evaluate the formula {str(formula)!r}: {error}") from error
 
 
 def _names_in(expression: str) -> set[str]:

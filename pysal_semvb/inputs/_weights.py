@@ -56,7 +56,8 @@ def read_weights(w: Any) -> tuple[Any, pd.Index]:
 
 def prepare_weights(matrix: Any, ids: pd.Index, rows: Array | None, max_gb: float) -> Weights:
     """Copy and check the matrix. Row i of the result is row ``rows[i]`` of the original."""
-    check_link_count(matrix.nnz if sparse.issparse(matrix) else np.count_nonzero(matrix), max_gb)
+    n_links = matrix.nnz if sparse.issparse(matrix) else np.count_nonzero(matrix)
+    check_link_count(int(n_links), max_gb)
     own = sparse.csr_array(matrix, dtype=float, copy=True)
     own.sum_duplicates()
     own.eliminate_zeros()
@@ -113,7 +114,9 @@ def spectral_radius(matrix: sparse.csr_array) -> float:
         solve = eigsh if (matrix != matrix.T).nnz == 0 else eigs
         start = vector * (1 + np.sin(np.arange(n)) / 100)
         try:
-            values = solve(matrix / bound, 1, v0=start, tol=1e-7, maxiter=max(5, 2_000_000 // n))[0]
+            values = solve(
+                matrix / bound, 1, v0=start, tol=1e-7, maxiter=min(300, 5 + 2_000_000 // n)
+            )[0]
         except ArpackError:
             return float(bound)
         found = bound * np.abs(values).max()

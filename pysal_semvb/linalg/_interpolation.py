@@ -97,11 +97,17 @@ class Interpolant:
         return chosen
 
     def _within_tolerance(self, places: Array, values: Array, distances: Array) -> bool:
-        """Tell whether the polynomial would do without its least useful node."""
-        spacing = places[:, None] - places + np.eye(len(places))
-        barycentric = 1 / spacing.prod(axis=1)
-        spare = np.abs(places).argmax() if np.abs(places).max() > 1.01 else -1
-        reach = np.exp((distances.sum(axis=1) - distances[:, spare]).max())
-        change = np.abs(barycentric @ values) * reach
-        rounding = 1e-13 * (np.abs(barycentric) @ np.abs(values)) * reach
-        return bool(((change - rounding) * self._weights).max() < self._tolerance)
+        """Tell whether the polynomial would do without its least useful node.
+
+        One coefficient may be small by chance, so the one before it must be fairly small too.
+        """
+        kept = np.argsort(np.maximum(np.abs(places), 1.01), kind="stable")
+        for allowed in (self._tolerance, 10 * self._tolerance):
+            barycentric = 1 / (places[kept, None] - places[kept] + np.eye(len(kept))).prod(axis=1)
+            term = np.abs(barycentric @ values[kept])
+            rounding = 1e-13 * (np.abs(barycentric) @ np.abs(values[kept]))
+            kept = kept[:-1]
+            reach = np.exp(distances[:, kept].sum(axis=1).max())
+            if ((term - rounding) * reach * self._weights).max() > allowed:
+                return False
+        return True

@@ -122,7 +122,7 @@ class MarginalLikelihood:
     def _climb(self, objective: Objective, side: float) -> tuple[float, float]:
         """Return the objective's mode and width, from exact values that the table then reuses."""
         heights: dict[float, float] = {}
-        wanted = [side * t for t in (0.3, 0.8, 1.3)]
+        wanted = [side * t for t in (0.3, 0.75, 1.15)]
         for _ in range(40):
             values = np.array([self.table.exact(t) for t in wanted])
             heights.update(
@@ -154,5 +154,5 @@ def _gram_root(columns: Array) -> Array:
     if np.linalg.cond(gram) < 1e8:
         return np.linalg.cholesky(gram)
     # Near lambda's bound the filter all but removes a constant, and squaring would lose it.
-    triangle = np.linalg.qr(columns, mode="r")
+    triangle = np.asarray(np.linalg.qr(columns, mode="r"))
     return triangle.T * np.sign(np.diag(triangle))

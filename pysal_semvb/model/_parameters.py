@@ -1,6 +1,6 @@
 """The unconstrained vector theta that every algorithm works on, and its map to users' units.
 
-Theta holds, in order: k coefficients, t (lambda through atanh), log sigma-square and, under MNAR,
+Theta holds, in order: k coefficients, t (lambda through a probit), log sigma² and, under MNAR,
 the selection coefficients with the response's last.
 """
 
@@ -8,23 +8,35 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.special import erf, erfinv
 
 from .._types import Array
 
 # Lambda stays this share of the way to its bound, so that no matrix is ever singular.
 EDGE = 1 - 1e-5
 # Beyond this t, lambda is constant to working precision.
-T_LIMIT = 10.0
+T_LIMIT = 5.0
+# Makes lambda equal t near zero.
+SLOPE = np.sqrt(np.pi) / 2
 
 
 def to_lambda(t: Any) -> Any:
-    """Return lambda for weights of spectral radius one."""
-    return EDGE * np.tanh(t)
+    """Return lambda for weights of spectral radius one.
+
+    A probit link, where the source paper has a logit: it makes a uniform lambda a normal t, so that
+    a posterior cut off by lambda's bound is still close to Gaussian.
+    """
+    return EDGE * erf(SLOPE * t)
+
+
+def from_lambda(lam: float) -> float:
+    """Invert `to_lambda`."""
+    return float(np.clip(erfinv(np.clip(lam / EDGE, -1, 1)) / SLOPE, -T_LIMIT, T_LIMIT))
 
 
 def lambda_slope(t: Any) -> Any:
     """Return the derivative of `to_lambda`."""
-    return EDGE * (1 - np.tanh(t) ** 2)
+    return EDGE * np.exp(-((SLOPE * t) ** 2))
 
 
 @dataclass(frozen=True)
@@ -45,7 +57,7 @@ class Affine:
 
 @dataclass(frozen=True)
 class Parameters:
-    """Theta's meaning: an affine map to the users' scale, then links for lambda and sigma-square."""
+    """Theta's meaning: an affine map to the users' scale, then links for lambda and sigma²."""
 
     k: int
     linear: Affine

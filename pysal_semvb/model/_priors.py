@@ -5,10 +5,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.special import log_ndtr
 
 from .._types import Array
 from ..inputs._messages import listing
-from ._parameters import Affine
+from ._parameters import SLOPE, Affine
 
 Normal = tuple[Any, Any]
 # Standard deviations of the default priors, on centred and scaled data.
@@ -76,7 +77,7 @@ def _check_pair(field: str, pair: Any) -> None:
 
 
 class Prior:
-    """The prior density of theta: each row of `scores` is standard normal, and t may be uniform."""
+    """The prior density of theta. Each row of `scores` is standard normal; t's row is empty."""
 
     def __init__(
         self,
@@ -88,43 +89,44 @@ class Prior:
     ) -> None:
         self.k = k = len(constants)
         sds = np.full(len(names), PSI_SD)
-        sds[:k], sds[k], sds[k + 1] = (
+        sds[:k], sds[k : k + 2] = (
             np.where(constants, CONSTANT_SD, SLOPE_SD),
-            np.inf,
-            LOG_SIGMA2_SD,
+            (np.inf, LOG_SIGMA2_SD),
         )
         matrix, shift = standard.matrix / sds[:, None], standard.shift / sds
         places = {
             "beta": range(k),
-            "logit_lambda": range(k, k + 1),
             "log_sigma2": range(k + 1, k + 2),
             "psi": range(k + 2, len(names)),
         }
         for field, rows in places.items():
             for row, mean, sd in _stated_rows(field, getattr(priors, field), rows, names):
-                if row == k:  # The logit is twice atanh.
-                    mean, sd = mean / 2, sd / 2
                 matrix[row], shift[row] = natural.matrix[row] / sd, (natural.shift[row] - mean) / sd
-        self.uniform_lambda = priors.logit_lambda is None
-        self.scores = Affine(matrix, shift)
-        used = np.flatnonzero(matrix.any(axis=1))
-        columns = np.flatnonzero(matrix.any(axis=0))
-        self._log_scale = np.linalg.slogdet(matrix[np.ix_(used, columns)])[1]
+        self._logit = _stated_rows("logit_lambda", priors.logit_lambda, range(k, k + 1), names)
+        used = np.flatnonzero(natural.matrix.any(axis=1) & matrix.any(axis=1))
+        self.scores = Affine(
+            *(np.where(np.isin(range(len(names)), used), part.T, 0).T for part in (matrix, shift))
+        )
+        self._log_scale = np.linalg.slogdet(matrix[np.ix_(used, used)])[1]
         self._log_scale -= len(used) * np.log(2 * np.pi) / 2
-        shift[~matrix.any(axis=1)] = 0
 
     def evaluate(self, theta: Array) -> tuple[Array, Array]:
         """Return the log density and its gradient, for one theta or a stack."""
         scores = self.scores(theta)
-        value, gradient = (
-            self._log_scale - np.vecdot(scores, scores) / 2,
-            -scores @ self.scores.matrix,
-        )
-        if self.uniform_lambda:
-            t = theta[..., self.k]
-            value = value + np.log(2) - 2 * np.logaddexp(t, -t)
-            gradient[..., self.k] -= 2 * np.tanh(t)
-        return value, gradient
+        gradient = -scores @ self.scores.matrix
+        value, gradient[..., self.k] = self._t_density(theta[..., self.k])
+        return value + self._log_scale - np.vecdot(scores, scores) / 2, gradient
+
+    def _t_density(self, t: Array) -> tuple[Array, Array]:
+        value, slope = -((SLOPE * t) ** 2) - np.log(2), -2 * SLOPE**2 * t  # Lambda is uniform.
+        if not self._logit:
+            return value, slope
+        ((_, mean, sd),) = self._logit
+        up, down = log_ndtr(np.sqrt(2) * SLOPE * t), log_ndtr(-np.sqrt(2) * SLOPE * t)
+        rise, fall = np.exp(value - up), np.exp(value - down)
+        score = (up - down - mean) / sd
+        value = value - up - down - score**2 / 2 - np.log(sd * np.sqrt(2 * np.pi))
+        return value, slope - rise + fall - score * (rise + fall) / sd
 
 
 def _stated_rows(

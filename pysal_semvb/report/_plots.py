@@ -53,7 +53,8 @@ def densities(draws: pd.DataFrame, label: str, ax: Any) -> Array:
         panel.autoscale(axis="y")
         panel.set_ylim(bottom=0)
         panel.locator_params(axis="x", nbins=4)
-    axes[0].legend(fontsize="small")
+    lines = list(axes[0].lines)
+    axes[0].legend(lines, [line.get_label() for line in lines], fontsize="small")
     return axes
 
 
@@ -97,7 +98,7 @@ def imputation_maps(imputed: pd.DataFrame, geometry: Any, name: str, ax: Any) ->
             ax=axes[0], facecolor="none", edgecolor=COLOURS[1], linewidth=edge, **size
         )
         colour(frame[missing], "sd", axes[1], "cividis", f"Standard deviation, in units of {name}")
-    keys = (
+    keys: tuple[dict[str, Any], ...] = (
         {"facecolor": "none", "edgecolor": COLOURS[1]},
         {"facecolor": "0.85", "edgecolor": "0.85"},
     )

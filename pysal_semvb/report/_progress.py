@@ -9,7 +9,7 @@ QUIET_SECONDS = 2.0
 
 @contextmanager
 def progress_bar(wanted: bool | None, label: str) -> Iterator[Callable[[], None]]:
-    """Yield a function to call at each step. By default only people see it, and only if they wait."""
+    """Yield a function to call at each step. By default only people who wait see the bar."""
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     if not (watched if wanted is None else wanted):
         yield lambda: None

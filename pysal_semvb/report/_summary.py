@@ -1,6 +1,8 @@
 """The summary text. The only module that touches spreg's printer."""
 
 import re
+import threading
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from types import SimpleNamespace
@@ -12,6 +14,7 @@ from .._types import Array
 from ._format import RULE, number, pairs, paragraph, table, user_text
 
 HEADER = ("Variable", "Coefficient", "Std.Error", "z-Statistic", "Probability")
+_FILTERS_LOCK = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -63,7 +66,11 @@ def render(report: Report) -> str:
         ),
         other_top=pairs((label, _value(value)) for label, value in report.statistics),
     )
-    output(sheet, vm=False, other_end="\0")
+    # The printer uses pandas in deprecated ways. Filters are global, so one thread at a time.
+    with _FILTERS_LOCK, warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)
+        warnings.simplefilter("ignore", FutureWarning)
+        output(sheet, vm=False, other_end="\0")
     printed = re.sub(rf"{RULE} +Variable.*\n{RULE}(?:.*\n)*?{RULE}", "\0", sheet.summary, count=1)
     for label in ("Mean dependent var", "S.D. dependent var", "Degrees of Freedom"):
         printed = re.sub(rf"({label} *:) *\S+", "\\1\0", printed, count=1)

@@ -36,7 +36,7 @@ class Direct:
     def draw(self, theta: Array, rng: np.random.Generator) -> Array:
         outcome = self._outcome
         lam, sigma = _lambda_and_sigma(outcome, theta)
-        shock = outcome.gather(lam, sigma * rng.standard_normal(outcome.n))
+        shock = outcome.gather(lam, rng.normal(0, sigma, size=(outcome.n,)))
         return outcome.conditional_mean(theta, shock)
 
 

@@ -40,7 +40,7 @@ def _attempt(tilt: Array, rng: np.random.Generator) -> tuple[Array, Array]:
     """Propose from the envelope of the tilted Jacobi density, and test each proposal."""
     rate = np.pi**2 / 8 + tilt**2 / 2
     left_to_right = (
-        np.exp(np.minimum(rate * SPLIT - np.maximum(tilt, STEEP), 700)) * rate * 4 / np.pi
+        np.exp(np.minimum(rate * SPLIT - np.maximum(tilt, STEEP), 100)) * rate * 4 / np.pi
     )
     on_right = rng.random(len(tilt)) * (1 + left_to_right) < 1
     x, exponent = np.empty(len(tilt)), np.empty(len(tilt))

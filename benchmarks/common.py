@@ -1,0 +1,94 @@
+"""Data and timing shared by the benchmarks."""
+
+import os
+import platform
+import time
+from importlib.metadata import version
+from math import isqrt
+from pathlib import Path
+
+import numpy as np
+from scipy import sparse
+from scipy.spatial import KDTree
+from scipy.special import expit
+
+from pysal_semvb import VB_Error_MAR, VB_Error_MNAR, datasets
+
+
+def layout(kind, n, rng):
+    """Return row-standardised weights, "rook" or "knn", and the units' places in a unit square."""
+    if kind == "rook":
+        side = isqrt(n)
+        path = sparse.diags_array([np.ones(side - 1)] * 2, offsets=[-1, 1])
+        links = sparse.csr_array(sparse.kronsum(path, path))
+        points = np.column_stack(np.divmod(np.arange(side**2), side)) / side
+    else:
+        points = rng.random((n, 2))
+        nearest = KDTree(points).query(points, 7)[1][:, 1:]
+        links = sparse.csr_array((np.ones(6 * n), nearest.ravel(), 6 * np.arange(n + 1)))
+    return sparse.csr_array(sparse.diags_array(1 / links.sum(axis=1)) @ links), points
+
+
+def simulated(kind, n, mechanism, missing, seed=0, **design):
+    """Return the paper's design. `missing` is a share, or "hole" for a central disc of 25%."""
+    rng = np.random.default_rng(seed)
+    w, points = layout(kind, n, rng)
+    share = 0.25 if missing == "hole" else missing
+    gdf, _ = datasets.simulate(w, mechanism=mechanism, missing=share, seed=rng, **design)
+    if missing == "hole":
+        distance = np.linalg.norm(points - 0.5, axis=1)
+        gdf["y"] = gdf["y_true"].where(distance > np.quantile(distance, share))
+    return gdf, w
+
+
+def election(mechanism, seed=0):
+    """Return the election data, masked as in the paper and named as simulated data are."""
+    gdf, w = datasets.load_elect80()
+    rng = np.random.default_rng(seed)
+    data = gdf.filter(like="z_").set_axis([f"x{i}" for i in range(1, 8)], axis=1)
+    y = gdf["log_turnout"]
+    if mechanism == "MAR":
+        hidden = rng.permutation(len(y)) < 2330
+    else:
+        hidden = rng.random(len(y)) < expit(1.4 + 0.5 * data["x1"] - 0.1 * y)
+    return data.assign(y=y.mask(hidden), y_true=y), w
+
+
+def covariates(data):
+    return data.filter(regex=r"^x\d")
+
+
+def fit(data, w, mechanism, **options):
+    if mechanism == "MAR":
+        return VB_Error_MAR(data["y"], covariates(data), w, **options)
+    return VB_Error_MNAR(data["y"], covariates(data), w, x_miss=["x1"], **options)
+
+
+def timed(work, repeats):
+    """Return the median seconds of `work(repeat)`, and its last result."""
+    seconds = []
+    for repeat in range(repeats):
+        result = None  # Free the last result first, so that peak memory is that of one run.
+        start = time.perf_counter()
+        result = work(repeat)
+        seconds.append(time.perf_counter() - start)
+    return float(np.median(seconds)), result
+
+
+def row(*cells):
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def header(title, *columns):
+    print(f"\n{title}\n")
+    row(*columns)
+    row(*["---"] * len(columns))
+
+
+def describe_machine():
+    info, processor = Path("/proc/cpuinfo"), platform.processor()
+    if info.exists():
+        names = [line for line in info.read_text().splitlines() if line.startswith("model name")]
+        processor = names[0].partition(": ")[2] if names else processor
+    packages = ", ".join(f"{name} {version(name)}" for name in ("numpy", "scipy", "spreg"))
+    print(f"{processor}, {os.cpu_count()} cores; Python {platform.python_version()}, {packages}")

@@ -1,0 +1,72 @@
+import numpy as np
+import pandas as pd
+import pytest
+import spreg
+from scipy import stats
+
+from pysal_semvb import pool
+
+
+def test_a_worked_example():
+    # Within 3, between 2.5, so the total is 3 + 1.2 * 2.5 = 6, half of it from the gaps.
+    estimates, variances = [8, 9, 10, 11, 12], [1, 2, 3, 4, 5]
+    row = pool(estimates, variances).iloc[0]
+    reach = 2.119905 * 6**0.5  # Student's t at (5 - 1) / 0.5² = 16 degrees of freedom.
+    assert row.tolist() == pytest.approx([10, 6**0.5, 10 - reach, 10 + reach, 16, 21 / 38])
+    # With 29 complete-data degrees: 30/32 * 29 * 0.5 = 13.59375 observed, combined harmonically.
+    small = pool(estimates, variances, df_complete=29, level=0.9).iloc[0]
+    assert small["df"] == pytest.approx(7.349525)
+    assert small["upper"] == pytest.approx(10 + stats.t.ppf(0.95, 7.349525) * 6**0.5)
+
+
+def test_limits_without_either_kind_of_variance():
+    same = pool([2, 2, 2], [4, 4, 4]).iloc[0]
+    assert (same["df"], same["fmi"], same["upper"]) == (np.inf, 0, pytest.approx(2 + 1.959964 * 2))
+    total = pool([1, 2, 3], 0).iloc[0]
+    assert (total["df"], total["fmi"], total["std_err"]) == (2, 1, pytest.approx((4 / 3) ** 0.5))
+
+
+def test_tables_are_matched_by_name_and_covariances_are_accepted():
+    estimates = pd.DataFrame({"a": [1.0, 2, 3], "b": [5.0, 5, 5]})
+    named = pool(estimates, pd.DataFrame({"b": [9.0] * 3, "a": [1.0] * 3}))
+    assert named.loc["b", "std_err"] == 3
+    assert pool(estimates, [[[1, 0.5], [0.5, 9]]] * 3).equals(named)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")  # spreg's own
+def test_spreg_models(houses, base):
+    x, completed = houses[0][["rooms", "age"]], base.impute(8, seed=0)
+    models = [spreg.OLS(completed[[draw]].to_numpy(), x) for draw in completed]
+    by_hand = pool(
+        [each.betas for each in models], [each.std_err**2 for each in models], df_complete=141
+    )
+    assert list(pool(models).index) == ["CONSTANT", "rooms", "age"]
+    np.testing.assert_allclose(pool(models), by_hand)
+    moments = pool(
+        [spreg.GM_Error(completed[[draw]].to_numpy(), x, houses[1]) for draw in completed]
+    )
+    assert moments.loc["lambda"].isna().tolist() == [False] + [True] * 5
+    lagged = pool(
+        [
+            spreg.GM_Lag(completed[[draw]].to_numpy(), x, w=houses[1], spat_impacts=None)
+            for draw in completed
+        ]
+    )
+    assert lagged.index[-1] == "W_dep_var"
+    with pytest.raises(ValueError, match="different variables"):
+        pool([models[0], spreg.OLS(completed[[0]].to_numpy(), x[["age"]])])
+
+
+@pytest.mark.parametrize(
+    ("estimates", "variances", "message"),
+    [
+        ([1], [1], "at least 2"),
+        ([1, 2], None, "variances too"),
+        ([1, 2], [1, 1, 1], "shape"),
+        ([1, 2], [1, -1], "not negative"),
+        ([1, np.nan], [1, 1], "finite"),
+    ],
+)
+def test_refusals(estimates, variances, message):
+    with pytest.raises(ValueError, match=message):
+        pool(estimates, variances)

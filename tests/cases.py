@@ -1,0 +1,97 @@
+"""Small data sets, made without the package's simulator, and helpers that several tests use."""
+
+from dataclasses import dataclass
+
+import libpysal
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+from pysal_semvb import Priors, VB_Error_MAR, VB_Error_MNAR
+from pysal_semvb.inputs._build import Arguments, SelectionArguments, build_problem
+from pysal_semvb.model._model import Model
+
+FLAT = Priors(beta=(0, 1e4), log_sigma2=(0, 1e3), psi=(0, 1e3))
+
+
+def rook(rows, columns=None):
+    w = libpysal.weights.lat2W(rows, columns or rows)
+    w.transform = "r"
+    return w
+
+
+def nearest(n, k=4):
+    points = np.random.default_rng(0).random((n, 2))
+    order = np.linalg.norm(points[:, None] - points, axis=-1).argsort(axis=1)
+    w = np.zeros((n, n))
+    np.put_along_axis(w, order[:, 1 : k + 1], 1 / k, axis=1)
+    return w
+
+
+def houses():
+    """The frame and weights that the input tests vary."""
+    rng, w = np.random.default_rng(0), rook(12)
+    df = pd.DataFrame({"rooms": rng.normal(6, 1, 144), "age": rng.uniform(0, 90, 144)})
+    errors = np.linalg.solve(np.eye(144) - 0.6 * w.full()[0], rng.normal(size=144))
+    df["price"] = 3 + 2 * df.rooms - 0.05 * df.age + errors
+    df.loc[rng.random(144) < 0.3, "price"] = np.nan
+    return df, w
+
+
+def fit_houses(df, w, columns=("rooms", "age"), **options):
+    return VB_Error_MAR(df["price"], df[list(columns)], w, seed=0, **options)
+
+
+def assert_same_fit(found, expected, tolerance=0.02):
+    """The same estimates and imputations, within Monte Carlo error, unit by unit."""
+    scale = expected.posterior[["sd"]].replace(0, 1).to_numpy()
+    assert (
+        np.abs((found.posterior.to_numpy() - expected.posterior.to_numpy()) / scale).max()
+        < tolerance
+    )
+    own, wanted = found.imputed.sort_index(), expected.imputed.sort_index()
+    np.testing.assert_allclose(own["mean"], wanted["mean"], atol=tolerance * wanted["sd"].max())
+    np.testing.assert_allclose(own["sd"], wanted["sd"], rtol=0.06)
+
+
+@dataclass
+class Case:
+    y: np.ndarray
+    x: np.ndarray  # With its constant.
+    w: np.ndarray
+    psi_y: float | None
+
+    @property
+    def x_miss(self):
+        return self.x[:, :2]
+
+    def fit(self, **options):
+        options = {"seed": 0, **options}
+        if self.psi_y is None:
+            return VB_Error_MAR(self.y, self.x[:, 1:], self.w, **options)
+        return VB_Error_MNAR(self.y, self.x[:, 1:], self.w, x_miss=["var_1"], **options)
+
+    def model(self, priors=FLAT, fixed=None):
+        arguments = Arguments(
+            self.y, self.x[:, 1:], self.w, 0, "All", None, None, None, None, "auto"
+        )
+        selection = None if self.psi_y is None else SelectionArguments(["var_1"], None, fixed)
+        return Model(build_problem(arguments, 4.0, selection), priors)
+
+
+def make_case(w, *, lam=0.6, missing=0.4, psi_y=None, gaps=None, seed=0):
+    """Simulate on dense weights. `gaps` hides exactly those units."""
+    w = w.full()[0] if hasattr(w, "full") else w
+    rng, n = np.random.default_rng(seed), len(w)
+    x = np.column_stack([np.ones(n), rng.normal(size=(n, 2))])
+    y = x @ [3.0, 1.0, -2.0] + np.linalg.solve(np.eye(n) - lam * w, 1.2 * rng.normal(size=n))
+    chance = missing if psi_y is None else expit(-0.5 + 0.5 * x[:, 1] + psi_y * (y - 3))
+    hidden = rng.random(n) < chance if gaps is None else np.isin(np.arange(n), gaps)
+    return Case(np.where(hidden, np.nan, y), x, w, psi_y)
+
+
+def distances(found, reference):
+    """The worst shift of a median in sd, and the worst error of a width, between sets of draws."""
+    own, true = (np.quantile(draws, [0.1587, 0.5, 0.8413], axis=0) for draws in (found, reference))
+    width = (true[2] - true[0]) / 2
+    return np.abs((own[1] - true[1]) / width).max(), np.abs((own[2] - own[0]) / 2 / width - 1).max()

@@ -1,0 +1,34 @@
+import cases
+import matplotlib
+import pytest
+from hypothesis import HealthCheck, settings
+
+from pysal_semvb.linalg import _cholesky
+
+matplotlib.use("Agg")
+settings.register_profile(
+    "quick",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=15,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("quick")
+
+
+@pytest.fixture
+def houses():
+    return cases.houses()
+
+
+@pytest.fixture(scope="session")
+def base():
+    """The fit that varied inputs must reproduce. Tests must not change it."""
+    return cases.fit_houses(*cases.houses())
+
+
+@pytest.fixture(params=["qdldl", "cholmod"])
+def backend(request, monkeypatch):
+    monkeypatch.setattr(_cholesky, "SUPERNODAL_BLOCK", 0 if request.param == "cholmod" else 1e99)
+    return request.param

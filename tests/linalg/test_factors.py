@@ -1,0 +1,119 @@
+import cases
+import numpy as np
+import pytest
+from cvxopt import cholmod
+from scipy import sparse
+from threadpoolctl import threadpool_info, threadpool_limits
+
+from pysal_semvb.linalg import _cholesky, _cholmod
+from pysal_semvb.linalg._precision import (
+    LogDeterminant,
+    Precision,
+    precision_terms,
+    symmetric_similar,
+)
+from pysal_semvb.linalg._rows import apply, batches, conjugate_gradients
+from pysal_semvb.linalg._threads import single_threaded_blas
+
+
+def scaled_symmetric():
+    """Inverse-distance-like weights, row-standardised, in two components and with an island."""
+    rng = np.random.default_rng(0)
+    links = cases.rook(4).full()[0] > 0
+    part = links * rng.uniform(1, 5, links.shape)
+    part = (part + part.T) / (part + part.T).sum(axis=1, keepdims=True)
+    return sparse.block_diag([part, [[0]], part[::-1, ::-1]]).toarray()
+
+
+def unbalanced():
+    """A symmetric pattern whose values no scaling of rows makes symmetric."""
+    return cases.rook(5).full()[0] * np.random.default_rng(0).uniform(0.2, 1, (25, 25))
+
+
+@pytest.mark.parametrize("count", [1, 3, 9])
+def test_refactored_precision_matches_dense_algebra(backend, count):
+    w, rng = cases.nearest(40), np.random.default_rng(0)
+    precision = Precision(*precision_terms(sparse.csr_array(w), 25))
+    assert type(precision._factor).__name__.lower() == backend
+    rows = rng.normal(size=(count, 25))
+    for lam, extra in [(0.0, None), (0.9, None), (0.9, rng.random(25)), (0.9, None), (-0.5, None)]:
+        columns = (np.eye(40) - lam * w)[:, :25]
+        dense = columns.T @ columns + (0 if extra is None else np.diag(extra))
+        precision.update(lam, extra)
+        np.testing.assert_allclose(precision.solve(rows) @ dense, rows, atol=1e-10)
+        assert precision.log_determinant() == pytest.approx(np.linalg.slogdet(dense)[1], abs=1e-10)
+
+
+def test_cholmod_solves_without_its_block_solver_and_restores_options(monkeypatch):
+    monkeypatch.setattr(_cholesky, "SUPERNODAL_BLOCK", 0)
+    monkeypatch.setattr(_cholmod, "_block_solver", lambda: None)
+    monkeypatch.setitem(cholmod.options, "supernodal", 0)
+    w = cases.nearest(30)
+    precision = Precision(*precision_terms(sparse.csr_array(w), 30))
+    precision.update(0.7)
+    dense = (np.eye(30) - 0.7 * w).T @ (np.eye(30) - 0.7 * w)
+    np.testing.assert_allclose(precision.solve(dense[:4]), np.eye(30)[:4], atol=1e-10)
+    assert precision.log_determinant() == pytest.approx(np.linalg.slogdet(dense)[1])
+    assert cholmod.options == {"supernodal": 0}
+
+
+def test_back_end_follows_fill_and_what_is_installed(monkeypatch):
+    connected = sparse.triu(cases.rook(25).sparse + sparse.eye(625), format="csc")
+    assert isinstance(_cholesky.analyse(connected), _cholmod.Cholmod)
+    assert isinstance(_cholesky.analyse(sparse.eye_array(625, format="csc")), _cholesky.Qdldl)
+    monkeypatch.setattr(_cholesky, "find_spec", lambda name: None)
+    assert isinstance(_cholesky.analyse(connected), _cholesky.Qdldl)
+
+
+@pytest.mark.parametrize(
+    ("w", "symmetric"),
+    [(scaled_symmetric(), True), (unbalanced(), False), (cases.nearest(30), False)],
+)
+def test_log_determinant(backend, w, symmetric):
+    assert (symmetric_similar(sparse.csr_array(w)) is not None) == symmetric
+    found = LogDeterminant(sparse.csr_array(w))
+    for lam in (-0.95, 0.0, 0.4, 0.999):
+        assert found(lam) == pytest.approx(np.linalg.slogdet(np.eye(len(w)) - lam * w)[1], abs=1e-8)
+
+
+def test_conjugate_gradients_solves_each_row_and_reports_failure():
+    rng = np.random.default_rng(0)
+    diagonals, rhs = rng.uniform(1, 9, (3, 50)), rng.normal(size=(3, 50))
+    rhs[2] = 0
+    problem = (lambda rows: rows * diagonals, lambda rows: rows / 4, rhs, np.zeros((3, 50)))
+    solution, unsolved = conjugate_gradients(*problem, tolerance=1e-9, max_steps=60)
+    np.testing.assert_allclose(solution, rhs / diagonals, atol=1e-8)
+    assert not unsolved.any()
+    assert conjugate_gradients(*problem, tolerance=1e-9, max_steps=2)[1].tolist() == [
+        True,
+        True,
+        False,
+    ]
+
+
+@pytest.mark.parametrize("n", [20, 2000])
+def test_apply_multiplies_each_row(n):
+    matrix = sparse.diags_array([np.arange(n - 1.0)], offsets=[1], format="csr")
+    rows = np.random.default_rng(0).normal(size=(3, n))
+    np.testing.assert_allclose(apply(matrix, rows)[:, :-1], rows[:, 1:] * np.arange(n - 1))
+
+
+@pytest.mark.parametrize(("count", "length"), [(1, 0), (33, 10), (100, 5000), (7, 10**7)])
+def test_batches_cover_every_row_once(count, length):
+    assert [row for part in batches(count, length) for row in range(count)[part]] == list(
+        range(count)
+    )
+
+
+def test_overlapping_fits_restore_the_blas_threads():
+    def threads():
+        return [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]
+
+    with threadpool_limits(2):
+        before, first, second = threads(), single_threaded_blas(), single_threaded_blas()
+        first.__enter__()
+        second.__enter__()
+        first.__exit__(None, None, None)
+        assert set(threads()) == {1}
+        second.__exit__(None, None, None)
+        assert threads() == before

@@ -1,0 +1,140 @@
+"""Dense, slow and plain versions of the mathematics. Nothing here imports the package."""
+
+import numpy as np
+from scipy import optimize, stats
+from scipy.special import expit, log_expit
+
+
+def covariance(w, lam, sigma2):
+    inverse = np.linalg.inv(np.eye(len(w)) - lam * w)
+    return sigma2 * inverse @ inverse.T
+
+
+def log_likelihood(y, x, w, beta, lam, sigma2):
+    """Log density of the responses that are not NaN."""
+    seen = ~np.isnan(y)
+    spread = covariance(w, lam, sigma2)[np.ix_(seen, seen)]
+    return stats.multivariate_normal((x @ beta)[seen], spread).logpdf(y[seen])
+
+
+def conditional(y, x, w, beta, lam, sigma2):
+    """Mean and covariance of the NaN responses given the others."""
+    gap, spread, trend = np.isnan(y), covariance(w, lam, sigma2), x @ beta
+    gain = np.linalg.solve(spread[np.ix_(~gap, ~gap)], spread[np.ix_(~gap, gap)]).T
+    mean = trend[gap] + gain @ (y - trend)[~gap]
+    return mean, spread[np.ix_(gap, gap)] - gain @ spread[np.ix_(~gap, gap)]
+
+
+def selection_log_likelihood(absent, y, x_miss, psi):
+    logit = x_miss @ psi[:-1] + psi[-1] * y
+    return log_expit(np.where(absent, logit, -logit)).sum()
+
+
+def tilted_conditional(y, x, w, beta, lam, sigma2, x_miss, psi, nodes=14):
+    """Probability of the gaps, and their moments under MNAR, by Gauss-Hermite quadrature."""
+    mean, spread = conditional(y, x, w, beta, lam, sigma2)
+    points, weights = np.polynomial.hermite_e.hermegauss(nodes)
+    cells = np.indices([nodes] * len(mean)).reshape(len(mean), -1).T
+    values = mean + points[cells] @ np.linalg.cholesky(spread).T
+    mass = (weights / weights.sum())[cells].prod(axis=1)
+    mass *= expit(x_miss[np.isnan(y)] @ psi[:-1] + psi[-1] * values).prod(axis=1)
+    return mass.sum(), mass @ values / mass.sum(), np.cov(values.T, aweights=mass, bias=True)
+
+
+def generalised_least_squares(y, x, w, lam):
+    seen = ~np.isnan(y)
+    root = np.linalg.cholesky(covariance(w, lam, 1)[np.ix_(seen, seen)])
+    white_x, white_y = np.linalg.solve(root, x[seen]), np.linalg.solve(root, y[seen])
+    beta = np.linalg.lstsq(white_x, white_y)[0]
+    squares = ((white_y - white_x @ beta) ** 2).sum()
+    return beta, squares, white_x.T @ white_x, np.log(np.diag(root)).sum()
+
+
+def maximum_likelihood(y, x, w, bound=1.0):
+    count = np.isfinite(y).sum()
+
+    def cost(lam):
+        _, squares, _, log_root = generalised_least_squares(y, x, w, lam)
+        return count / 2 * np.log(squares) + log_root
+
+    limits = (-0.999 * bound, 0.999 * bound)
+    lam = optimize.minimize_scalar(cost, bounds=limits, options={"xatol": 1e-10}).x
+    beta, squares, *_ = generalised_least_squares(y, x, w, lam)
+    return beta, lam, squares / count
+
+
+def flat_prior_draws(y, x, w, size=100_000, cells=200):
+    """Draws of (beta, lambda, sigma²) under MAR, flat in beta, lambda and log sigma²."""
+    rng, freedom = np.random.default_rng(0), np.isfinite(y).sum() - x.shape[1]
+    grid = (np.arange(cells) + 0.5) * 2 / cells - 1
+    fits = [generalised_least_squares(y, x, w, lam) for lam in grid]
+    beta, squares, information, log_root = map(np.array, zip(*fits, strict=True))
+    height = -log_root - np.linalg.slogdet(information)[1] / 2 - freedom / 2 * np.log(squares)
+    mass = np.exp(height - height.max())
+    cell = rng.choice(cells, size, p=mass / mass.sum())
+    sigma2 = squares[cell] / rng.chisquare(freedom, size)
+    roots = np.linalg.cholesky(np.linalg.inv(information))
+    noise = np.einsum("sij,sj->si", roots[cell], rng.normal(size=(size, x.shape[1])))
+    lam = grid[cell] + rng.uniform(-1, 1, size) / cells
+    return np.column_stack([beta[cell] + np.sqrt(sigma2)[:, None] * noise, lam, sigma2])
+
+
+def mixed_conditional(y, x, w, draws):
+    """Mean and sd of the gaps under MAR, averaged over draws of (beta, lambda, sigma²)."""
+    parts = [conditional(y, x, w, draw[:-2], *draw[-2:]) for draw in draws]
+    means = np.array([mean for mean, _ in parts])
+    within = np.mean([np.diag(spread) for _, spread in parts], axis=0)
+    return means.mean(axis=0), np.sqrt(within + means.var(axis=0))
+
+
+def gibbs_mnar(y, x, w, x_miss, sweeps):
+    """Metropolis within Gibbs under MNAR, with flat priors. Returns parameters and gaps."""
+    rng, gap, n = np.random.default_rng(0), np.isnan(y), len(y)
+    grid = np.linspace(-0.995, 0.995, 399)
+    log_determinants = np.log(1 - grid[:, None] * np.linalg.eigvals(w)).sum(axis=1).real
+    # Units that share no entry of the precision matrix are updated at once.
+    reach, colours = (np.eye(n) + w).T @ (np.eye(n) + w) != 0, np.full(n, -1)
+    for unit in np.flatnonzero(gap):
+        colours[unit] = min(set(range(n)) - set(colours[reach[unit]]))
+    groups = [np.flatnonzero(colours == colour) for colour in range(colours.max() + 1)]
+    full, lam, sigma2 = np.where(gap, np.nanmean(y), y), 0.0, np.nanvar(y)
+    psi, lagged_x, own = np.zeros(x_miss.shape[1] + 1), w @ x, (w**2).sum(axis=0)
+    design = np.column_stack([x_miss, full])
+    stride = 3 * np.linalg.cholesky(np.linalg.inv(design.T @ design))
+    columns, kept, filled = [w[:, group] for group in groups], [], []
+    for _ in range(sweeps):
+        white_x, white_y = x - lam * lagged_x, full - lam * w @ full
+        spread = np.linalg.inv(white_x.T @ white_x)
+        beta = spread @ white_x.T @ white_y
+        beta += np.linalg.cholesky(sigma2 * spread) @ rng.normal(size=len(beta))
+        u = full - x @ beta
+        lag = w @ u
+        squares = u @ u - 2 * grid * (u @ lag) + grid**2 * (lag @ lag)
+        cell = np.argmax(log_determinants - n / 2 * np.log(squares) + rng.gumbel(size=len(grid)))
+        lam, sigma2 = grid[cell], squares[cell] / rng.chisquare(n)
+        errors = u - lam * lag
+        for group, column in zip(groups, columns, strict=True):
+            precision = 1 + lam**2 * own[group]
+            move = (lam * errors @ column - errors[group]) / precision
+            move += np.sqrt(sigma2 / precision) * rng.normal(size=len(group))
+            logit = x_miss[group] @ psi[:-1] + psi[-1] * full[group]
+            move *= rng.random(len(group)) < expit(logit + psi[-1] * move) / expit(logit)
+            full[group] += move
+            errors[group] += move
+            errors -= lam * column @ move
+        height = selection_log_likelihood(gap, full, x_miss, psi)
+        for _ in range(4):
+            trial = psi + stride @ rng.normal(size=len(psi))
+            trial_height = selection_log_likelihood(gap, full, x_miss, trial)
+            if np.log(rng.random()) < trial_height - height:
+                psi, height = trial, trial_height
+        kept.append(np.r_[beta, lam, sigma2, psi])
+        filled.append(full[gap])
+    return np.array(kept[sweeps // 20 :]), np.array(filled[sweeps // 20 :])
+
+
+def finite_gradient(function, point, step=1e-5):
+    moves = step * np.eye(len(point))
+    return np.array([function(point + move) - function(point - move) for move in moves]) / (
+        2 * step
+    )

@@ -1,0 +1,110 @@
+import re
+import sys
+
+import cases
+import numpy as np
+import pytest
+import spreg
+from cases import fit_houses
+
+from pysal_semvb import ML_Error_MAR, VB_Error_MAR, VB_Error_MNAR
+from pysal_semvb.report import _progress
+
+
+@pytest.mark.filterwarnings("ignore")  # spreg's own
+def test_the_summary_looks_like_spregs():
+    w = cases.rook(12)
+    case = cases.make_case(w, missing=0)
+    data, names = (
+        (case.y[:, None], case.x[:, 1:], w),
+        {"name_y": "price", "name_ds": "homes", "name_w": "rook"},
+    )
+    ours = ML_Error_MAR(*data, **names).summary.splitlines()
+    theirs = spreg.ML_Error(*data, **names).summary.splitlines()
+    assert ours[:3] == theirs[:3] and ours[4:10] == theirs[4:10] and ours[-1] == theirs[-1]
+    start = ours.index(theirs[-8]) - 1
+    assert [line[:52] for line in ours[start : start + 8]] == [line[:52] for line in theirs[-9:-1]]
+
+
+def test_the_summary_says_what_its_numbers_are(base, capfd):
+    text = " ".join(fit_houses(*cases.houses(), vm=True).summary.split())
+    for words in (
+        f"Observed responses : {144 - base.n_missing} Missing responses : {base.n_missing}",
+        f"Degrees of Freedom : {141 - base.n_missing}",
+        f"Sigma-square : {base.sig2.item():.4f}",
+        "METHOD = hvb",
+        "Converged : yes",
+        "95% CREDIBLE INTERVALS",
+        "posterior means",
+        "z and p are normal approximations",
+        "COEFFICIENTS VARIANCE MATRIX",
+        "W is row-standardised; lambda lies in (-1, 1)",
+    ):
+        assert words in text
+    assert capfd.readouterr() == ("", "")
+
+
+@pytest.mark.parametrize(("scale", "shift"), [(1e6, 1e9), (1e-6, 0), (1, 0)])
+def test_every_estimate_is_readable_in_any_units(houses, scale, shift):
+    df, w = houses
+    y, x = df["price"] * scale + shift, df[["rooms"]].assign(built=2020 - df["age"])
+    model = VB_Error_MNAR(y, x, w, x_miss=[], seed=0)
+    assert max(map(len, model.summary.splitlines())) <= 84 and "SELECTION EQUATION" in model.summary
+    for name, row in model.posterior.drop("sigma2").iterrows():
+        cells = re.search(rf"^ *{name} +(.*)", model.summary, re.MULTILINE).group(1).split()
+        assert len(cells) == 4
+        np.testing.assert_allclose(np.array(cells[:2], float), row[["mean", "sd"]], rtol=5e-3)
+    for label, value in [("S.D. dependent var", model.std_y), ("Sigma-square", model.sig2.item())]:
+        assert float(re.search(rf"{label} *: *(\S+)", model.summary).group(1)) == pytest.approx(
+            value, rel=5e-3
+        )
+
+
+def test_latex_escapes_every_name(houses):
+    df, w = houses
+    names = {
+        "name_y": "cost_%_&_#1",
+        "name_x": ["\\input{x}", "[a]^~$"],
+        "name_ds": "d_s",
+        "name_w": "w&w",
+    }
+    text = VB_Error_MNAR(
+        df["price"], df[["rooms", "age"]], w, psi_y=0, latex=True, vm=True, **names
+    ).summary
+    for escaped in (r"psi\_cost\_\%\_\&\_\#1 &", r"\textbackslash{}input\{x\} &", r"d\_s", r"w\&w"):
+        assert escaped in text
+    assert text.count(r"\begin{tabular}") == 4
+    assert not re.search(r"(?<!\\)[_%#$]|[~^]|\\input|^\[", text, re.MULTILINE)
+
+
+def test_awkward_names_are_kept_apart(houses, base):
+    df, w = houses
+    long = "the_share_of_households_with_more_than_one_car"
+    x = np.column_stack([df[["rooms", "age"]], np.random.default_rng(0).normal(size=(144, 5))])
+    names = ["lambda", "y", "y", 7, long, "CONSTANT", "two\nlines\0"]
+    model = VB_Error_MNAR(df["price"], x, w, name_x=names, name_y="y", x_miss=[1], psi_y=0, seed=0)
+    assert model.name_x[1:7] == ["lambda_2", "y", "y_2", "7", long, "CONSTANT_2"]
+    assert (
+        list(model.posterior.index[-2:]) == ["psi_y_2", "psi_y"] and model.posterior.index.is_unique
+    )
+    assert model.posterior.loc["lambda", "mean"] == model.lam
+    assert model.posterior.loc["lambda_2", "mean"] == pytest.approx(base.betas[1, 0], abs=0.1)
+    assert (
+        f"\n{long}\n" in model.summary
+        and "two lines" in model.summary
+        and "'lambda' was taken" in model.summary
+    )
+    assert max(map(len, model.summary.splitlines())) <= 84
+
+
+def test_progress_shows_only_to_people_or_on_request(houses, capsys, monkeypatch):
+    monkeypatch.setattr(_progress, "QUIET_SECONDS", 0)
+    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
+
+    def shown(**options):
+        VB_Error_MAR(houses[0]["price"], None, houses[1], **options)
+        return "Fitting" in capsys.readouterr().err
+
+    assert not shown() and shown(progress=True)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    assert shown() and not shown(progress=False)

@@ -1,0 +1,48 @@
+import cases
+import pytest
+from libpysal.graph import Graph
+from scipy.special import expit
+
+from pysal_semvb import VB_Error_MAR, datasets
+
+
+def test_elect80():
+    gdf, w = datasets.load_elect80()
+    assert len(gdf) == 3107 and gdf.index[0] == "01001" and list(gdf.index) == w.id_order
+    assert len(w.islands) == 4 and w.sparse.nnz == 18126 and w.s0 == pytest.approx(3103)
+    assert (
+        gdf.filter(like="z_").shape[1] == 7 and gdf.notna().all(axis=None) and gdf.crs is not None
+    )
+
+
+def test_boston():
+    gdf, w = datasets.load_boston()
+    assert len(gdf) == w.n == 506 and not {"B", "BB"} & set(gdf) and gdf.is_valid.all()
+    assert gdf["median"].isna().equals(gdf["censored"] != "no")
+    model = VB_Error_MAR(gdf["median"], gdf[["RM", "LSTAT"]], w, seed=0)
+    assert model.converged and model.n_missing == 17 and 0.5 < model.lam < 0.9
+
+
+def test_simulated_errors_and_gaps_follow_the_model():
+    gdf, w = datasets.simulate(10_000, mechanism="MNAR", sigma2=4, seed=0)
+    truth, x = gdf.attrs["truth"], gdf.filter(like="x")
+    assert {truth[name] for name in x} <= {1, 2, 3, 4, 5} and x.shape[1] == 10
+    u = gdf["y_true"] - truth["CONSTANT"] - x @ [truth[name] for name in x]
+    errors = u - 0.8 * (w.sparse @ u)
+    assert errors.var() == pytest.approx(4, rel=0.05) and abs(errors.corr(errors.shift())) < 0.04
+    surprise = gdf["y"].isna() - expit(
+        truth["psi_CONSTANT"] + 0.5 * gdf["x1"] - 0.1 * gdf["y_true"]
+    )
+    assert max(abs(surprise.corr(gdf[name])) for name in ("x1", "y_true")) < 0.04
+    assert gdf["y"].isna().mean() == pytest.approx(0.75, abs=0.02)
+
+
+def test_simulation_on_any_weights():
+    graph = Graph.from_dicts({"a": ["b"], "b": ["a", "c"], "c": ["b"], "d": []})
+    gdf, w = datasets.simulate(graph, lam=0.3, missing=0.5, seed=0)
+    assert w is graph and list(gdf.index) == list("abcd") and gdf["y"].isna().sum() == 2
+    assert gdf.equals(datasets.simulate(graph, lam=0.3, missing=0.5, seed=0)[0])
+    with pytest.raises(ValueError, match="lam must be"):
+        datasets.simulate(4 * cases.nearest(30))
+    with pytest.raises(ValueError, match="square number"):
+        datasets.simulate(50)
