@@ -113,7 +113,8 @@ def _inverse_diagonal(
         return conditional_variance(outcome.precision.solve(shock), shock, diagonal)
 
     def draw(count: int) -> None:
-        for estimates in map_batches(estimate, batches(count, outcome.n), rng):
+        # The solve dominates here, so even very long vectors share it several at a time.
+        for estimates in map_batches(estimate, batches(count, min(outcome.n, 500_000)), rng):
             tally.add(estimates)
 
     draw(FIRST_DRAWS)

@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import connected_components
 from .._types import Array
 
 # Below this size of connected block there is too little fill for supernodes to pay.
-SUPERNODAL_BLOCK = 300
+SUPERNODAL_BLOCK = 1000
 
 
 class Cholesky(Protocol):

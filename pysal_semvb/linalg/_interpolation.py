@@ -102,7 +102,9 @@ class Interpolant:
         One coefficient may be small by chance, so the one before it must be fairly small too.
         """
         kept = np.argsort(np.maximum(np.abs(places), 1.01), kind="stable")
-        for allowed in (self._tolerance, 10 * self._tolerance):
+        # A series that needs many terms converges slowly, and its tail outweighs its last term.
+        tolerance = self._tolerance / max(1, len(places) / 8)
+        for allowed in (tolerance, 10 * tolerance):
             barycentric = 1 / (places[kept, None] - places[kept] + np.eye(len(kept))).prod(axis=1)
             term = np.abs(barycentric @ values[kept])
             rounding = 1e-13 * (np.abs(barycentric) @ np.abs(values[kept]))

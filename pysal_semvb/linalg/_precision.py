@@ -13,16 +13,15 @@ class Precision:
 
     def __init__(self, linear: sparse.sparray, quadratic: sparse.sparray | None = None) -> None:
         # Real and imaginary parts put both terms on one pattern, and can never cancel.
-        both = linear + sparse.eye_array(linear.shape[0], format="csr")
+        upper = sparse.triu(linear, format="csc") + sparse.eye_array(linear.shape[0], format="csc")
         if quadratic is not None:
-            both = both + 1j * quadratic
-        upper = sparse.triu(both, format="csc")
+            upper = upper + 1j * sparse.triu(quadratic, format="csc")
         upper.sort_indices()
         self._on_diagonal = upper.indptr[1:] - 1
         self._linear = upper.data.real.copy()
         self._linear[self._on_diagonal] = 0
         self._quadratic = upper.data.imag.copy()
-        upper.data = np.ones(upper.nnz)
+        upper.data = np.ones(upper.nnz, dtype=bool)
         self._factor = analyse(upper)
         self._plain_lam: float | None = None
 
@@ -57,8 +56,7 @@ def precision_terms(w: sparse.csr_array, size: int) -> tuple[sparse.csr_array, s
     """Return the two terms of the leading block of M = (I - lam W)'(I - lam W)."""
     columns = w[:, :size]
     corner = columns[:size]
-    # The product is symmetric, so changing its format and transposing only sorts its indices.
-    return (corner + corner.T).tocsr(), (columns.T.tocsr() @ columns).tocsc().T
+    return (corner + corner.T).tocsr(), columns.T.tocsr() @ columns
 
 
 class LogDeterminant:

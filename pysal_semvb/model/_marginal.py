@@ -29,10 +29,10 @@ def conditional_rows(outcome: Outcome, lam: float) -> Array:
     """Return Z's missing rows, transposed."""
     outcome.precision.update(lam)
     observed = _observed_rows(outcome)
-    filled = np.empty((len(observed), outcome.n_missing))
+    pulled = np.empty((len(observed), outcome.n_missing))
     for rows in batches(len(observed), outcome.n):
-        filled[rows] = outcome.precision.solve(outcome.pull(lam, observed[rows]))
-    return filled
+        pulled[rows] = outcome.pull(lam, observed[rows])
+    return outcome.precision.solve(pulled)
 
 
 class MarginalLikelihood:
@@ -50,11 +50,13 @@ class MarginalLikelihood:
         """Return the determinant term and G's log-Cholesky form, which stays positive definite."""
         self._tick()
         outcome, lam = self.outcome, to_lambda(t)
+        # The larger matrix goes first, while no other factor takes up memory.
+        determinant = outcome.log_determinant(lam)
         z = np.hstack([conditional_rows(outcome, lam), _observed_rows(outcome)])
         for row in z:
             row -= lam * (outcome.w @ row)
         root = _gram_root(z.T) / np.sqrt(outcome.n_observed)
-        determinant = outcome.log_determinant(lam) - outcome.precision.log_determinant() / 2
+        determinant -= outcome.precision.log_determinant() / 2
         return np.r_[determinant, np.log(np.diag(root)), root[self._below]]
 
     def _root(self, diagonal: Array, values: Array) -> Array:

@@ -58,7 +58,7 @@ def test_cholmod_solves_without_its_block_solver_and_restores_options(monkeypatc
 
 
 def test_back_end_follows_fill_and_what_is_installed(monkeypatch):
-    connected = sparse.triu(cases.rook(25).sparse + sparse.eye(625), format="csc")
+    connected = sparse.triu(cases.rook(40).sparse + sparse.eye(1600), format="csc")
     assert isinstance(_cholesky.analyse(connected), _cholmod.Cholmod)
     assert isinstance(_cholesky.analyse(sparse.eye_array(625, format="csc")), _cholesky.Qdldl)
     monkeypatch.setattr(_cholesky, "find_spec", lambda name: None)

@@ -1,0 +1,82 @@
+"""Do 95% intervals cover the truth 95% of the time? Beside it, what dropping the rows costs."""
+
+import argparse
+import contextlib
+import io
+import warnings
+
+import libpysal
+import numpy as np
+import pandas as pd
+import spreg
+from common import covariates, fit, header, row, simulated
+from joblib import Parallel, delayed
+
+COMMON = {"kind": "rook", "n": 900, "beta": [1, 1, 0.5], "lam": 0.8}
+DESIGNS = {
+    "MAR": {"mechanism": "MAR", "missing": 0.75},
+    "MNAR, weak": {"mechanism": "MNAR", "missing": 0.75, "psi_y": -0.1},
+    "MNAR, strong": {"mechanism": "MNAR", "missing": 0.5, "psi_y": 1.5},
+}
+
+
+def drop_rows(data, w):
+    """Return estimates and standard errors from the observed rows and their cut weights."""
+    seen = np.flatnonzero(data["y"].notna())
+    cut = libpysal.weights.W.from_sparse(w[seen][:, seen])
+    cut.transform = "r"
+    y, x = data[["y"]].to_numpy()[seen], covariates(data).to_numpy()[seen]
+    model = spreg.ML_Error(y, x, cut)
+    return np.r_[model.betas[:, 0], model.sig2[0]], np.r_[model.std_err, np.sqrt(model.vm1[1, 1])]
+
+
+def replicate(design, seed):
+    data, w = simulated(seed=seed, **COMMON, **design)
+    truth = pd.Series(data.attrs["truth"])
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        model = fit(data, w, design["mechanism"], seed=seed)
+    with warnings.catch_warnings(action="ignore"), contextlib.redirect_stdout(io.StringIO()):
+        estimate, error = drop_rows(data, w)
+    table, dropped = model.posterior, truth[:5].rsub(estimate)
+    parameters = {
+        "bias": table["mean"] - truth,
+        "covered": truth.between(table["lower"], table["upper"]),
+        "dropped bias": dropped,
+        "dropped covered": (dropped.abs() < 1.96 * error).astype(float),
+    }
+    inside = data["y_true"].between(model.imputed["lower"], model.imputed["upper"])
+    outcome = {
+        "covered": inside[model.missing].mean(),
+        "failed": not model.converged,
+        "warned": bool(caught),
+    }
+    return pd.DataFrame(parameters).loc[table.index], outcome
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--replicates", type=int, default=200)
+    parser.add_argument("--jobs", type=int, default=-1)
+    options = parser.parse_args()
+    for name, design in DESIGNS.items():
+        jobs = (delayed(replicate)(design, seed) for seed in range(options.replicates))
+        tables, outcomes = zip(*Parallel(options.jobs)(jobs), strict=True)
+        means, totals = (
+            pd.concat(tables).groupby(level=0, sort=False).mean(),
+            pd.DataFrame(outcomes),
+        )
+        title = f"{name}: {totals['failed'].sum()} fits failed, {totals['warned'].sum()} warned"
+        header(
+            title, "Parameter", "Bias", "Coverage", "Bias, rows dropped", "Coverage, rows dropped"
+        )
+        for parameter, values in means.iterrows():
+            cells = zip(values, ("+.3f", ".1%", "+.3f", ".1%"), strict=True)
+            row(
+                parameter,
+                *("" if np.isnan(value) else format(value, style) for value, style in cells),
+            )
+        row("missing values", "", f"{totals['covered'].mean():.1%}", "", "")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,153 @@
+"""Time the default method beside its peers, as ratios within one run.
+
+Every case runs in a process of its own, so that its peak memory is its own. Times are medians, and
+include the imputations.
+"""
+
+import argparse
+import contextlib
+import io
+import multiprocessing
+import resource
+import subprocess
+import sys
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+
+import cvxopt
+import libpysal
+import numpy as np
+import pandas as pd
+import spreg
+from common import covariates, describe_machine, election, fit, header, row, simulated, timed
+from cvxopt import cholmod
+from scipy import sparse
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+
+def load(kind, n, mechanism, missing):
+    return election(mechanism) if kind == "election" else simulated(kind, n, mechanism, missing)
+
+
+def time_default(data, w, mechanism, repeats):
+    fit(*simulated("rook", 625, mechanism, 0.5), mechanism)  # Imports are not part of a fit.
+    return timed(lambda seed: fit(data, w, mechanism, seed=seed), repeats)
+
+
+def time_factorisation(data, w):
+    """One numeric CHOLMOD factorisation of M_uu, with neighbours kept close in memory."""
+    order = reverse_cuthill_mckee((w + w.T).tocsr(), symmetric_mode=True)
+    gaps = order[data["y"].isna().to_numpy()[order]]
+    columns = (sparse.eye_array(len(data), format="csr") - 0.8 * w).tocsc()[:, gaps]
+    upper = sparse.triu(columns.T @ columns, format="csc").sorted_indices().tocoo()
+    parts = (upper.data, upper.row.astype(np.int64), upper.col.astype(np.int64))
+    matrix = cvxopt.spmatrix(*map(cvxopt.matrix, parts))
+    factor = cholmod.symbolic(matrix, uplo="U")
+    return timed(lambda _: cholmod.numeric(matrix, factor), 7)[0]
+
+
+def against_factorisation(kind, n, mechanism, missing):
+    data, w = load(kind, n, mechanism, missing)
+    seconds, model = time_default(data, w, mechanism, 5 if n <= 10**4 else 3 if n < 10**6 else 1)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
+    # A hole is not the selection that was simulated, so psi has no true value there.
+    truth = pd.Series(data.attrs["truth"])[: model.k + 2 if missing == "hole" else None]
+    error = ((model.posterior["mean"] - truth) / model.posterior["sd"]).abs().max()
+    unit = time_factorisation(data, w)
+    verdict = f"{error:.1f}" if model.converged else "not converged"
+    return (
+        f"{seconds:.3g}",
+        f"{1000 * unit:.3g}",
+        f"{seconds / unit:.0f}",
+        f"{peak / 1e9:.2f}",
+        verdict,
+    )
+
+
+def against_spreg(kind, n):
+    data, w = load(kind, n, "MAR", 0.75)
+    full = (
+        w
+        if kind == "election"
+        else libpysal.weights.WSP(sparse.csr_matrix(w)).to_W(silence_warnings=True)
+    )
+    y, x = data[["y_true"]].to_numpy(), covariates(data).to_numpy()
+    with warnings.catch_warnings(action="ignore"), contextlib.redirect_stdout(io.StringIO()):
+        peer = timed(lambda _: spreg.ML_Error(y, x, full, method="LU"), 3 if n < 10**4 else 1)[0]
+    ours = [time_default(*load(kind, n, each, 0.75), each, 7)[0] for each in ("MAR", "MNAR")]
+    return f"{peer:.3g}", *(cell for own in ours for cell in (f"{own:.3g}", f"{peer / own:.0f}"))
+
+
+def against_nuts(kind, n):
+    data, w = load(kind, n, "MNAR", 0.75)
+    own = time_default(data, w, "MNAR", 7)[0]
+    sizes = []
+
+    def sample(seed):
+        sizes.append(fit(data, w, "MNAR", method="hmc", tol=0.05, seed=seed).diagnostics["ess"])
+
+    seconds = np.array([timed(lambda _, seed=seed: sample(seed), 1)[0] for seed in range(3)])
+    # NUTS stops only between rounds, so it is credited for whatever it drew beyond 400.
+    peer, per_400 = np.median(seconds), np.median(seconds * 400 / sizes)
+    return (
+        f"{own:.3g}",
+        f"{peer:.3g}",
+        f"{np.median(sizes):.0f}",
+        f"{peer / own:.0f}",
+        f"{per_400 / own:.0f}",
+    )
+
+
+def import_seconds():
+    """Return the time to import spreg, and then the package."""
+    code = (
+        "from time import perf_counter as now; a = now(); import spreg; b = now(); "
+        "import pysal_semvb; print(b - a, now() - b)"
+    )
+    runs = [subprocess.check_output([sys.executable, "-c", code]).split() for _ in range(5)]
+    return np.median(np.array(runs, dtype=float), axis=0)
+
+
+def isolated(function, *arguments):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def main():
+    parts = ["spreg", "nuts", "scaling"]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--million", action="store_true", help="add n = 1,000,000")
+    parser.add_argument("--only", choices=parts, action="append")
+    options = parser.parse_args()
+    parts = options.only or parts
+    describe_machine()
+    print("Import: spreg {:.2f} s, then pysal_semvb {:.2f} s".format(*import_seconds()))
+    peers = [("election", 3107), ("rook", 10**4), ("knn", 10**4)]
+    if "spreg" in parts:
+        title = 'Beside spreg.ML_Error(method="LU") on the complete data'
+        header(title, "Data", "n", "spreg, s", "MAR, s", "Times faster", "MNAR, s", "Times faster")
+        for case in peers:
+            row(*case, *isolated(against_spreg, *case))
+    if "nuts" in parts:
+        title = "MNAR beside NUTS, run until its smallest ESS is at least 400"
+        header(title, "Data", "n", "Default, s", "NUTS, s", "ESS", "Times faster", "Per 400 ESS")
+        for case in peers:
+            row(*case, *isolated(against_nuts, *case))
+    sizes = [(10**power, missing) for power in (3, 4, 5) for missing in (0.25, 0.75, "hole")]
+    for mechanism in ("MAR", "MNAR") if "scaling" in parts else ():
+        columns = ("Fit, s", "Factorisation, ms", "Ratio", "Peak, GB", "Worst error, sd")
+        header(f"{mechanism} beside one factorisation of M_uu", "W", "n", "Missing", *columns)
+        for kind in ("rook", "knn"):
+            for n, missing in sizes + [(10**6, 0.75)] * options.million:
+                row(
+                    kind,
+                    f"{n:,}",
+                    missing,
+                    *isolated(against_factorisation, kind, n, mechanism, missing),
+                )
+
+
+if __name__ == "__main__":
+    main()
