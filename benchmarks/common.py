@@ -41,17 +41,19 @@ def simulated(kind, n, mechanism, missing, seed=0, **design):
     return gdf, w
 
 
-def election(mechanism, seed=0):
-    """Return the election data, masked as in the paper and named as simulated data are."""
-    gdf, w = datasets.load_elect80()
-    rng = np.random.default_rng(seed)
-    data = gdf.filter(like="z_").set_axis([f"x{i}" for i in range(1, 8)], axis=1)
-    y = gdf["log_turnout"]
+def hide_turnout(gdf, mechanism):
+    """Mask log turnout as the paper does: 75% at random, or about 80% by a logistic model."""
+    rng, y = np.random.default_rng(0), gdf["log_turnout"]
     if mechanism == "MAR":
-        hidden = rng.permutation(len(y)) < 2330
-    else:
-        hidden = rng.random(len(y)) < expit(1.4 + 0.5 * data["x1"] - 0.1 * y)
-    return data.assign(y=y.mask(hidden), y_true=y), w
+        return y.mask(rng.permutation(len(y)) < 2330)
+    return y.mask(rng.random(len(y)) < expit(1.4 + 0.5 * gdf["z_college"] - 0.1 * y))
+
+
+def election(mechanism):
+    """Return the masked election data, named as simulated data are."""
+    gdf, w = datasets.load_elect80()
+    data = gdf.filter(like="z_").set_axis([f"x{i}" for i in range(1, 8)], axis=1)
+    return data.assign(y=hide_turnout(gdf, mechanism), y_true=gdf["log_turnout"]), w
 
 
 def covariates(data):

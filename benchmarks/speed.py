@@ -1,7 +1,7 @@
 """Time the default method beside its peers, as ratios within one run.
 
-Every case runs in a process of its own, so that its peak memory is its own. Times are medians, and
-include the imputations.
+Times are medians, and include the imputations. Where peak memory is shown, the case ran in a
+process of its own.
 """
 
 import argparse
@@ -111,17 +111,33 @@ def import_seconds():
 
 
 def isolated(function, *arguments):
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["pysal_semvb", "spreg"])
+    with ProcessPoolExecutor(1, context) as pool:
         return pool.submit(function, *arguments).result()
+
+
+def scaling(sizes):
+    columns = ("Fit, s", "Factorisation, ms", "Ratio", "Peak, GB", "Worst error, sd")
+    for mechanism in ("MAR", "MNAR"):
+        header(f"{mechanism} beside one factorisation of M_uu", "W", "n", "Missing", *columns)
+        for kind in ("rook", "knn"):
+            for n, missing in sizes:
+                row(
+                    kind,
+                    f"{n:,}",
+                    missing,
+                    *isolated(against_factorisation, kind, n, mechanism, missing),
+                )
 
 
 def main():
     parts = ["spreg", "nuts", "scaling"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--million", action="store_true", help="add n = 1,000,000")
-    parser.add_argument("--only", choices=parts, action="append")
+    parser.add_argument("--only", choices=[*parts, "million"], action="append")
     options = parser.parse_args()
-    parts = options.only or parts
+    parts = (options.only or parts) + ["million"] * options.million
     describe_machine()
     print("Import: spreg {:.2f} s, then pysal_semvb {:.2f} s".format(*import_seconds()))
     peers = [("election", 3107), ("rook", 10**4), ("knn", 10**4)]
@@ -129,24 +145,16 @@ def main():
         title = 'Beside spreg.ML_Error(method="LU") on the complete data'
         header(title, "Data", "n", "spreg, s", "MAR, s", "Times faster", "MNAR, s", "Times faster")
         for case in peers:
-            row(*case, *isolated(against_spreg, *case))
+            row(*case, *against_spreg(*case))
     if "nuts" in parts:
         title = "MNAR beside NUTS, run until its smallest ESS is at least 400"
         header(title, "Data", "n", "Default, s", "NUTS, s", "ESS", "Times faster", "Per 400 ESS")
         for case in peers:
-            row(*case, *isolated(against_nuts, *case))
-    sizes = [(10**power, missing) for power in (3, 4, 5) for missing in (0.25, 0.75, "hole")]
-    for mechanism in ("MAR", "MNAR") if "scaling" in parts else ():
-        columns = ("Fit, s", "Factorisation, ms", "Ratio", "Peak, GB", "Worst error, sd")
-        header(f"{mechanism} beside one factorisation of M_uu", "W", "n", "Missing", *columns)
-        for kind in ("rook", "knn"):
-            for n, missing in sizes + [(10**6, 0.75)] * options.million:
-                row(
-                    kind,
-                    f"{n:,}",
-                    missing,
-                    *isolated(against_factorisation, kind, n, mechanism, missing),
-                )
+            row(*case, *against_nuts(*case))
+    if "scaling" in parts:
+        scaling([(10**power, missing) for power in (3, 4, 5) for missing in (0.25, 0.75, "hole")])
+    if "million" in parts:
+        scaling([(10**6, 0.75)])
 
 
 if __name__ == "__main__":

@@ -76,7 +76,8 @@ def _folds(problem: Problem, folds: Any, rng: np.random.Generator) -> dict[Any, 
         frame = as_frame(folds, "folds")
         if frame.shape[1] != 1:
             raise ValueError(f"folds must be one label for each unit, but has shape {frame.shape}.")
-        labels = rows_like(frame.iloc[:, 0], problem.index, "folds")
+        by_index = problem.index_was_given and isinstance(folds, pd.Series | pd.DataFrame)
+        labels = rows_like(frame.iloc[:, 0], problem.index, "folds", by_index=by_index)
     unlabelled = seen & labels.isna().to_numpy()
     if unlabelled.any():
         raise ValueError(f"folds has no label in rows {listing(problem.index[unlabelled])}.")

@@ -144,7 +144,7 @@ class FittedModel:
             In formulaic's syntax, such as ``"np.log(price) ~ rooms + C(district)"``. It may call
             the caller's own functions, and is run as code. The constant cannot be removed.
         data : pandas.DataFrame or geopandas.GeoDataFrame
-            The variables, with a row for every unit.
+            All the variables, with a row for every unit.
         w : libpysal W, WSP or Graph, or a matrix
             Spatial weights.
         **options
@@ -198,7 +198,7 @@ class FittedModel:
         Parameters
         ----------
         gdf : geopandas.GeoDataFrame or geopandas.GeoSeries
-            Polygons or points, matched to the model's rows by index.
+            Polygons or points, matched to the model's rows by index if its data had one.
         ax : pair of matplotlib axes, optional
             Where to draw; a new figure by default.
 
@@ -209,5 +209,6 @@ class FittedModel:
         """
         if not isinstance(gdf, geopandas.GeoDataFrame | geopandas.GeoSeries):
             raise TypeError(f"gdf must be a GeoDataFrame or GeoSeries, not {type(gdf).__name__}.")
-        geometry = rows_like(gdf.geometry, self._problem.index, "gdf")
+        problem = self._problem
+        geometry = rows_like(gdf.geometry, problem.index, "gdf", by_index=problem.index_was_given)
         return imputation_maps(self.imputed, geometry, self.name_y, ax)

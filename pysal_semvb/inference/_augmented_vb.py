@@ -130,7 +130,7 @@ def fit_augmented_vb(model: Model, run: Run) -> Fit:
     )
     best = ascent.best
     imputation = score.moments.complete(model, best, score.chains, best.place(scores), run)
-    fit = Fit(best, imputation, np.array([q.mean for q in ascent.visited]))
+    fit = Fit(best, imputation, ascent.path)
     fit.judge(ascent.converged, ascent.error)
     if np.isfinite(ascent.curvedness):
         fit.diagnostics["non_normality"] = ascent.curvedness

@@ -1,7 +1,7 @@
 """What every algorithm is given, and what it gives back."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 import numpy as np
@@ -32,6 +32,10 @@ class Run:
     epsilon: float
     rng: np.random.Generator
     tick: Callable[[], None]
+
+    def untuned(self) -> "Run":
+        """Return the run for a pilot fit, to which the user's tuning does not apply."""
+        return replace(self, tuning=Tuning())
 
     def interpolation_tolerance(self, model: Model) -> float:
         """Return the error allowed in the log density, at the far ends of lambda's range.

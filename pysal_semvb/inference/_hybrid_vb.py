@@ -4,8 +4,6 @@ Wijayawardhana, Gunawan and Suesse, "Variational Bayes Inference for Spatial Err
 Missing Data". A quick pilot fit whitens theta, and afterwards shows whether the chain kept up.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from .._types import Array
@@ -16,9 +14,9 @@ from ..samplers._chains import BlockGibbs, BlockMetropolis, Direct, Sampler
 from ._adadelta import Optimum, optimise
 from ._augmented_vb import fit_augmented_vb
 from ._checks import distance
-from ._fit import Fit, Run, Tuning
+from ._fit import Fit, Run
 from ._imputation import MnarCompleter, SweepMoments, impute_mar
-from ._marginal_vb import ExactPosterior
+from ._marginal_vb import ExactPosterior, best_gaussian
 from ._posterior import Gaussian, balanced_scores
 from ._tuning import (
     HOPELESS_ACCEPTANCE,
@@ -50,7 +48,8 @@ def _optimise(
 def fit_hybrid_mar(model: Model, run: Run, *, blocks: bool) -> Fit:
     """Fit with direct draws, or by block Gibbs."""
     exact, outcome = ExactPosterior(model, run), model.outcome
-    pilot, density = exact.gaussian(), JointDensity(model, run.interpolation_tolerance(model))
+    pilot = best_gaussian(model, exact, run.untuned())[0].best
+    density = JointDensity(model, run.interpolation_tolerance(model))
     sampler: Sampler = Direct(outcome)
     settings = {}
     if blocks and outcome.n_missing:
@@ -63,8 +62,7 @@ def fit_hybrid_mar(model: Model, run: Run, *, blocks: bool) -> Fit:
     fit = Fit(posterior, impute_mar(model, posterior, run), pilot.place(optimum.means))
     fit.acceptance, fit.diagnostics = 1.0, settings
     fit.judge(optimum.converged, optimum.error)
-    # The exact posterior is skewed where no Gaussian can follow, hence the wider allowance.
-    if settings and fit.converged and distance(model, posterior, pilot)[1] < 1 - 2 * LAG_WIDTH:
+    if settings and fit.converged and _lagged(*distance(model, posterior, pilot)):
         fit.fail("the Gibbs chain lags behind the parameters. Raise block_size or n_sweeps.")
     return exact.annotate(fit)
 
@@ -73,7 +71,7 @@ def fit_hybrid_mnar(model: Model, run: Run, *, blocks: bool, random_scan: bool =
     """Fit by Metropolis-Hastings in one block, in all blocks, or in a few random ones."""
     assert model.selection is not None
     outcome, tuning = model.outcome, run.tuning
-    pilot_fit = fit_augmented_vb(model, replace(run, tuning=Tuning()))
+    pilot_fit = fit_augmented_vb(model, run.untuned())
     pilot, completer = pilot_fit.posterior, pilot_fit.imputation.completer
     assert isinstance(pilot, Gaussian) and isinstance(completer, MnarCompleter)
     trial = hard_case(model, pilot)
@@ -101,7 +99,7 @@ def fit_hybrid_mnar(model: Model, run: Run, *, blocks: bool, random_scan: bool =
     shift, width = distance(model, posterior, pilot)
     fit.diagnostics |= {"shift_from_default": shift, "width_ratio_to_default": width}
     stuck = (sampler.accepted < STUCK_ACCEPTANCE * sampler.proposed).any()
-    if stuck or hopeless or shift > LAG_SHIFT or abs(width - 1) > LAG_WIDTH:
+    if stuck or hopeless or _lagged(shift, width):
         fit.fail(
             f"the chain of missing values sticks ({fit.acceptance:.0%} of proposals accepted, "
             f"{sampler.n_sweeps} sweeps). Estimates are up to {shift:.2f} standard deviations from "
@@ -110,6 +108,10 @@ def fit_hybrid_mnar(model: Model, run: Run, *, blocks: bool, random_scan: bool =
         )
     fit.inherit(pilot_fit)
     return fit
+
+
+def _lagged(shift: float, width: float) -> bool:
+    return shift > LAG_SHIFT or abs(width - 1) > LAG_WIDTH
 
 
 def _settings(sampler: BlockGibbs | BlockMetropolis) -> dict[str, float]:

@@ -1,6 +1,6 @@
 """The source paper's joint VB (Algorithm 1): one factor Gaussian for theta and the missing y."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -14,7 +14,7 @@ from ._adadelta import optimise
 from ._augmented_vb import fit_augmented_vb
 from ._checks import compare
 from ._factor_gaussian import FactorGaussian
-from ._fit import Fit, Imputation, Run, Tuning
+from ._fit import Fit, Imputation, Run
 from ._logistic import selection_start
 from ._marginal_vb import ExactPosterior
 from ._posterior import Gaussian
@@ -88,7 +88,7 @@ def fit_joint_vb(model: Model, run: Run) -> Fit:
     fit.judge(optimum.converged, optimum.error)
     if model.selection is None:
         return ExactPosterior(model, run).annotate(fit)
-    pilot = fit_augmented_vb(model, replace(run, tuning=Tuning()))
+    pilot = fit_augmented_vb(model, run.untuned())
     compare(model, fit, pilot.posterior)
     fit.inherit(pilot)
     return fit

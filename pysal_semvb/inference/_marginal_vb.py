@@ -9,7 +9,7 @@ from ..model._parameters import from_lambda, to_lambda
 from ._checks import compare
 from ._fit import Fit, Run
 from ._imputation import impute_mar
-from ._natural_gradient import ascend
+from ._natural_gradient import Ascent, ascend
 from ._posterior import Gaussian, Posterior, balanced_scores
 from ._quadrature import Quadrature
 
@@ -53,10 +53,9 @@ def fit_exact(model: Model, run: Run) -> Fit:
     return exact.annotate(Fit(exact.posterior, imputation, exact.gaussian().mean[None]))
 
 
-def fit_marginal_vb(model: Model, run: Run) -> Fit:
-    """Maximise hybrid VB's ELBO, which equals that of theta's marginal posterior."""
-    exact, size = ExactPosterior(model, run), model.parameters.size
-    heights = []
+def best_gaussian(model: Model, exact: ExactPosterior, run: Run) -> tuple[Ascent, Array]:
+    """Maximise hybrid VB's ELBO, which is that of theta's marginal posterior, and trace it."""
+    size, heights = model.parameters.size, []
 
     def gradients(thetas: Array) -> Array:
         value, gradient = exact.likelihood.evaluate(thetas)
@@ -71,11 +70,13 @@ def fit_marginal_vb(model: Model, run: Run) -> Fit:
         tol=run.tuning.tol or 0.002,
         max_iter=run.tuning.max_iter or 200,
     )
-    fit = Fit(
-        ascent.best,
-        impute_mar(model, ascent.best, run),
-        np.array([q.mean for q in ascent.visited]),
-        elbo=np.add(heights, [q.entropy() for q in ascent.visited]),
-    )
+    return ascent, np.add(heights, [q.entropy() for q in ascent.visited])
+
+
+def fit_marginal_vb(model: Model, run: Run) -> Fit:
+    """Return the best Gaussian, checked against the exact posterior."""
+    exact = ExactPosterior(model, run)
+    ascent, elbo = best_gaussian(model, exact, run)
+    fit = Fit(ascent.best, impute_mar(model, ascent.best, run), ascent.path, elbo=elbo)
     fit.judge(ascent.converged, ascent.error)
     return exact.annotate(fit)

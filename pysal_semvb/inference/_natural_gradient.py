@@ -34,6 +34,11 @@ class Ascent:
     error: float
     curvedness: float
 
+    @property
+    def path(self) -> Array:
+        """The mean in each round."""
+        return np.array([q.mean for q in self.visited])
+
 
 def ascend(
     gradients: Callable[[Array], Array],

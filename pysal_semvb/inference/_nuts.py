@@ -11,7 +11,7 @@ from ..linalg._threads import single_threaded_blas
 from ..model._joint import JointDensity
 from ..model._model import Model
 from ._augmented_vb import fit_augmented_vb
-from ._fit import Fit, Imputation, Run, Tuning
+from ._fit import Fit, Imputation, Run
 from ._imputation import MarCompleter, MnarCompleter, impute_mar
 from ._marginal_vb import ExactPosterior
 from ._posterior import Chains, Gaussian
@@ -125,7 +125,7 @@ def fit_nuts(model: Model, run: Run) -> Fit:
     if exact is not None:
         pilot, pilot_imputation = exact.gaussian(), impute_mar(model, exact.posterior, run)
     else:
-        pilot_fit = fit_augmented_vb(model, replace(run, tuning=Tuning()))
+        pilot_fit = fit_augmented_vb(model, run.untuned())
         assert isinstance(pilot_fit.posterior, Gaussian)
         pilot, pilot_imputation = pilot_fit.posterior, pilot_fit.imputation
     target = Target(model, pilot, pilot_imputation, run)

@@ -62,14 +62,16 @@ def align_rows(indexes: dict[str, pd.Index], ids: pd.Index, align: str) -> Align
     return Alignment(index, rows, matched_by, found)
 
 
-def rows_like(series: pd.Series, index: pd.Index, name: str) -> pd.Series:
+def rows_like(series: pd.Series, index: pd.Index, name: str, *, by_index: bool) -> pd.Series:
     """Return a series, passed after a fit, in the order of the fit's rows."""
     if len(series) != len(index):
         raise ValueError(f"{name} has {len(series)} rows but the model has {len(index)}.")
-    rows = None if series.index.equals(index) else _match(index, series.index)
+    if not by_index or series.index.equals(index):
+        return series
+    rows = _match(index, series.index)
     if rows is not None:
         return series.iloc[rows]
-    if series.index.equals(index) or _is_default(index) or _is_default(series.index):
+    if _is_default(index) or _is_default(series.index):
         return series
     raise ValueError(
         f"The index of {name} ({listing(series.index, 3)}) does not match the model's "

@@ -116,6 +116,7 @@ def build_problem(
         weights=weights,
         mechanism=None,
         index=alignment.index.copy(),
+        index_was_given=bool(labelled),
         name_y=name_y,
         parameter_names=(*design.names, "lambda", "sigma2"),
         covariate_names=tuple(column.name for column in columns),

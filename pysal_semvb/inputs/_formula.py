@@ -32,7 +32,11 @@ class FormulaData:
             unknown = [name for name in missing_values if name not in data]
             if unknown:
                 raise ValueError(f"missing_values names {listing(unknown)}, which data lacks.")
-        self._data, self._missing_values, self._context = data, missing_values, context
+        self._data, self._missing_values = data, missing_values
+        # A column from outside the frame would escape the checks on gaps and on row order.
+        self._context = {
+            name: value for name, value in context.items() if not _is_column(value, len(data))
+        }
         self._warnings: list[InputWarning] = []
 
     def outcome(self, formula: str) -> tuple[Evaluated, pd.DataFrame]:
@@ -122,6 +126,12 @@ def _explained(formula: Any) -> Iterator[None]:
         yield
     except FormulaicError as error:
         raise ValueError(f"Cannot evaluate the formula {str(formula)!r}: {error}") from error
+
+
+def _is_column(value: Any, n: int) -> bool:
+    if isinstance(value, pd.Series | pd.DataFrame | np.ndarray):
+        return value.shape[:1] == (n,)
+    return isinstance(value, list) and len(value) == n
 
 
 def _names_in(expression: str) -> set[str]:

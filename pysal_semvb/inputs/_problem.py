@@ -60,6 +60,7 @@ class Problem:
     weights: Weights
     mechanism: Mechanism | None
     index: pd.Index
+    index_was_given: bool
     name_y: str
     parameter_names: tuple[str, ...]
     covariate_names: tuple[str, ...]

@@ -6,13 +6,13 @@ from scipy import sparse
 from .._types import Array
 
 MAX_FACTOR_GB = 4.0
-# An entry of M's triangle is held several times over while M is assembled; one of its factor once.
-BYTES_PER_ENTRY_OF_M, BYTES_PER_ENTRY_OF_FACTOR = 100, 8
+# Links of W and entries of M's triangle are each held several times over; the factor's only once.
+BYTES_PER_LINK, BYTES_PER_ENTRY_OF_M, BYTES_PER_ENTRY_OF_FACTOR = 120, 100, 8
 
 
 def check_link_count(n_links: int, max_gb: float) -> None:
-    """Refuse a matrix too large even to copy: M has an entry for every link."""
-    _check(n_links / 2 * (BYTES_PER_ENTRY_OF_M + BYTES_PER_ENTRY_OF_FACTOR), max_gb)
+    """Refuse a matrix too large even to copy: M's triangle has an entry for every two links."""
+    _check(n_links * (BYTES_PER_LINK + BYTES_PER_ENTRY_OF_M / 2), max_gb)
 
 
 def check_factor_size(
@@ -20,7 +20,8 @@ def check_factor_size(
 ) -> None:
     """Refuse weights for which M = A'A and its factor are predicted to exceed the limit."""
     entries, fill = predict_entries(w, links, order)
-    _check(entries * BYTES_PER_ENTRY_OF_M + fill * BYTES_PER_ENTRY_OF_FACTOR, max_gb)
+    size = w.nnz * BYTES_PER_LINK + entries * BYTES_PER_ENTRY_OF_M
+    _check(size + fill * BYTES_PER_ENTRY_OF_FACTOR, max_gb)
 
 
 def predict_entries(

@@ -56,7 +56,12 @@ def precision_terms(w: sparse.csr_array, size: int) -> tuple[sparse.csr_array, s
     """Return the two terms of the leading block of M = (I - lam W)'(I - lam W)."""
     columns = w[:, :size]
     corner = columns[:size]
-    return (corner + corner.T).tocsr(), columns.T.tocsr() @ columns
+    linear = (corner + corner.T).tocsr()
+    if w.nnz > w.shape[0] ** 2 / 4:
+        # W is as good as dense already, and a sparse product would take minutes.
+        dense = columns.toarray()
+        return linear, sparse.csr_array(dense.T @ dense)
+    return linear, columns.T.tocsr() @ columns
 
 
 class LogDeterminant:

@@ -1,6 +1,7 @@
 """A progress bar for long fits."""
 
 import sys
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -17,5 +18,17 @@ def progress_bar(wanted: bool | None, label: str) -> Iterator[Callable[[], None]
     # tqdm.auto would warn in notebooks that lack ipywidgets.
     from tqdm import tqdm
 
-    with tqdm(desc=label, unit=" steps", leave=False, delay=0 if wanted else QUIET_SECONDS) as bar:
-        yield bar.update
+    delay, finished = 0 if wanted else QUIET_SECONDS, threading.Event()
+    with tqdm(desc=label, unit=" steps", leave=False, delay=delay, miniters=0) as bar:
+
+        def keep_time() -> None:  # One step of NUTS can take a minute.
+            while not finished.wait(0.5):
+                bar.update(0)
+
+        clock = threading.Thread(target=keep_time)
+        clock.start()
+        try:
+            yield bar.update
+        finally:
+            finished.set()
+            clock.join()

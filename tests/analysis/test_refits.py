@@ -148,3 +148,10 @@ def test_results_do_not_depend_on_the_workers(base):
     for other in (processes, clustered):
         for found, expected in zip(other, alone, strict=True):
             pd.testing.assert_frame_equal(found, expected, rtol=1e-9)
+
+
+def test_folds_without_an_index_follow_the_rows_as_given(houses):
+    df, w = houses[0].sample(frac=1, random_state=0), houses[1]
+    model = ML_Error_MAR(df["price"], df[["rooms"]], w, align="index")
+    north = pd.Series(df.index < 72, df.index)
+    assert cross_validate(model, north.tolist()).equals(cross_validate(model, north.sort_index()))

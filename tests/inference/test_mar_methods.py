@@ -104,7 +104,7 @@ def test_joint_vb_shows_the_published_bias_and_says_so():
     assert (spread / model.imputed["sd"]).mean() == pytest.approx(1, abs=0.01)
 
 
-@pytest.mark.parametrize("method", ["jvb", "hvb-g", "exact"])
+@pytest.mark.parametrize("method", ["jvb", "hvb-g", "exact", "hmc"])
 def test_with_nothing_missing_the_methods_agree(method):
     case = cases.make_case(cases.rook(14), missing=0)
     model = case.fit(method=method)
@@ -112,6 +112,13 @@ def test_with_nothing_missing_the_methods_agree(method):
     assert np.less(
         cases.distances(model.sample(50_000, 0), case.fit().sample(50_000, 0)), 0.15
     ).all()
+
+
+def test_a_lagging_gibbs_chain_is_not_called_converged():
+    case = cases.make_case(cases.rook(14), lam=0.9, missing=0.75)
+    with pytest.warns(UserWarning) as caught:
+        model = case.fit(method="hvb-g", block_size=1, n_sweeps=1, tol=0.2)
+    assert not model.converged and any("lags behind" in str(each.message) for each in caught)
 
 
 def test_the_papers_settings_are_obeyed(reference):

@@ -74,9 +74,11 @@ def test_codes_are_handled_before_the_transformation(gdf, houses):
         ("price + age ~ rooms", "one numeric column"),
         ("price ~ rooms | age", "several parts"),
         ("price ~ size", "size"),
+        ("np.log(outside) ~ rooms", "outside"),
     ],
 )
 def test_refusals(gdf, houses, formula, message):
     data = gdf.assign(patchy=pd.Series(["x", "y", None] * 48))
+    outside = data["price"] - 12  # noqa: F841
     with pytest.raises(ValueError, match=message):
         VB_Error_MAR.from_formula(formula, data, houses[1])

@@ -52,6 +52,16 @@ def test_spectral_radius_of_inverse_distances(n, symmetric):
     )
 
 
+def test_dense_inverse_distances(houses):
+    df, points = houses[0], np.indices((12, 12)).reshape(2, -1).T
+    w = 1 / (np.linalg.norm(points[:, None] - points, axis=-1) ** 3 + np.diag([np.inf] * 144))
+    model = ML_Error_MAR(df["price"], df[["rooms", "age"]], w)
+    bound = 1 / np.linalg.eigvalsh(w)[-1]
+    assert model.lam == pytest.approx(
+        oracles.maximum_likelihood(model.y[:, 0], model.x, w, bound)[1], abs=1e-6
+    )
+
+
 def test_weights_without_cycles_get_a_finite_range():
     assert (
         0

@@ -57,6 +57,15 @@ def test_maps_of_points_follow_the_index(base):
         base.plot_imputed(points[1:])
 
 
+def test_maps_of_a_fit_to_arrays_go_by_position(houses):
+    model = VB_Error_MAR(houses[0]["price"].to_numpy(), None, houses[1])
+    points = geopandas.GeoSeries(
+        geopandas.points_from_xy(np.arange(144), np.zeros(144)), np.arange(144)[::-1]
+    )
+    marked = model.plot_imputed(points)[0].collections[1]
+    assert marked.get_offsets()[:, 0].tolist() == np.flatnonzero(model.missing).tolist()
+
+
 def test_maps_of_polygons():
     gdf, w = datasets.load_boston()
     axes = pyplot.subplots(1, 2)[1]

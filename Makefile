@@ -1,0 +1,43 @@
+# Every target sets up the virtual environment that it needs.
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+
+.PHONY: demo test lint docs notebooks install-check benchmark calibration reproduce
+
+demo: $(VENV)/.with-cholmod
+	$(BIN)/python benchmarks/demo.py
+
+test: $(VENV)/.with-test
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist loadfile
+
+lint: $(VENV)/.with-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+docs: $(VENV)/.with-dev
+	$(BIN)/sphinx-build -q -W -E --keep-going docs docs/_build/html
+
+notebooks: $(VENV)/.with-dev
+	PATH="$(abspath $(BIN)):$$PATH" jupyter nbconvert --execute --to notebook \
+		--ExecutePreprocessor.timeout=900 --output-dir build/notebooks notebooks/*.ipynb
+
+install-check: $(VENV)/.with-dev
+	$(BIN)/python tools/check_install.py
+
+# Add ARGS=--million for the largest maps.
+benchmark: $(VENV)/.with-test
+	$(BIN)/python benchmarks/speed.py $(ARGS)
+
+calibration: $(VENV)/.with-test
+	$(BIN)/python benchmarks/calibration.py $(ARGS)
+
+reproduce: $(VENV)/.with-test
+	$(BIN)/python benchmarks/reproduce.py $(ARGS)
+
+$(VENV)/.with-%: pyproject.toml
+	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@
