@@ -126,4 +126,5 @@ class BayesianModel(FittedModel):
         numpy.ndarray
             The axes.
         """
-        return _plots.traces(self.trace[check_names(parameters, list(self.trace))], ax)
+        trace = self.trace[check_names(parameters, list(self.trace))]
+        return _plots.traces(trace, self._estimates.table, ax)

@@ -48,7 +48,7 @@ def densities(draws: pd.DataFrame, label: str, ax: Any) -> Array:
             panel.axvline(low, **style)
         else:
             grid = np.linspace(low, high, 150)
-            panel.plot(grid, gaussian_kde(values)(grid), **style)
+            panel.plot(grid, gaussian_kde(values, 0.18)(grid), **style)
         panel.set(xlabel=_plain(name), ylabel="Posterior density", yticks=[])
         panel.autoscale(axis="y")
         panel.set_ylim(bottom=0)
@@ -58,11 +58,18 @@ def densities(draws: pd.DataFrame, label: str, ax: Any) -> Array:
     return axes
 
 
-def traces(trace: pd.DataFrame, ax: Any) -> Array:
-    """Draw each column against the iteration."""
+def traces(trace: pd.DataFrame, posterior: pd.DataFrame, ax: Any) -> Array:
+    """Draw each column against the iteration, over a band that shows how much a move matters."""
     axes = _axes(ax, trace.shape[1])
     for panel, (name, column) in zip(axes, trace.items(), strict=True):
         panel.plot(column.index, column, color=COLOURS[0], marker="o" if len(trace) < 30 else None)
+        if name in posterior.index:
+            mean, sd = posterior.loc[name, ["mean", "sd"]]
+            panel.axhspan(mean - sd, mean + sd, color="0.9", zorder=0, label="Final mean ± sd")
+            if panel is axes[0]:
+                panel.legend(fontsize="small")
+        elif np.ptp(column) < 2:  # Smaller changes in the ELBO mean nothing.
+            panel.set_ylim(column.min() - 1, column.max() + 1)
         panel.set(xlabel="Iteration", ylabel=_plain(name, 24))
         panel.locator_params(axis="x", integer=True, nbins=5)
     return axes
@@ -83,6 +90,7 @@ def imputation_maps(imputed: pd.DataFrame, geometry: Any, name: str, ax: Any) ->
     points = bool(geometry.geom_type.isin(["Point", "MultiPoint"]).all())
     size = {"markersize": float(np.clip(40_000 / len(frame), 2, 60))} if points else {}
     edge = float(np.clip(25 / np.sqrt(max(missing.sum(), 1) + 400), 0.2, 1.0))
+    edge = min(edge, size["markersize"] / 60) if points else edge
 
     def colour(rows: Any, column: str, panel: Any, palette: str, label: str) -> None:
         bar = {"label": _plain(label, 60), "orientation": "horizontal", "shrink": 0.7, "pad": 0.02}
@@ -94,12 +102,10 @@ def imputation_maps(imputed: pd.DataFrame, geometry: Any, name: str, ax: Any) ->
     if not missing.all():
         frame[~missing].plot(ax=axes[1], color="0.85", linewidth=0, **size)
     if missing.any():
-        frame[missing].plot(
-            ax=axes[0], facecolor="none", edgecolor=COLOURS[1], linewidth=edge, **size
-        )
-        colour(frame[missing], "sd", axes[1], "cividis", f"Standard deviation, in units of {name}")
+        frame[missing].plot(ax=axes[0], facecolor="none", edgecolor="black", linewidth=edge, **size)
+        colour(frame[missing], "sd", axes[1], "plasma", f"Standard deviation, in units of {name}")
     keys: tuple[dict[str, Any], ...] = (
-        {"facecolor": "none", "edgecolor": COLOURS[1]},
+        {"facecolor": "none", "edgecolor": "black"},
         {"facecolor": "0.85", "edgecolor": "0.85"},
     )
     titles = ("Observed and imputed values", "Uncertainty of the imputations")

@@ -19,7 +19,9 @@ def progress_bar(wanted: bool | None, label: str) -> Iterator[Callable[[], None]
     from tqdm import tqdm
 
     delay, finished = 0 if wanted else QUIET_SECONDS, threading.Event()
-    with tqdm(desc=label, unit=" steps", leave=False, delay=delay, miniters=0) as bar:
+    with tqdm(
+        desc=label, unit=" steps", leave=False, delay=delay, miniters=0, mininterval=0.5
+    ) as bar:
 
         def keep_time() -> None:  # One step of NUTS can take a minute.
             while not finished.wait(0.5):
