@@ -11,6 +11,7 @@ import pandas as pd
 import spreg
 from common import covariates, fit, header, row, simulated
 from joblib import Parallel, delayed
+from scipy import sparse
 
 COMMON = {"kind": "rook", "n": 900, "beta": [1, 1, 0.5], "lam": 0.8}
 DESIGNS = {
@@ -23,7 +24,7 @@ DESIGNS = {
 def drop_rows(data, w):
     """Return estimates and standard errors from the observed rows and their cut weights."""
     seen = np.flatnonzero(data["y"].notna())
-    cut = libpysal.weights.W.from_sparse(w[seen][:, seen])
+    cut = libpysal.weights.WSP(sparse.csr_matrix(w[seen][:, seen])).to_W(silence_warnings=True)
     cut.transform = "r"
     y, x = data[["y"]].to_numpy()[seen], covariates(data).to_numpy()[seen]
     model = spreg.ML_Error(y, x, cut)

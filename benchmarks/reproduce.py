@@ -1,6 +1,7 @@
 """Reproduce the studies of Wijayawardhana, Gunawan and Suesse, beside their published figures.
 
-Fits use the paper's priors and sampler settings, and stop by the package's own rule.
+Fits use the paper's priors and sampler settings, and stop by the package's own rule. The hybrid
+methods also stop at the paper's number of iterations.
 """
 
 import argparse
@@ -73,6 +74,8 @@ def paper_fit(data, w, mechanism, method, real=False, **options):
         options["n_sweeps"] = 20 if real else 10
         if method != "hvb-nob":
             options["block_size"] = gaps // (4 if gaps <= 1000 else 10)
+    if method.startswith("hvb-"):
+        options.setdefault("max_iter", 15_000 if real else 10_000)
     if method == "ml":
         return ML_Error_MAR(data["y"], covariates(data), w, seed=0)
     return fit(data, w, mechanism, method=method, priors=Priors.paper(), seed=0, **options)

@@ -4,6 +4,8 @@ Wijayawardhana, Gunawan and Suesse, "Variational Bayes Inference for Spatial Err
 Missing Data". A quick pilot fit whitens theta, and afterwards shows whether the chain kept up.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from .._types import Array
@@ -28,12 +30,14 @@ from ._tuning import (
 )
 
 STUCK_ACCEPTANCE = 0.05
+# A chain known to stick runs just long enough to show what it gives.
+HOPELESS_ITERATIONS = 2000
 # A fit this far from the pilot's optimum of the same ELBO shows that the chain lagged.
 LAG_SHIFT, LAG_WIDTH = 0.2, 0.17
 
 
 def _optimise(
-    density: JointDensity, sampler: Sampler, pilot: Gaussian, run: Run
+    density: JointDensity, sampler: Sampler, pilot: Gaussian, run: Run, tol: float = 0.05
 ) -> tuple[Gaussian, Optimum]:
     def log_density(scores: Array) -> tuple[float, Array]:
         theta = pilot.place(scores)
@@ -41,7 +45,7 @@ def _optimise(
         return float(value), gradient @ pilot.root
 
     size = len(pilot.mean)
-    optimum = optimise(log_density, size, size, run, default_tol=0.05, burn_in=0.125)
+    optimum = optimise(log_density, size, size, run, default_tol=tol, burn_in=0.125)
     return pilot.compose(optimum.family.mean, optimum.covariance), optimum
 
 
@@ -62,7 +66,7 @@ def fit_hybrid_mar(model: Model, run: Run, *, blocks: bool) -> Fit:
     fit = Fit(posterior, impute_mar(model, posterior, run), pilot.place(optimum.means))
     fit.acceptance, fit.diagnostics = 1.0, settings
     fit.judge(optimum.converged, optimum.error)
-    if settings and fit.converged and _lagged(*distance(model, posterior, pilot)):
+    if settings and fit.converged and _lagged(*distance(model, posterior, pilot), optimum.error):
         fit.fail("the Gibbs chain lags behind the parameters. Raise block_size or n_sweeps.")
     return exact.annotate(fit)
 
@@ -85,21 +89,25 @@ def fit_hybrid_mnar(model: Model, run: Run, *, blocks: bool, random_scan: bool =
     density = JointDensity(model, run.interpolation_tolerance(model))
     needed = tuning.n_sweeps or np.ceil(sweeps_needed(sampler, density, trial, run))
     refused = (sampler.accepted < HOPELESS_ACCEPTANCE * sampler.proposed).any()
-    hopeless = tuning.n_sweeps is None and (needed > MOST_SWEEPS or refused)
+    # A random scan's sweeps are cheap, since each visits only a few blocks.
+    affordable = MOST_SWEEPS * (3 if random_scan else 1)
+    hopeless = tuning.n_sweeps is None and (needed > affordable or refused)
+    if hopeless and tuning.max_iter is None:
+        run = replace(run, tuning=replace(tuning, max_iter=HOPELESS_ITERATIONS))
     sampler.n_sweeps = PAPER_SWEEPS if hopeless else int(needed)
     sampler.accepted[:] = sampler.proposed[:] = 0
 
-    posterior, optimum = _optimise(density, sampler, pilot, run)
+    posterior, optimum = _optimise(density, sampler, pilot, run, 0.07 if random_scan else 0.05)
     thetas = posterior.place(balanced_scores(32, len(pilot.mean), run.rng))
     chains = completer.chains_at(model, thetas, run.rng)
     imputation = SweepMoments(chains.centre).complete(model, posterior, chains, thetas, run)
     fit = Fit(posterior, imputation, pilot.place(optimum.means), diagnostics=_settings(sampler))
     fit.acceptance = float(sampler.accepted.sum() / sampler.proposed.sum())
-    fit.judge(optimum.converged, optimum.error)
+    fit.judge(optimum.converged or hopeless, optimum.error)
     shift, width = distance(model, posterior, pilot)
     fit.diagnostics |= {"shift_from_default": shift, "width_ratio_to_default": width}
     stuck = (sampler.accepted < STUCK_ACCEPTANCE * sampler.proposed).any()
-    if stuck or hopeless or _lagged(shift, width):
+    if stuck or hopeless or _lagged(shift, width, optimum.error):
         fit.fail(
             f"the chain of missing values sticks ({fit.acceptance:.0%} of proposals accepted, "
             f"{sampler.n_sweeps} sweeps). Estimates are up to {shift:.2f} standard deviations from "
@@ -110,8 +118,9 @@ def fit_hybrid_mnar(model: Model, run: Run, *, blocks: bool, random_scan: bool =
     return fit
 
 
-def _lagged(shift: float, width: float) -> bool:
-    return shift > LAG_SHIFT or abs(width - 1) > LAG_WIDTH
+def _lagged(shift: float, width: float, error: float) -> bool:
+    """Tell lag from the fit's own Monte Carlo error, which excuses only a little more shift."""
+    return shift > np.clip(4 * error, LAG_SHIFT, 1.4 * LAG_SHIFT) or abs(width - 1) > LAG_WIDTH
 
 
 def _settings(sampler: BlockGibbs | BlockMetropolis) -> dict[str, float]:

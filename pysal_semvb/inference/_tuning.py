@@ -57,7 +57,7 @@ def sweeps_needed(
         variances = np.maximum((scores**2).mean(axis=0), 1e-12)
         worst = ((scores[1:] * scores[:-1]).mean(axis=0)).argmax()
         memory = (scores[1:, worst] @ scores[:-1, worst]) / len(scores) / variances[worst]
-        if memory < 0.5 or sampler.n_sweeps > MOST_SWEEPS / 4:
+        if memory < 0.5 or sampler.n_sweeps > MOST_SWEEPS / 3:
             break
         sampler.n_sweeps *= 2
     decay = -np.log(np.clip(memory, 0.1, 0.999)) / sampler.n_sweeps

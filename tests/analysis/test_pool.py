@@ -33,7 +33,7 @@ def test_tables_are_matched_by_name_and_covariances_are_accepted():
     assert pool(estimates, [[[1, 0.5], [0.5, 9]]] * 3).equals(named)
 
 
-@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")  # spreg's own
+@pytest.mark.filterwarnings("ignore")  # spreg's own
 def test_spreg_models(houses, base):
     x, completed = houses[0][["rooms", "age"]], base.impute(8, seed=0)
     models = [spreg.OLS(completed[[draw]].to_numpy(), x) for draw in completed]

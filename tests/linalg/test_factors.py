@@ -2,7 +2,7 @@ import cases
 import numpy as np
 import pytest
 from cvxopt import cholmod
-from scipy import sparse
+from scipy import linalg, sparse
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from pysal_semvb.linalg import _cholesky, _cholmod
@@ -22,7 +22,7 @@ def scaled_symmetric():
     links = cases.rook(4).full()[0] > 0
     part = links * rng.uniform(1, 5, links.shape)
     part = (part + part.T) / (part + part.T).sum(axis=1, keepdims=True)
-    return sparse.block_diag([part, [[0]], part[::-1, ::-1]]).toarray()
+    return linalg.block_diag(part, 0, part[::-1, ::-1])
 
 
 def unbalanced():

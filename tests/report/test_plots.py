@@ -74,6 +74,7 @@ def test_maps_of_polygons():
     assert axes[0].get_legend().get_texts()[0].get_text() == "Imputed"
 
 
+@pytest.mark.filterwarnings("ignore:Dataset.to_array is deprecated")  # ArviZ's own
 @pytest.mark.parametrize("psi_y", [None, 0.3])
 def test_arviz_summarises_and_plots(psi_y):
     arviz = require("arviz", "plot", "This test")
