@@ -91,7 +91,7 @@ def fit_hybrid_mnar(model: Model, run: Run, *, blocks: bool, random_scan: bool =
     refused = (sampler.accepted < HOPELESS_ACCEPTANCE * sampler.proposed).any()
     # A random scan's sweeps are cheap, since each visits only a few blocks.
     affordable = MOST_SWEEPS * (3 if random_scan else 1)
-    hopeless = tuning.n_sweeps is None and (needed > affordable or refused)
+    hopeless = tuning.n_sweeps is None and bool(needed > affordable or refused)
     if hopeless and tuning.max_iter is None:
         run = replace(run, tuning=replace(tuning, max_iter=HOPELESS_ITERATIONS))
     sampler.n_sweeps = PAPER_SWEEPS if hopeless else int(needed)
