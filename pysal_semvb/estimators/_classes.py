@@ -177,6 +177,7 @@ class VB_Error_MNAR(BayesianModel):
 
     @staticmethod
     def _with_formulas(source: FormulaData, options: dict[str, Any]) -> dict[str, Any]:
+        source.check_x_miss(options.get("x_miss"))
         formula = options.pop("missing_formula", None)
         if formula is not None:
             if options.get("x_miss") is not None:

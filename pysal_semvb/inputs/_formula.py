@@ -63,6 +63,14 @@ class FormulaData:
             )
         return self._covariates(parsed, formula)
 
+    def check_x_miss(self, x_miss: Any) -> None:
+        """Refuse selection covariates from outside the frame, whose codes would stay numbers."""
+        if self._missing_values is not None and _is_column(x_miss, len(self._data)):
+            raise ValueError(
+                "With a formula, missing_values applies to the columns of data, not to values in "
+                'x_miss. Put those covariates in data, and pass missing_formula="~ a + b".'
+            )
+
     def column(self, name: str) -> pd.Series:
         """Return one column of the data."""
         if name not in self._data:

@@ -82,3 +82,12 @@ def test_refusals(gdf, houses, formula, message):
     outside = data["price"] - 12  # noqa: F841
     with pytest.raises(ValueError, match=message):
         VB_Error_MAR.from_formula(formula, data, houses[1])
+
+
+def test_codes_cannot_slip_into_the_selection_model(gdf, houses):
+    coded = gdf.assign(age=gdf["age"].mask(gdf.index == 3, -7))
+    given = ("price ~ rooms", coded, houses[1])
+    with pytest.raises(ValueError, match="pass missing_formula"):
+        VB_Error_MNAR.from_formula(*given, x_miss=coded[["age"]], missing_values=[-7])
+    with pytest.raises(ValueError, match="'age' is missing"):
+        VB_Error_MNAR.from_formula(*given, missing_formula="~ age", missing_values=[-7])
