@@ -1,0 +1,189 @@
+"""The interface of every release. A release adds to this file, and nothing is ever taken out."""
+
+import dataclasses
+import inspect
+import warnings
+
+import cases
+import numpy as np
+import pandas as pd
+import pytest
+
+import pysal_semvb
+from pysal_semvb import datasets
+
+SPREG = "y, x, w, slx_lags=0, slx_vars='All', regimes=None, "
+NAMES = "epsilon=1e-07, vm=False, name_y=None, name_x=None, name_w=None, name_ds=None, latex=False"
+OPTIONS = (
+    "seed=None, level=0.95, missing_values=None, align='auto', progress=None, max_factor_gb=4.0"
+)
+BAYESIAN = (
+    f"{SPREG}method='hvb', {NAMES}, *, {OPTIONS}, priors=None, tol=None, max_iter=None, "
+    "n_factors=None, block_size=None, n_sweeps=None"
+)
+FITTED_METHODS = {
+    "from_formula": "formula, data, w, **options",
+    "impute": "self, size, seed=None",
+    "plot_imputed": "self, gdf, *, ax=None",
+}
+BAYESIAN_METHODS = FITTED_METHODS | {
+    "sample": "self, size, seed=None",
+    "to_arviz": "self, size=4000, seed=None",
+    "plot_posterior": "self, parameters=None, *, ax=None, label=None",
+    "plot_convergence": "self, parameters=None, *, ax=None",
+}
+SIGNATURES = {
+    "VB_Error_MAR": BAYESIAN,
+    "VB_Error_MNAR": f"{BAYESIAN}, x_miss=None, name_x_miss=None, psi_y=None, n_blocks=None",
+    "ML_Error_MAR": f"{SPREG}{NAMES}, *, {OPTIONS}",
+    **{f"VB_Error_MAR.{name}": text for name, text in BAYESIAN_METHODS.items()},
+    **{f"VB_Error_MNAR.{name}": text for name, text in BAYESIAN_METHODS.items()},
+    **{f"ML_Error_MAR.{name}": text for name, text in FITTED_METHODS.items()},
+    "Priors": "*, beta=None, log_sigma2=None, logit_lambda=None, psi=None",
+    "Priors.paper": "",
+    "Sensitivity": "table, tipping_points, level",
+    "Sensitivity.plot": "self, parameters=None, *, ax=None",
+    "cross_validate": "model, folds=5, *, n_jobs=None, seed=None",
+    "pool": "estimates, variances=None, *, df_complete=None, level=0.95",
+    "sensitivity": "model, psi_y=None, *, n_jobs=None, seed=None",
+    "datasets.load_boston": "",
+    "datasets.load_elect80": "",
+    "datasets.simulate": (
+        "w=625, *, mechanism='MAR', missing=0.75, n_covariates=10, beta=None, lam=0.8, "
+        "sigma2=1.0, psi_x=0.5, psi_y=-0.1, seed=None"
+    ),
+}
+WARNINGS = ["Approximation", "Boundary", "Convergence", "Identification", "Input", "Semvb"]
+METHODS = {
+    "VB_Error_MAR": ["hvb", "exact", "hmc", "hvb-nob", "hvb-g", "jvb"],
+    "VB_Error_MNAR": ["hvb", "hmc", "hvb-nob", "hvb-allb", "hvb-3b", "jvb"],
+}
+
+# For 144 units and two covariates: a type, or the shape of an array.
+ATTRIBUTES = {
+    **dict.fromkeys(["aic", "epsilon", "lam", "logll", "mean_y", "pr2", "schwarz"], float),
+    **dict.fromkeys(["std_y", "utu"], float),
+    **dict.fromkeys(["k", "n", "n_missing"], int),
+    **dict.fromkeys(["method", "name_ds", "name_w", "name_y", "summary", "title"], str),
+    **dict.fromkeys(["e_filtered", "predy", "u", "y"], (144, 1)),
+    **{"betas": (4, 1), "sig2": (1, 1), "std_err": (4,), "vm": (4, 4), "vm1": (2, 2)},
+    **{"x": (144, 3), "missing": (144,), "converged": bool, "name_x": list, "z_stat": list},
+}
+BAYESIAN_ATTRIBUTES = {"n_iter": int, "diagnostics": dict, "acceptance": type(None)}
+PARAMETERS = ["CONSTANT", "rooms", "age", "lambda", "sigma2"]
+SELECTION = ["psi_CONSTANT", "psi_rooms", "psi_age", "psi_price"]
+
+
+def find(path):
+    found = pysal_semvb
+    for name in path.split("."):
+        found = getattr(found, name)
+    return found
+
+
+def starts_with(labels, released):
+    return list(labels)[: len(released)] == released
+
+
+def test_the_public_names_are_exactly_those_pinned_here():
+    pinned = {path.partition(".")[0] for path in SIGNATURES}
+    assert set(pysal_semvb.__all__) == pinned | {f"{kind}Warning" for kind in WARNINGS}
+    assert {f"datasets.{name}" for name in datasets.__all__} <= set(SIGNATURES)
+    assert isinstance(pysal_semvb.__version__, str)
+    for kind in WARNINGS:
+        assert issubclass(find(f"{kind}Warning"), pysal_semvb.SemvbWarning)
+    assert issubclass(pysal_semvb.SemvbWarning, UserWarning)
+
+
+@pytest.mark.parametrize("path", SIGNATURES)
+def test_a_released_call_still_binds_the_same_way(path):
+    released = inspect.signature(eval(f"lambda {SIGNATURES[path]}: None")).parameters
+    present = inspect.signature(find(path)).parameters
+    for name, parameter in released.items():
+        assert (present[name].kind, present[name].default) == (parameter.kind, parameter.default)
+    positional = [name for name, each in released.items() if each.kind < each.KEYWORD_ONLY]
+    assert starts_with(present, positional)
+    assert all(
+        present[name].default is not inspect.Parameter.empty for name in present - released.keys()
+    )
+
+
+@pytest.fixture(scope="module", params=["VB_Error_MAR", "VB_Error_MNAR", "ML_Error_MAR"])
+def model(request):
+    df, w = cases.houses()
+    options = {"psi_y": 0.1} if request.param == "VB_Error_MNAR" else {}
+    return find(request.param)(df["price"], df[["rooms", "age"]], w, seed=0, **options)
+
+
+def test_attributes_keep_their_types_and_shapes(model):
+    expected = ATTRIBUTES | ({} if model.method == "ml" else BAYESIAN_ATTRIBUTES)
+    expected |= {"psi": (4, 1)} if "MNAR" in model.title else {}
+    for name, form in expected.items():
+        value = getattr(model, name)
+        if isinstance(form, tuple):
+            assert isinstance(value, np.ndarray) and value.shape == form, name
+        else:
+            assert type(value) is form, name
+    assert model.name_x == PARAMETERS[:-1] and np.shape(model.z_stat) == (4, 2)
+
+
+def test_tables_keep_their_rows_and_columns(model):
+    assert list(model.imputed) == ["mean", "sd", "lower", "upper", "missing"]
+    assert list(model.imputed.dtypes) == [float] * 4 + [bool]
+    assert list(model.output) == ["var_names", "coefficients", "std_err", "zt_stat", "prob"]
+    assert list(model.impute(2)) == [0, 1] and len(model.impute(2)) == 144
+    if model.method == "ml":
+        return
+    mnar = "MNAR" in model.title
+    names = PARAMETERS + SELECTION * mnar
+    assert list(model.posterior) == ["mean", "sd", "lower", "median", "upper"]
+    assert list(model.posterior.index) == list(model.sample(2)) == names
+    assert list(model.trace) == names + ["elbo"] * (not mnar)
+    assert model.trace.index.name == "iteration"
+    keys = {"non_normality"} if mnar else {"shift_from_exact", "width_ratio_to_exact"}
+    assert set(model.diagnostics) >= {"monte_carlo_error", *keys}
+    draws = model.to_arviz(16).posterior
+    assert set(draws.data_vars) == {"beta", "lambda", "sigma2", *["psi"] * mnar}
+    assert draws["beta"].dims == ("chain", "draw", "coefficient")
+    assert not mnar or draws["psi"].dims == ("chain", "draw", "selection")
+
+
+@pytest.mark.parametrize(
+    ("name", "method"), [(name, method) for name in METHODS for method in METHODS[name]]
+)
+def test_every_released_method_runs(houses, name, method):
+    df, w = houses
+    options = {} if method == "exact" else {"max_iter": 10}
+    options |= {"n_sweeps": 1} if name.endswith("MNAR") and method.startswith("hvb") else {}
+    with warnings.catch_warnings(action="ignore", category=pysal_semvb.SemvbWarning):
+        model = find(name)(df["price"], df[["rooms"]], w, method=method, seed=0, **options)
+    assert model.method == method and np.isfinite(model.betas).all()
+
+
+def test_analyses_keep_their_tables(base):
+    scores = pysal_semvb.cross_validate(base, 2)
+    assert list(scores.index) == ["spatial", "non-spatial"]
+    assert starts_with(scores, ["rmse", "crps", "coverage", "n"])
+    pooled = pysal_semvb.pool([1.0, 2.0], [1.0, 1.0])
+    assert starts_with(pooled, ["estimate", "std_err", "lower", "upper", "df", "fmi"])
+    result = pysal_semvb.sensitivity(base, [0.0])
+    columns = ["psi_y", "parameter", "mean", "sd", "lower", "upper", "converged"]
+    assert starts_with(result.table, columns) and result.level == 0.95
+    assert list(result.table["parameter"]) == [*PARAMETERS, "mean_y"]
+    assert list(result.tipping_points) == ["below", "above"]
+    assert list(result.tipping_points.index) == [*PARAMETERS[:-1], "mean_y"]
+    assert dataclasses.asdict(pysal_semvb.Priors.paper())["psi"] == (0, 100)
+
+
+def test_data_sets_keep_their_columns():
+    boston = "TOWN median censored CMEDV CRIM ZN INDUS CHAS NOX RM AGE DIS RAD TAX PTRATIO LSTAT"
+    assert set(datasets.load_boston()[0]) >= {*boston.split(), "units", "POP", "geometry"}
+    election = datasets.load_elect80()[0]
+    raw = {"pc_turnout", "pc_college", "pc_homeownership", "pc_income", "log_turnout", "geometry"}
+    terms = "college homes income college_homes college_income homes_income all_three"
+    assert set(election) >= raw
+    assert list(election.filter(like="z_")) == [f"z_{term}" for term in terms.split()]
+    gdf = datasets.simulate(25, mechanism="MNAR", n_covariates=1, seed=0)[0]
+    assert list(gdf) == ["y", "y_true", "x1", "geometry"] and isinstance(gdf, pd.DataFrame)
+    truth = ["CONSTANT", "x1", "lambda", "sigma2", "psi_CONSTANT", "psi_x1", "psi_y"]
+    assert list(gdf.attrs["truth"]) == truth
