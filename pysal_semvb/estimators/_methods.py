@@ -6,14 +6,15 @@ from functools import partial
 
 import numpy as np
 
-from ..inference._augmented_vb import fit_augmented_vb
 from ..inference._checks import check_boundary, check_selection
 from ..inference._fit import Fit, Run, Tuning
-from ..inference._hybrid_vb import fit_hybrid_mar, fit_hybrid_mnar
-from ..inference._joint_vb import fit_joint_vb
-from ..inference._marginal_vb import fit_exact, fit_marginal_vb
-from ..inference._maximum_likelihood import fit_maximum_likelihood
-from ..inference._nuts import fit_nuts
+from ..inference.default._marginal import fit_marginal_vb
+from ..inference.default._sampled import fit_augmented_vb
+from ..inference.paper._hybrid_vb import fit_hybrid_mar, fit_hybrid_mnar
+from ..inference.paper._joint_vb import fit_joint_vb
+from ..inference.reference._exact import fit_exact
+from ..inference.reference._maximum_likelihood import fit_maximum_likelihood
+from ..inference.reference._nuts import fit_nuts
 from ..inputs._messages import check_between, check_choice, check_count
 from ..inputs._problem import Problem
 from ..linalg._threads import single_threaded_blas

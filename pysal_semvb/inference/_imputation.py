@@ -12,8 +12,8 @@ from ..model._marginal import conditional_rows
 from ..model._model import Model
 from ..model._outcome import Outcome
 from ..model._parameters import to_lambda
-from ..samplers._augmented import AugmentedChains, Sweep, conditional_variance
-from ..samplers._chains import Direct
+from ..samplers._direct import Direct
+from ..samplers._gibbs import AugmentedChains, Sweep, conditional_variance
 from ._fit import Imputation, Run
 from ._posterior import Posterior
 

@@ -4,15 +4,15 @@ import oracles
 import pytest
 from scipy import stats
 
-from pysal_semvb.inference._adadelta import optimise
-from pysal_semvb.inference._augmented_vb import AugmentedScore
-from pysal_semvb.inference._factor_gaussian import FactorGaussian
 from pysal_semvb.inference._fit import Imputation, Run, Tuning
-from pysal_semvb.inference._natural_gradient import ascend
-from pysal_semvb.inference._nuts import Target
 from pysal_semvb.inference._posterior import Gaussian, balanced_scores
+from pysal_semvb.inference.default._natural_gradient import ascend
+from pysal_semvb.inference.default._sampled import AugmentedScore
+from pysal_semvb.inference.paper._adadelta import optimise
+from pysal_semvb.inference.paper._factor_gaussian import FactorGaussian
+from pysal_semvb.inference.reference._nuts import Target
 from pysal_semvb.model._joint import JointDensity
-from pysal_semvb.samplers._augmented import AugmentedChains
+from pysal_semvb.samplers._gibbs import AugmentedChains
 
 MEAN = np.array([2.0, -1.0, 0.5])
 COVARIANCE = np.array([[1.0, 0.6, 0.0], [0.6, 0.8, -0.2], [0.0, -0.2, 1.5]])

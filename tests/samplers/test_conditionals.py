@@ -5,11 +5,13 @@ import numpy as np
 import oracles
 import pytest
 
+from pysal_semvb.inference.paper import _samplers
+from pysal_semvb.inference.paper._blocks import BlockGroup, Partition
+from pysal_semvb.inference.paper._samplers import BlockGibbs, BlockMetropolis
 from pysal_semvb.model._outcome import Outcome
-from pysal_semvb.samplers import _augmented, _chains
-from pysal_semvb.samplers._augmented import AugmentedChains
-from pysal_semvb.samplers._blocks import BlockGroup, Partition
-from pysal_semvb.samplers._chains import BlockGibbs, BlockMetropolis, Direct
+from pysal_semvb.samplers import _gibbs
+from pysal_semvb.samplers._direct import Direct
+from pysal_semvb.samplers._gibbs import AugmentedChains
 
 DRAWS = 4000
 THETA = np.array([0.2, -0.1, 0.1, 1.1, -0.3, 0.3, 0.4, 1.3])
@@ -73,14 +75,14 @@ def test_draws_follow_the_conditional_distribution(name):
 
 
 def test_polya_gamma_chains_fall_back_on_their_own_factor(monkeypatch):
-    monkeypatch.setattr(_augmented, "MAX_SOLVE_STEPS", 1)
+    monkeypatch.setattr(_gibbs, "MAX_SOLVE_STEPS", 1)
     assert error("polya-gamma", 1000) < 2 * LIMIT
 
 
 @pytest.mark.parametrize("name", METROPOLIS)
 def test_the_check_catches_a_broken_acceptance_ratio(name, monkeypatch):
-    right = _chains.odds_against
-    monkeypatch.setattr(_chains, "odds_against", lambda logit, sign: right(logit, -sign))
+    right = _samplers.odds_against
+    monkeypatch.setattr(_samplers, "odds_against", lambda logit, sign: right(logit, -sign))
     assert error(name, 1000) > 4 * LIMIT
 
 

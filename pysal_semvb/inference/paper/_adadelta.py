@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._types import Array
+from ..._types import Array
+from .._fit import Run
 from ._factor_gaussian import FactorGaussian
-from ._fit import Run
 
 DECAY, FLOOR = 0.95, 1e-6  # ADADELTA's usual constants (Zeiler 2012).
 # Iterates are summed in windows, which merge in pairs when there are twice this many.

@@ -8,18 +8,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._types import Array
-from ..model._joint import JointDensity
-from ..model._model import Model
-from ..samplers._blocks import Partition
-from ..samplers._chains import BlockGibbs, BlockMetropolis, Direct, Sampler
+from ..._types import Array
+from ...model._joint import JointDensity
+from ...model._model import Model
+from ...samplers._direct import Direct
+from .._checks import distance
+from .._exact import ExactPosterior
+from .._fit import Fit, Run
+from .._imputation import MnarCompleter, SweepMoments, impute_mar
+from .._posterior import Gaussian, balanced_scores
+from ..default._marginal import best_gaussian
+from ..default._sampled import fit_augmented_vb
 from ._adadelta import Optimum, optimise
-from ._augmented_vb import fit_augmented_vb
-from ._checks import distance
-from ._fit import Fit, Run
-from ._imputation import MnarCompleter, SweepMoments, impute_mar
-from ._marginal_vb import ExactPosterior, best_gaussian
-from ._posterior import Gaussian, balanced_scores
+from ._blocks import Partition
+from ._samplers import BlockGibbs, BlockMetropolis, Sampler
 from ._tuning import (
     HOPELESS_ACCEPTANCE,
     MOST_SWEEPS,

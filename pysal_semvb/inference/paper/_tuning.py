@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from .._types import Array
-from ..model._joint import JointDensity
-from ..model._model import Model
-from ..samplers._blocks import Partition
-from ..samplers._chains import BlockGibbs, BlockMetropolis
-from ._fit import Run
-from ._posterior import Gaussian
+from ..._types import Array
+from ...model._joint import JointDensity
+from ...model._model import Model
+from .._fit import Run
+from .._posterior import Gaussian
+from ._blocks import Partition
+from ._samplers import BlockGibbs, BlockMetropolis
 
 LARGEST_BLOCK, ENOUGH_ACCEPTANCE = 1000, 0.6
 # A chain that lags behind theta adds about this share to the posterior's precision.

@@ -4,19 +4,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._types import Array
-from .._warnings import ApproximationWarning
-from ..model._joint import JointDensity
-from ..model._model import Model
-from ..model._parameters import from_lambda, lambda_slope, to_lambda
-from ..samplers._augmented import AugmentedChains, Reference, Sweep
-from ..samplers._chains import Direct
-from ._fit import Fit, Run
-from ._imputation import SweepMoments
-from ._logistic import selection_start
-from ._marginal_vb import ExactPosterior
+from ..._types import Array
+from ..._warnings import ApproximationWarning
+from ...model._joint import JointDensity
+from ...model._model import Model
+from ...model._parameters import from_lambda, lambda_slope, to_lambda
+from ...samplers._direct import Direct
+from ...samplers._gibbs import AugmentedChains, Reference, Sweep
+from .._exact import ExactPosterior
+from .._fit import Fit, Run
+from .._imputation import SweepMoments
+from .._logistic import selection_start
+from .._posterior import Gaussian, balanced_scores
 from ._natural_gradient import ascend
-from ._posterior import Gaussian, balanced_scores
 
 # Beyond this, a Gaussian misstates the posterior's intervals noticeably.
 CURVEDNESS_THAT_MATTERS = 0.9

@@ -5,9 +5,9 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from .._types import Array
-from ..linalg._precision import Precision, precision_terms
-from ..model._outcome import Outcome
+from ..._types import Array
+from ...linalg._precision import Precision, precision_terms
+from ...model._outcome import Outcome
 
 
 class BlockGroup:

@@ -6,18 +6,18 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.optimize import minimize_scalar
 
-from .._types import Array
-from ..model._joint import JointDensity
-from ..model._model import Model
-from ..model._parameters import to_lambda
+from ..._types import Array
+from ...model._joint import JointDensity
+from ...model._model import Model
+from ...model._parameters import to_lambda
+from .._checks import compare
+from .._exact import ExactPosterior
+from .._fit import Fit, Imputation, Run
+from .._logistic import selection_start
+from .._posterior import Gaussian
+from ..default._sampled import fit_augmented_vb
 from ._adadelta import optimise
-from ._augmented_vb import fit_augmented_vb
-from ._checks import compare
 from ._factor_gaussian import FactorGaussian
-from ._fit import Fit, Imputation, Run
-from ._logistic import selection_start
-from ._marginal_vb import ExactPosterior
-from ._posterior import Gaussian
 
 BIAS = (
     "Joint VB treats neighbouring missing values as nearly independent. When many are missing, it "

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._types import Array
-from ._posterior import Gaussian
+from ..._types import Array
+from .._posterior import Gaussian
 
 MIN_AVERAGED = 3
 # One round may multiply the precision by at most these factors.

@@ -6,15 +6,15 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.optimize import minimize_scalar
 
-from .._types import Array
-from ..linalg._precision import Precision, precision_terms
-from ..model._marginal import MarginalLikelihood
-from ..model._model import Model
-from ..model._outcome import Outcome
-from ..model._parameters import lambda_slope, to_lambda
-from ._fit import Fit, Run
-from ._imputation import impute_mar
-from ._posterior import Gaussian
+from ..._types import Array
+from ...linalg._precision import Precision, precision_terms
+from ...model._marginal import MarginalLikelihood
+from ...model._model import Model
+from ...model._outcome import Outcome
+from ...model._parameters import lambda_slope, to_lambda
+from .._fit import Fit, Run
+from .._imputation import impute_mar
+from .._posterior import Gaussian
 
 # At lambda's bound the likelihood is flat in t. This curvature keeps the covariance finite.
 LEAST_CURVATURE = 0.25

@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from .._optional import require
-from .._types import Array
-from ..linalg._threads import single_threaded_blas
-from ..model._joint import JointDensity
-from ..model._model import Model
-from ._augmented_vb import fit_augmented_vb
-from ._fit import Fit, Imputation, Run
-from ._imputation import MarCompleter, MnarCompleter, impute_mar
-from ._marginal_vb import ExactPosterior
-from ._posterior import Chains, Gaussian
+from ..._optional import require
+from ..._types import Array
+from ...linalg._threads import single_threaded_blas
+from ...model._joint import JointDensity
+from ...model._model import Model
+from .._exact import ExactPosterior
+from .._fit import Fit, Imputation, Run
+from .._imputation import MarCompleter, MnarCompleter, impute_mar
+from .._posterior import Chains, Gaussian
+from ..default._sampled import fit_augmented_vb
 
 N_CHAINS, FIRST_DRAWS, WARM_UP = 2, 500, 200
 # Longer trajectories cost more and were not found to mix better.

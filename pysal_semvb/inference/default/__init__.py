@@ -1,0 +1,1 @@
+"""The default method, "hvb": a Gaussian for theta by natural gradients, for every model."""

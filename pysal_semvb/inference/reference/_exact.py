@@ -1,0 +1,13 @@
+"""The exact posterior, returned as it is."""
+
+from ...model._model import Model
+from .._exact import ExactPosterior
+from .._fit import Fit, Run
+from .._imputation import impute_mar
+
+
+def fit_exact(model: Model, run: Run) -> Fit:
+    """Return the posterior by quadrature."""
+    exact = ExactPosterior(model, run, coarseness=0.1)
+    imputation = impute_mar(model, exact.posterior, run)
+    return exact.annotate(Fit(exact.posterior, imputation, exact.gaussian().mean[None]))
