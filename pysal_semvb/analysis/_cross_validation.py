@@ -1,6 +1,6 @@
 """How well the model imputes, measured on responses that were observed."""
 
-from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,15 +8,13 @@ import pandas as pd
 from scipy.special import ndtr, ndtri
 
 from .._types import Array, Seed
-from .._warnings import SemvbWarning
-from ..estimators._methods import Settings, run_method
-from ..estimators._results import imputed_table
+from ..estimators._base import refitting
+from ..estimators._results import Solution
 from ..inputs._alignment import rows_like
 from ..inputs._columns import as_frame
-from ..inputs._estimability import check_estimable
 from ..inputs._messages import check_count, listing
 from ..inputs._problem import Problem
-from ._refits import check_model, run_refits
+from ._refits import run_refits
 
 
 def cross_validate(
@@ -46,22 +44,19 @@ def cross_validate(
         covariates. Columns are ``rmse``, ``crps`` (the continuous ranked probability score, lower
         is better), the ``coverage`` of intervals at the model's level, and the count ``n``.
     """
-    check_model(model)
-    problem, settings = model._problem, model._settings
-    rng = np.random.default_rng(model._refit_seed if seed is None else seed)
-    cases = {}
-    for label, hidden in _folds(problem, folds, rng).items():
-        reduced = replace(problem, y=np.where(hidden, np.nan, problem.y))
+    recipe, rng = refitting(model, seed)
+    hidden, recipes = _folds(recipe.problem, folds, rng), {}
+    for label, rows in hidden.items():
         try:
-            check_estimable(reduced)
+            recipes[f"fold {label!r}"] = recipe.hiding(rows)
         except ValueError as error:
             raise ValueError(
                 f"With fold {label!r} hidden: {error} Or use smaller folds."
             ) from error
-        cases[f"fold {label!r}"] = (reduced, settings, hidden)
-    predictions = np.concatenate(run_refits(_predict, cases, rng, n_jobs), axis=-1)
-    truth = np.concatenate([problem.y[hidden] for *_, hidden in cases.values()])
-    scores = [_scores(truth - mean, sd, settings.level) for mean, sd in predictions]
+    read = partial(_predict, ~recipe.problem.missing)
+    predictions = np.concatenate(run_refits(read, recipes, rng, n_jobs), axis=-1)
+    truth = np.concatenate([recipe.problem.y[rows] for rows in hidden.values()])
+    scores = [_scores(truth - mean, sd, recipe.settings.level) for mean, sd in predictions]
     return pd.DataFrame(scores, index=["spatial", "non-spatial"])
 
 
@@ -85,21 +80,19 @@ def _folds(problem: Problem, folds: Any, rng: np.random.Generator) -> dict[Any, 
     return {names.tolist()[code]: seen & (codes == code) for code in np.unique(codes[seen])}
 
 
-def _predict(
-    problem: Problem, settings: Settings, hidden: Array, seed: int
-) -> tuple[Array, list[SemvbWarning]]:
+def _predict(seen: Array, solution: Solution, rng: np.random.Generator) -> Array:
     """Return the hidden units' means and sds, by the spatial model and by least squares."""
-    model, fit = run_method(problem, settings, np.random.default_rng(seed), progress=False)
-    spatial = imputed_table(problem, model, fit, settings.level)[["mean", "sd"]].to_numpy()
+    model, hidden = solution.model, seen & solution.problem.missing
+    spatial = solution.imputed()[["mean", "sd"]].to_numpy()
 
     # The working response is the least-squares residual, on an orthonormal design.
     outcome = model.outcome
-    leverage = (outcome.x[: outcome.n_missing] ** 2).sum(axis=1) / outcome.n_observed
+    leverage = (model.x[outcome.gaps.rows] ** 2).sum(axis=1) / outcome.n_observed
     variance = (1 + leverage) * outcome.n_observed / (outcome.n_observed - outcome.k)
     plain = np.zeros(spatial.shape)
     plain[model.missing_rows, 0] = model.to_response(np.zeros(outcome.n_missing))
     plain[model.missing_rows, 1] = model.scale * np.sqrt(variance)
-    return np.array([spatial[hidden].T, plain[hidden].T]), fit.warnings
+    return np.array([spatial[hidden].T, plain[hidden].T])
 
 
 def _scores(errors: Array, sd: Array, level: float) -> dict[str, float]:

@@ -1,7 +1,7 @@
 """How conclusions change with the assumed dependence of missingness on the response."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,16 +9,11 @@ import pandas as pd
 from scipy.special import ndtri
 
 from .._types import Array, Seed
-from .._warnings import SemvbWarning
-from ..estimators._methods import Settings, run_method
-from ..estimators._results import posterior_estimates
-from ..inference._fit import Tuning
-from ..inputs._build import with_mechanism
+from ..estimators._base import refitting
+from ..estimators._results import Solution
 from ..inputs._messages import check_between, check_names
-from ..inputs._problem import Problem
-from ..linalg._threads import single_threaded_blas
 from ..report._plots import sensitivity_bands
-from ._refits import check_model, run_refits
+from ._refits import run_refits
 
 DRAWS_FOR_MEAN = 200
 
@@ -95,51 +90,31 @@ def sensitivity(
     Sensitivity
         The table, the tipping points and their plot.
     """
-    check_model(model)
-    problem, settings = model._problem, model._settings
-    if settings.family != "MNAR":
-        problem = with_mechanism(problem)
-        settings = replace(settings, family="MNAR", method="hvb", tuning=Tuning())
+    recipe, rng = refitting(model, seed)
+    recipe = recipe.with_selection()
     if psi_y is None:
-        psi_y = np.linspace(-2, 2, 9) / model.std_y
+        psi_y = np.linspace(-2, 2, 9) / np.nanstd(recipe.problem.y, ddof=1)
     grid = sorted({check_between("psi_y", value) for value in np.ravel(psi_y).tolist()})
     if not grid:
         raise ValueError("psi_y is empty. Give at least one value, or leave it out.")
-    cases = {
-        f"psi_y={value!r}": (
-            replace(problem, mechanism=replace(problem.mechanism, psi_y=value)),
-            settings,
-        )
-        for value in grid
-    }
-    rng = np.random.default_rng(model._refit_seed if seed is None else seed)
-    table = pd.concat(run_refits(_refit, cases, rng, n_jobs), ignore_index=True)
+    recipes = {f"psi_y={value!r}": recipe.with_psi_y(value) for value in grid}
+    tables = run_refits(_rows, recipes, rng, n_jobs)
+    table = pd.concat(tables, keys=grid, names=["psi_y", "parameter"]).reset_index()
     groups = table[table["parameter"] != "sigma2"].groupby("parameter", sort=False)
     points = {name: _tipping_points(rows) for name, rows in groups}
     tipping = pd.DataFrame.from_dict(points, orient="index", columns=["below", "above"])
-    return Sensitivity(table, tipping, settings.level)
+    return Sensitivity(table, tipping, recipe.settings.level)
 
 
-def _refit(
-    problem: Problem, settings: Settings, seed: int
-) -> tuple[pd.DataFrame, list[SemvbWarning]]:
-    assert problem.mechanism is not None
-    rng = np.random.default_rng(seed)
-    model, fit = run_method(problem, settings, rng, progress=False)
-    table = posterior_estimates(problem, model, fit, settings.level).table
-    table = table.iloc[: model.outcome.k + 2].drop(columns="median")
-
+def _rows(solution: Solution, rng: np.random.Generator) -> pd.DataFrame:
+    """Return one refit's estimates, and the response's mean over all units."""
+    table = solution.estimates().table.iloc[solution.model.layout.outcome].drop(columns="median")
     # Imputations are correlated, so the mean's spread takes joint draws.
-    with single_threaded_blas():
-        draws = fit.imputation.completer.draw(model, DRAWS_FOR_MEAN, rng)
-    n = len(problem.y)
-    mean = (np.nansum(problem.y) + model.to_response(fit.imputation.mean).sum()) / n
-    sd = model.scale * draws.sum(axis=1).std(ddof=1) / n
-    reach = ndtri((1 + settings.level) / 2) * sd
+    totals = solution.draw_gaps(DRAWS_FOR_MEAN, rng).sum(axis=1)
+    mean, sd = solution.imputed()["mean"].mean(), totals.std(ddof=1) / len(solution.problem.y)
+    reach = ndtri((1 + solution.settings.level) / 2) * sd
     table.loc["mean_y"] = [mean, sd, mean - reach, mean + reach]
-    table = table.rename_axis("parameter").reset_index().assign(converged=fit.converged)
-    table.insert(0, "psi_y", problem.mechanism.psi_y)
-    return table, fit.warnings
+    return table.assign(converged=solution.fit.converged)
 
 
 def _tipping_points(rows: pd.DataFrame) -> tuple[float, float]:

@@ -1,7 +1,8 @@
 """What every fitted model has: spreg's attributes, the imputations and the summary."""
 
 import sys
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import fields
 from functools import cached_property
 from typing import Any, Self
 
@@ -11,72 +12,90 @@ import pandas as pd
 
 from .._types import Array, Seed
 from .._warnings import emit
-from ..inference._fit import Fit
+from ..inference._fit import Tuning
 from ..inputs._alignment import rows_like
+from ..inputs._build import Arguments, SelectionArguments, build_problem
 from ..inputs._formula import FormulaData
 from ..inputs._messages import check_count
-from ..inputs._problem import Problem
 from ..linalg._threads import single_threaded_blas
-from ..model._model import Model
+from ..model._priors import Priors
 from ..report._plots import imputation_maps
 from ..report._summary import Report, render
-from ._methods import Settings, run_method
-from ._results import Estimates, completed_responses, imputed_table, z_table
+from ._methods import Settings
+from ._recipe import Recipe
+from ._results import Solution, z_table
 from ._wording import notes, statistics, title
 
 
-@dataclass(frozen=True)
-class Display:
-    """The arguments that change only what is shown."""
+def _read_recipe(family: str, given: Mapping[str, Any]) -> Recipe:
+    """Check a constructor's arguments. One that its class lacks keeps the default."""
+    tuning = Tuning(**{field.name: given.get(field.name) for field in fields(Tuning)})
+    priors = Priors() if given.get("priors") is None else given["priors"]
+    method = given.get("method", "ml")
+    settings = Settings(family, method, tuning, priors, given["epsilon"], given["level"])
+    data = Arguments(*(given[name] for name in Arguments._fields))
+    selection = None
+    if family == "MNAR":
+        selection = SelectionArguments(*(given[name] for name in SelectionArguments._fields))
+    return Recipe(build_problem(data, given["max_factor_gb"], selection), settings)
 
-    name_w: str | None
-    name_ds: str | None
-    vm: bool
-    latex: bool
-    progress: bool | None
+
+def refitting(model: Any, seed: Seed) -> tuple[Recipe, np.random.Generator]:
+    """Return a fitted model's recipe, and a generator that by default its fit seeded."""
+    if not isinstance(model, FittedModel):
+        raise TypeError(
+            "model must be a fitted VB_Error_MAR, VB_Error_MNAR or ML_Error_MAR, "
+            f"not {type(model).__name__}."
+        )
+    return model._recipe, np.random.default_rng(model._refit_seed if seed is None else seed)
 
 
 class FittedModel:
     """Private base of the estimators."""
 
-    def _run(self, problem: Problem, settings: Settings, display: Display, seed: Seed) -> None:
-        rng = np.random.default_rng(seed)
+    def _construct(self, family: str, given: Mapping[str, Any]) -> None:
+        """Fit. This is the body of every constructor, which passes its arguments by name."""
+        self._recipe = _read_recipe(family, given)
+        problem, settings = self._recipe.problem, self._recipe.settings
+        rng = np.random.default_rng(given["seed"])
         emit(problem.warnings)
-        model, fit = run_method(problem, settings, rng, display.progress)
-        self._problem, self._settings, self._fit = problem, settings, fit
-        self._parameters, self._estimates = model.parameters, self._estimate(model, fit)
-        self._display, self._refit_seed = display, int(rng.integers(2**63))
+        solution = self._recipe.solve(rng, given["progress"])
+        self._fit, self._parameters = solution.fit, solution.model.parameters
+        self._estimates, self._refit_seed = solution.estimates(), int(rng.integers(2**63))
+        self._shows_vm, self._latex = given["vm"], given["latex"]
 
-        self.imputed = imputed_table(problem, model, fit, settings.level)
+        self.imputed = solution.imputed()
         self.missing = problem.missing
         self.n_missing = int(self.missing.sum())
-        self.converged = bool(fit.converged)
+        self.converged = bool(self._fit.converged)
         self.method, self.epsilon = settings.method, settings.epsilon
         self.title = title(problem, settings)
-        self.name_y, self.name_x = problem.name_y, [*problem.design.names, "lambda"]
-        self.name_w = "unknown" if display.name_w is None else display.name_w
-        self.name_ds = "unknown" if display.name_ds is None else display.name_ds
+        self.name_y = problem.name_y
+        self.name_w = "unknown" if given["name_w"] is None else given["name_w"]
+        self.name_ds = "unknown" if given["name_ds"] is None else given["name_ds"]
         self._set_attributes()
-        emit(fit.warnings)
-
-    def _estimate(self, model: Model, fit: Fit) -> Estimates:
-        raise NotImplementedError
+        emit(self._fit.warnings)
 
     def _set_attributes(self) -> None:
-        problem, mean, covariance = self._problem, self._estimates.mean, self._estimates.covariance
+        problem, layout = self._recipe.problem, self._parameters.layout
+        mean, covariance, shown = (
+            self._estimates.mean,
+            self._estimates.covariance,
+            layout.spreg_betas,
+        )
         self.y, self.x = problem.y[:, None].copy(), problem.design.values.copy(order="K")
         self.n, self.k = n, k = self.x.shape
-        self.betas, self.lam = mean[: k + 1, None].copy(), float(mean[k])
-        self.sig2 = np.array([[mean[k + 1]]])
-        self.vm, self.vm1 = (
-            covariance[: k + 1, : k + 1].copy(),
-            covariance[k : k + 2, k : k + 2].copy(),
-        )
-        self.output = z_table(self._estimates.table.iloc[: k + 1])
+        self.name_x = list(layout.names[shown])
+        self.betas, self.lam = mean[shown, None].copy(), float(mean[layout.t])
+        self.sig2 = np.array([[mean[layout.log_sigma2]]])
+        self.vm = covariance[shown, shown].copy()
+        pair = [layout.t, layout.log_sigma2]
+        self.vm1 = covariance[np.ix_(pair, pair)]
+        self.output = z_table(self._estimates.table.iloc[shown])
         self.std_err = self.output["std_err"].to_numpy(copy=True)
         self.z_stat = list(zip(self.output["zt_stat"], self.output["prob"], strict=True))
 
-        self.predy = self.x @ self.betas[:k]
+        self.predy = self.x @ self.betas[layout.beta]
         self.u = self.y - self.predy
         # A missing neighbour enters the filter through its imputed residual.
         filled = self.imputed[["mean"]].to_numpy() - self.predy
@@ -93,13 +112,9 @@ class FittedModel:
     @cached_property
     def summary(self) -> str:
         """The results as text, in spreg's layout."""
-        problem, settings, fit, table = (
-            self._problem,
-            self._settings,
-            self._fit,
-            self._estimates.table,
-        )
-        k, bayesian = self.k, settings.family != "ML"
+        problem, settings, fit = self._recipe.problem, self._recipe.settings, self._fit
+        table, layout = self._estimates.table, self._parameters.layout
+        bayesian, selection = settings.family != "ML", table.iloc[layout.psi]
         intervals = table[["lower", "median", "upper"]].set_axis(
             ["Lower", "Median" if bayesian else "Estimate", "Upper"], axis=1
         )
@@ -116,14 +131,14 @@ class FittedModel:
             name_y=self.name_y,
             n=self.n,
             y_observed=problem.y[~problem.missing],
-            coefficients=z_table(table.iloc[: k + 1]),
+            coefficients=z_table(table.iloc[layout.spreg_betas]),
             statistics=statistics(problem, settings, fit, self.pr2, self.sig2.item(), criteria),
-            selection=z_table(table.iloc[k + 2 :]) if len(table) > k + 2 else None,
+            selection=z_table(selection) if len(selection) else None,
             intervals=(heading, intervals),
-            covariance=self.vm if self._display.vm else None,
+            covariance=self.vm if self._shows_vm else None,
             notes=notes(problem, settings, fit),
             warnings=[str(warning) for warning in (*problem.warnings, *fit.warnings)],
-            latex=self._display.latex,
+            latex=self._latex,
         )
         return render(report)
 
@@ -186,11 +201,10 @@ class FittedModel:
             parameters and all missing values; observed rows hold their observations.
         """
         check_count("size", size)
-        rng = np.random.default_rng(seed)
+        recipe, rng = self._recipe, np.random.default_rng(seed)
         with single_threaded_blas():
-            model = Model(self._problem, self._settings.priors)
-            completed = completed_responses(self._problem, model, self._fit, size, rng)
-        return pd.DataFrame(completed, index=self._problem.index.copy())
+            solution = Solution(recipe.problem, recipe.settings, recipe.model(), self._fit)
+            return solution.completed(size, rng)
 
     def plot_imputed(self, gdf: geopandas.GeoDataFrame, *, ax: Any = None) -> Array:
         """Map the completed response with the imputed units marked, and its uncertainty.
@@ -209,6 +223,6 @@ class FittedModel:
         """
         if not isinstance(gdf, geopandas.GeoDataFrame | geopandas.GeoSeries):
             raise TypeError(f"gdf must be a GeoDataFrame or GeoSeries, not {type(gdf).__name__}.")
-        problem = self._problem
+        problem = self._recipe.problem
         geometry = rows_like(gdf.geometry, problem.index, "gdf", by_index=problem.index_was_given)
         return imputation_maps(self.imputed, geometry, self.name_y, ax)

@@ -8,20 +8,14 @@ import numpy as np
 import pandas as pd
 
 from .._types import Array, Seed
-from ..inference._fit import Fit
 from ..inference._posterior import Chains
 from ..inputs._messages import check_count, check_names
-from ..model._model import Model
 from ..report import _arviz, _plots
 from ._base import FittedModel
-from ._results import Estimates, posterior_estimates
 
 
 class BayesianModel(FittedModel):
     """Private base of the Bayesian estimators."""
-
-    def _estimate(self, model: Model, fit: Fit) -> Estimates:
-        return posterior_estimates(self._problem, model, fit, self._settings.level)
 
     def _set_attributes(self) -> None:
         super()._set_attributes()
@@ -39,7 +33,7 @@ class BayesianModel(FittedModel):
         return trace
 
     def _frame(self, thetas: Array) -> pd.DataFrame:
-        names = list(self._problem.parameter_names)
+        names = list(self._parameters.layout.names)
         return pd.DataFrame(self._parameters.natural(thetas), columns=names)
 
     def sample(self, size: int, seed: Seed = None) -> pd.DataFrame:
@@ -79,14 +73,13 @@ class BayesianModel(FittedModel):
             ``coefficient``, ``lambda``, ``sigma2`` and, under MNAR, ``psi`` by ``selection``. A
             fixed `psi_y` is left out.
         """
-        posterior, names = self._fit.posterior, self._problem.parameter_names
+        posterior = self._fit.posterior
         if isinstance(posterior, Chains):
             draws = self._parameters.natural(posterior.draws)
         else:
             each = -(-check_count("size", size, least=16) // 4)
             draws = self.sample(4 * each, seed).to_numpy().reshape(4, each, -1)
-        free = self._parameters.size
-        return _arviz.to_arviz(draws[..., :free], names[:free], self.k)
+        return _arviz.to_arviz(draws, self._parameters.layout)
 
     def plot_posterior(
         self, parameters: Sequence[str] | None = None, *, ax: Any = None, label: str | None = None
@@ -108,7 +101,7 @@ class BayesianModel(FittedModel):
             The axes.
         """
         draws = self.sample(20_000, seed=0)
-        label = f"{self._settings.family}, {self.method}" if label is None else label
+        label = f"{self._recipe.settings.family}, {self.method}" if label is None else label
         return _plots.densities(draws[check_names(parameters, list(draws))], label, ax)
 
     def plot_convergence(self, parameters: Sequence[str] | None = None, *, ax: Any = None) -> Array:

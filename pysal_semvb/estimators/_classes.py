@@ -4,17 +4,12 @@ from collections.abc import Sequence
 from typing import Any
 
 from .._types import Seed
-from ..inference._fit import Fit, Tuning
-from ..inputs._build import Arguments, SelectionArguments, build_problem
 from ..inputs._formula import FormulaData
 from ..inputs._size import MAX_FACTOR_GB
-from ..model._model import Model
 from ..model._priors import Priors
-from ._base import Display, FittedModel
+from ._base import FittedModel
 from ._bayesian import BayesianModel
 from ._docstrings import shared_docstring
-from ._methods import Settings
-from ._results import Estimates, likelihood_estimates
 
 
 @shared_docstring
@@ -77,15 +72,7 @@ class VB_Error_MAR(BayesianModel):
         block_size: int | None = None,
         n_sweeps: int | None = None,
     ) -> None:
-        tuning = Tuning(tol, max_iter, n_factors, block_size, n_sweeps)
-        settings = Settings(
-            "MAR", method, tuning, Priors() if priors is None else priors, epsilon, level
-        )
-        data = Arguments(
-            y, x, w, slx_lags, slx_vars, regimes, name_y, name_x, missing_values, align
-        )
-        display = Display(name_w, name_ds, vm, latex, progress)
-        self._run(build_problem(data, max_factor_gb), settings, display, seed)
+        self._construct("MAR", locals())
 
 
 @shared_docstring
@@ -163,17 +150,8 @@ class VB_Error_MNAR(BayesianModel):
         n_sweeps: int | None = None,
         n_blocks: int | None = None,
     ) -> None:
-        tuning = Tuning(tol, max_iter, n_factors, block_size, n_sweeps, n_blocks)
-        settings = Settings(
-            "MNAR", method, tuning, Priors() if priors is None else priors, epsilon, level
-        )
-        selection = SelectionArguments(x_miss, name_x_miss, psi_y)
-        data = Arguments(
-            y, x, w, slx_lags, slx_vars, regimes, name_y, name_x, missing_values, align
-        )
-        display = Display(name_w, name_ds, vm, latex, progress)
-        self._run(build_problem(data, max_factor_gb, selection), settings, display, seed)
-        self.psi = self._estimates.mean[self.k + 2 :, None].copy()
+        self._construct("MNAR", locals())
+        self.psi = self._estimates.mean[self._parameters.layout.psi, None].copy()
 
     @staticmethod
     def _with_formulas(source: FormulaData, options: dict[str, Any]) -> dict[str, Any]:
@@ -228,12 +206,4 @@ class ML_Error_MAR(FittedModel):
         progress: bool | None = None,
         max_factor_gb: float = MAX_FACTOR_GB,
     ) -> None:
-        settings = Settings("ML", "ml", Tuning(), Priors(), epsilon, level)
-        data = Arguments(
-            y, x, w, slx_lags, slx_vars, regimes, name_y, name_x, missing_values, align
-        )
-        display = Display(name_w, name_ds, vm, latex, progress)
-        self._run(build_problem(data, max_factor_gb), settings, display, seed)
-
-    def _estimate(self, model: Model, fit: Fit) -> Estimates:
-        return likelihood_estimates(self._problem, model, fit, self._settings.level)
+        self._construct("ML", locals())

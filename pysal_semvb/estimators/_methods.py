@@ -1,26 +1,19 @@
-"""The one table from a method's name to its algorithm, and the one way to run it."""
+"""The one table from a method's name to its algorithm."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
-import numpy as np
-
-from ..inference._checks import check_boundary, check_selection
 from ..inference._fit import Fit, Run, Tuning
-from ..inference.default._marginal import fit_marginal_vb
-from ..inference.default._sampled import fit_augmented_vb
+from ..inference.default._method import fit_default
 from ..inference.paper._hybrid_vb import fit_hybrid_mar, fit_hybrid_mnar
 from ..inference.paper._joint_vb import fit_joint_vb
 from ..inference.reference._exact import fit_exact
 from ..inference.reference._maximum_likelihood import fit_maximum_likelihood
 from ..inference.reference._nuts import fit_nuts
 from ..inputs._messages import check_between, check_choice, check_count
-from ..inputs._problem import Problem
-from ..linalg._threads import single_threaded_blas
 from ..model._model import Model
 from ..model._priors import Priors
-from ..report._progress import progress_bar
 
 
 @dataclass(frozen=True)
@@ -36,7 +29,7 @@ FACTORS = (*STOPPING, "n_factors")
 BLOCKS = (*FACTORS, "n_sweeps", "block_size")
 METHODS = {
     "MAR": {
-        "hvb": Method(fit_marginal_vb, STOPPING),
+        "hvb": Method(fit_default, STOPPING),
         "hvb-nob": Method(partial(fit_hybrid_mar, blocks=False), FACTORS),
         "hvb-g": Method(partial(fit_hybrid_mar, blocks=True), BLOCKS),
         "jvb": Method(fit_joint_vb, FACTORS),
@@ -44,7 +37,7 @@ METHODS = {
         "hmc": Method(fit_nuts, STOPPING),
     },
     "MNAR": {
-        "hvb": Method(fit_augmented_vb, (*STOPPING, "n_sweeps")),
+        "hvb": Method(fit_default, (*STOPPING, "n_sweeps")),
         "hvb-nob": Method(partial(fit_hybrid_mnar, blocks=False), (*FACTORS, "n_sweeps")),
         "hvb-allb": Method(partial(fit_hybrid_mnar, blocks=True), BLOCKS),
         "hvb-3b": Method(
@@ -86,15 +79,7 @@ class Settings:
         check_between("epsilon", self.epsilon, 0, 1)
         check_between("level", self.level, 0, 1)
 
-
-def run_method(
-    problem: Problem, settings: Settings, rng: np.random.Generator, progress: bool | None
-) -> tuple[Model, Fit]:
-    """Fit and check a problem. Warnings are left in the fit, for the caller to raise."""
-    with single_threaded_blas(), progress_bar(progress, f"Fitting ({settings.method})") as tick:
-        model = Model(problem, settings.priors)
-        run = Run(settings.tuning, settings.epsilon, rng, tick)
-        fit = METHODS[settings.family][settings.method].algorithm(model, run)
-        check_boundary(model, fit)
-        check_selection(model, fit)
-    return model, fit
+    @property
+    def algorithm(self) -> Callable[[Model, Run], Fit]:
+        """The function that fits."""
+        return METHODS[self.family][self.method].algorithm

@@ -9,7 +9,9 @@ from scipy.special import ndtr, ndtri
 from .._types import Array
 from ..inference._fit import Fit
 from ..inputs._problem import Problem
+from ..linalg._threads import single_threaded_blas
 from ..model._model import Model
+from ._methods import Settings
 
 
 @dataclass(frozen=True)
@@ -21,36 +23,60 @@ class Estimates:
     table: pd.DataFrame
 
 
-def _tails(level: float) -> Array:
-    return np.array([(1 - level) / 2, 0.5, (1 + level) / 2])
+@dataclass(frozen=True)
+class Solution:
+    """A finished fit with the model that it was made on, which is too large to keep for long."""
 
+    problem: Problem
+    settings: Settings
+    model: Model
+    fit: Fit
 
-def _estimates(problem: Problem, mean: Array, covariance: Array, quantiles: Array) -> Estimates:
-    table = pd.DataFrame(
-        np.column_stack([mean, np.sqrt(np.diag(covariance)), quantiles.T]),
-        index=list(problem.parameter_names),
-        columns=["mean", "sd", "lower", "median", "upper"],
-    )
-    return Estimates(mean, covariance, table)
+    def estimates(self) -> Estimates:
+        """Return posterior means or, under ML, the maximum with its delta-method covariance."""
+        parameters, posterior, level = (
+            self.model.parameters,
+            self.fit.posterior,
+            self.settings.level,
+        )
+        mixture = posterior.mixture(parameters.layout)
+        if self.settings.family == "ML":
+            theta, spread = mixture.moments()
+            jacobian = parameters.jacobian(theta)
+            mean, covariance = parameters.natural(theta), jacobian @ spread @ jacobian.T
+        else:
+            mean, covariance = mixture.moments(parameters)
+        levels = np.array([(1 - level) / 2, 0.5, (1 + level) / 2])
+        quantiles = parameters.link(posterior.quantiles(parameters, levels))
+        table = pd.DataFrame(
+            np.column_stack([mean, np.sqrt(np.diag(covariance)), quantiles.T]),
+            index=list(parameters.layout.names),
+            columns=["mean", "sd", "lower", "median", "upper"],
+        )
+        return Estimates(mean, covariance, table)
 
+    def imputed(self) -> pd.DataFrame:
+        """Return every unit's value: observed, or imputed with a normal interval."""
+        problem, model, imputation = self.problem, self.model, self.fit.imputation
+        mean, sd = problem.y.copy(), np.zeros(len(problem.y))
+        mean[model.missing_rows] = model.to_response(imputation.mean)
+        sd[model.missing_rows] = model.scale * np.sqrt(np.maximum(imputation.variance, 0))
+        reach = ndtri((1 + self.settings.level) / 2) * sd
+        columns = {"mean": mean, "sd": sd, "lower": mean - reach, "upper": mean + reach}
+        return pd.DataFrame({**columns, "missing": problem.missing}, index=problem.index.copy())
 
-def posterior_estimates(problem: Problem, model: Model, fit: Fit, level: float) -> Estimates:
-    """Return posterior means, and equal-tailed credible intervals."""
-    parameters = model.parameters
-    mean, covariance = fit.posterior.mixture(parameters.k).moments(parameters)
-    quantiles = parameters.link(fit.posterior.quantiles(parameters, _tails(level)))
-    return _estimates(problem, mean, covariance, quantiles)
+    def draw_gaps(self, size: int, rng: np.random.Generator) -> Array:
+        """Return joint draws of the responses in `model.missing_rows`, one to a row."""
+        if not len(self.model.missing_rows):
+            return np.empty((size, 0))
+        with single_threaded_blas():
+            return self.model.to_response(self.fit.imputation.completer.draw(self.model, size, rng))
 
-
-def likelihood_estimates(problem: Problem, model: Model, fit: Fit, level: float) -> Estimates:
-    """Return the maximum with its delta-method covariance, and intervals that respect bounds."""
-    parameters = model.parameters
-    theta, covariance = fit.posterior.mixture(parameters.k).moments()
-    jacobian = parameters.jacobian(theta)
-    quantiles = parameters.link(fit.posterior.quantiles(parameters, _tails(level)))
-    return _estimates(
-        problem, parameters.natural(theta), jacobian @ covariance @ jacobian.T, quantiles
-    )
+    def completed(self, size: int, rng: np.random.Generator) -> pd.DataFrame:
+        """Return the response with its gaps filled by joint draws, one to a column."""
+        completed = np.repeat(self.problem.y[:, None], size, axis=1)
+        completed[self.model.missing_rows] = self.draw_gaps(size, rng).T
+        return pd.DataFrame(completed, index=self.problem.index.copy())
 
 
 def z_table(estimates: pd.DataFrame) -> pd.DataFrame:
@@ -59,24 +85,3 @@ def z_table(estimates: pd.DataFrame) -> pd.DataFrame:
     z = mean / np.where(sd > 0, sd, np.nan)
     columns = {"coefficients": mean, "std_err": sd, "zt_stat": z, "prob": 2 * ndtr(-np.abs(z))}
     return pd.DataFrame({"var_names": list(estimates.index), **columns})
-
-
-def imputed_table(problem: Problem, model: Model, fit: Fit, level: float) -> pd.DataFrame:
-    """Return every unit's value: observed, or imputed with a normal interval."""
-    mean, sd = problem.y.copy(), np.zeros(len(problem.y))
-    mean[model.missing_rows] = model.to_response(fit.imputation.mean)
-    sd[model.missing_rows] = model.scale * np.sqrt(np.maximum(fit.imputation.variance, 0))
-    reach = ndtri((1 + level) / 2) * sd
-    columns = {"mean": mean, "sd": sd, "lower": mean - reach, "upper": mean + reach}
-    return pd.DataFrame({**columns, "missing": problem.missing}, index=problem.index.copy())
-
-
-def completed_responses(
-    problem: Problem, model: Model, fit: Fit, size: int, rng: np.random.Generator
-) -> Array:
-    """Return the response with its gaps filled by joint draws, one to a column."""
-    completed = np.repeat(problem.y[:, None], size, axis=1)
-    if len(model.missing_rows):
-        draws = fit.imputation.completer.draw(model, size, rng)
-        completed[model.missing_rows] = model.to_response(draws).T
-    return completed

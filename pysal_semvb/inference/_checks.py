@@ -5,8 +5,8 @@ from scipy.special import ndtr
 
 from .._types import Array
 from .._warnings import ApproximationWarning, BoundaryWarning, IdentificationWarning
+from ..model._links import to_lambda
 from ..model._model import Model
-from ..model._parameters import to_lambda
 from ._fit import Fit
 from ._logistic import separates
 from ._posterior import Posterior
@@ -32,7 +32,7 @@ def distance(model: Model, found: Posterior, reference: Posterior) -> tuple[floa
 def compare(model: Model, fit: Fit, reference: Posterior) -> None:
     """Report the distance from the exact posterior (MAR) or the default fit (MNAR)."""
     shift, width = distance(model, fit.posterior, reference)
-    name, method = ("exact", "exact") if model.selection is None else ("default", "hvb")
+    name, method = ("exact", "exact") if model.gaps_integrate_out else ("default", "hvb")
     fit.diagnostics |= {f"shift_from_{name}": shift, f"width_ratio_to_{name}": width}
     if shift > SHIFT_THAT_MATTERS or abs(width - 1) > WIDTH_THAT_MATTERS:
         fit.warnings.append(
@@ -46,12 +46,12 @@ def compare(model: Model, fit: Fit, reference: Posterior) -> None:
 
 def check_boundary(model: Model, fit: Fit) -> None:
     """Warn if lambda's 95% interval comes within 1% of an end of its range."""
-    ends = fit.posterior.quantiles(model.parameters, np.array([0.025, 0.975]))[:, model.outcome.k]
+    ends = fit.posterior.quantiles(model.parameters, np.array([0.025, 0.975]))[:, model.layout.t]
     end = to_lambda(ends[np.abs(ends).argmax()])
     if abs(end) > 0.99:
         fit.warnings.append(
             BoundaryWarning(
-                f"Lambda crowds its bound of {np.sign(end) / model.parameters.radius:.4g}, where "
+                f"Lambda crowds its bound of {np.sign(end) / model.radius:.4g}, where "
                 "the constant is poorly determined. Look for a spatial trend that x leaves out, "
                 "or for weights that do not suit the data."
             )
@@ -70,18 +70,19 @@ def check_selection(model: Model, fit: Fit) -> None:
                 "separating covariate out of x_miss, or give it a prior."
             )
         )
-    if model.selection.fixed is not None:
+    if (place := model.layout.psi_y) is None:
         return
-    mean, covariance = fit.posterior.mixture(model.outcome.k).moments()
+    means, covariance = fit.posterior.mixture(model.layout).moments()
+    mean, sd = means[place], np.sqrt(covariance[place, place])
     advice = 'Compare fixed values with sensitivity(model), and check with method="hmc".'
-    if abs(mean[-1]) > 5:
+    if abs(mean) > 5:
         fit.warnings.append(
             IdentificationWarning(
                 "The selection model all but separates on the response, as when values are "
                 f"censored, so psi_y is weakly identified and depends on its prior. {advice}"
             )
         )
-    elif _is_weak(mean[-1], np.sqrt(covariance[-1, -1]), fit.diagnostics.get("non_normality", 0)):
+    elif _is_weak(mean, sd, fit.diagnostics.get("non_normality", 0)):
         fit.warnings.append(
             IdentificationWarning(
                 "psi_y is weakly identified: the data say little about how being missing depends "

@@ -2,13 +2,16 @@
 
 import numpy as np
 
+from ..model._links import from_lambda
 from ..model._marginal import MarginalLikelihood
 from ..model._model import Model
-from ..model._parameters import from_lambda, to_lambda
 from ._checks import compare
 from ._fit import Fit, Run
 from ._posterior import Gaussian, Posterior
 from ._quadrature import Quadrature
+
+# The most mass in one cell of t: where the posterior checks another, and where it is the result.
+COARSE_CELL, FINE_CELL = 0.12, 0.03
 
 
 class ExactPosterior:
@@ -18,19 +21,24 @@ class ExactPosterior:
         self._model = model
         tolerance = run.interpolation_tolerance(model) * coarseness
         self.likelihood = MarginalLikelihood(model.outcome, tolerance, run.tick)
-        self.posterior = Quadrature(model, self.likelihood, 0.12 if coarseness >= 1 else 0.03)
+        resolution = COARSE_CELL if coarseness >= 1 else FINE_CELL
+        self.posterior = Quadrature(model, self.likelihood, resolution)
 
     def gaussian(self) -> Gaussian:
-        """Return the Gaussian with the same mean and covariance."""
-        return Gaussian.of(*self.posterior.mixture(self._model.outcome.k).moments())
+        """Return the Gaussian with the same moments, for the outcome's own parameters."""
+        own = self._model.layout.outcome
+        mean, covariance = self.posterior.mixture(self._model.layout).moments()
+        return Gaussian.of(mean[own], covariance[own, own])
 
     def log_likelihood(self, posterior: Posterior) -> float:
         """Return the log-likelihood at the posterior means of beta, lambda and sigma²."""
-        k = self._model.outcome.k
-        mixture = posterior.mixture(k)
+        layout = self._model.layout
+        mixture = posterior.mixture(layout)
         theta = mixture.moments()[0]
-        theta[k] = from_lambda(mixture.weights @ to_lambda(mixture.centres[:, k]))
-        theta[k + 1] = np.log(mixture.weights @ np.exp(mixture.centres[:, k + 1]))
+        theta[layout.t] = from_lambda((mixture.weights @ layout.lam(mixture.centres)).item())
+        theta[layout.log_sigma2] = np.log(
+            mixture.weights @ layout.sigma(mixture.centres)[:, 0] ** 2
+        )
         return self.likelihood.evaluate(theta[None])[0][0] + self._model.log_jacobian
 
     def annotate(self, fit: Fit) -> Fit:

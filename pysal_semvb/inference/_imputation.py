@@ -6,14 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._types import Array
+from ..linalg._precision import Factor
 from ..linalg._rows import batches
 from ..linalg._threads import map_batches
-from ..model._marginal import conditional_rows
+from ..model._links import to_lambda
 from ..model._model import Model
 from ..model._outcome import Outcome
-from ..model._parameters import to_lambda
 from ..samplers._direct import Direct
-from ..samplers._gibbs import AugmentedChains, Sweep, conditional_variance
+from ..samplers._gibbs import GibbsChains, Sweep, conditional_variance
 from ._fit import Imputation, Run
 from ._posterior import Posterior
 
@@ -49,7 +49,7 @@ class Tally:
 
 
 @dataclass(frozen=True)
-class MarCompleter:
+class DirectCompleter:
     """Draws theta, then the missing responses exactly."""
 
     posterior: Posterior
@@ -59,31 +59,34 @@ class MarCompleter:
         return np.array([sampler.draw(theta, rng) for theta in self.posterior.draw(size, rng)])
 
 
-def impute_mar(model: Model, posterior: Posterior, run: Run) -> Imputation:
+def impute_directly(model: Model, posterior: Posterior, run: Run) -> Imputation:
     """Integrate the conditional mean and variance over theta, from a few values of lambda."""
-    outcome, k = model.outcome, model.outcome.k
+    outcome, layout = model.outcome, model.layout
     mean, square, conditional = np.zeros((3, outcome.n_missing))
     if not outcome.n_missing:
-        return Imputation(mean, square, MarCompleter(posterior))
-    mixture = posterior.mixture(k)
-    contrasts = np.column_stack([mixture.centres[:, :k], np.ones(len(mixture.weights))])
-    sigma2 = np.exp(mixture.centres[:, k + 1])
-    for t, shares in _gauss_rule(mixture.centres[:, k], mixture.weights):
+        return Imputation(mean, square, DirectCompleter(posterior))
+    mixture = posterior.mixture(layout)
+    contrasts = np.column_stack([mixture.centres[:, layout.beta], -np.ones(len(mixture.weights))])
+    sigma2 = np.exp(mixture.centres[:, layout.log_sigma2])
+    for t, shares in _gauss_rule(mixture.centres[:, layout.t], mixture.weights):
         run.tick()
         lam = to_lambda(t)
-        # The conditional mean is linear in (beta, 1), with these loadings.
-        loadings = conditional_rows(outcome, lam)
-        np.subtract(outcome.x[: outcome.n_missing].T, loadings[:k], out=loadings[:k])
         weights = mixture.weights * shares**2
         weight = weights.sum()
+        with outcome.gaps.precision.factorised(lam) as factor:
+            conditional += (
+                weights @ sigma2 * _inverse_diagonal(outcome, lam, factor, weight, run.rng)
+            )
+            loadings = outcome.regression(lam, factor)[1]
         centre = (mixture.weights * shares) @ contrasts / weight
         spread = (contrasts - centre).T * weights @ (contrasts - centre)
-        spread[:k, :k] += weight * mixture.within[:k, :k]
+        spread[:-1, :-1] += weight * mixture.within[layout.beta, layout.beta]
         node_mean = centre @ loadings
         mean += weight * node_mean
         square += weight * node_mean**2 + np.einsum("ij,ij->j", spread @ loadings, loadings)
-        conditional += weights @ sigma2 * _inverse_diagonal(outcome, lam, weight, run.rng)
-    return Imputation(mean, conditional + np.maximum(square - mean**2, 0), MarCompleter(posterior))
+    return Imputation(
+        mean, conditional + np.maximum(square - mean**2, 0), DirectCompleter(posterior)
+    )
 
 
 def _gauss_rule(t: Array, weights: Array) -> Iterator[tuple[float, Array]]:
@@ -100,17 +103,17 @@ def _gauss_rule(t: Array, weights: Array) -> Iterator[tuple[float, Array]]:
 
 
 def _inverse_diagonal(
-    outcome: Outcome, lam: float, share: float, rng: np.random.Generator
+    outcome: Outcome, lam: float, factor: Factor, share: float, rng: np.random.Generator
 ) -> Array:
     """Estimate the diagonal of inverse(M_uu), with this node's share of the effort."""
-    tally, diagonal = Tally(outcome.n_missing), outcome.precision.diagonal(lam)
+    tally, diagonal = Tally(outcome.n_missing), outcome.gaps.precision.diagonal(lam)
 
     def estimate(rows: slice, own_rng: np.random.Generator) -> Array:
         # Random signs have the covariance of normal errors, with less noise in their squares.
         signs = own_rng.integers(0, 2, (rows.stop - rows.start, outcome.n), dtype=bool) - 0.5
-        shock = outcome.gather(lam, signs)
+        shock = outcome.gaps.gather(lam, signs)
         shock *= 2
-        return conditional_variance(outcome.precision.solve(shock), shock, diagonal)
+        return conditional_variance(factor.solve(shock), shock, diagonal)
 
     def draw(count: int) -> None:
         # The solve dominates here, so even very long vectors share it several at a time.
@@ -138,20 +141,19 @@ class SweepMoments:
         self._tally.add(shift)
 
     def complete(
-        self, model: Model, posterior: Posterior, chains: AugmentedChains, thetas: Array, run: Run
+        self, posterior: Posterior, chains: GibbsChains, thetas: Array, run: Run
     ) -> Imputation:
         """Sweep the chains at `thetas` until the moments are accurate, and return them."""
-        assert model.selection is not None
-        slope = float(np.mean(model.selection.slope(thetas) ** 2))
+        strength = float(chains.sites.strength(thetas)[0].mean())
         while True:
             if self._tally.count:
                 shift = self._shift / self._tally.count
                 variance = self._tally.mean - shift**2
                 # The more uncertain a unit's log-odds, the longer a chain remembers.
-                memory = min(slope * float(variance.mean()), 20.0)
+                memory = min(strength * float(variance.mean()), 20.0)
                 if self._tally.count >= min(self._tally.needed(), 2000) * (1 + 2 * memory):
                     mean = self._anchor + shift
-                    completer = MnarCompleter(posterior, mean, 4 + int(10 * memory))
+                    completer = GibbsCompleter(posterior, mean, 4 + int(10 * memory))
                     return Imputation(mean, variance, completer)
             run.tick()
             for sweep in chains.sweep_at(thetas, run.rng):
@@ -159,17 +161,16 @@ class SweepMoments:
 
 
 @dataclass(frozen=True)
-class MnarCompleter:
+class GibbsCompleter:
     """Draws theta, then the missing responses by a fresh Gibbs chain for each draw."""
 
     posterior: Posterior
     start: Array
     burn_in: int
 
-    def chains_at(self, model: Model, thetas: Array, rng: np.random.Generator) -> AugmentedChains:
+    def chains_at(self, model: Model, thetas: Array, rng: np.random.Generator) -> GibbsChains:
         """Return a chain for each theta, run to equilibrium."""
-        assert model.selection is not None
-        chains = AugmentedChains(model.outcome, model.selection, self.start, len(thetas))
+        chains = GibbsChains(model, self.start, len(thetas))
         for _ in range(self.burn_in):
             for _ in chains.sweep_at(thetas, rng):
                 pass

@@ -9,16 +9,19 @@ from ..model._parameters import Affine
 from ._posterior import Gaussian
 
 
-def selection_start(model: Model, y_missing: Array) -> Gaussian:
-    """Approximate psi's posterior as if `y_missing` had been observed."""
+def with_selection_start(model: Model, outcome: Gaussian, y_missing: Array) -> Gaussian:
+    """Extend a start for the outcome's parameters to psi, as if `y_missing` had been observed."""
     selection = model.selection
-    assert selection is not None
-    response = np.r_[y_missing, model.outcome.y_observed] + selection.offset
-    own = slice(selection.start, None)
+    if selection is None:
+        return outcome
+    response = model.outcome.complete(y_missing) + selection.offset
+    own = model.layout.psi
     prior = Affine(model.prior.scores.matrix[own, own], model.prior.scores.shift[own])
     if selection.fixed is None:
-        return _fit(np.vstack([selection.x.T, response]).T, 0.0, selection.sign, prior)
-    return _fit(selection.x, selection.fixed * response, selection.sign, prior)
+        return outcome.beside(
+            _fit(np.vstack([selection.x.T, response]).T, 0.0, selection.sign, prior)
+        )
+    return outcome.beside(_fit(selection.x, selection.fixed * response, selection.sign, prior))
 
 
 def separates(model: Model) -> bool:

@@ -9,12 +9,16 @@ from scipy.linalg import block_diag
 from scipy.special import ndtri
 
 from .._types import Array
+from ..model._layout import Layout
 from ..model._parameters import Parameters
+
+# Along each linked entry; enough for the moments of lambda even where its link saturates.
+HERMITE_NODES = 15
 
 
 @dataclass(frozen=True)
 class Mixture:
-    """Weighted points in theta, plus a covariance around them that t and log sigma² lack."""
+    """Weighted points in theta, plus a covariance around them that the linked entries lack."""
 
     weights: Array
     centres: Array
@@ -38,8 +42,8 @@ class Posterior(Protocol):
     def draw(self, size: int, rng: np.random.Generator) -> Array:
         """Return draws of theta, one to a row."""
 
-    def mixture(self, k: int) -> Mixture:
-        """Return a rule for expectations, given the number of coefficients."""
+    def mixture(self, layout: Layout) -> Mixture:
+        """Return a rule for expectations."""
 
     def quantiles(self, parameters: Parameters, levels: Array) -> Array:
         """Return a row for each level, on the users' scale but before the links."""
@@ -78,15 +82,15 @@ class Gaussian:
     def draw(self, size: int, rng: np.random.Generator) -> Array:
         return self.place(rng.standard_normal((size, len(self.mean))))
 
-    def mixture(self, k: int) -> Mixture:
-        nodes, weights = hermegauss(15)
-        grid = np.stack(np.meshgrid(nodes, nodes), axis=-1).reshape(-1, 2)
-        # Rotate the scores so that t and log sigma² depend on the first two alone.
-        rotated = self.root @ np.linalg.qr(self.root[k : k + 2].T, mode="complete")[0]
+    def mixture(self, layout: Layout) -> Mixture:
+        count, (nodes, weights) = len(layout.linked), hermegauss(HERMITE_NODES)
+        cells = np.indices([HERMITE_NODES] * count).reshape(count, -1).T
+        # Rotate the scores so that the linked entries depend on the first few alone.
+        rotated = self.root @ np.linalg.qr(self.root[layout.linked].T, mode="complete")[0]
         return Mixture(
-            np.outer(weights, weights).ravel() / weights.sum() ** 2,
-            self.mean + grid @ rotated[:, :2].T,
-            rotated[:, 2:] @ rotated[:, 2:].T,
+            (weights / weights.sum())[cells].prod(axis=1),
+            self.mean + nodes[cells] @ rotated[:, :count].T,
+            rotated[:, count:] @ rotated[:, count:].T,
         )
 
     def quantiles(self, parameters: Parameters, levels: Array) -> Array:
@@ -108,7 +112,7 @@ class Chains:
     def draw(self, size: int, rng: np.random.Generator) -> Array:
         return self.pooled[np.resize(rng.permutation(len(self.pooled)), size)]
 
-    def mixture(self, k: int) -> Mixture:
+    def mixture(self, layout: Layout) -> Mixture:
         count, size = self.pooled.shape
         return Mixture(np.full(count, 1 / count), self.pooled, np.zeros((size, size)))
 

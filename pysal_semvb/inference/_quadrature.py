@@ -1,17 +1,25 @@
 """The exact posterior under MAR: a grid over lambda and sigma², with beta Gaussian given both."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
 from .._types import Array
+from ..model._layout import Layout
 from ..model._marginal import DROP, MarginalLikelihood
 from ..model._model import Model
 from ..model._parameters import Parameters
 from ._posterior import Mixture
 
+# Cells along each axis of the first grid, which spans about 11 sd: four to an sd.
 CELLS = 48
+# The grid of log sigma² is narrowed until this share of it has mass. Each zoom narrows it by up to
+# a factor of CELLS / 2, so the limit on zooms is far more than any range needs.
+FILLED_SHARE, MAX_ZOOMS = 0.7, 12
+# The first grid reaches this many sd beyond the possible centres, but never where exp overflows.
+FIRST_REACH, LOG_SIGMA2_LIMIT = 7, 200
 
 
 @dataclass(frozen=True)
@@ -36,49 +44,68 @@ class Slices:
 
 
 def slice_posterior(model: Model, t: Array, determinant: Array, root: Array) -> Slices:
-    """Integrate beta out in closed form, and find where log sigma² has mass, for each t."""
-    k, prior = model.outcome.k, model.prior.scores
-    freedom = model.outcome.n_observed - k
-    inverse = np.linalg.inv(root[:, :k, :k]).mT
-    left, pull, right = np.linalg.svd(prior.matrix[:k, :k] @ inverse)
-    estimate = (right @ root[:, k, :k, None])[..., 0]
-    conflict = pull * estimate + prior.shift[:k] @ left
-    squares = root[:, k, k] ** 2
-    weight, shift = prior.matrix[k + 1, k + 1], prior.shift[k + 1]
+    """Integrate beta out in closed form, and find where log sigma² has mass, for each t.
+
+    docs/mathematics.md derives each step. `root` is G's Cholesky factor, with y's row last.
+    """
+    layout, prior, count = model.layout, model.prior.scores, model.outcome.n_observed
+    freedom = count - model.outcome.k
+    # In the coordinates v, the data's precision is I / sigma² and the prior's is diag(pull²).
+    inverse = np.linalg.inv(root[:, :-1, :-1]).mT
+    left, pull, right = np.linalg.svd(prior.matrix[layout.beta, layout.beta] @ inverse)
+    estimate = (right @ root[:, -1, :-1, None])[..., 0]
+    conflict = pull * estimate + prior.shift[layout.beta] @ left
+    squares = root[:, -1, -1] ** 2
+    weight, shift = (
+        prior.matrix[layout.log_sigma2, layout.log_sigma2],
+        prior.shift[layout.log_sigma2],
+    )
+
+    def inflation_at(grid: Array) -> Array:
+        return 1 + (pull**2)[:, None] * np.exp(grid)[..., None]
+
+    def deviance_at(grid: Array) -> Array:
+        inflation = inflation_at(grid)
+        deviance = freedom * grid + squares[:, None] / np.exp(grid) + (weight * grid + shift) ** 2
+        return deviance + (np.log(inflation) + (conflict**2)[:, None] / inflation).sum(axis=-1)
 
     # Sigma² lies between its prior's centre and the fits at beta's estimate and at its prior mean.
-    margin = 7 * np.sqrt(2 / freedom) + 2 * DROP / freedom
+    margin = FIRST_REACH * np.sqrt(2 / freedom) + 2 * DROP / freedom
     worst = squares + ((conflict / np.maximum(pull, 1e-100)) ** 2).sum(axis=1)
-    low = np.minimum(np.log(squares / model.outcome.n_observed), -shift / weight) - margin
+    low = np.minimum(np.log(squares / count), -shift / weight) - margin
     high = np.maximum(np.log(worst / freedom), -shift / weight) + margin
-    low, high = np.maximum(low, -200), np.minimum(high, 200)
-    for _ in range(12):
+    grid, step, deviance = _zoom(deviance_at, low, high)
+
+    level = determinant + model.prior.evaluate(layout.join(t=t))[0]
+    level -= np.log(np.diagonal(root, axis1=1, axis2=2)[:, :-1]).sum(axis=1)
+    variance = np.exp(grid)[..., None] / inflation_at(grid)
+    mean = estimate[:, None] - variance * (pull * conflict)[:, None]
+    log_mass = level[:, None] - deviance / 2 + np.log(step)
+    return Slices(t, grid, log_mass, inverse @ right.mT, mean, variance)
+
+
+def _zoom(
+    deviance_at: Callable[[Array], Array], low: Array, high: Array
+) -> tuple[Array, Array, Array]:
+    """Narrow each row's grid to where it has mass. Return the grids, steps and deviances."""
+    low, high = np.maximum(low, -LOG_SIGMA2_LIMIT), np.minimum(high, LOG_SIGMA2_LIMIT)
+    for _ in range(MAX_ZOOMS):
         step = (high - low)[:, None] / CELLS
         grid = low[:, None] + step * (np.arange(CELLS) + 0.5)
-        sigma2 = np.exp(grid)
-        inflation = 1 + (pull**2)[:, None] * sigma2[..., None]
-        height = freedom * grid + squares[:, None] / sigma2 + (weight * grid + shift) ** 2
-        height += (np.log(inflation) + (conflict**2)[:, None] / inflation).sum(axis=-1)
-        kept = height < height.min(axis=1, keepdims=True) + 2 * DROP
+        deviance = deviance_at(grid)
+        kept = deviance < deviance.min(axis=1, keepdims=True) + 2 * DROP
         first, last = kept.argmax(axis=1), CELLS - kept[:, ::-1].argmax(axis=1)
-        if (last - first).min() >= 0.7 * CELLS:
+        if (last - first).min() >= FILLED_SHARE * CELLS:
             break
         low, high = low + (first - 0.5) * step[:, 0], low + (last + 0.5) * step[:, 0]
-
-    theta = np.zeros((len(t), model.parameters.size))
-    theta[:, k] = t
-    level = determinant + model.prior.evaluate(theta)[0]
-    level -= np.log(np.diagonal(root, axis1=1, axis2=2)[:, :k]).sum(axis=1)
-    variance = sigma2[..., None] / inflation
-    mean = estimate[:, None] - variance * (pull * conflict)[:, None]
-    log_mass = level[:, None] - height / 2 + np.log(step)
-    return Slices(t, grid, log_mass, inverse @ right.mT, mean, variance)
+    return grid, step, deviance
 
 
 class Quadrature:
     """The posterior on cells of t fine enough that none holds more than `resolution` of it."""
 
     def __init__(self, model: Model, likelihood: MarginalLikelihood, resolution: float) -> None:
+        self._layout = model.layout
         likelihood.locate(lambda *terms: slice_posterior(model, *terms).log_marginal)
         self.width = (likelihood.table.high - likelihood.table.low) / CELLS
         t = likelihood.table.low + self.width * (np.arange(CELLS) + 0.5)
@@ -102,25 +129,24 @@ class Quadrature:
             v[row == cell] = v[row == cell] @ slices.basis[cell].T
         jitter = rng.random((2, size)) - 0.5
         step = slices.log_sigma2[row, 1] - slices.log_sigma2[row, 0]
-        return np.column_stack(
-            [
-                v,
-                slices.t[row] + self.width * jitter[0],
-                slices.log_sigma2[row, column] + step * jitter[1],
-            ]
+        return self._layout.join(
+            beta=v,
+            t=slices.t[row] + self.width * jitter[0],
+            log_sigma2=slices.log_sigma2[row, column] + step * jitter[1],
         )
 
-    def mixture(self, k: int) -> Mixture:
+    def mixture(self, layout: Layout) -> Mixture:
         slices = self.slices
-        t = np.broadcast_to(slices.t[:, None], self.mass.shape)
-        centres = np.dstack([slices.v_mean @ slices.basis.mT, t, slices.log_sigma2])
-        within = np.zeros((k + 2, k + 2))
+        centres = layout.join(
+            beta=slices.v_mean @ slices.basis.mT, t=slices.t[:, None], log_sigma2=slices.log_sigma2
+        )
+        within = np.zeros((layout.size, layout.size))
         spread = self.mass[:, None] @ slices.v_variance
-        within[:k, :k] = (slices.basis * spread @ slices.basis.mT).sum(axis=0)
-        return Mixture(self.mass.ravel(), centres.reshape(-1, k + 2), within)
+        within[layout.beta, layout.beta] = (slices.basis * spread @ slices.basis.mT).sum(axis=0)
+        return Mixture(self.mass.ravel(), centres.reshape(-1, layout.size), within)
 
     def quantiles(self, parameters: Parameters, levels: Array) -> Array:
-        k, slices, linear = parameters.k, self.slices, parameters.linear
+        layout, slices, linear = parameters.layout, self.slices, parameters.linear
         marginal = self.mass.sum(axis=1)
         cell = np.minimum(np.searchsorted(marginal.cumsum(), levels), len(marginal) - 1)
         t = slices.t[cell] + self.width * (
@@ -134,15 +160,15 @@ class Quadrature:
         below = np.zeros(len(places))
         for top, mass in zip(tops, self.mass, strict=True):
             below += np.interp(places, top, mass.cumsum(), left=0)
-        log_sigma2 = np.interp(levels, below, places) + linear.shift[k + 1]
+        log_sigma2 = np.interp(levels, below, places)
 
         # Beta varies so smoothly with sigma² that every third cell integrates it.
-        basis, mass = linear.matrix[:k, :k] @ slices.basis, self.mass[:, ::3]
+        basis, mass = linear.matrix[layout.beta, layout.beta] @ slices.basis, self.mass[:, ::3]
         kept = mass > 1e-6 * mass.max()
         means = (slices.v_mean[:, ::3] @ basis.mT)[kept]
         sds = np.sqrt((slices.v_variance[:, ::3] @ (basis**2).mT)[kept])
         beta = _mixture_quantiles(mass[kept] / mass[kept].sum(), means, sds, levels)
-        return np.column_stack([beta + linear.shift[:k], t, log_sigma2])
+        return layout.join(beta=beta, t=t, log_sigma2=log_sigma2) + linear.shift
 
 
 def _mixture_quantiles(weights: Array, means: Array, sds: Array, levels: Array) -> Array:

@@ -7,7 +7,23 @@ from numpy.polynomial import chebyshev
 
 from .._types import Array
 
+# Several times what the widest range needs at the default tolerance.
 MAX_NODES = 160
+# The test of accuracy leaves out two nodes, and needs a line through the rest.
+MIN_NODES = 4
+# Nodes closer together than this share of the range's radius would amplify rounding. Outside the
+# range they must be further apart, by this share of their distance from it.
+LEAST_GAP, LEAST_GAP_OUTSIDE = 1 / 30, 1 / 5
+# A new node at an end of the range displaces those within this share of the radius.
+END_GAP = 1 / 20
+# A range that must widen takes this share of its length besides, so that it seldom does so twice.
+MARGIN, LEAST_MARGIN = 1 / 4, 1e-3
+# Up to this many terms, the last term measures the error. Beyond, the tail outweighs it.
+QUICK_TERMS = 8
+# The last term may be small by chance, so the one before must be within this many tolerances.
+PREVIOUS_TERM = 10
+# Relative error of the function's own values.
+ROUNDING = 1e-13
 
 
 class Interpolant:
@@ -48,26 +64,28 @@ class Interpolant:
         if (low, high) == (self.low, self.high):
             return
         centre, radius = (high + low) / 2, (high - low) / 2
-        used = self._reusable(centre, radius)
-        if min(used, default=np.inf) > low:
-            used = [t for t in used if t > low + radius / 20] + [low]
-        if max(used) < high:
-            used = [t for t in used if t < high - radius / 20] + [high]
-        grid = np.cos(np.linspace(0, np.pi, 4 * MAX_NODES))
+        used = _with_ends(self._reusable(centre, radius), low, high)
+        candidates = np.cos(np.linspace(0, np.pi, 4 * MAX_NODES))
         while True:
             places = (np.array(used) - centre) / radius
             values = np.array([self.exact(t) for t in used])
-            distances = np.log(np.abs(grid[:, None] - places) + 1e-300)
-            self.accurate = len(used) > 3 and self._within_tolerance(places, values, distances)
+            distances = np.log(np.abs(candidates[:, None] - places) + 1e-300)
+            self.accurate = len(used) >= MIN_NODES and self._within_tolerance(
+                places, values, distances
+            )
             if self.accurate or len(used) >= MAX_NODES:
                 break
-            used.append(centre + radius * float(grid[distances.sum(axis=1).argmax()]))
-        basis = chebyshev.chebvander(places, len(used) - 1)
+            # Leja's rule: the next node has the largest product of distances from the others.
+            used.append(centre + radius * float(candidates[distances.sum(axis=1).argmax()]))
+        self._fit_series(places, values, radius)
+        self.low, self.high = low, high
+
+    def _fit_series(self, places: Array, values: Array, radius: float) -> None:
+        basis = chebyshev.chebvander(places, len(places) - 1)
         sizes = np.abs(basis).max(axis=1, keepdims=True)
         self._series = np.linalg.solve(basis / sizes, values / sizes)
         self._slopes = chebyshev.chebder(self._series) / radius
-        self._orders = np.arange(len(used))
-        self.low, self.high = low, high
+        self._orders = np.arange(len(places))
 
     def __call__(self, t: Array | float) -> tuple[Array, Array]:
         """Return values and slopes, with components on the last axis. Never extrapolates."""
@@ -81,7 +99,7 @@ class Interpolant:
 
     def _widen(self, least: float, most: float) -> None:
         least, most = np.clip([least, most], -self.limit, self.limit)
-        margin = max((max(most, self.high) - min(least, self.low)) / 4, 1e-3)
+        margin = max((max(most, self.high) - min(least, self.low)) * MARGIN, LEAST_MARGIN)
         self.cover(
             least - margin if least < self.low else least,
             most + margin if most > self.high else most,
@@ -91,25 +109,32 @@ class Interpolant:
         """Choose known nodes, nearest first, that are far enough apart not to amplify rounding."""
         chosen: list[float] = []
         for t in sorted(self.nodes, key=lambda t: abs(t - centre)):
-            gap = max(radius / 30, (abs(t - centre) - radius) / 5)
+            gap = max(radius * LEAST_GAP, (abs(t - centre) - radius) * LEAST_GAP_OUTSIDE)
             if all(abs(t - other) > gap for other in chosen):
                 chosen.append(t)
         return chosen
 
     def _within_tolerance(self, places: Array, values: Array, distances: Array) -> bool:
-        """Tell whether the polynomial would do without its least useful node.
-
-        One coefficient may be small by chance, so the one before it must be fairly small too.
-        """
+        """Tell whether the polynomial would do without its least useful node."""
+        # Nodes inside the range keep their order; those outside follow, the farthest last.
         kept = np.argsort(np.maximum(np.abs(places), 1.01), kind="stable")
-        # A series that needs many terms converges slowly, and its tail outweighs its last term.
-        tolerance = self._tolerance / max(1, len(places) / 8)
-        for allowed in (tolerance, 10 * tolerance):
+        tolerance = self._tolerance / max(1, len(places) / QUICK_TERMS)
+        for allowed in (tolerance, PREVIOUS_TERM * tolerance):
             barycentric = 1 / (places[kept, None] - places[kept] + np.eye(len(kept))).prod(axis=1)
             term = np.abs(barycentric @ values[kept])
-            rounding = 1e-13 * (np.abs(barycentric) @ np.abs(values[kept]))
+            rounding = ROUNDING * (np.abs(barycentric) @ np.abs(values[kept]))
             kept = kept[:-1]
             reach = np.exp(distances[:, kept].sum(axis=1).max())
             if ((term - rounding) * reach * self._weights).max() > allowed:
                 return False
         return True
+
+
+def _with_ends(nodes: list[float], low: float, high: float) -> list[float]:
+    """Add a node at each end of the range that the nodes do not reach."""
+    gap = (high - low) / 2 * END_GAP
+    if min(nodes, default=np.inf) > low:
+        nodes = [t for t in nodes if t > low + gap] + [low]
+    if max(nodes) < high:
+        nodes = [t for t in nodes if t < high - gap] + [high]
+    return nodes

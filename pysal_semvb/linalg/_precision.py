@@ -1,15 +1,40 @@
 """Sparse matrices that are polynomials in lambda, with their factors."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from .._types import Array
-from ._cholesky import analyse
+from ._cholesky import Cholesky, analyse
+
+
+class Factor:
+    """The factor of one matrix, for as long as its ``with`` block lasts. Threads may share it."""
+
+    def __init__(self, cholesky: Cholesky) -> None:
+        self._cholesky = cholesky
+
+    def solve(self, rows: Array) -> Array:
+        """Solve for one vector, or for each row of a stack."""
+        return self._cholesky.solve(np.atleast_2d(rows)).reshape(rows.shape)
+
+    def log_determinant(self) -> float:
+        """Return the matrix's log-determinant."""
+        return self._cholesky.log_determinant()
+
+    def close(self) -> None:
+        """Let go of the storage, so that a late use fails and cannot read another matrix."""
+        del self._cholesky
 
 
 class Precision:
-    """The factor of ``I - lam * linear + lam**2 * quadratic + diag(extra)``."""
+    """The matrices ``I - lam * linear + lam**2 * quadratic + diag(extra)``, on one pattern.
+
+    Storage for a factor is dear to analyse, so it is lent to one owner at a time and then reused.
+    """
 
     def __init__(self, linear: sparse.sparray, quadratic: sparse.sparray | None = None) -> None:
         # Real and imaginary parts put both terms on one pattern, and can never cancel.
@@ -22,34 +47,51 @@ class Precision:
         self._linear[self._on_diagonal] = 0
         self._quadratic = upper.data.imag.copy()
         upper.data = np.ones(upper.nnz, dtype=bool)
-        self._factor = analyse(upper)
-        self._plain_lam: float | None = None
+        self.pattern = upper
+        # Storage that nobody owns, each with the weights of the plain matrix that it holds.
+        self._idle: list[tuple[Cholesky, tuple[float, float] | None]] = []
 
-    def update(self, lam: float, extra: Array | None = None) -> None:
-        """Refactor for new values."""
-        if extra is not None or lam != self._plain_lam:
-            self.update_terms(lam, lam**2, 0.0 if extra is None else extra)
-            self._plain_lam = lam if extra is None else None
+    def __getstate__(self) -> dict[str, object]:
+        """Leave out the storage, which cannot be pickled."""
+        return {**vars(self), "_idle": []}
 
-    def update_terms(self, linear: float, quadratic: float, extra: Array | float = 0.0) -> None:
-        """Refactor with the two terms weighted freely."""
-        values = self._quadratic * quadratic
-        values -= self._linear * linear
+    @contextmanager
+    def factorised(
+        self, lam: float, extra: Array | None = None, *, square: float | None = None
+    ) -> Iterator[Factor]:
+        """Lend the factor at `lam`. `square` stands in for ``lam**2``, if given."""
+        square = lam**2 if square is None else square
+        wanted = (lam, square) if extra is None else None
+        try:
+            cholesky, held = self._idle.pop()  # Atomic, so two threads never get the same one.
+        except IndexError:
+            cholesky, held = analyse(self.pattern), None
+        if wanted is None or wanted != held:
+            cholesky.refactor(self._values(lam, square, 0.0 if extra is None else extra))
+        factor = Factor(cholesky)
+        try:
+            yield factor
+        finally:
+            factor.close()
+        # After an error, other threads may still be solving, so the storage is not reused.
+        self._idle.append((cholesky, wanted))
+
+    def _values(self, lam: float, square: float, extra: Array | float) -> Array:
+        values = self._quadratic * square
+        values -= self._linear * lam
         values[self._on_diagonal] += 1 + extra
-        self._plain_lam = None
-        self._factor.refactor(values)
+        return values
 
     def diagonal(self, lam: float | Array) -> Array:
         """Return the diagonal without `extra`; a column of lambdas gives a row for each."""
         return 1 + lam**2 * self._quadratic[self._on_diagonal]
 
-    def solve(self, rows: Array) -> Array:
-        """Solve for one vector, or for each row of a stack."""
-        return self._factor.solve(np.atleast_2d(rows)).reshape(rows.shape)
-
-    def log_determinant(self) -> float:
-        """Return the log-determinant at the last update."""
-        return self._factor.log_determinant()
+    def log_determinant(
+        self, lam: float, extra: Array | None = None, *, square: float | None = None
+    ) -> float:
+        """Return the log-determinant of one of the matrices."""
+        with self.factorised(lam, extra, square=square) as factor:
+            return factor.log_determinant()
 
 
 def precision_terms(w: sparse.csr_array, size: int) -> tuple[sparse.csr_array, sparse.csr_array]:
@@ -77,8 +119,7 @@ class LogDeterminant:
     def __call__(self, lam: float) -> float:
         """Return the log-determinant at `lam`."""
         if lam not in self._known:
-            self._matrix.update(lam)
-            self._known[lam] = self._power * self._matrix.log_determinant()
+            self._known[lam] = self._power * self._matrix.log_determinant(lam)
         return self._known[lam]
 
 

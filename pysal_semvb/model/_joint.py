@@ -4,12 +4,15 @@ import numpy as np
 
 from .._types import Array
 from ..linalg._interpolation import Interpolant
+from ._links import T_LIMIT, to_lambda
 from ._model import Model
-from ._parameters import T_LIMIT, to_lambda
 
 
 class JointDensity:
-    """log p(theta, y, which responses are absent), with log|A| interpolated to `tolerance`."""
+    """log p(theta, y, what is known of the gaps), with log|A| interpolated to `tolerance`.
+
+    It belongs to one thread, because the interpolant widens when it must.
+    """
 
     def __init__(self, model: Model, tolerance: float) -> None:
         self.model = model
@@ -18,30 +21,22 @@ class JointDensity:
             lambda t: np.array([exact(to_lambda(t))]), np.ones(1), tolerance, T_LIMIT
         )
 
-    def without_missing_selection(
-        self, theta: Array, y_missing: Array
-    ) -> tuple[Array, Array, Array]:
-        """Return what `evaluate` does, less the selection terms of the missing units."""
-        outcome, selection, k = self.model.outcome, self.model.selection, self.model.outcome.k
-        value, gradient, y_gradient = outcome.evaluate(theta, y_missing)
-        determinant, slope = self.log_determinant(theta[..., k])
-        prior, prior_gradient = self.model.prior.evaluate(theta)
-        value = value + determinant[..., 0] + prior
-        gradient += prior_gradient
-        gradient[..., k] += slope[..., 0]
-        if selection is not None:
-            rows = slice(outcome.n_missing, None)
-            given, given_gradient, _ = selection.evaluate(theta, outcome.y_observed, rows)
-            value, gradient = value + given, gradient + given_gradient
-        return value, gradient, y_gradient
+    def of_theta_alone(self, theta: Array) -> tuple[Array, Array]:
+        """Return log|A| plus the log prior, and its gradient."""
+        t = self.model.layout.t
+        determinant, slope = self.log_determinant(theta[..., t])
+        value, gradient = self.model.prior.evaluate(theta)
+        gradient[..., t] += slope[..., 0]
+        return value + determinant[..., 0], gradient
 
     def evaluate(self, theta: Array, y_missing: Array) -> tuple[Array, Array, Array]:
         """Return the log density, and its gradients in theta and in the missing responses."""
-        value, gradient, y_gradient = self.without_missing_selection(theta, y_missing)
-        selection = self.model.selection
-        if selection is not None:
-            rows = slice(self.model.outcome.n_missing)
-            absent, absent_gradient, surprise = selection.evaluate(theta, y_missing, rows)
-            value, gradient = value + absent, gradient + absent_gradient
-            y_gradient += selection.slope(theta) * surprise
+        outcome = self.model.outcome
+        value, gradient, y_gradient = outcome.evaluate(theta, y_missing)
+        rest, rest_gradient = self.of_theta_alone(theta)
+        value, gradient = value + rest, gradient + rest_gradient
+        for term in self.model.terms:
+            own = term.evaluate(theta, outcome.complete(y_missing, theta.shape[:-1]), slice(None))
+            value, gradient = value + own[0], gradient + own[1]
+            y_gradient += own[2][..., outcome.gaps.rows]
         return value, gradient, y_gradient

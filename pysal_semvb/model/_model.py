@@ -9,17 +9,21 @@ from scipy.linalg import block_diag
 
 from .._types import Array
 from ..inputs._problem import Mechanism, Problem
+from ._layout import Layout
 from ._outcome import Outcome
 from ._parameters import Affine, Parameters
 from ._priors import Prior, Priors
+from ._process import ErrorProcess
 from ._selection import Selection
+from ._terms import UnitTerm
 
 
 class Model:
-    """The outcome density, the selection density (None under MAR), the prior and theta's map."""
+    """The outcome density, the terms on single units, the prior and theta's map."""
 
     def __init__(self, problem: Problem, priors: Priors) -> None:
         weights, missing, design = problem.weights, problem.missing, problem.design
+        self.layout, self.radius = Layout(problem), weights.radius
         self.order = weights.local_order[np.argsort(~missing[weights.local_order], kind="stable")]
         n_missing = int(missing.sum())
         self.missing_rows = self.order[:n_missing]
@@ -35,28 +39,41 @@ class Model:
         self._trend_missing = y_centre + trend[:n_missing]
         w = weights.matrix[self.order][:, self.order].sorted_indices()
         w.data /= weights.radius
-        self.outcome = Outcome(x, residual / self.scale, w)
+        self.x = x
+        self.outcome = Outcome(self.layout, ErrorProcess(x, w), residual / self.scale, w)
 
         # Two maps from theta: to the parameters of the centred and scaled data, and of the raw.
         ratio, coefficients = self.scale / y_scale, basis @ least_squares
-        standard = Affine(
-            block_diag(basis * ratio, 1, 1), np.r_[coefficients / y_scale, 0, 2 * np.log(ratio)]
-        )
-        natural = Affine(
-            block_diag(to_raw @ basis * self.scale, 1, 1),
-            np.r_[to_raw @ coefficients + y_centre * design.constants, 0, 2 * np.log(self.scale)],
-        )
+        standard = {
+            "beta": Affine(basis * ratio, coefficients / y_scale),
+            "t": Affine.shifting(0.0),
+            "log_sigma2": Affine.shifting(2 * np.log(ratio)),
+        }
+        natural = {
+            "beta": Affine(
+                to_raw @ basis * self.scale, to_raw @ coefficients + y_centre * design.constants
+            ),
+            "t": Affine.shifting(0.0),
+            "log_sigma2": Affine.shifting(2 * np.log(self.scale)),
+        }
         self.selection: Selection | None = None
+        self.terms: list[UnitTerm] = []
         if problem.mechanism is not None:
-            self.selection, to_standard, to_natural = self._build_selection(
+            self.selection, standard["psi"], natural["psi"] = self._build_selection(
                 problem.mechanism, trend / self.scale, y_centre, y_scale
             )
-            standard, natural = _extend(standard, to_standard), _extend(natural, to_natural)
-            if self.selection.fixed is not None:
-                standard = standard.with_last_fixed(self.selection.fixed)
-                natural = natural.with_last_fixed(self.selection.fixed)
-        self.parameters = Parameters(len(design.names), natural, weights.radius)
-        self.prior = Prior(priors, problem.parameter_names, design.constants, standard, natural)
+            self.terms.append(self.selection)
+        to_standard, to_natural = (
+            Affine.beside([maps[name] for name in self.layout.parts])
+            for maps in (standard, natural)
+        )
+        self.parameters = Parameters(self.layout, to_natural)
+        self.prior = Prior(priors, self.layout, design.constants, to_standard, to_natural)
+
+    @property
+    def gaps_integrate_out(self) -> bool:
+        """Whether the missing responses are Gaussian given theta, so that nothing is sampled."""
+        return not self.terms
 
     @property
     def log_jacobian(self) -> float:
@@ -69,7 +86,7 @@ class Model:
 
     def _build_selection(
         self, mechanism: Mechanism, trend: Array, y_centre: float, y_scale: float
-    ) -> tuple[Selection, Array, Array]:
+    ) -> tuple[Selection, Affine, Affine]:
         x, to_raw = mechanism.design.standardised()
         x, basis = _orthonormal(x[self.order], slice(None))
         # The part of y's trend that the covariates explain goes to their coefficients.
@@ -78,14 +95,19 @@ class Model:
             x=x,
             offset=trend - x @ explained,
             sign=np.where(mechanism.absent[self.order], 1.0, -1.0),
-            start=self.outcome.k + 2,
+            layout=self.layout,
             fixed=None if mechanism.psi_y is None else mechanism.psi_y * self.scale,
         )
         to_standard = block_diag(basis, y_scale / self.scale)
         to_standard[:-1, -1] = -basis @ explained
         to_natural = block_diag(to_raw, 1 / y_scale)
         to_natural[0, -1] = -y_centre / y_scale
-        return selection, to_standard, to_natural @ to_standard
+        maps = [
+            Affine(each, np.zeros(len(each))) for each in (to_standard, to_natural @ to_standard)
+        ]
+        if selection.fixed is not None:
+            maps = [each.with_last_fixed(selection.fixed) for each in maps]
+        return selection, maps[0], maps[1]
 
 
 def _orthonormal(x: Array, rows: slice) -> tuple[Array, Array]:
@@ -93,7 +115,3 @@ def _orthonormal(x: Array, rows: slice) -> tuple[Array, Array]:
     triangle = np.linalg.qr(x[rows], mode="r")
     basis = np.linalg.inv(triangle * np.sign(np.diag(triangle))[:, None]) * np.sqrt(len(x[rows]))
     return (basis.T @ x.T).T, basis
-
-
-def _extend(first: Affine, matrix: Array) -> Affine:
-    return Affine(block_diag(first.matrix, matrix), np.r_[first.shift, np.zeros(len(matrix))])

@@ -1,42 +1,13 @@
-"""The unconstrained vector theta that every algorithm works on, and its map to users' units.
+"""The map from theta, the unbounded vector that every algorithm works on, to users' units."""
 
-Theta holds, in order: k coefficients, t (lambda through a probit), log sigma² and, under MNAR,
-the selection coefficients with the response's last.
-"""
-
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from scipy.special import erf, erfinv
+from scipy.linalg import block_diag
 
 from .._types import Array
-
-# Lambda stays this share of the way to its bound, so that no matrix is ever singular.
-EDGE = 1 - 1e-5
-# Beyond this t, lambda is constant to working precision.
-T_LIMIT = 5.0
-# Makes lambda equal t near zero.
-SLOPE = np.sqrt(np.pi) / 2
-
-
-def to_lambda(t: Any) -> Any:
-    """Return lambda for weights of spectral radius one.
-
-    A probit link, where the source paper has a logit: it makes a uniform lambda a normal t, so that
-    a posterior cut off by lambda's bound is still close to Gaussian.
-    """
-    return EDGE * erf(SLOPE * t)
-
-
-def from_lambda(lam: float) -> float:
-    """Invert `to_lambda`."""
-    return float(np.clip(erfinv(np.clip(lam / EDGE, -1, 1)) / SLOPE, -T_LIMIT, T_LIMIT))
-
-
-def lambda_slope(t: Any) -> Any:
-    """Return the derivative of `to_lambda`."""
-    return EDGE * np.exp(-((SLOPE * t) ** 2))
+from ._layout import Layout
 
 
 @dataclass(frozen=True)
@@ -45,6 +16,17 @@ class Affine:
 
     matrix: Array
     shift: Array
+
+    @classmethod
+    def beside(cls, maps: Sequence["Affine"]) -> "Affine":
+        """Return the map that applies each of `maps` to its own run of entries."""
+        shift = np.concatenate([each.shift for each in maps])
+        return cls(block_diag(*(each.matrix for each in maps)), shift)
+
+    @classmethod
+    def shifting(cls, shift: float) -> "Affine":
+        """Return the map that adds `shift` to one entry."""
+        return cls(np.eye(1), np.array([shift]))
 
     def __call__(self, theta: Array) -> Array:
         """Map one vector, or each row of a stack."""
@@ -57,30 +39,28 @@ class Affine:
 
 @dataclass(frozen=True)
 class Parameters:
-    """Theta's meaning: an affine map to the users' scale, then links for lambda and sigma²."""
+    """Theta's meaning: an affine map to the users' scale, then each part's link."""
 
-    k: int
+    layout: Layout
     linear: Affine
-    radius: float
-
-    @property
-    def size(self) -> int:
-        """Length of theta."""
-        return self.linear.matrix.shape[1]
 
     def link(self, values: Array) -> Array:
         """Apply the links, which are increasing and so carry quantiles over."""
         values = values.copy()
-        values[..., self.k] = to_lambda(values[..., self.k]) / self.radius
-        values[..., self.k + 1] = np.exp(values[..., self.k + 1])
+        for name, part in self.layout.parts.items():
+            if part.link is not None:
+                place = self.layout.places[name]
+                values[..., place] = part.link(values[..., place])
         return values
 
     def jacobian(self, theta: Array) -> Array:
         """Return the derivative of `natural` at one theta."""
-        slopes = np.ones(len(self.linear.shift))
-        slopes[self.k] = lambda_slope(theta[self.k]) / self.radius
-        slopes[self.k + 1] = self.natural(theta)[self.k + 1]
-        return slopes[:, None] * self.linear.matrix
+        values, matrix = self.linear(theta), self.linear.matrix.copy()
+        for name, part in self.layout.parts.items():
+            if part.link is not None:
+                place = self.layout.places[name]
+                matrix[place] *= part.link.slope(values[place])[:, None]
+        return matrix
 
     def natural(self, theta: Array) -> Array:
         """Return the parameters in the users' units."""

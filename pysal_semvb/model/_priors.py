@@ -9,7 +9,9 @@ from scipy.special import log_ndtr
 
 from .._types import Array
 from ..inputs._messages import listing
-from ._parameters import SLOPE, Affine
+from ._layout import Layout
+from ._links import SLOPE
+from ._parameters import Affine
 
 Normal = tuple[Any, Any]
 # Standard deviations of the default priors, on centred and scaled data.
@@ -82,27 +84,26 @@ class Prior:
     def __init__(
         self,
         priors: Priors,
-        names: Sequence[str],
+        layout: Layout,
         constants: Array,
         standard: Affine,
         natural: Affine,
     ) -> None:
-        self.k = k = len(constants)
-        sds = np.full(len(names), PSI_SD)
-        sds[:k], sds[k : k + 2] = (
-            np.where(constants, CONSTANT_SD, SLOPE_SD),
-            (np.inf, LOG_SIGMA2_SD),
-        )
-        matrix, shift = standard.matrix / sds[:, None], standard.shift / sds
-        places = {
-            "beta": range(k),
-            "log_sigma2": range(k + 1, k + 2),
-            "psi": range(k + 2, len(names)),
+        self._t, names = layout.t, layout.names
+        defaults: dict[str, Array | float] = {
+            "beta": np.where(constants, CONSTANT_SD, SLOPE_SD),
+            "t": np.inf,
+            "log_sigma2": LOG_SIGMA2_SD,
+            "psi": PSI_SD,
         }
-        for field, rows in places.items():
+        places = {name: range(len(names))[place] for name, place in layout.places.items()}
+        sds = np.concatenate([np.resize(defaults[name], len(places[name])) for name in places])
+        matrix, shift = standard.matrix / sds[:, None], standard.shift / sds
+        for field in (name for name in places if name != "t"):
+            rows = places[field]
             for row, mean, sd in _stated_rows(field, getattr(priors, field), rows, names):
                 matrix[row], shift[row] = natural.matrix[row] / sd, (natural.shift[row] - mean) / sd
-        self._logit = _stated_rows("logit_lambda", priors.logit_lambda, range(k, k + 1), names)
+        self._logit = _stated_rows("logit_lambda", priors.logit_lambda, places["t"], names)
         used = np.flatnonzero(natural.matrix.any(axis=1) & matrix.any(axis=1))
         self.scores = Affine(
             *(np.where(np.isin(range(len(names)), used), part.T, 0).T for part in (matrix, shift))
@@ -114,7 +115,7 @@ class Prior:
         """Return the log density and its gradient, for one theta or a stack."""
         scores = self.scores(theta)
         gradient = -scores @ self.scores.matrix
-        value, gradient[..., self.k] = self._t_density(theta[..., self.k])
+        value, gradient[..., self._t] = self._t_density(theta[..., self._t])
         return value + self._log_scale - np.vecdot(scores, scores) / 2, gradient
 
     def _t_density(self, t: Array) -> tuple[Array, Array]:

@@ -5,41 +5,45 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._types import Array
+from ._layout import Layout
 
 
 @dataclass(frozen=True)
 class Selection:
     """P(absent) = logistic(x psi + psi_y (y + offset)), with the missing units first.
 
-    `sign` is 1 for an absent response and -1 for a given one. `start` is where psi begins in theta.
+    `sign` is 1 for an absent response and -1 for a given one.
     """
 
     x: Array
     offset: Array
     sign: Array
-    start: int
+    layout: Layout
     fixed: float | None
 
     def slope(self, theta: Array) -> Array:
         """Return the response's coefficient, with a last axis of length one."""
-        return theta[..., -1:] if self.fixed is None else np.full_like(theta[..., -1:], self.fixed)
+        if self.fixed is None:
+            return theta[..., self.layout.psi_y, None]
+        return np.full((*theta.shape[:-1], 1), self.fixed)
 
     def logit(self, theta: Array, y: Array, rows: slice) -> Array:
         """Return the log-odds of being absent, for the responses `y` of some rows."""
         logit = self.slope(theta) * (y + self.offset[rows])
-        logit += theta[..., self.start : self.start + self.x.shape[1]] @ self.x[rows].T
+        logit += theta[..., self.layout.psi_x] @ self.x[rows].T
         return logit
 
     def evaluate(self, theta: Array, y: Array, rows: slice) -> tuple[Array, Array, Array]:
-        """Return these rows' log probability, its gradient in theta, and indicator less fit."""
+        """Return these rows' log probability, and its gradients in theta and in `y`."""
         against = odds_against(self.logit(theta, y, rows), self.sign[rows])
         total = 1 + against
         surprise = np.divide(against, total, out=against)
         surprise *= self.sign[rows]
         gradient = np.zeros(theta.shape)
-        gradient[..., self.start : self.start + self.x.shape[1]] = surprise @ self.x[rows]
+        gradient[..., self.layout.psi_x] = surprise @ self.x[rows]
         if self.fixed is None:
-            gradient[..., -1] = np.vecdot(surprise, y) + surprise @ self.offset[rows]
+            gradient[..., self.layout.psi_y] = np.vecdot(surprise, y) + surprise @ self.offset[rows]
+        surprise *= self.slope(theta)
         return -np.log(total, out=total).sum(axis=-1), gradient, surprise
 
 

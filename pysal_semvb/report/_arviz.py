@@ -1,20 +1,22 @@
 """Export of posterior draws to ArviZ."""
 
-from collections.abc import Sequence
 from typing import Any
 
 from .._optional import require
 from .._types import Array
+from ..model._layout import Layout
 
 
-def to_arviz(draws: Array, names: Sequence[str], k: int) -> Any:
-    """Package draws, as chain by draw by parameter, with named coordinates."""
+def to_arviz(draws: Array, layout: Layout) -> Any:
+    """Package draws, as chain by draw by parameter, with named coordinates and nothing fixed."""
     arviz = require("arviz", "plot", "to_arviz()")
-    posterior = {"beta": draws[..., :k], "lambda": draws[..., k], "sigma2": draws[..., k + 1]}
-    coords, dims = {"coefficient": list(names[:k])}, {"beta": ["coefficient"]}
-    if len(names) > k + 2:
-        posterior["psi"] = draws[..., k + 2 :]
-        coords["selection"], dims["psi"] = list(names[k + 2 :]), ["selection"]
+    draws, names = draws[..., : layout.size], layout.names[: layout.size]
+    posterior, coords, dims = {}, {}, {}
+    for name, part in layout.parts.items():
+        place = layout.places[name]
+        posterior[part.label] = draws[..., place if part.dimension else place.start]
+        if part.dimension:
+            coords[part.dimension], dims[part.label] = list(names[place]), [part.dimension]
     if arviz.__version__.startswith("0."):
         return arviz.from_dict(posterior=posterior, coords=coords, dims=dims)
     return arviz.from_dict({"posterior": posterior}, coords=coords, dims=dims)

@@ -4,21 +4,16 @@ import numpy as np
 
 from .._types import Array
 from ..model._outcome import Outcome
-from ..model._parameters import to_lambda
-
-
-def _lambda_and_sigma(outcome: Outcome, theta: Array) -> tuple[float, float]:
-    return to_lambda(theta[outcome.k]), np.exp(theta[outcome.k + 1] / 2)
 
 
 class Direct:
-    """Independent draws from the exact conditional distribution under MAR (Algorithm 2)."""
+    """Independent draws from the conditional distribution under MAR (the paper's Algorithm 2)."""
 
     def __init__(self, outcome: Outcome) -> None:
         self._outcome = outcome
 
     def draw(self, theta: Array, rng: np.random.Generator) -> Array:
-        outcome = self._outcome
-        lam, sigma = _lambda_and_sigma(outcome, theta)
-        shock = outcome.gather(lam, rng.normal(0, sigma, size=(outcome.n,)))
-        return outcome.conditional_mean(theta, shock)
+        """Return one draw."""
+        outcome, layout = self._outcome, self._outcome.layout
+        errors = rng.normal(0, layout.sigma(theta).item(), size=(outcome.n,))
+        return outcome.conditional_mean(theta, outcome.gaps.gather(layout.lam(theta), errors))

@@ -6,13 +6,13 @@ from scipy import stats
 
 from pysal_semvb.inference._fit import Imputation, Run, Tuning
 from pysal_semvb.inference._posterior import Gaussian, balanced_scores
+from pysal_semvb.inference.default._gibbs_score import GibbsScore
 from pysal_semvb.inference.default._natural_gradient import ascend
-from pysal_semvb.inference.default._sampled import AugmentedScore
 from pysal_semvb.inference.paper._adadelta import optimise
 from pysal_semvb.inference.paper._factor_gaussian import FactorGaussian
 from pysal_semvb.inference.reference._nuts import Target
 from pysal_semvb.model._joint import JointDensity
-from pysal_semvb.samplers._gibbs import AugmentedChains
+from pysal_semvb.samplers._gibbs import GibbsChains
 
 MEAN = np.array([2.0, -1.0, 0.5])
 COVARIANCE = np.array([[1.0, 0.6, 0.0], [0.6, 0.8, -0.2], [0.0, -0.2, 1.5]])
@@ -84,7 +84,7 @@ def test_natural_gradients_find_a_gaussian_to_the_error_that_they_claim(noise):
 def test_augmented_score_is_the_gradient_of_the_marginal_posterior(backend, fixed):
     case = cases.make_case(cases.nearest(24), gaps=[0, 1, 9, 23], psi_y=1.0)
     model, seen = case.model(fixed=fixed), ~np.isnan(case.y)
-    theta = np.array([0.2, -0.1, 0.1, 1.1, -0.3, 0.3, 0.4, 1.3])[: model.parameters.size]
+    theta = np.array([0.2, -0.1, 0.1, 1.1, -0.3, 0.3, 0.4, 1.3])[: model.layout.size]
 
     def dense(point):
         values = model.parameters.natural(point)
@@ -97,8 +97,8 @@ def test_augmented_score_is_the_gradient_of_the_marginal_posterior(backend, fixe
         )
 
     thetas = np.vstack([np.tile(theta, (3000, 1)), np.tile(theta / 2, (1000, 1))])
-    chains = AugmentedChains(model.outcome, model.selection, np.zeros(4), len(thetas))
-    score = AugmentedScore(JointDensity(model, 1e-6), chains, run())
+    chains = GibbsChains(model, np.zeros(4), len(thetas))
+    score = GibbsScore(JointDensity(model, 1e-6), chains, run())
     gradients = [score(thetas) for _ in range(8)][-1][:3000]
     error = np.abs(gradients.mean(axis=0) - oracles.finite_gradient(dense, theta))
     assert (error < 4 * gradients.std(axis=0) / np.sqrt(3000)).all()

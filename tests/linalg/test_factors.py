@@ -1,3 +1,5 @@
+from concurrent.futures import ThreadPoolExecutor
+
 import cases
 import numpy as np
 import pytest
@@ -34,14 +36,33 @@ def unbalanced():
 def test_refactored_precision_matches_dense_algebra(backend, count):
     w, rng = cases.nearest(40), np.random.default_rng(0)
     precision = Precision(*precision_terms(sparse.csr_array(w), 25))
-    assert type(precision._factor).__name__.lower() == backend
     rows = rng.normal(size=(count, 25))
     for lam, extra in [(0.0, None), (0.9, None), (0.9, rng.random(25)), (0.9, None), (-0.5, None)]:
         columns = (np.eye(40) - lam * w)[:, :25]
         dense = columns.T @ columns + (0 if extra is None else np.diag(extra))
-        precision.update(lam, extra)
-        np.testing.assert_allclose(precision.solve(rows) @ dense, rows, atol=1e-10)
-        assert precision.log_determinant() == pytest.approx(np.linalg.slogdet(dense)[1], abs=1e-10)
+        with precision.factorised(lam, extra) as factor:
+            assert type(factor._cholesky).__name__.lower() == backend
+            np.testing.assert_allclose(factor.solve(rows) @ dense, rows, atol=1e-10)
+            assert factor.log_determinant() == pytest.approx(np.linalg.slogdet(dense)[1], abs=1e-10)
+
+
+def test_a_factor_has_one_owner(backend):
+    w = cases.nearest(30)
+    precision = Precision(*precision_terms(sparse.csr_array(w), 30))
+    with precision.factorised(0.2) as outer, precision.factorised(0.9) as inner:
+        for lam, factor in [(0.2, outer), (0.9, inner)]:
+            expected = 2 * np.linalg.slogdet(np.eye(30) - lam * w)[1]
+            assert factor.log_determinant() == pytest.approx(expected)
+    with pytest.raises(AttributeError):
+        outer.solve(np.ones(30))
+
+
+def test_threads_that_share_a_log_determinant_get_the_right_values(backend):
+    w, grid = cases.nearest(400), np.linspace(-0.9, 0.9, 400)
+    with ThreadPoolExecutor(4) as pool:
+        found = list(pool.map(LogDeterminant(sparse.csr_array(w)), grid))
+    expected = np.log(1 - grid[:, None] * np.linalg.eigvals(w)).sum(axis=1).real
+    np.testing.assert_allclose(found, expected, atol=1e-6)
 
 
 def test_cholmod_solves_without_its_block_solver_and_restores_options(monkeypatch):
@@ -50,10 +71,10 @@ def test_cholmod_solves_without_its_block_solver_and_restores_options(monkeypatc
     monkeypatch.setitem(cholmod.options, "supernodal", 0)
     w = cases.nearest(30)
     precision = Precision(*precision_terms(sparse.csr_array(w), 30))
-    precision.update(0.7)
     dense = (np.eye(30) - 0.7 * w).T @ (np.eye(30) - 0.7 * w)
-    np.testing.assert_allclose(precision.solve(dense[:4]), np.eye(30)[:4], atol=1e-10)
-    assert precision.log_determinant() == pytest.approx(np.linalg.slogdet(dense)[1])
+    with precision.factorised(0.7) as factor:
+        np.testing.assert_allclose(factor.solve(dense[:4]), np.eye(30)[:4], atol=1e-10)
+    assert precision.log_determinant(0.7) == pytest.approx(np.linalg.slogdet(dense)[1])
     assert cholmod.options == {"supernodal": 0}
 
 

@@ -14,7 +14,7 @@ STATED = Priors(beta=([1, 2, 3], 2), log_sigma2=(0.5, 0.7), logit_lambda=(1, 2),
 
 
 def random_theta(model, seed=1):
-    return 0.4 * np.random.default_rng(seed).normal(size=model.parameters.size)
+    return 0.4 * np.random.default_rng(seed).normal(size=model.layout.size)
 
 
 @pytest.mark.parametrize("kind", WEIGHTS)
@@ -39,7 +39,7 @@ def test_marginal_likelihood_and_its_gradient(backend, kind, missing):
 def test_joint_density_and_its_gradients(kind, psi_y, fixed):
     case = cases.make_case(WEIGHTS[kind], lam=0.2, psi_y=psi_y)
     model = case.model(STATED, fixed)
-    density, size = JointDensity(model, 1e-9), model.parameters.size
+    density, size = JointDensity(model, 1e-9), model.layout.size
     density.log_determinant.cover(-1, 1)
 
     def dense(point):

@@ -11,7 +11,7 @@ from pysal_semvb.inference.paper._samplers import BlockGibbs, BlockMetropolis
 from pysal_semvb.model._outcome import Outcome
 from pysal_semvb.samplers import _gibbs
 from pysal_semvb.samplers._direct import Direct
-from pysal_semvb.samplers._gibbs import AugmentedChains
+from pysal_semvb.samplers._gibbs import GibbsChains
 
 DRAWS = 4000
 THETA = np.array([0.2, -0.1, 0.1, 1.1, -0.3, 0.3, 0.4, 1.3])
@@ -40,11 +40,11 @@ def error(name, draws=DRAWS):
     # Three gaps touch and one lies apart, so blocks are drawn both in turn and together.
     case = cases.make_case(cases.rook(3, 8), gaps=[0, 1, 9, 23], psi_y=1.0 if mnar else None)
     model, rng = case.model(), np.random.default_rng(0)
-    theta = THETA[: model.parameters.size]
+    theta = THETA[: model.layout.size]
     if name == "polya-gamma":
         # Other chains at other theta move the reference away from these chains' own matrix.
         thetas = np.vstack([np.tile(theta, (draws, 1)), np.tile(theta / 4, (draws // 2, 1))])
-        chains = AugmentedChains(model.outcome, model.selection, np.zeros(4), len(thetas))
+        chains = GibbsChains(model, np.zeros(4), len(thetas))
         for _ in range(12):
             list(chains.sweep_at(thetas, rng))
         working = chains.states[:draws]
@@ -89,7 +89,7 @@ def test_the_check_catches_a_broken_acceptance_ratio(name, monkeypatch):
 @pytest.mark.parametrize("name", ["direct", "gibbs", *METROPOLIS, "polya-gamma"])
 def test_the_check_catches_a_broken_conditional_mean(name, monkeypatch):
     pull, change = Outcome.pull, BlockGroup.change
-    monkeypatch.setattr(Outcome, "pull", lambda self, lam, observed: pull(self, -lam, observed))
+    monkeypatch.setattr(Outcome, "pull", lambda self, theta: -pull(self, theta))
     monkeypatch.setattr(BlockGroup, "change", lambda self, lam, *rest: change(self, -lam, *rest))
     assert error(name, 1000) > 4 * LIMIT
 

@@ -6,14 +6,14 @@ from ..._types import Array
 from ...model._model import Model
 from .._exact import ExactPosterior
 from .._fit import Fit, Run
-from .._imputation import impute_mar
+from .._imputation import impute_directly
 from .._posterior import balanced_scores
 from ._natural_gradient import Ascent, ascend
 
 
 def best_gaussian(model: Model, exact: ExactPosterior, run: Run) -> tuple[Ascent, Array]:
     """Maximise hybrid VB's ELBO, which is that of theta's marginal posterior, and trace it."""
-    size, heights = model.parameters.size, []
+    size, heights = model.layout.size, []
 
     def gradients(thetas: Array) -> Array:
         value, gradient = exact.likelihood.evaluate(thetas)
@@ -31,10 +31,10 @@ def best_gaussian(model: Model, exact: ExactPosterior, run: Run) -> tuple[Ascent
     return ascent, np.add(heights, [q.entropy() for q in ascent.visited])
 
 
-def fit_marginal_vb(model: Model, run: Run) -> Fit:
+def fit_marginal(model: Model, run: Run) -> Fit:
     """Return the best Gaussian, checked against the exact posterior."""
     exact = ExactPosterior(model, run)
     ascent, elbo = best_gaussian(model, exact, run)
-    fit = Fit(ascent.best, impute_mar(model, ascent.best, run), ascent.path, elbo=elbo)
+    fit = Fit(ascent.best, impute_directly(model, ascent.best, run), ascent.path, elbo=elbo)
     fit.judge(ascent.converged, ascent.error)
     return exact.annotate(fit)

@@ -13,11 +13,25 @@ import numpy as np
 from ..._types import Array
 from .._posterior import Gaussian
 
+# The fewest rounds from which noise can be told from its memory.
 MIN_AVERAGED = 3
 # One round may multiply the precision by at most these factors.
 PRECISION_CHANGE = (0.2, 16.0)
 # Rounds are averaged once a step is under this many sd, beyond what noise explains.
 SMALL_STEP = 0.3
+# Noise explains this many of its standard errors, and only a step this many times larger than
+# would have started the average ends it.
+NOISE_ERRORS, HYSTERESIS = 3, 3
+# Noise shortens the steps, but to no less than a tenth, lest a far start stall.
+MOST_DAMPING = 9.0
+# Steps shrink as one over the root of the number of averaged rounds, from this many on.
+FULL_STEPS = 4
+# Theta's entries are of order one, so a longer move would leave the region that the round saw.
+LEAST_REACH = 0.5
+# The first quarter of the averaged rounds still remembers the approach, and is left out.
+BURN_IN_DIVISOR = 4
+# Above this, the estimate of the noise's autocorrelation is itself mostly noise.
+MOST_MEMORY = 0.98
 
 
 @dataclass(frozen=True)
@@ -62,17 +76,19 @@ def ascend(
         # for shorter steps.
         shared = np.add(*np.split(whitened - pull, 2)) / np.sqrt(2)
         noise = _largest_variance(shared)
-        allowed = (SMALL_STEP + 3 * np.sqrt(noise / len(scores))) * (3 if settled else 1)
+        allowed = (SMALL_STEP + NOISE_ERRORS * np.sqrt(noise / len(scores))) * (
+            HYSTERESIS if settled else 1
+        )
         if max(np.abs(pull).max(), np.abs(curvature - identity).max()) < allowed:
             settled.append((q, raw))
         else:
             settled.clear()
             on_restart()
         if len(settled) >= MIN_AVERAGED:
-            result = _average(settled[len(settled) // 4 :], scores, visited, tol)
+            result = _average(settled[len(settled) // BURN_IN_DIVISOR :], scores, visited, tol)
             if result.converged:
                 return result
-        rate = 1 / (1 + min(noise, 9.0)) / np.sqrt(max(1, len(settled) / 4))
+        rate = 1 / (1 + min(noise, MOST_DAMPING)) / np.sqrt(max(1, len(settled) / FULL_STEPS))
         q = _step(q, rate * pull, identity + rate * (curvature - identity))
     return result if len(settled) >= MIN_AVERAGED else Ascent(q, visited, False, np.inf, np.nan)
 
@@ -92,8 +108,7 @@ def _step(q: Gaussian, pull: Array, precision: Array) -> Gaussian:
     shrink = axes / np.sqrt(np.clip(sizes, *PRECISION_CHANGE)) @ axes.T
     root = q.root @ shrink
     move = root @ shrink @ pull
-    # Theta's entries are of order one, so a long move leaves the region that the round saw.
-    reach = np.maximum(0.5, np.linalg.norm(q.root, axis=1))
+    reach = np.maximum(LEAST_REACH, np.linalg.norm(q.root, axis=1))
     return Gaussian(q.mean + move / max(1, np.abs(move / reach).max()), root)
 
 
@@ -107,26 +122,39 @@ def _average(
     inverse = np.linalg.inv(frame.root).T
     points = np.array([(q.place(scores) - frame.mean) @ inverse for q, _ in rounds])
     whitened = np.array([raw for _, raw in rounds]) @ frame.root
-    pull, size = whitened.mean(axis=(0, 1)), len(frame.mean)
+    pull, curvature = whitened.mean(axis=(0, 1)), _pooled_curvature(points, whitened)
+    unexplained = whitened - pull + points @ curvature
+    # Rounds this far apart are taken to have independent noise.
+    lag = max(2, len(rounds) // 3)
+    error = _monte_carlo_error(unexplained, lag)
+
+    remaining = max(np.abs(pull).max(), np.abs(curvature - np.eye(len(pull))).max())
+    # The linear fit is carried over the remaining distance, with an error of second order.
+    converged = bool(error < tol and remaining**2 / 2 < tol)
+    along_entries = unexplained @ (frame.root.T / np.linalg.norm(frame.root, axis=1))
+    best = _step(frame, pull, curvature)
+    return Ascent(best, visited, converged, error, _steady_size(along_entries, lag))
+
+
+def _pooled_curvature(points: Array, whitened: Array) -> Array:
+    """Regress gradients on points, both as round by point by entry, within each round."""
+    size = points.shape[-1]
     within = (points - points.mean(axis=1, keepdims=True)).reshape(-1, size)
     slopes = np.linalg.solve(within.T @ within, within.T @ whitened.reshape(-1, size))
-    curvature = -(slopes + slopes.T) / 2
-    unexplained = whitened - pull + points @ curvature
+    return -(slopes + slopes.T) / 2
 
+
+def _monte_carlo_error(unexplained: Array, lag: int) -> float:
+    """Return the standard error of the mean gradient, taking each chain's noise to be AR(1)."""
     # Differences between rounds cancel each point's curvedness, and leave the chains' noise.
-    lag = max(2, len(rounds) // 3)
     near, far = (_largest_variance(unexplained[i:] - unexplained[:-i]) / 2 for i in (1, lag))
     noise = max(near, far, 1e-300)
-    memory = min(1 - near / noise, 0.98)
-    error = np.sqrt(noise * (1 + memory) / (1 - memory) / (len(rounds) * len(scores)))
-    along = unexplained @ (frame.root.T / np.linalg.norm(frame.root, axis=1))
-    # Noise is nearly independent between rounds far apart, so their product keeps what is steady.
-    steady = np.mean(
-        along[:lag].mean(axis=0) * along[max(lag, len(rounds) - lag) :].mean(axis=0), axis=0
-    )
+    memory = min(1 - near / noise, MOST_MEMORY)
+    count = unexplained.shape[0] * unexplained.shape[1]
+    return float(np.sqrt(noise * (1 + memory) / (1 - memory) / count))
 
-    remaining = max(np.abs(pull).max(), np.abs(curvature - np.eye(size)).max())
-    # The linear fit is carried over the remaining distance, with an error of second order.
-    converged = bool(error < tol and remaining**2 < 2 * tol)
-    best = _step(frame, pull, curvature)
-    return Ascent(best, visited, converged, float(error), float(np.sqrt(max(steady.max(), 0))))
+
+def _steady_size(unexplained: Array, lag: int) -> float:
+    """Return the largest root mean square of what early and late rounds share: not noise."""
+    early, late = unexplained[:lag], unexplained[max(lag, len(unexplained) - lag) :]
+    return float(np.sqrt(max(np.mean(early.mean(axis=0) * late.mean(axis=0), axis=0).max(), 0)))

@@ -21,12 +21,14 @@ class BlockGroup:
         self._own = np.searchsorted(self._rows, units)
         self._lag, self._back = outcome.w[self._rows], columns[self._rows].T.tocsr()
 
-    def change(self, lam: float, sigma: float, residual: Array, rng: np.random.Generator) -> Array:
-        """Return a fresh draw of the group's responses, less their present values."""
-        self._precision.update(lam)
+    def change(
+        self, lam: float, sigma: float, y: Array, drift: Array, rng: np.random.Generator
+    ) -> Array:
+        """Return a fresh draw of the group's responses less their values, given e = Ay - drift."""
         gap = sigma * rng.standard_normal(len(self._rows))
-        gap += lam * (self._lag @ residual) - residual[self._rows]
-        return self._precision.solve(gap[self._own] - lam * (self._back @ gap))
+        gap += lam * (self._lag @ y) - y[self._rows] + drift[self._rows]
+        with self._precision.factorised(lam) as factor:
+            return factor.solve(gap[self._own] - lam * (self._back @ gap))
 
 
 class Partition:

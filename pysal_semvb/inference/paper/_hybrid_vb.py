@@ -15,10 +15,10 @@ from ...samplers._direct import Direct
 from .._checks import distance
 from .._exact import ExactPosterior
 from .._fit import Fit, Run
-from .._imputation import MnarCompleter, SweepMoments, impute_mar
+from .._imputation import GibbsCompleter, SweepMoments, impute_directly
 from .._posterior import Gaussian, balanced_scores
 from ..default._marginal import best_gaussian
-from ..default._sampled import fit_augmented_vb
+from ..default._sampled import fit_sampled
 from ._adadelta import Optimum, optimise
 from ._blocks import Partition
 from ._samplers import BlockGibbs, BlockMetropolis, Sampler
@@ -65,7 +65,7 @@ def fit_hybrid_mar(model: Model, run: Run, *, blocks: bool) -> Fit:
         sampler.n_sweeps = min(round(n_sweeps), run.tuning.n_sweeps or MOST_SWEEPS)
         settings = _settings(sampler)
     posterior, optimum = _optimise(density, sampler, pilot, run)
-    fit = Fit(posterior, impute_mar(model, posterior, run), pilot.place(optimum.means))
+    fit = Fit(posterior, impute_directly(model, posterior, run), pilot.place(optimum.means))
     fit.acceptance, fit.diagnostics = 1.0, settings
     fit.judge(optimum.converged, optimum.error)
     if settings and fit.converged and _lagged(*distance(model, posterior, pilot), optimum.error):
@@ -77,9 +77,9 @@ def fit_hybrid_mnar(model: Model, run: Run, *, blocks: bool, random_scan: bool =
     """Fit by Metropolis-Hastings in one block, in all blocks, or in a few random ones."""
     assert model.selection is not None
     outcome, tuning = model.outcome, run.tuning
-    pilot_fit = fit_augmented_vb(model, run.untuned())
+    pilot_fit = fit_sampled(model, run.untuned())
     pilot, completer = pilot_fit.posterior, pilot_fit.imputation.completer
-    assert isinstance(pilot, Gaussian) and isinstance(completer, MnarCompleter)
+    assert isinstance(pilot, Gaussian) and isinstance(completer, GibbsCompleter)
     trial = hard_case(model, pilot)
     state = completer.chains_at(model, trial.mean[None], run.rng).states[0]
     if blocks and tuning.block_size is None:
@@ -102,7 +102,7 @@ def fit_hybrid_mnar(model: Model, run: Run, *, blocks: bool, random_scan: bool =
     posterior, optimum = _optimise(density, sampler, pilot, run, 0.07 if random_scan else 0.05)
     thetas = posterior.place(balanced_scores(32, len(pilot.mean), run.rng))
     chains = completer.chains_at(model, thetas, run.rng)
-    imputation = SweepMoments(chains.centre).complete(model, posterior, chains, thetas, run)
+    imputation = SweepMoments(chains.centre).complete(posterior, chains, thetas, run)
     fit = Fit(posterior, imputation, pilot.place(optimum.means), diagnostics=_settings(sampler))
     fit.acceptance = float(sampler.accepted.sum() / sampler.proposed.sum())
     fit.judge(optimum.converged or hopeless, optimum.error)

@@ -3,19 +3,18 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import block_diag
 from scipy.optimize import minimize_scalar
 
 from ..._types import Array
 from ...model._joint import JointDensity
+from ...model._links import to_lambda
 from ...model._model import Model
-from ...model._parameters import to_lambda
 from .._checks import compare
 from .._exact import ExactPosterior
 from .._fit import Fit, Imputation, Run
-from .._logistic import selection_start
+from .._logistic import with_selection_start
 from .._posterior import Gaussian
-from ..default._sampled import fit_augmented_vb
+from ..default._sampled import fit_sampled
 from ._adadelta import optimise
 from ._factor_gaussian import FactorGaussian
 
@@ -34,13 +33,13 @@ class JointCompleter:
     def draw(self, model: Model, size: int, rng: np.random.Generator) -> Array:
         family = self.family
         draws = np.array([family.deviation(family.noise(rng)) for _ in range(size)])
-        return (family.mean + draws)[:, model.parameters.size :]
+        return (family.mean + draws)[:, model.layout.size :]
 
 
 def _start(model: Model, rng: np.random.Generator) -> Gaussian:
     """Fit the data with their gaps filled independently, much as this family will fill them."""
-    outcome = model.outcome
-    filled = np.r_[rng.standard_normal(outcome.n_missing), outcome.y_observed]
+    outcome, layout, own = model.outcome, model.layout, model.layout.outcome
+    filled = outcome.complete(rng.standard_normal(outcome.n_missing))
     lagged = outcome.w @ filled
 
     def log_variance(t: float) -> float:
@@ -51,23 +50,23 @@ def _start(model: Model, rng: np.random.Generator) -> Gaussian:
         bounds=(-2, 2),
         options={"xatol": 0.01},
     ).x
-    design = outcome.x - to_lambda(t) * (outcome.w @ outcome.x)
-    information = design.T @ design * outcome.n_observed / outcome.n / np.exp(log_variance(t))
+    design = outcome.process.filtered(to_lambda(t), filled)[:-1]
     t_information = 2 + (outcome.w.data @ outcome.w.data) * 2
-    likelihood = block_diag(information, t_information, outcome.n / 2)
-    prior = model.prior.scores.matrix[: outcome.k + 2, : outcome.k + 2]
+    likelihood = np.diag(layout.join(t=t_information, log_sigma2=outcome.n / 2)[own])
+    likelihood[layout.beta, layout.beta] = (
+        design @ design.T * outcome.n_observed / outcome.n / np.exp(log_variance(t))
+    )
+    prior = model.prior.scores.matrix[own, own]
     covariance = np.linalg.inv(likelihood + prior.T @ prior)
-    mean = likelihood @ np.r_[np.zeros(outcome.k), t, log_variance(t)]
-    mean -= model.prior.scores.shift[: outcome.k + 2] @ prior
+    mean = likelihood @ layout.join(t=t, log_sigma2=log_variance(t))[own]
+    mean -= model.prior.scores.shift[own] @ prior
     start = Gaussian.of(covariance @ mean, covariance)
-    if model.selection is None:
-        return start
-    return start.beside(selection_start(model, filled[: outcome.n_missing]))
+    return with_selection_start(model, start, filled[outcome.gaps.rows])
 
 
 def fit_joint_vb(model: Model, run: Run) -> Fit:
     """Maximise the ELBO of theta and the missing responses together."""
-    frame, size = _start(model, run.rng), model.parameters.size
+    frame, size = _start(model, run.rng), model.layout.size
     density = JointDensity(model, run.interpolation_tolerance(model))
 
     def log_density(point: Array) -> tuple[float, Array]:
@@ -86,9 +85,9 @@ def fit_joint_vb(model: Model, run: Run) -> Fit:
         notes=[BIAS],
     )
     fit.judge(optimum.converged, optimum.error)
-    if model.selection is None:
+    if model.gaps_integrate_out:
         return ExactPosterior(model, run).annotate(fit)
-    pilot = fit_augmented_vb(model, run.untuned())
+    pilot = fit_sampled(model, run.untuned())
     compare(model, fit, pilot.posterior)
     fit.inherit(pilot)
     return fit

@@ -1,4 +1,4 @@
-"""The source paper's samplers of the missing responses (Algorithms 2 to 5).
+"""The source paper's samplers of the missing responses (Algorithms 3 to 5).
 
 The chains are carried from one call to the next, not restarted.
 """
@@ -12,7 +12,6 @@ import numpy as np
 from ..._types import Array
 from ...model._outcome import Outcome
 from ...model._selection import Selection, odds_against
-from ...samplers._direct import _lambda_and_sigma
 from ._blocks import BlockGroup, Partition
 
 
@@ -23,6 +22,14 @@ class Sampler(Protocol):
         """Return the next draw."""
 
 
+def _conditions(outcome: Outcome, theta: Array, state: Array) -> tuple[float, float, Array, Array]:
+    """Return lambda, sigma, all the responses, and what Ay exceeds the errors by."""
+    layout, y = outcome.layout, outcome.complete(state)
+    lam = layout.lam(theta)
+    drift = -outcome.process.errors(theta[layout.beta], lam, np.zeros(outcome.n))[0]
+    return lam.item(), layout.sigma(theta).item(), y, drift
+
+
 class BlockGibbs:
     """Gibbs sweeps over blocks under MAR (Algorithm 3)."""
 
@@ -31,13 +38,11 @@ class BlockGibbs:
         self.state = start.copy()
 
     def draw(self, theta: Array, rng: np.random.Generator) -> Array:
-        lam, sigma = _lambda_and_sigma(self._outcome, theta)
-        residual = self._outcome.residual(theta, self.state)
-        before = residual[: len(self.state)].copy()
+        lam, sigma, y, drift = _conditions(self._outcome, theta, self.state)
         for _ in range(self.n_sweeps):
             for group in self.partition.groups:
-                residual[group.units] += group.change(lam, sigma, residual, rng)
-        self.state = self.state + residual[: len(self.state)] - before
+                y[group.units] += group.change(lam, sigma, y, drift, rng)
+        self.state = y[: len(self.state)]
         return self.state
 
 
@@ -69,23 +74,21 @@ class BlockMetropolis:
 
     def draw(self, theta: Array, rng: np.random.Generator) -> Array:
         selection, rows = self._selection, slice(len(self.state))
-        lam, sigma = _lambda_and_sigma(self._outcome, theta)
+        lam, sigma, y, drift = _conditions(self._outcome, theta, self.state)
         slope = selection.slope(theta)[0]
-        residual = self._outcome.residual(theta, self.state)
-        trend = self.state - residual[rows]
-        base = selection.logit(theta, trend, rows)
-        cost = np.log1p(odds_against(base + slope * residual[rows], selection.sign[rows]))
+        base = selection.logit(theta, np.zeros(len(self.state)), rows)
+        cost = np.log1p(odds_against(base + slope * y[rows], selection.sign[rows]))
         for _ in range(self.n_sweeps):
             for group in self._scan(rng):
                 units = group.units
-                proposal = residual[units] + group.change(lam, sigma, residual, rng)
+                proposal = y[units] + group.change(lam, sigma, y, drift, rng)
                 logit = base[units] + slope * proposal
                 new_cost = np.log1p(odds_against(logit, selection.sign[units]))
                 log_ratio = np.bincount(group.block_of_unit, cost[units] - new_cost)
                 accepted = log_ratio > -rng.standard_exponential(len(log_ratio))
                 moved = accepted[group.block_of_unit]
-                residual[units[moved]], cost[units[moved]] = proposal[moved], new_cost[moved]
+                y[units[moved]], cost[units[moved]] = proposal[moved], new_cost[moved]
                 self.accepted[group.blocks] += accepted
                 self.proposed[group.blocks] += 1
-        self.state = trend + residual[rows]
+        self.state = y[rows]
         return self.state

@@ -20,10 +20,10 @@ HOPELESS_ACCEPTANCE = 0.25
 
 def hard_case(model: Model, pilot: Gaussian) -> Gaussian:
     """Move the pilot to where selection is plausibly strongest, since chains stick most there."""
-    if model.selection is None or model.selection.fixed is not None:
+    if (place := model.layout.psi_y) is None:
         return pilot
-    direction = pilot.root[-1] / np.linalg.norm(pilot.root[-1])
-    return Gaussian(pilot.place(np.copysign(1.5, pilot.mean[-1]) * direction), pilot.root)
+    direction = pilot.root[place] / np.linalg.norm(pilot.root[place])
+    return Gaussian(pilot.place(np.copysign(1.5, pilot.mean[place]) * direction), pilot.root)
 
 
 def choose_partition(model: Model, theta: Array, state: Array, run: Run) -> Partition:

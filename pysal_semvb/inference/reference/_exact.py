@@ -3,11 +3,11 @@
 from ...model._model import Model
 from .._exact import ExactPosterior
 from .._fit import Fit, Run
-from .._imputation import impute_mar
+from .._imputation import impute_directly
 
 
 def fit_exact(model: Model, run: Run) -> Fit:
     """Return the posterior by quadrature."""
     exact = ExactPosterior(model, run, coarseness=0.1)
-    imputation = impute_mar(model, exact.posterior, run)
+    imputation = impute_directly(model, exact.posterior, run)
     return exact.annotate(Fit(exact.posterior, imputation, exact.gaussian().mean[None]))

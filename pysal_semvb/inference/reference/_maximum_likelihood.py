@@ -8,12 +8,12 @@ from scipy.optimize import minimize_scalar
 
 from ..._types import Array
 from ...linalg._precision import Precision, precision_terms
+from ...model._links import lambda_slope, to_lambda
 from ...model._marginal import MarginalLikelihood
 from ...model._model import Model
 from ...model._outcome import Outcome
-from ...model._parameters import lambda_slope, to_lambda
 from .._fit import Fit, Run
-from .._imputation import impute_mar
+from .._imputation import impute_directly
 from .._posterior import Gaussian
 
 # At lambda's bound the likelihood is flat in t. This curvature keeps the covariance finite.
@@ -22,11 +22,11 @@ LEAST_CURVATURE = 0.25
 
 def fit_maximum_likelihood(model: Model, run: Run) -> Fit:
     """Return the estimates, with their asymptotic normal distribution as the posterior."""
-    outcome, k = model.outcome, model.outcome.k
+    outcome, layout = model.outcome, model.layout
     likelihood = MarginalLikelihood(outcome, 100 * run.epsilon, run.tick)
 
     def profile(t: Array, determinant: Array, root: Array) -> Array:
-        return determinant - outcome.n_observed * np.log(root[..., k, k])
+        return determinant - outcome.n_observed * np.log(root[..., -1, -1])
 
     likelihood.locate(profile)
     grid = np.linspace(likelihood.table.low, likelihood.table.high, 401)
@@ -37,21 +37,23 @@ def fit_maximum_likelihood(model: Model, run: Run) -> Fit:
         options={"xatol": run.epsilon},
     )
     root = likelihood.terms(search.x)[1]
-    beta = np.linalg.solve(root[:k, :k].T, root[k, :k])
-    sigma2 = root[k, k] ** 2 / outcome.n_observed
-    theta = np.r_[beta, search.x, np.log(sigma2)]
+    beta = np.linalg.solve(root[:-1, :-1].T, root[-1, :-1])
+    sigma2 = root[-1, -1] ** 2 / outcome.n_observed
+    theta = layout.join(beta=beta, t=search.x, log_sigma2=np.log(sigma2))
 
     information = _observed_information(likelihood, theta)
     if not outcome.n_missing:
-        information = block_diag(information[:k, :k], _expected_information(outcome, search.x))
-    others = np.r_[:k, k + 1]
-    cross = information[k, others]
+        information = block_diag(
+            information[layout.beta, layout.beta], _expected_information(outcome, search.x)
+        )
+    place, others = layout.t, np.delete(np.arange(layout.size), layout.t)
+    cross = information[place, others]
     explained = cross @ np.linalg.solve(information[np.ix_(others, others)], cross)
-    information[k, k] = max(information[k, k], explained + LEAST_CURVATURE)
+    information[place, place] = max(information[place, place], explained + LEAST_CURVATURE)
     normal = Gaussian.of(theta, np.linalg.inv(information))
 
     # Imputations are the conditional means at the estimates; their variance allows for error there.
-    imputation = replace(impute_mar(model, normal, run), mean=outcome.conditional_mean(theta))
+    imputation = replace(impute_directly(model, normal, run), mean=outcome.conditional_mean(theta))
     value = likelihood.evaluate(theta[None])[0][0] + model.log_jacobian
     fit = Fit(normal, imputation, theta[None], log_likelihood=value)
     if not (search.success and likelihood.table.accurate):
@@ -72,12 +74,8 @@ def _expected_information(outcome: Outcome, t: float) -> Array:
     below, at, above = (outcome.log_determinant(lam + shift) for shift in (-step, 0, step))
     trace, trace_of_square = (below - above) / (2 * step), (2 * at - below - above) / step**2
     # The squared norm of W inverse(A) is the derivative of log|M + e W'W| in e.
-    linear, quadratic = precision_terms(outcome.w, outcome.n)
-    matrix, nudge = Precision(linear, quadratic), 1e-4 * (1 - abs(lam)) ** 2
-    sides = []
-    for change in (nudge, -nudge):
-        matrix.update_terms(lam, lam**2 + change)
-        sides.append(matrix.log_determinant())
+    matrix, nudge = Precision(*precision_terms(outcome.w, outcome.n)), 1e-4 * (1 - abs(lam)) ** 2
+    sides = [matrix.log_determinant(lam, square=lam**2 + change) for change in (nudge, -nudge)]
     norm, slope = (sides[0] - sides[1]) / (2 * nudge), lambda_slope(t)
     cross = trace * slope
     return np.array([[(trace_of_square + norm) * slope**2, cross], [cross, outcome.n / 2]])

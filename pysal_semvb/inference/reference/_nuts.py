@@ -12,9 +12,9 @@ from ...model._joint import JointDensity
 from ...model._model import Model
 from .._exact import ExactPosterior
 from .._fit import Fit, Imputation, Run
-from .._imputation import MarCompleter, MnarCompleter, impute_mar
+from .._imputation import DirectCompleter, GibbsCompleter, impute_directly
 from .._posterior import Chains, Gaussian
-from ..default._sampled import fit_augmented_vb
+from ..default._sampled import fit_sampled
 
 N_CHAINS, FIRST_DRAWS, WARM_UP = 2, 500, 200
 # Longer trajectories cost more and were not found to mix better.
@@ -32,7 +32,7 @@ class Target:
     """
 
     def __init__(self, model: Model, pilot: Gaussian, imputation: Imputation, run: Run) -> None:
-        self.pilot, self.size, self.k = pilot, len(pilot.mean), model.outcome.k
+        self.pilot, self.size, self._log_sigma2 = pilot, len(pilot.mean), model.layout.log_sigma2
         self.centre, self.scale = imputation.mean, np.sqrt(imputation.variance)
         self.tolerance = run.interpolation_tolerance(model)
         sides = [
@@ -45,7 +45,9 @@ class Target:
         """Return theta, the missing responses, and their scale."""
         scores = point[: self.size]
         theta = self.pilot.place(scores)
-        scale = self.scale * np.exp((theta[self.k + 1] - self.pilot.mean[self.k + 1]) / 2)
+        scale = self.scale * np.exp(
+            (theta[self._log_sigma2] - self.pilot.mean[self._log_sigma2]) / 2
+        )
         return theta, self.centre + scores @ self.loadings + scale * point[self.size :], scale
 
     def evaluate(self, density: JointDensity, point: Array) -> tuple[float, Array]:
@@ -56,9 +58,9 @@ class Target:
         with np.errstate(all="ignore"):  # nutpie counts a non-finite value as a divergence.
             value, gradient, y_gradient = density.evaluate(theta, y)
             own = y_gradient * scale
-            gradient[self.k + 1] += (own @ point[self.size :] + len(y)) / 2
+            gradient[self._log_sigma2] += (own @ point[self.size :] + len(y)) / 2
             scores = gradient @ self.pilot.root + self.loadings @ y_gradient
-        return float(value + len(y) * theta[self.k + 1] / 2), np.concatenate([scores, own])
+        return float(value + len(y) * theta[self._log_sigma2] / 2), np.concatenate([scores, own])
 
 
 @dataclass
@@ -121,11 +123,11 @@ def fit_nuts(model: Model, run: Run) -> Fit:
     require("nutpie", "hmc", 'method="hmc"')
     from joblib import Parallel, cpu_count, delayed
 
-    exact = ExactPosterior(model, run) if model.selection is None else None
+    exact = ExactPosterior(model, run) if model.gaps_integrate_out else None
     if exact is not None:
-        pilot, pilot_imputation = exact.gaussian(), impute_mar(model, exact.posterior, run)
+        pilot, pilot_imputation = exact.gaussian(), impute_directly(model, exact.posterior, run)
     else:
-        pilot_fit = fit_augmented_vb(model, run.untuned())
+        pilot_fit = fit_sampled(model, run.untuned())
         assert isinstance(pilot_fit.posterior, Gaussian)
         pilot, pilot_imputation = pilot_fit.posterior, pilot_fit.imputation
     target = Target(model, pilot, pilot_imputation, run)
@@ -155,7 +157,7 @@ def fit_nuts(model: Model, run: Run) -> Fit:
     shift = np.sum([stretch.shift for stretch in stretches], axis=0) / (N_CHAINS * done)
     variance = sum(stretch.squares for stretch in stretches) / (N_CHAINS * done) - shift**2
     completer = pilot_imputation.completer
-    assert isinstance(completer, MarCompleter | MnarCompleter)
+    assert isinstance(completer, DirectCompleter | GibbsCompleter)
     imputation = Imputation(target.centre + shift, variance, replace(completer, posterior=chains))
     running = chains.draws.mean(axis=0).cumsum(axis=0) / np.arange(1, done + 1)[:, None]
     divergences = sum(stretch.divergences for stretch in stretches)

@@ -1,0 +1,58 @@
+"""The one way to fit a model, and to fit it again with a change."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._types import Array
+from ..inference._checks import check_boundary, check_selection
+from ..inference._fit import Run, Tuning
+from ..inputs._build import with_mechanism
+from ..inputs._estimability import check_estimable
+from ..inputs._problem import Problem
+from ..linalg._threads import single_threaded_blas
+from ..model._model import Model
+from ..report._progress import progress_bar
+from ._methods import Settings
+from ._results import Solution
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """Checked data and settings: all that a fit depends on but chance."""
+
+    problem: Problem
+    settings: Settings
+
+    def model(self) -> Model:
+        """Return the problem on the working scale, with factors of its own."""
+        return Model(self.problem, self.settings.priors)
+
+    def solve(self, rng: np.random.Generator, progress: bool | None = False) -> Solution:
+        """Fit and check. Warnings are left in the fit, for the caller to raise."""
+        settings = self.settings
+        with single_threaded_blas(), progress_bar(progress, f"Fitting ({settings.method})") as tick:
+            model = self.model()
+            fit = settings.algorithm(model, Run(settings.tuning, settings.epsilon, rng, tick))
+            check_boundary(model, fit)
+            check_selection(model, fit)
+        return Solution(self.problem, settings, model, fit)
+
+    def hiding(self, rows: Array) -> "Recipe":
+        """Return the recipe without some observed responses, whose units still count as given."""
+        problem = replace(self.problem, y=np.where(rows, np.nan, self.problem.y))
+        check_estimable(problem)
+        return replace(self, problem=problem)
+
+    def with_selection(self) -> "Recipe":
+        """Return the recipe under MNAR: itself, or the default method with all of x selecting."""
+        if self.problem.mechanism is not None:
+            return self
+        settings = replace(self.settings, family="MNAR", method="hvb", tuning=Tuning())
+        return Recipe(with_mechanism(self.problem), settings)
+
+    def with_psi_y(self, value: float) -> "Recipe":
+        """Return an MNAR recipe with the response's selection coefficient fixed."""
+        assert self.problem.mechanism is not None
+        mechanism = replace(self.problem.mechanism, psi_y=value)
+        return replace(self, problem=replace(self.problem, mechanism=mechanism))

@@ -1,0 +1,41 @@
+"""How unknown responses enter the errors, which is the same in every process."""
+
+from functools import cached_property
+
+from scipy import sparse
+
+from .._types import Array
+from ..linalg._precision import Precision, precision_terms
+from ..linalg._rows import apply
+
+
+class Gaps:
+    """A_u, the columns of A = I - lambda W for the first `size` units, and M_uu = A_u'A_u."""
+
+    def __init__(self, w: sparse.csr_array, size: int) -> None:
+        self.w, self.size, self.rows = w, size, slice(size)
+        self._columns = w[:, :size]
+        self._transposed = self._columns.T.tocsr()
+
+    @cached_property
+    def precision(self) -> Precision:
+        """M_uu."""
+        return Precision(*precision_terms(self.w, self.size))
+
+    def lag(self, values: Array) -> Array:
+        """Return W_u v."""
+        return apply(self._columns, values)
+
+    def spread(self, lam: Array | float, values: Array) -> Array:
+        """Return A_u v, a value for every unit."""
+        result = self.lag(values)
+        result *= -lam
+        result[..., self.rows] += values
+        return result
+
+    def gather(self, lam: Array | float, errors: Array) -> Array:
+        """Return A_u' e, a value for each of these units."""
+        result = apply(self._transposed, errors)
+        result *= -lam
+        result += errors[..., self.rows]
+        return result

@@ -1,0 +1,67 @@
+"""Maps from the unbounded entries of theta to parameters with a range."""
+
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+from scipy.special import erf, erfinv
+
+from .._types import Array
+
+# Lambda stays this share of the way to its bound, so that no matrix is ever singular.
+EDGE = 1 - 1e-5
+# Beyond this t, lambda is constant to working precision.
+T_LIMIT = 5.0
+# Makes lambda equal t near zero.
+SLOPE = np.sqrt(np.pi) / 2
+
+
+def to_lambda(t: Any) -> Any:
+    """Return lambda for weights of spectral radius one.
+
+    A probit link, where the source paper has a logit: it makes a uniform lambda a normal t, so that
+    a posterior cut off by lambda's bound is still close to Gaussian.
+    """
+    return EDGE * erf(SLOPE * t)
+
+
+def from_lambda(lam: float) -> float:
+    """Invert `to_lambda`."""
+    return float(np.clip(erfinv(np.clip(lam / EDGE, -1, 1)) / SLOPE, -T_LIMIT, T_LIMIT))
+
+
+def lambda_slope(t: Any) -> Any:
+    """Return the derivative of `to_lambda`."""
+    return EDGE * np.exp(-((SLOPE * t) ** 2))
+
+
+class Link(Protocol):
+    """An increasing map, which therefore carries quantiles over."""
+
+    def __call__(self, values: Array) -> Array:
+        """Return the parameter in the users' units."""
+
+    def slope(self, values: Array) -> Array:
+        """Return the derivative."""
+
+
+@dataclass(frozen=True)
+class Probit:
+    """From t to lambda, for weights of this spectral radius."""
+
+    radius: float
+
+    def __call__(self, values: Array) -> Array:
+        return to_lambda(values) / self.radius
+
+    def slope(self, values: Array) -> Array:
+        return lambda_slope(values) / self.radius
+
+
+class Exponential:
+    """From the logarithm of a variance to the variance."""
+
+    def __call__(self, values: Array) -> Array:
+        return np.exp(values)
+
+    slope = __call__
