@@ -3,11 +3,15 @@
 import numpy as np
 from scipy import sparse
 
+from .._optional import has_cholmod
 from .._types import Array
 
 MAX_FACTOR_GB = 4.0
-# Links of W and entries of M's triangle are each held several times over; the factor's only once.
-BYTES_PER_LINK, BYTES_PER_ENTRY_OF_M, BYTES_PER_ENTRY_OF_FACTOR = 120, 100, 8
+# Links of W and entries of M's triangle are each held several times over.
+BYTES_PER_LINK, BYTES_PER_ENTRY_OF_M = 120, 100
+# CHOLMOD holds each entry of the factor as one double. qdldl holds it with its index, and to give
+# the pivots copies both, and the index again in 32 bits.
+BYTES_IN_CHOLMOD, BYTES_IN_QDLDL = 8, 36
 
 
 def check_link_count(n_links: int, max_gb: float) -> None:
@@ -21,7 +25,12 @@ def check_factor_size(
     """Refuse weights for which M = A'A and its factor are predicted to exceed the limit."""
     entries, fill = predict_entries(w, links, order)
     size = w.nnz * BYTES_PER_LINK + entries * BYTES_PER_ENTRY_OF_M
-    _check(size + fill * BYTES_PER_ENTRY_OF_FACTOR, max_gb)
+    with_cholmod = size + fill * BYTES_IN_CHOLMOD
+    if has_cholmod():
+        _check(with_cholmod, max_gb)
+    else:
+        advice = f' With "pysal_semvb[cholmod]" installed, it is {with_cholmod / 1e9:.3g} GB.'
+        _check(size + fill * BYTES_IN_QDLDL, max_gb, advice)
 
 
 def predict_entries(
@@ -47,10 +56,11 @@ def predict_entries(
     return entries, min(entries * np.log2(n) / 1.5 + separator**2 / 2, n * (n + 1) / 2)
 
 
-def _check(size: float, max_gb: float) -> None:
+def _check(size: float, max_gb: float, advice: str = "") -> None:
     if size > max_gb * 1e9:
         raise ValueError(
             f"w is too dense: factorising it would take about {size / 1e9:.3g} GB or more, above "
             f"the limit of {max_gb:g} GB. Use fewer and nearer neighbours (contiguity, k nearest, "
             "a shorter distance band), or raise max_factor_gb if the machine has the memory."
+            + advice
         )

@@ -1,6 +1,7 @@
 """The optional CHOLMOD back end, as shipped in cvxopt's wheels."""
 
 import ctypes
+import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -16,6 +17,8 @@ from .._types import Array
 
 # One call into CHOLMOD at a time: its options are module-wide, and its BLAS is not thread-safe.
 _LOCK = threading.Lock()
+# The major version whose structures `_BlockSolver` has been run against: that of Linux's wheels.
+KNOWN_CHOLMOD = 3
 
 
 class Cholmod:
@@ -29,23 +32,23 @@ class Cholmod:
         with _supernodal():
             self._factor = cholmod.symbolic(self._upper, uplo="U")
 
-    def refactor(self, values: Array) -> None:
+    def refactor(self, values: Array) -> Array:
         self._upper.V = cvxopt.matrix(values)
         with _supernodal():
             cholmod.numeric(self._upper, self._factor)
+            return np.asarray(cholmod.diag(self._factor)).ravel() ** 2
 
     def solve(self, rows: Array) -> Array:
+        return self.solve_with(_block_solver() if len(rows) > 1 else None, rows)
+
+    def solve_with(self, solver: "_BlockSolver | None", rows: Array) -> Array:
+        """Solve through the library itself or, without `solver`, through cvxopt."""
         with _LOCK:
-            solver = _block_solver()
-            if solver is not None and len(rows) > 1:
+            if solver is not None:
                 return solver.solve(self._factor, rows)
             columns = cvxopt.matrix(rows.T)
             cholmod.solve(self._factor, columns)
         return np.asarray(columns).T
-
-    def log_determinant(self) -> float:
-        with _supernodal():
-            return 2 * float(np.log(np.asarray(cholmod.diag(self._factor))).sum())
 
 
 @contextmanager
@@ -115,7 +118,29 @@ class _BlockSolver:
 
 @cache
 def _block_solver() -> _BlockSolver | None:
-    """Return the block solver, or None for a build that we do not know or cannot call into."""
+    """Return the block solver on a build that we know, once it has matched cvxopt's own solve."""
+    library = _known_library()
+    if library is None:
+        return None
+    upper = sparse.csc_array(np.triu(np.ones((3, 3)) + np.diag([1.0, 2.0, 4.0])))
+    trial, solver, rows = Cholmod(upper), _BlockSolver(library), np.arange(6.0).reshape(2, 3)
+    trial.refactor(upper.data)
+    try:
+        agrees = np.allclose(trial.solve_with(solver, rows), trial.solve_with(None, rows))
+    except (ValueError, MemoryError):  # The factor's capsule has another name, or was refused.
+        return None
+    return solver if agrees else None
+
+
+def _known_library() -> ctypes.CDLL | None:
+    """Return CHOLMOD where calling into it is known to be safe. A wrong guess would crash."""
+    wide = ctypes.sizeof(ctypes.c_void_p) == 8
+    if not (sys.platform == "linux" and wide and cvxopt.__version__.startswith("1.3.")):
+        return None
     library = ctypes.CDLL(cholmod.__file__)
-    known = cvxopt.__version__.startswith("1.3.") and ctypes.sizeof(ctypes.c_void_p) == 8
-    return _BlockSolver(library) if known and hasattr(library, "cholmod_l_solve2") else None
+    needed = ("version", "start", "solve2", "free_dense")
+    if not all(hasattr(library, f"cholmod_l_{name}") for name in needed):
+        return None
+    version = (ctypes.c_int * 3)()
+    library.cholmod_l_version(version)
+    return library if version[0] == KNOWN_CHOLMOD else None

@@ -8,22 +8,18 @@ from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from .._types import Array
-from ._cholesky import Cholesky, analyse
+from ._cholesky import Cholesky, analyse, factorise
 
 
 class Factor:
     """The factor of one matrix, for as long as its ``with`` block lasts. Threads may share it."""
 
-    def __init__(self, cholesky: Cholesky) -> None:
-        self._cholesky = cholesky
+    def __init__(self, cholesky: Cholesky, log_determinant: float) -> None:
+        self._cholesky, self.log_determinant = cholesky, log_determinant
 
     def solve(self, rows: Array) -> Array:
         """Solve for one vector, or for each row of a stack."""
         return self._cholesky.solve(np.atleast_2d(rows)).reshape(rows.shape)
-
-    def log_determinant(self) -> float:
-        """Return the matrix's log-determinant."""
-        return self._cholesky.log_determinant()
 
     def close(self) -> None:
         """Let go of the storage, so that a late use fails and cannot read another matrix."""
@@ -48,8 +44,8 @@ class Precision:
         self._quadratic = upper.data.imag.copy()
         upper.data = np.ones(upper.nnz, dtype=bool)
         self.pattern = upper
-        # Storage that nobody owns, each with the weights of the plain matrix that it holds.
-        self._idle: list[tuple[Cholesky, tuple[float, float] | None]] = []
+        # Storage that nobody owns, with the weights and log-determinant of what it still holds.
+        self._idle: list[tuple[Cholesky, tuple[float, float] | None, float]] = []
 
     def __getstate__(self) -> dict[str, object]:
         """Leave out the storage, which cannot be pickled."""
@@ -63,23 +59,24 @@ class Precision:
         square = lam**2 if square is None else square
         wanted = (lam, square) if extra is None else None
         try:
-            cholesky, held = self._idle.pop()  # Atomic, so two threads never get the same one.
+            # `pop` is atomic, so two threads never get the same storage.
+            cholesky, held, determinant = self._idle.pop()
         except IndexError:
-            cholesky, held = analyse(self.pattern), None
+            cholesky, held, determinant = analyse(self.pattern), None, np.nan
         if wanted is None or wanted != held:
-            cholesky.refactor(self._values(lam, square, 0.0 if extra is None else extra))
-        factor = Factor(cholesky)
+            determinant = factorise(cholesky, self._values(lam, square, extra))
+        factor = Factor(cholesky, determinant)
         try:
             yield factor
         finally:
             factor.close()
         # After an error, other threads may still be solving, so the storage is not reused.
-        self._idle.append((cholesky, wanted))
+        self._idle.append((cholesky, wanted, determinant))
 
-    def _values(self, lam: float, square: float, extra: Array | float) -> Array:
+    def _values(self, lam: float, square: float, extra: Array | None) -> Array:
         values = self._quadratic * square
         values -= self._linear * lam
-        values[self._on_diagonal] += 1 + extra
+        values[self._on_diagonal] += 1 if extra is None else 1 + extra
         return values
 
     def diagonal(self, lam: float | Array) -> Array:
@@ -91,7 +88,7 @@ class Precision:
     ) -> float:
         """Return the log-determinant of one of the matrices."""
         with self.factorised(lam, extra, square=square) as factor:
-            return factor.log_determinant()
+            return factor.log_determinant
 
 
 def precision_terms(w: sparse.csr_array, size: int) -> tuple[sparse.csr_array, sparse.csr_array]:

@@ -11,12 +11,19 @@ from typing import TypeVar
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from .._optional import has_cholmod
+
 Result = TypeVar("Result")
 
-_controller = cache(ThreadpoolController)
 _lock = threading.Lock()
 _limits = ExitStack()
 _users = 0
+
+
+@cache
+def _controller() -> ThreadpoolController:
+    has_cholmod()  # A controller sees only what is loaded, and cvxopt brings a BLAS of its own.
+    return ThreadpoolController()
 
 
 @contextmanager

@@ -49,7 +49,7 @@ class MarginalLikelihood:
         # The larger matrix goes first, while no other factor takes up memory.
         determinant = outcome.log_determinant(lam)
         with outcome.gaps.precision.factorised(lam) as factor:
-            determinant -= factor.log_determinant() / 2
+            determinant -= factor.log_determinant / 2
             z, loadings = outcome.regression(lam, factor)
         for rows in batches(len(z), outcome.n):
             z[rows] -= outcome.gaps.spread(lam, loadings[rows])

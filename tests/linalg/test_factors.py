@@ -43,7 +43,7 @@ def test_refactored_precision_matches_dense_algebra(backend, count):
         with precision.factorised(lam, extra) as factor:
             assert type(factor._cholesky).__name__.lower() == backend
             np.testing.assert_allclose(factor.solve(rows) @ dense, rows, atol=1e-10)
-            assert factor.log_determinant() == pytest.approx(np.linalg.slogdet(dense)[1], abs=1e-10)
+            assert factor.log_determinant == pytest.approx(np.linalg.slogdet(dense)[1], abs=1e-10)
 
 
 def test_a_factor_has_one_owner(backend):
@@ -52,7 +52,7 @@ def test_a_factor_has_one_owner(backend):
     with precision.factorised(0.2) as outer, precision.factorised(0.9) as inner:
         for lam, factor in [(0.2, outer), (0.9, inner)]:
             expected = 2 * np.linalg.slogdet(np.eye(30) - lam * w)[1]
-            assert factor.log_determinant() == pytest.approx(expected)
+            assert factor.log_determinant == pytest.approx(expected)
     with pytest.raises(AttributeError):
         outer.solve(np.ones(30))
 
@@ -82,7 +82,7 @@ def test_back_end_follows_fill_and_what_is_installed(monkeypatch):
     connected = sparse.triu(cases.rook(40).sparse + sparse.eye(1600), format="csc")
     assert isinstance(_cholesky.analyse(connected), _cholmod.Cholmod)
     assert isinstance(_cholesky.analyse(sparse.eye_array(625, format="csc")), _cholesky.Qdldl)
-    monkeypatch.setattr(_cholesky, "find_spec", lambda name: None)
+    monkeypatch.setattr(_cholesky, "has_cholmod", lambda: False)
     assert isinstance(_cholesky.analyse(connected), _cholesky.Qdldl)
 
 

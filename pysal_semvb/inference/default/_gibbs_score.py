@@ -39,7 +39,7 @@ class GibbsScore:
         moved = np.array([precision.log_determinant(*each.terms) for each in neighbours])
         total = np.zeros(thetas.shape)
         with precision.factorised(*reference.terms) as factor:
-            traces = (moved - factor.log_determinant()) / steps
+            traces = (moved - factor.log_determinant) / steps
 
             def add_gradient(sweep: Sweep) -> None:
                 own = thetas[sweep.chains]
