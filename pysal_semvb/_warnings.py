@@ -26,7 +26,7 @@ class BoundaryWarning(SemvbWarning):
 
 
 class IdentificationWarning(SemvbWarning):
-    """The data say little about a coefficient of the selection model."""
+    """The data say little about a selection coefficient, or about the sign of lambda."""
 
 
 def emit(found: Iterable[SemvbWarning]) -> None:

@@ -31,8 +31,7 @@ def _read_recipe(family: str, given: Mapping[str, Any]) -> Recipe:
     """Check a constructor's arguments. One that its class lacks keeps the default."""
     tuning = Tuning(**{field.name: given.get(field.name) for field in fields(Tuning)})
     priors = Priors() if given.get("priors") is None else given["priors"]
-    method = given.get("method", "ml")
-    settings = Settings(family, method, tuning, priors, given["epsilon"], given["level"])
+    settings = Settings(family, given["method"], tuning, priors, given["epsilon"], given["level"])
     data = Arguments(*(given[name] for name in Arguments._fields))
     selection = None
     if family == "MNAR":
@@ -62,7 +61,6 @@ class FittedModel:
         solution = self._recipe.solve(rng, given["progress"])
         self._fit, self._parameters = solution.fit, solution.model.parameters
         self._estimates, self._refit_seed = solution.estimates(), int(rng.integers(2**63))
-        self._shows_vm, self._latex = given["vm"], given["latex"]
 
         self.imputed = solution.imputed()
         self.missing = problem.missing
@@ -74,6 +72,8 @@ class FittedModel:
         self.name_w = "unknown" if given["name_w"] is None else given["name_w"]
         self.name_ds = "unknown" if given["name_ds"] is None else given["name_ds"]
         self._set_attributes()
+        # Gathered now, so that nothing that is later done to the attributes reaches the summary.
+        self._report = self._gather_report(given["vm"], given["latex"])
         emit(self._fit.warnings)
 
     def _set_attributes(self) -> None:
@@ -112,6 +112,9 @@ class FittedModel:
     @cached_property
     def summary(self) -> str:
         """The results as text, in spreg's layout."""
+        return render(self._report)
+
+    def _gather_report(self, vm: bool, latex: bool) -> Report:
         problem, settings, fit = self._recipe.problem, self._recipe.settings, self._fit
         table, layout = self._estimates.table, self._parameters.layout
         bayesian, selection = settings.family != "ML", table.iloc[layout.psi]
@@ -124,7 +127,7 @@ class FittedModel:
             "Akaike info criterion": self.aic,
             "Schwarz criterion": self.schwarz,
         }
-        report = Report(
+        return Report(
             title=self.title,
             name_ds=self.name_ds,
             name_w=self.name_w,
@@ -135,12 +138,11 @@ class FittedModel:
             statistics=statistics(problem, settings, fit, self.pr2, self.sig2.item(), criteria),
             selection=z_table(selection) if len(selection) else None,
             intervals=(heading, intervals),
-            covariance=self.vm if self._shows_vm else None,
+            covariance=self.vm.copy() if vm else None,
             notes=notes(problem, settings, fit),
             warnings=[str(warning) for warning in (*problem.warnings, *fit.warnings)],
-            latex=self._latex,
+            latex=latex,
         )
-        return render(report)
 
     def __repr__(self) -> str:
         return (

@@ -10,6 +10,7 @@ from ..model._priors import Priors
 from ._base import FittedModel
 from ._bayesian import BayesianModel
 from ._docstrings import shared_docstring
+from ._methods import check_spreg_method
 
 
 @shared_docstring
@@ -176,6 +177,8 @@ class ML_Error_MAR(FittedModel):
     ----------
     [data]
     [output]
+    method : {"full", "LU", "ord"}, optional
+        Accepted, by keyword, so that calls written for spreg run. All give the same fit.
     [options]
 
     Attributes
@@ -199,6 +202,7 @@ class ML_Error_MAR(FittedModel):
         name_ds: str | None = None,
         latex: bool = False,
         *,
+        method: str | None = None,
         seed: Seed = None,
         level: float = 0.95,
         missing_values: Any = None,
@@ -206,4 +210,5 @@ class ML_Error_MAR(FittedModel):
         progress: bool | None = None,
         max_factor_gb: float = MAX_FACTOR_GB,
     ) -> None:
-        self._construct("ML", locals())
+        check_spreg_method(method, epsilon)
+        self._construct("ML", locals() | {"method": "ml"})

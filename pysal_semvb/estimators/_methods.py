@@ -50,6 +50,25 @@ METHODS = {
 }
 
 
+# spreg's ways to compute log|A|, which it reads in any case. Ours is always sparse and exact.
+SPREG_METHODS = ("full", "LU", "ord")
+
+
+def _is_spreg_method(value: object) -> bool:
+    return isinstance(value, str) and value.lower() in map(str.lower, SPREG_METHODS)
+
+
+def check_spreg_method(method: object, epsilon: object) -> None:
+    """Accept spreg's `method` for maximum likelihood, but not in the place that spreg gives it."""
+    if _is_spreg_method(epsilon):
+        raise ValueError(
+            f"The seventh argument is epsilon here, not method as in spreg, but it is {epsilon!r}. "
+            f"Pass method={epsilon!r}, and the arguments after it, by keyword."
+        )
+    if not (method in (None, "ml") or _is_spreg_method(method)):
+        check_choice("For maximum likelihood, method", method, SPREG_METHODS)
+
+
 @dataclass(frozen=True)
 class Settings:
     """Everything about a fit but its data, checked when built."""
@@ -63,6 +82,11 @@ class Settings:
 
     def __post_init__(self) -> None:
         methods = METHODS[self.family]
+        if _is_spreg_method(self.method):
+            raise ValueError(
+                f"method={self.method!r} is spreg's way to compute log|I - lambda W|, which needs "
+                "no choice here. Leave it out, or use ML_Error_MAR for maximum likelihood."
+            )
         check_choice(f"Under {self.family}, method", self.method, list(methods))
         keywords = methods[self.method].keywords
         for name, value in vars(self.tuning).items():

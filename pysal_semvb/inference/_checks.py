@@ -13,6 +13,9 @@ from ._posterior import Posterior
 
 # A shift in standard deviations, and a relative error in width, beyond which conclusions change.
 SHIFT_THAT_MATTERS, WIDTH_THAT_MATTERS = 0.3, 0.25
+# A second peak counts if a likelihood-ratio test at 1% would keep it, and the valley before it is
+# deep enough for the first peak's curvature to put it two standard errors away.
+RIVAL_DROP, LEAST_VALLEY = 3.3, 0.1
 
 
 def distance(model: Model, found: Posterior, reference: Posterior) -> tuple[float, float]:
@@ -46,7 +49,7 @@ def compare(model: Model, fit: Fit, reference: Posterior) -> None:
 
 def check_boundary(model: Model, fit: Fit) -> None:
     """Warn if lambda's 95% interval comes within 1% of an end of its range."""
-    ends = fit.posterior.quantiles(model.parameters, np.array([0.025, 0.975]))[:, model.layout.t]
+    ends = _interval_of_t(model, fit)
     end = to_lambda(ends[np.abs(ends).argmax()])
     if abs(end) > 0.99:
         fit.warnings.append(
@@ -56,6 +59,33 @@ def check_boundary(model: Model, fit: Fit) -> None:
                 "or for weights that do not suit the data."
             )
         )
+
+
+def check_second_peak(model: Model, fit: Fit, t: Array, heights: Array) -> None:
+    """Warn if the observed responses' log density in t has two peaks, and the fit shows one."""
+    top = int(heights.argmax())
+    valleys = np.r_[
+        np.minimum.accumulate(heights[top::-1])[:0:-1], np.minimum.accumulate(heights[top:])
+    ]
+    rivals = (heights > valleys + LEAST_VALLEY) & (heights > heights[top] - RIVAL_DROP)
+    if not rivals.any():
+        return
+    peaks = np.sort([t[top], t[rivals][heights[rivals].argmax()]])
+    low, high = _interval_of_t(model, fit)
+    if peaks[0] < low or peaks[1] > high:
+        first, second = to_lambda(peaks) / model.radius
+        fit.warnings.append(
+            IdentificationWarning(
+                f"The observed responses fit lambda = {first:.2g} and lambda = {second:.2g} about "
+                "equally well, as when few observed units are neighbours, but this fit's estimates "
+                'and imputations show only one. VB_Error_MAR with method="exact" holds both, and '
+                "Priors(logit_lambda=(2, 1)) says that lambda is positive."
+            )
+        )
+
+
+def _interval_of_t(model: Model, fit: Fit) -> Array:
+    return fit.posterior.quantiles(model.parameters, np.array([0.025, 0.975]))[:, model.layout.t]
 
 
 def check_selection(model: Model, fit: Fit) -> None:

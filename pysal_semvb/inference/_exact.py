@@ -5,7 +5,7 @@ import numpy as np
 from ..model._links import from_lambda
 from ..model._marginal import MarginalLikelihood
 from ..model._model import Model
-from ._checks import compare
+from ._checks import check_second_peak, compare
 from ._fit import Fit, Run
 from ._posterior import Gaussian, Posterior
 from ._quadrature import Quadrature
@@ -40,6 +40,11 @@ class ExactPosterior:
             mixture.weights @ layout.sigma(mixture.centres)[:, 0] ** 2
         )
         return self.likelihood.evaluate(theta[None])[0][0] + self._model.log_jacobian
+
+    def check_peaks(self, fit: Fit) -> None:
+        """Warn if a fit that follows one mode of lambda has missed another."""
+        slices = self.posterior.slices
+        check_second_peak(self._model, fit, slices.t, slices.log_marginal)
 
     def annotate(self, fit: Fit) -> Fit:
         """Add the log-likelihood at the fit's estimates, and the fit's distance from here."""

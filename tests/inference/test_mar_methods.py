@@ -1,4 +1,5 @@
 import sys
+import warnings
 
 import cases
 import numpy as np
@@ -10,9 +11,11 @@ from scipy.special import logsumexp
 from pysal_semvb import (
     ApproximationWarning,
     ConvergenceWarning,
+    IdentificationWarning,
     ML_Error_MAR,
     Priors,
     VB_Error_MAR,
+    VB_Error_MNAR,
     datasets,
 )
 
@@ -213,3 +216,36 @@ def test_maximum_likelihood_with_gaps_is_the_dense_maximum(backend, w):
     np.testing.assert_allclose(model.imputed["mean"][model.missing], mean, atol=1e-4)
     assert 1.01 < np.mean(model.imputed["sd"][model.missing] / np.sqrt(np.diag(spread))) < 1.1
     assert "CONFIDENCE INTERVALS" in model.summary and "posterior" not in model.summary
+
+
+def checkerboard(side, lam, seen=0, seed=0):
+    """Hide the black squares, but for the first few."""
+    black = np.flatnonzero(np.indices((side, side)).sum(axis=0) % 2)
+    return cases.make_case(cases.rook(side), lam=lam, gaps=black[seen:], seed=seed)
+
+
+@pytest.mark.parametrize(("side", "lam", "seen"), [(12, 0.7, 0), (20, -0.8, 0), (12, 0.8, 1)])
+def test_maximum_likelihood_warns_where_lambda_and_its_opposite_fit_alike(side, lam, seen):
+    case = checkerboard(side, lam, seen)
+    with pytest.warns(IdentificationWarning, match=r"lambda = -0\.\d+ and lambda = 0\.\d+"):
+        model = ML_Error_MAR(case.y, case.x[:, 1:], case.w)
+    assert "equally well" in " ".join(model.summary.split())
+    positive = case.fit(method="exact", priors=Priors(logit_lambda=(2, 1)))
+    assert positive.posterior.loc["lambda", "median"] > 0.5
+
+
+def test_enough_observed_neighbours_settle_the_sign_in_silence():
+    case = checkerboard(20, 0.7, seen=40)
+    assert ML_Error_MAR(case.y, case.x[:, 1:], case.w).lam == pytest.approx(0.7, abs=0.15)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("options", [{"method": "hmc", "max_iter": 50}, {"psi_y": 0.0}])
+def test_no_method_shows_one_sign_of_lambda_in_silence(options, seed):
+    case = checkerboard(20, 0.85)
+    estimator = VB_Error_MNAR if "psi_y" in options else VB_Error_MAR
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        model = estimator(case.y, case.x[:, 1:], case.w, seed=seed, **options)
+    lower, upper = model.posterior.loc["lambda", ["lower", "upper"]]
+    warned = any("equally well" in str(each.message) for each in caught)
+    assert warned or (lower < -0.8 and upper > 0.8)

@@ -21,7 +21,9 @@ def test_the_summary_looks_like_spregs():
     )
     ours = ML_Error_MAR(*data, **names).summary.splitlines()
     theirs = spreg.ML_Error(*data, **names).summary.splitlines()
-    assert ours[:3] == theirs[:3] and ours[4:10] == theirs[4:10] and ours[-1] == theirs[-1]
+    assert ours[:3] == theirs[:3] and ours[5:10] == theirs[5:10] and ours[-1] == theirs[-1]
+    # Before 1.9, spreg's rule follows the title's length.
+    assert ours[4] in (theirs[4], "-" * (len(ours[3]) - len(theirs[3]) + len(theirs[4])))
     start = ours.index(theirs[-8]) - 1
     assert [line[:52] for line in ours[start : start + 8]] == [line[:52] for line in theirs[-9:-1]]
 

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from ..._types import Array
 from ..._warnings import ApproximationWarning
 from ...model._joint import JointDensity
 from ...model._model import Model
@@ -11,27 +10,24 @@ from ...samplers._gibbs import GibbsChains
 from .._exact import ExactPosterior
 from .._fit import Fit, Run
 from .._logistic import with_selection_start
-from .._posterior import Gaussian, balanced_scores
+from .._posterior import balanced_scores
 from ._gibbs_score import GibbsScore
 from ._natural_gradient import ascend
 
 # Beyond this, a Gaussian misstates the posterior's intervals noticeably.
 CURVEDNESS_THAT_MATTERS = 0.9
-
-
-def _start(model: Model, run: Run) -> tuple[Gaussian, Array, list[float]]:
-    """Return a start from the fit without terms on single units, a fill, and the t already used."""
-    exact = ExactPosterior(model, run, coarseness=1e3)
-    outcome = exact.gaussian()
-    fill = Direct(model.outcome).draw(outcome.mean, run.rng)
-    return with_selection_start(model, outcome, fill), fill, list(exact.likelihood.table.nodes)
+# A start can do with a far cruder likelihood than a result, and so with fewer factorisations.
+START_COARSENESS = 1e3
 
 
 def fit_sampled(model: Model, run: Run) -> Fit:
-    """Maximise the ELBO of theta's marginal posterior."""
-    start, fill, nodes = _start(model, run)
+    """Maximise the ELBO of theta's marginal posterior, from a fit without the terms."""
+    plain = ExactPosterior(model, run, START_COARSENESS)
+    start = plain.gaussian()
+    fill = Direct(model.outcome).draw(start.mean, run.rng)
+    start = with_selection_start(model, start, fill)
     density = JointDensity(model, run.interpolation_tolerance(model))
-    for t in nodes:
+    for t in plain.likelihood.table.nodes:
         density.log_determinant.exact(t)
     # Small problems are far from Gaussian and cheap, so they get more points.
     scores = balanced_scores(int(np.clip(1e5 / model.outcome.n, 32, 200)), len(start.mean), run.rng)
@@ -48,6 +44,7 @@ def fit_sampled(model: Model, run: Run) -> Fit:
     imputation = score.moments.complete(best, score.chains, best.place(scores), run)
     fit = Fit(best, imputation, ascent.path)
     fit.judge(ascent.converged, ascent.error)
+    plain.check_peaks(fit)
     if np.isfinite(ascent.curvedness):
         fit.diagnostics["non_normality"] = ascent.curvedness
     if ascent.curvedness > CURVEDNESS_THAT_MATTERS:

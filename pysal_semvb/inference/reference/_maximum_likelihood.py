@@ -12,6 +12,7 @@ from ...model._links import lambda_slope, to_lambda
 from ...model._marginal import MarginalLikelihood
 from ...model._model import Model
 from ...model._outcome import Outcome
+from .._checks import check_second_peak
 from .._fit import Fit, Run
 from .._imputation import impute_directly
 from .._posterior import Gaussian
@@ -30,7 +31,8 @@ def fit_maximum_likelihood(model: Model, run: Run) -> Fit:
 
     likelihood.locate(profile)
     grid = np.linspace(likelihood.table.low, likelihood.table.high, 401)
-    best = int(profile(grid, *likelihood.terms(grid)).argmax())
+    heights = profile(grid, *likelihood.terms(grid))
+    best = int(heights.argmax())
     search = minimize_scalar(
         lambda t: -profile(t, *likelihood.terms(t)),
         bounds=(grid[max(best - 1, 0)], grid[min(best + 1, 400)]),
@@ -56,6 +58,7 @@ def fit_maximum_likelihood(model: Model, run: Run) -> Fit:
     imputation = replace(impute_directly(model, normal, run), mean=outcome.conditional_mean(theta))
     value = likelihood.evaluate(theta[None])[0][0] + model.log_jacobian
     fit = Fit(normal, imputation, theta[None], log_likelihood=value)
+    check_second_peak(model, fit, grid, heights)
     if not (search.success and likelihood.table.accurate):
         fit.fail("the likelihood's maximum in lambda was not found. Use a larger epsilon.")
     return fit

@@ -14,7 +14,7 @@ from .._exact import ExactPosterior
 from .._fit import Fit, Imputation, Run
 from .._imputation import DirectCompleter, GibbsCompleter, impute_directly
 from .._posterior import Chains, Gaussian
-from ..default._sampled import fit_sampled
+from ..default._sampled import START_COARSENESS, fit_sampled
 
 N_CHAINS, FIRST_DRAWS, WARM_UP = 2, 500, 200
 # Longer trajectories cost more and were not found to mix better.
@@ -176,6 +176,7 @@ def fit_nuts(model: Model, run: Run) -> Fit:
         )
     if exact is not None:
         fit.log_likelihood = exact.log_likelihood(chains)
+    (exact or ExactPosterior(model, run, START_COARSENESS)).check_peaks(fit)
     return fit
 
 
