@@ -3,13 +3,21 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint docs notebooks install-check benchmark calibration reproduce
+.PHONY: demo test test-lowest lint docs notebooks install-check benchmark calibration reproduce
 
 demo: $(VENV)/.with-cholmod
 	$(BIN)/python benchmarks/demo.py
 
 test: $(VENV)/.with-test
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist loadfile
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist loadfile $(ARGS)
+
+# The same tests, with every dependency at the lowest version that pyproject.toml allows. Old
+# libraries use what newer ones deprecate, so only those warnings are let through.
+test-lowest:
+	mkdir -p build
+	$(PYTHON) tools/lowest_versions.py > build/lowest.txt
+	$(MAKE) test VENV=.venv-lowest PINS="--constraint build/lowest.txt" \
+		ARGS="-W ignore::DeprecationWarning -W ignore::FutureWarning"
 
 lint: $(VENV)/.with-dev
 	$(BIN)/ruff check .
@@ -39,5 +47,5 @@ reproduce: $(VENV)/.with-test
 
 $(VENV)/.with-%: pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet $(PINS) --editable ".[$*]"
 	touch $@
