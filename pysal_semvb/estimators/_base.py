@@ -19,7 +19,7 @@ from ..inputs._formula import FormulaData
 from ..inputs._messages import check_count
 from ..linalg._threads import single_threaded_blas
 from ..model._priors import Priors
-from ..report._plots import imputation_maps
+from ..report._maps import imputation_maps
 from ..report._summary import Report, render
 from ._methods import Settings
 from ._recipe import Recipe

@@ -7,6 +7,7 @@ import pandas as pd
 
 from .._types import Array
 from .._warnings import InputWarning
+from ._labels import as_numbers, holds_positions, is_default, match
 from ._messages import check_choice, listing
 
 
@@ -30,7 +31,7 @@ def align_rows(indexes: dict[str, pd.Index], ids: pd.Index, align: str) -> Align
     lead, index = next(iter(indexes.items()), ("y", pd.RangeIndex(len(ids))))
     if not indexes or align == "position":
         return Alignment(index, {}, "position", [])
-    if align == "auto" and _holds_positions(ids):
+    if align == "auto" and holds_positions(ids):
         _refuse_ambiguous(indexes, ids)
 
     rows: dict[str, Array | None] = {}
@@ -39,13 +40,13 @@ def align_rows(indexes: dict[str, pd.Index], ids: pd.Index, align: str) -> Align
     for name, other in {**indexes, "w": ids}.items():
         if other.equals(labels):
             continue
-        rows[name] = _match(labels, other)
+        rows[name] = match(labels, other)
         if rows[name] is None and labels is not index:
-            rows[name] = _match(index, other) if name != "w" else None
+            rows[name] = match(index, other) if name != "w" else None
         if rows[name] is not None:
             continue
         _check_positional_fallback(lead, labels, name, other, align)
-        if not (_is_default(labels) or _is_default(other)):
+        if not (is_default(labels) or is_default(other)):
             found.append(
                 InputWarning(
                     f"The labels of {lead} ({listing(labels, 3)}) are not the ids of {name} "
@@ -53,9 +54,9 @@ def align_rows(indexes: dict[str, pd.Index], ids: pd.Index, align: str) -> Align
                     'unique ids, or pass align="position" if the order is right.'
                 )
             )
-        elif name != "w" and _is_default(labels):
+        elif name != "w" and is_default(labels):
             lead, labels = name, other
-    by_id = rows.get("w") is not None or (labels.equals(ids) and not _is_default(ids))
+    by_id = rows.get("w") is not None or (labels.equals(ids) and not is_default(ids))
     matched_by = "id" if by_id else "position"
     if not by_id and any(taken is not None for taken in rows.values()):
         matched_by = "position; y and x by index"
@@ -68,10 +69,10 @@ def rows_like(series: pd.Series, index: pd.Index, name: str, *, by_index: bool) 
         raise ValueError(f"{name} has {len(series)} rows but the model has {len(index)}.")
     if not by_index or series.index.equals(index):
         return series
-    rows = _match(index, series.index)
+    rows = match(index, series.index)
     if rows is not None:
         return series.iloc[rows]
-    if _is_default(index) or _is_default(series.index):
+    if is_default(index) or is_default(series.index):
         return series
     raise ValueError(
         f"The index of {name} ({listing(series.index, 3)}) does not match the model's "
@@ -81,7 +82,7 @@ def rows_like(series: pd.Series, index: pd.Index, name: str, *, by_index: bool) 
 
 def _refuse_ambiguous(indexes: dict[str, pd.Index], ids: pd.Index) -> None:
     for name, index in indexes.items():
-        if _holds_positions(index) and not np.array_equal(_numbers(index), _numbers(ids)):
+        if holds_positions(index) and not np.array_equal(as_numbers(index), as_numbers(ids)):
             raise ValueError(
                 f"The ids of w are 0 to {len(ids) - 1}, and the index of {name} holds those "
                 'numbers in another order, so rows can be matched in two ways. Pass align="index" '
@@ -106,32 +107,3 @@ def _check_positional_fallback(
             f"{lead} and {name} cannot be matched by index: {cause}. Give both the same unique "
             'ids, or pass align="position" if their rows are in the same order.'
         )
-
-
-def _match(labels: pd.Index, other: pd.Index) -> Array | None:
-    """Return where each label is in `other`, if both hold the same unique ids."""
-    # A GAL file turns 7 into "7", and a spreadsheet turns "01001" into 1001.
-    for convert in (lambda index: index.to_flat_index(), _numbers):
-        wanted, given = pd.Index(convert(labels)), pd.Index(convert(other))
-        if wanted.is_unique and given.is_unique and not wanted.hasnans:
-            rows = given.get_indexer(wanted)
-            if (rows >= 0).all():
-                return rows
-    return None
-
-
-def _numbers(index: pd.Index) -> Array:
-    """Return the labels as numbers, with NaN for those that are none."""
-    if isinstance(index, pd.MultiIndex):
-        return np.full(len(index), np.nan)
-    values = index if index.dtype.kind in "iuf" else index.astype(str)
-    numbers = pd.to_numeric(values, errors="coerce")
-    return numbers.to_numpy(float, na_value=np.nan) if numbers.hasnans else np.asarray(numbers)
-
-
-def _is_default(index: pd.Index) -> bool:
-    return np.array_equal(_numbers(index), np.arange(len(index)))
-
-
-def _holds_positions(index: pd.Index) -> bool:
-    return np.array_equal(np.sort(_numbers(index)), np.arange(len(index)))

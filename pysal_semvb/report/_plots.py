@@ -15,12 +15,12 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 STYLES = ("-", "--", "-.", ":")
 
 
-def _plain(text: object, width: int = 30) -> str:
+def plain(text: object, width: int = 30) -> str:
     """Wrap a user's words, and keep matplotlib from reading them as mathematics."""
     return textwrap.fill(str(text), width).replace("$", r"\$")
 
 
-def _axes(ax: Any, count: int, size: tuple[float, float] = (3.2, 2.4)) -> Array:
+def panels(ax: Any, count: int, size: tuple[float, float] = (3.2, 2.4)) -> Array:
     """Return `count` axes: the caller's, or those of a new figure."""
     if ax is not None:
         axes = np.ravel(ax)
@@ -38,9 +38,9 @@ def densities(draws: pd.DataFrame, label: str, ax: Any) -> Array:
     """Draw each column's density, in a style that differs from curves already there."""
     from scipy.stats import gaussian_kde
 
-    axes = _axes(ax, draws.shape[1])
+    axes = panels(ax, draws.shape[1])
     layer = len(axes[0].lines)
-    style = {"color": COLOURS[layer % 7], "linestyle": STYLES[layer % 4], "label": _plain(label)}
+    style = {"color": COLOURS[layer % 7], "linestyle": STYLES[layer % 4], "label": plain(label)}
     for panel, (name, column) in zip(axes, draws.items(), strict=True):
         values = column.to_numpy()
         low, high = np.quantile(values, [0.0005, 0.9995])
@@ -49,7 +49,7 @@ def densities(draws: pd.DataFrame, label: str, ax: Any) -> Array:
         else:
             grid = np.linspace(low, high, 150)
             panel.plot(grid, gaussian_kde(values, 0.18)(grid), **style)
-        panel.set(xlabel=_plain(name), ylabel="Posterior density", yticks=[])
+        panel.set(xlabel=plain(name), ylabel="Posterior density", yticks=[])
         panel.autoscale(axis="y")
         panel.set_ylim(bottom=0)
         panel.locator_params(axis="x", nbins=4)
@@ -60,7 +60,7 @@ def densities(draws: pd.DataFrame, label: str, ax: Any) -> Array:
 
 def traces(trace: pd.DataFrame, posterior: pd.DataFrame, ax: Any) -> Array:
     """Draw each column against the iteration, over a band that shows how much a move matters."""
-    axes = _axes(ax, trace.shape[1])
+    axes = panels(ax, trace.shape[1])
     for panel, (name, column) in zip(axes, trace.items(), strict=True):
         panel.plot(column.index, column, color=COLOURS[0], marker="o" if len(trace) < 30 else None)
         if name in posterior.index:
@@ -70,51 +70,8 @@ def traces(trace: pd.DataFrame, posterior: pd.DataFrame, ax: Any) -> Array:
                 panel.legend(fontsize="small")
         elif np.ptp(column) < 2:  # Smaller changes in the ELBO mean nothing.
             panel.set_ylim(column.min() - 1, column.max() + 1)
-        panel.set(xlabel="Iteration", ylabel=_plain(name, 24))
+        panel.set(xlabel="Iteration", ylabel=plain(name, 24))
         panel.locator_params(axis="x", integer=True, nbins=5)
-    return axes
-
-
-def imputation_maps(imputed: pd.DataFrame, geometry: Any, name: str, ax: Any) -> Array:
-    """Map the completed response with imputed units marked, and their standard deviations."""
-    left, bottom, right, top = geometry.total_bounds
-    shape = np.clip((top - bottom) / max(right - left, 1e-12), 0.5, 1.2)
-    axes = _axes(ax, 2, (6.0, 5.2 * shape + 1.6))
-    from matplotlib.lines import Line2D
-    from matplotlib.patches import Patch
-
-    missing = imputed["missing"].to_numpy()
-    frame = geometry.to_frame("geometry").assign(
-        mean=imputed["mean"].to_numpy(), sd=imputed["sd"].to_numpy()
-    )
-    points = bool(geometry.geom_type.isin(["Point", "MultiPoint"]).all())
-    size = {"markersize": float(np.clip(40_000 / len(frame), 2, 60))} if points else {}
-    edge = float(np.clip(25 / np.sqrt(max(missing.sum(), 1) + 400), 0.2, 1.0))
-    edge = min(edge, size["markersize"] / 60) if points else edge
-
-    def colour(rows: Any, column: str, panel: Any, palette: str, label: str) -> None:
-        bar = {"label": _plain(label, 60), "orientation": "horizontal", "shrink": 0.7, "pad": 0.02}
-        rows.plot(
-            column=column, ax=panel, cmap=palette, legend=True, legend_kwds=bar, linewidth=0, **size
-        )
-
-    colour(frame, "mean", axes[0], "viridis", name)
-    if not missing.all():
-        frame[~missing].plot(ax=axes[1], color="0.85", linewidth=0, **size)
-    if missing.any():
-        frame[missing].plot(ax=axes[0], facecolor="none", edgecolor="black", linewidth=edge, **size)
-        colour(frame[missing], "sd", axes[1], "plasma", f"Standard deviation, in units of {name}")
-    keys: tuple[dict[str, Any], ...] = (
-        {"facecolor": "none", "edgecolor": "black"},
-        {"facecolor": "0.85", "edgecolor": "0.85"},
-    )
-    titles = ("Observed and imputed values", "Uncertainty of the imputations")
-    for panel, key, label, title in zip(axes, keys, ("Imputed", "Observed"), titles, strict=True):
-        marker = {f"marker{part}": value for part, value in key.items()}
-        handle = Line2D([], [], marker="o", linestyle="", **marker) if points else Patch(**key)
-        panel.legend([handle], [label], loc="lower left", frameon=False)
-        panel.set_title(title)
-        panel.set_axis_off()
     return axes
 
 
@@ -122,7 +79,7 @@ def sensitivity_bands(
     table: pd.DataFrame, tipping: pd.DataFrame, names: Sequence[str], level: float, ax: Any
 ) -> Array:
     """Draw each estimate and its interval against psi_y, with zero and the tipping points."""
-    axes = _axes(ax, len(names), (3.4, 2.8))
+    axes = panels(ax, len(names), (3.4, 2.8))
     entries = {}
     for panel, name in zip(axes, names, strict=True):
         rows = table[table["parameter"] == name]
@@ -138,7 +95,7 @@ def sensitivity_bands(
         for point in tipping.loc[[name] if name in tipping.index else []].to_numpy().ravel():
             if np.isfinite(point):
                 entries["Tipping point"] = panel.axvline(point, color=COLOURS[1], linestyle="--")
-        panel.set(xlabel="psi_y (0 is missing at random)", ylabel=_plain(name, 24))
+        panel.set(xlabel="psi_y (0 is missing at random)", ylabel=plain(name, 24))
         panel.locator_params(axis="x", nbins=5)
     axes[0].legend(entries.values(), entries.keys(), fontsize="small")
     return axes
