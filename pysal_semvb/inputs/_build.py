@@ -11,15 +11,17 @@ from ._alignment import align_rows
 from ._columns import (
     Column,
     as_frame,
-    blank_codes,
     codes_for,
+    read_column,
     read_covariate,
     read_response,
     sentinel_warnings,
 )
 from ._design import build_design, distinct_names, drop_constants, spatial_lags
 from ._estimability import check_estimable, check_mechanism
+from ._foreign import is_foreign_table
 from ._formula import Evaluated
+from ._labels import is_default
 from ._messages import check_between, listing
 from ._problem import Mechanism, Problem
 from ._weights import prepare_weights, read_weights
@@ -59,8 +61,9 @@ def build_problem(
     check_between("max_factor_gb", max_factor_gb, 0)
     notes: list[str] = []
     found: list[SemvbWarning] = []
-    if isinstance(y, Evaluated):
-        y, found = y.response, [*y.warnings]
+    formula = y if isinstance(y, Evaluated) else None
+    if formula is not None:
+        y, found = formula.response, [*formula.warnings]
     matrix, ids = read_weights(w)
     given = {"y": y, "x": x, "regimes": regimes}
     if selection is not None and not _is_names(selection.x_miss, len(ids)):
@@ -70,6 +73,8 @@ def build_problem(
     _check_shapes(frames, len(ids))
 
     labelled = [key for key, data in given.items() if isinstance(data, pd.Series | pd.DataFrame)]
+    if formula is not None and not formula.has_index:
+        labelled = [key for key in labelled if not is_default(frames[key].index)]
     alignment = align_rows({key: frames[key].index for key in labelled}, ids, align)
     found += alignment.warnings
     for key, frame in frames.items():
@@ -94,7 +99,7 @@ def build_problem(
             "W is not row-standardised and was used as given, so lambda is on W's own scale."
         )
     lags = spatial_lags(columns, source_names, weights.matrix, slx_lags, slx_vars)
-    split = frames["regimes"].iloc[:, 0] if "regimes" in frames else None
+    split = read_column(frames["regimes"].iloc[:, 0], []) if "regimes" in frames else None
     design = build_design(columns + lags, len(ids), split)
     design = replace(design, names=distinct_names(design.names, RESERVED, notes))
     selected = None
@@ -176,13 +181,16 @@ def _named_columns(
     frame: pd.DataFrame, original: Any, key: str, names: Any, default: str, missing_values: Any
 ) -> list[tuple[str, pd.Series]]:
     """Pair each column with its name, after blanking the user's codes."""
-    labelled = isinstance(original, pd.DataFrame) or getattr(original, "name", None) is not None
+    is_table = isinstance(original, pd.DataFrame) or is_foreign_table(original)
+    labelled = is_table or (
+        getattr(original, "name", None) not in (None, "") and frame.shape[1] == 1
+    )
     fallback = frame.columns if labelled else map(default.format, range(1, frame.shape[1] + 1))
     names = _given_names(names, list(fallback), key)
     columns = []
     for name, (label, column) in zip(names, frame.items(), strict=True):
         codes = codes_for(name, missing_values) or codes_for(label, missing_values)
-        columns.append((name, blank_codes(column, codes)))
+        columns.append((name, read_column(column, codes)))
     return columns
 
 

@@ -11,6 +11,8 @@ from scipy import sparse
 
 from .._types import Array
 from .._warnings import InputWarning
+from ._cells import plain_column, text_message
+from ._foreign import foreign_frame, is_foreign
 from ._messages import listing
 
 CENSUS_CODES = [-111111111.0 * digit for digit in (2, 3, 5, 6, 8, 9)]
@@ -32,6 +34,8 @@ def as_frame(data: Any, argument: str) -> pd.DataFrame:
     """Return any one- or two-dimensional input as a frame."""
     if isinstance(data, pd.DataFrame | pd.Series):
         return pd.DataFrame(data)
+    if is_foreign(data):
+        return foreign_frame(data, argument)
     if isinstance(data, pd.api.extensions.ExtensionArray | pd.Index):
         return pd.DataFrame({0: data})
     if sparse.issparse(data):
@@ -54,9 +58,14 @@ def codes_for(name: Any, missing_values: Any) -> list[Any]:
     return [] if codes is None else list(codes) if types.is_list_like(codes) else [codes]
 
 
-def blank_codes(column: pd.Series, codes: list[Any]) -> pd.Series:
+def read_column(column: pd.Series, codes: list[Any]) -> pd.Series:
+    """Return a column in a plain type, with gaps for `codes`. Every column is read through here."""
+    return _blank_codes(plain_column(column), codes)
+
+
+def _blank_codes(column: pd.Series, codes: list[Any]) -> pd.Series:
     """Return the column with every one of `codes`, as a number or as text, made a gap."""
-    if not codes:
+    if not codes or column.dtype.name == "geometry":
         return column
     numbers = pd.to_numeric(pd.Series(codes, dtype=object), errors="coerce").dropna()
     if types.is_numeric_dtype(column.dtype):
@@ -66,12 +75,12 @@ def blank_codes(column: pd.Series, codes: list[Any]) -> pd.Series:
     plain = column.astype(object)
     coded = plain.astype(str).str.strip().isin([str(code).strip() for code in codes]).to_numpy()
     values = pd.to_numeric(plain, errors="coerce").to_numpy(float, na_value=np.nan)
-    return column.mask(coded | _holds_any(values, numbers.to_numpy(float)))
+    return plain_column(column.mask(coded | _holds_any(values, numbers.to_numpy(float))))
 
 
 def read_response(column: pd.Series, name: str) -> Array:
     """Return the response as floats, with NaN in its gaps."""
-    _refuse_kind(column, name)
+    refuse_kind(column, name)
     if not types.is_numeric_dtype(column.dtype):
         plain = column.astype(object).where(column.notna(), np.nan)
         unread = pd.to_numeric(plain, errors="coerce").isna() & plain.notna()
@@ -89,34 +98,33 @@ def read_response(column: pd.Series, name: str) -> Array:
 
 def read_covariate(column: pd.Series, name: str, source: int) -> list[Column]:
     """Return one numeric column or, for a categorical, a dummy for each level but the first."""
-    _refuse_kind(column, name)
+    refuse_kind(column, name)
     refuse_gaps(column, name)
     if isinstance(column.dtype, pd.CategoricalDtype):
-        column = column.cat.remove_unused_categories()
         codes, levels = column.cat.codes.to_numpy(), column.cat.categories
         if len(levels) == 1:
             return [Column(name, np.ones(len(column)), source)]
-        if 2 * len(levels) > len(column):
-            raise ValueError(
-                f"{name!r} has {len(levels)} levels for {len(column)} rows, too many to estimate. "
-                "Leave it out, or merge its levels."
-            )
+        check_level_count(column, name)
         return [
             Column(f"{name}_{level}", (codes == code) * 1.0, source)
             for code, level in enumerate(levels)
             if code
         ]
     if not types.is_numeric_dtype(column.dtype):
-        plain = column.astype(object)
-        text = plain[plain.map(lambda value: not (types.is_number(value) or types.is_bool(value)))]
-        if len(text):
-            raise TypeError(
-                f"{name!r} holds text or other objects, such as {text.iloc[0]!r}. Use "
-                '.astype("category") to get dummies, or pandas.to_numeric if they are numbers.'
-            )
+        raise TypeError(text_message(column, name))
     values = column.to_numpy(float)
     _refuse_infinite(values, column.index, name)
     return [Column(name, values, source)]
+
+
+def check_level_count(column: pd.Series, name: str) -> None:
+    """Raise if a categorical has about as many levels as rows, as an id has."""
+    count = len(column.cat.categories)
+    if 2 * count > len(column):
+        raise ValueError(
+            f"{name!r} has {count} levels for {len(column)} rows, too many to estimate. "
+            "Leave it out, or merge its levels."
+        )
 
 
 def refuse_gaps(column: pd.Series, name: str) -> None:
@@ -152,7 +160,8 @@ def _holds_any(values: Array, codes: Array) -> Array:
     return np.isin(values, np.append(codes, storable.astype(np.float32)))
 
 
-def _refuse_kind(column: pd.Series, name: str) -> None:
+def refuse_kind(column: pd.Series, name: str) -> None:
+    """Raise if the column holds geometries, dates or complex numbers."""
     first = column.iloc[0] if len(column) else None
     if column.dtype.name == "geometry" or hasattr(first, "geom_type"):
         raise TypeError(f"{name!r} is a geometry column. Select only the numeric columns.")

@@ -1,7 +1,6 @@
 """Evaluates formulas through formulaic, without ever dropping a row or making a new gap."""
 
-import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -9,30 +8,54 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._types import Array
 from .._warnings import InputWarning
-from ._columns import blank_codes, codes_for, read_response, refuse_gaps, sentinel_warnings
+from ._cells import reads_as_number
+from ._columns import (
+    as_frame,
+    codes_for,
+    read_column,
+    read_response,
+    refuse_gaps,
+    sentinel_warnings,
+)
+from ._expression import Expression
+from ._foreign import is_foreign, is_foreign_table
+from ._left_side import transformed_response
 from ._messages import listing
+from ._syntax import CONSTANT_TERM, Factor, Terms, Unreadable, backtick_hint, misread_names, parse
+from ._terms import checked_categories, model_matrix
 
 
 @dataclass(frozen=True)
 class Evaluated:
-    """A formula's response, with the warnings that its raw columns deserved."""
+    """A formula's response, with what the formula knows and its columns cannot show."""
 
     response: pd.Series
     warnings: list[InputWarning]
+    data: pd.DataFrame
+    has_index: bool
+    categories: dict[str, pd.Series]
 
 
 class FormulaData:
     """A user's frame, on which formulas are evaluated."""
 
     def __init__(self, data: pd.DataFrame, missing_values: Any, context: Mapping[str, Any]) -> None:
+        self._has_index = isinstance(data, pd.DataFrame)
+        if is_foreign_table(data):
+            data = as_frame(data, "data")
         if not isinstance(data, pd.DataFrame):
-            raise TypeError(f"data must be a DataFrame or GeoDataFrame, not {type(data).__name__}.")
+            raise TypeError(
+                "data must be a pandas or polars DataFrame, a GeoDataFrame or an Arrow table, "
+                f"not {type(data).__name__}."
+            )
         if isinstance(missing_values, Mapping):
             unknown = [name for name in missing_values if name not in data]
             if unknown:
                 raise ValueError(f"missing_values names {listing(unknown)}, which data lacks.")
         self._data, self._missing_values = data, missing_values
+        self._labels = {str(label): label for label in data}
         # A column from outside the frame would escape the checks on gaps and on row order.
         self._context = {
             name: value for name, value in context.items() if not _is_column(value, len(data))
@@ -41,27 +64,29 @@ class FormulaData:
 
     def outcome(self, formula: str) -> tuple[Evaluated, pd.DataFrame]:
         """Evaluate ``response ~ covariates``."""
-        parsed = self._parse(formula)
-        if not hasattr(parsed, "lhs"):
-            raise ValueError(f'The formula {formula!r} has no response. Write "y ~ a + b".')
-        raw = self._columns(parsed.lhs, formula)
-        raw = raw.assign(**{name: read_response(raw[name], name) for name in raw})
-        result = self._evaluate(parsed.lhs, raw)
-        if result.shape[1] != 1:
-            raise ValueError(f"The left side of {formula!r} must give one numeric column.")
-        response = result.iloc[:, 0]
-        if raw.shape[1]:
-            _check_same_gaps(response, raw.isna().any(axis=1).to_numpy())
-        return Evaluated(response, self._warnings), self._covariates(parsed.rhs, formula)
+        with self._explained(formula):
+            left, _ = self._parse(formula)
+            if left is None:
+                raise ValueError(f'The formula {formula!r} has no response. Write "y ~ a + b".')
+            expressions = self._expressions(left)
+            raw = self._read(expressions, response=True)
+            response = self._response(left, expressions, raw)
+            _, right = self._parse(formula, taken=list(raw))
+            covariates, categories = self._covariates(right, formula)
+        self._warnings += misread_names(formula, left + right, self._labels)
+        found = Evaluated(response, self._warnings, self._data, self._has_index, categories)
+        return found, covariates
 
     def selection(self, formula: str) -> pd.DataFrame:
         """Evaluate ``~ covariates``."""
-        parsed = self._parse(formula)
-        if hasattr(parsed, "lhs"):
-            raise ValueError(
-                f'missing_formula must have no left side, as in "~ a + b", but is {formula!r}.'
-            )
-        return self._covariates(parsed, formula)
+        with self._explained(formula):
+            left, right = self._parse(formula)
+            if left is not None:
+                raise ValueError(
+                    f'missing_formula must have no left side, as in "~ a + b", but is {formula!r}.'
+                )
+            self._warnings += misread_names(formula, right, self._labels)
+            return self._covariates(right, formula)[0]
 
     def check_x_miss(self, x_miss: Any) -> None:
         """Refuse selection covariates from outside the frame, whose codes would stay numbers."""
@@ -72,93 +97,97 @@ class FormulaData:
             )
 
     def column(self, name: str) -> pd.Series:
-        """Return one column of the data."""
-        if name not in self._data:
+        """Return one column of the data, read as the constructor reads it."""
+        if name not in self._labels:
             raise ValueError(f"data has no column {name!r}.")
-        return blank_codes(self._data[name], codes_for(name, self._missing_values))
+        label = self._labels[name]
+        column = self._data[label]
+        if column.ndim > 1 or column.dtype.name == "geometry":
+            raise TypeError(f"{name!r} is a geometry or a repeated column.")
+        return read_column(column, codes_for(label, self._missing_values)).rename(name)
 
-    def _parse(self, formula: str) -> Any:
-        from formulaic import Formula
+    @contextmanager
+    def _explained(self, formula: str) -> Iterator[None]:
+        """Add to an error the backticks that the formula lacks."""
+        try:
+            yield
+        except Unreadable as error:
+            hint = backtick_hint(formula, self._labels)
+            raise ValueError(f"{str(error).rstrip('.')}.{hint}") from error.__cause__
 
-        available = [name for name, kind in self._data.dtypes.items() if kind.name != "geometry"]
-        with _explained(formula):
-            return Formula(formula, _context={"__formulaic_variables_available__": available})
+    def _parse(self, formula: str, taken: Collection[str] = ()) -> tuple[Terms | None, Terms]:
+        available = [
+            str(label)
+            for label, kind in self._data.dtypes.items()
+            if kind.name != "geometry" and str(label) not in taken
+        ]
+        return parse(formula, available)
 
-    def _covariates(self, terms: Any, formula: str) -> pd.DataFrame:
-        if isinstance(terms, tuple):
-            raise ValueError(f"The formula {formula!r} has several parts. Leave out the '|'.")
-        if "1" not in [str(term) for term in terms]:
-            raise ValueError(
+    def _expressions(self, terms: Terms) -> dict[Factor, Expression]:
+        expressions = {}
+        for factor in (factor for term in terms for factor in term if factor.kind != "literal"):
+            outside = factor.text not in self._labels and factor.text in self._context
+            own = Factor(factor.text, "python") if outside else factor
+            expressions[factor] = Expression(own, self._labels)
+        return expressions
+
+    def _read(self, expressions: dict[Factor, Expression], *, response: bool) -> pd.DataFrame:
+        """Return the columns that the expressions use, checked as the constructor checks them."""
+        columns = {}
+        for name in dict.fromkeys(name for own in expressions.values() for name in own.columns):
+            column = self.column(name)
+            if not response:
+                refuse_gaps(column, name)
+            elif Factor(name, "lookup") in expressions or not _is_grouping(column):
+                column = pd.Series(read_response(column, name))
+            if column.dtype.kind in "if":
+                self._warnings += sentinel_warnings(column.to_numpy(float), name)
+            columns[name] = column.reset_index(drop=True)
+        frame = pd.DataFrame(columns, index=pd.RangeIndex(len(self._data)))
+        return frame.set_axis(self._data.index)
+
+    def _response(
+        self, terms: Terms, expressions: dict[Factor, Expression], raw: pd.DataFrame
+    ) -> pd.Series:
+        def evaluate(rows: Array) -> pd.Series:
+            values = {
+                factor: own.evaluate(raw, self._context, rows)
+                for factor, own in expressions.items()
+            }
+            result = model_matrix(terms, values, int(rows.sum()))
+            if result.shape[1] != 1:
+                raise ValueError("The left side of the formula must give one numeric column.")
+            return result.iloc[:, 0]
+
+        return transformed_response(evaluate, raw)
+
+    def _covariates(self, terms: Terms, formula: str) -> tuple[pd.DataFrame, dict[str, pd.Series]]:
+        """Return the design without its constant, and each categorical factor in it."""
+        if CONSTANT_TERM not in terms:
+            raise Unreadable(
                 f"The formula {formula!r} removes the constant, but these models always have one. "
                 "Leave out '- 1' or '0 +'."
             )
-        raw = self._columns(terms, formula)
-        for name in raw:
-            refuse_gaps(raw[name], name)
-        return self._evaluate(terms, raw).iloc[:, 1:]
-
-    def _columns(self, terms: Any, formula: str) -> pd.DataFrame:
-        """Return the columns that the terms read, with the user's codes blanked."""
-        used = set()
-        for factor in (factor for term in terms for factor in term.factors):
-            used.add(factor.expr)
-            if factor.eval_method.value == "python":
-                used.update(_names_in(factor.expr))
-        columns = {}
-        for name in (name for name in self._data if name in used):
-            if self._data[name].ndim > 1 or self._data[name].dtype.name == "geometry":
-                raise TypeError(f"{name!r} in {formula!r} is a geometry or a repeated column.")
-            column = self.column(name)
-            if isinstance(column.dtype, pd.CategoricalDtype):
-                column = column.cat.remove_unused_categories()
-            elif pd.api.types.is_numeric_dtype(column.dtype):
-                self._warnings += sentinel_warnings(column.to_numpy(float, na_value=np.nan), name)
-            columns[name] = column.array
-        return pd.DataFrame(columns, index=self._data.index)
-
-    def _evaluate(self, terms: Any, raw: pd.DataFrame) -> pd.DataFrame:
-        # Invalid values are reported afterwards, with their rows.
-        with np.errstate(all="ignore"), _explained(terms):
-            result = terms.get_model_matrix(
-                raw.reset_index(drop=True), context=self._context, na_action="ignore"
-            )
-        return pd.DataFrame(result).set_axis(raw.index)
-
-
-@contextmanager
-def _explained(formula: Any) -> Iterator[None]:
-    """Turn formulaic's own errors into the ValueError that other bad input gets."""
-    from formulaic.errors import FormulaicError
-
-    try:
-        yield
-    except FormulaicError as error:
-        raise ValueError(f"Cannot evaluate the formula {str(formula)!r}: {error}") from error
+        expressions = self._expressions(terms)
+        raw, index = self._read(expressions, response=False), self._data.index
+        values, categories = {}, {}
+        for factor, expression in expressions.items():
+            values[factor] = expression.evaluate(raw, self._context)
+            levels = checked_categories(values[factor], factor.text, index)
+            if levels is not None:
+                categories[factor.text] = levels
+        return model_matrix(terms, values, len(raw)).iloc[:, 1:].set_axis(index), categories
 
 
 def _is_column(value: Any, n: int) -> bool:
     if isinstance(value, pd.Series | pd.DataFrame | np.ndarray):
         return value.shape[:1] == (n,)
-    return isinstance(value, list) and len(value) == n
+    sized = isinstance(value, list) or (is_foreign(value) and hasattr(value, "__len__"))
+    return sized and len(value) == n
 
 
-def _names_in(expression: str) -> set[str]:
-    """Return the variables in a Python term, whether bare, in backticks or quoted in Q()."""
-    matches = re.findall(r"""`(.+?)`|Q\(['"](.+?)['"]\)|(?<![.\w])(\w+)\b(?!\()""", expression)
-    return {name for groups in matches for name in groups if name}
-
-
-def _check_same_gaps(response: pd.Series, gaps: np.ndarray) -> None:
-    invalid = ~np.isfinite(response.to_numpy(float, na_value=np.nan))
-    if (invalid & ~gaps).any():
-        raise ValueError(
-            f"{response.name!r} turns observed values into NaN or infinity in rows "
-            f"{listing(response.index[invalid & ~gaps])}. Use a transformation that is defined "
-            "there, or pass missing_values if those values mark gaps."
-        )
-    if (gaps & ~invalid).any():
-        raise ValueError(
-            f"{response.name!r} turns missing values into numbers in rows "
-            f"{listing(response.index[gaps & ~invalid])}. If that is intended, compute the column "
-            "first and name it in the formula."
-        )
+def _is_grouping(column: pd.Series) -> bool:
+    """Tell a column that picks or groups rows on the left side from one of measurements."""
+    if column.hasnans:
+        return False
+    return column.dtype == bool or (column.dtype.kind == "O" and not reads_as_number(column).any())
