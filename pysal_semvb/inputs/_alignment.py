@@ -1,5 +1,6 @@
 """Decides which row of the data belongs to which row of the weights."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,7 +8,8 @@ import pandas as pd
 
 from .._types import Array
 from .._warnings import InputWarning
-from ._labels import as_numbers, holds_positions, is_default, match
+from ._id_columns import check_id_columns
+from ._labels import as_numbers, compare, differences, holds_positions, is_default, match
 from ._messages import check_choice, listing
 
 
@@ -21,15 +23,20 @@ class Alignment:
     warnings: list[InputWarning]
 
 
-def align_rows(indexes: dict[str, pd.Index], ids: pd.Index, align: str) -> Alignment:
-    """Line up the pandas inputs, named in `indexes`, with each other and with W's `ids`."""
+def align_rows(
+    indexes: dict[str, pd.Index], ids: pd.Index, align: str, tables: Mapping[str, pd.DataFrame]
+) -> Alignment:
+    """Line up the pandas inputs, named in `indexes`, with each other and with W's `ids`.
+
+    `tables` holds the columns that can be seen beside each input, among which the ids may be.
+    """
     check_choice("align", align, ("auto", "index", "position"))
     if not indexes and align == "index":
         raise ValueError(
             'align="index" needs y or x as a pandas object, whose index holds the ids.'
         )
     lead, index = next(iter(indexes.items()), ("y", pd.RangeIndex(len(ids))))
-    if not indexes or align == "position":
+    if align == "position":
         return Alignment(index, {}, "position", [])
     if align == "auto" and holds_positions(ids):
         _refuse_ambiguous(indexes, ids)
@@ -37,26 +44,26 @@ def align_rows(indexes: dict[str, pd.Index], ids: pd.Index, align: str) -> Align
     rows: dict[str, Array | None] = {}
     found: list[InputWarning] = []
     labels = index
-    for name, other in {**indexes, "w": ids}.items():
+    for name, other in indexes.items():
         if other.equals(labels):
             continue
         rows[name] = match(labels, other)
         if rows[name] is None and labels is not index:
-            rows[name] = match(index, other) if name != "w" else None
-        if rows[name] is not None:
-            continue
-        _check_positional_fallback(lead, labels, name, other, align)
-        if not (is_default(labels) or is_default(other)):
-            found.append(
-                InputWarning(
-                    f"The labels of {lead} ({listing(labels, 3)}) are not the ids of {name} "
-                    f"({listing(other, 3)}), so rows were matched by position. Give both the same "
-                    'unique ids, or pass align="position" if the order is right.'
-                )
-            )
-        elif name != "w" and is_default(labels):
-            lead, labels = name, other
-    by_id = rows.get("w") is not None or (labels.equals(ids) and not is_default(ids))
+            rows[name] = match(index, other)
+        if rows[name] is None:
+            found += _pair_by_position(lead, labels, name, other, align)
+            if is_default(labels):
+                lead, labels = name, other
+
+    same = bool(indexes) and labels.equals(ids)
+    rows["w"] = match(labels, ids) if indexes and not same else None
+    by_id = rows["w"] is not None or (same and not is_default(ids))
+    if not (same or by_id) or (align == "auto" and is_default(ids)):
+        in_order = [
+            table if rows.get(name) is None else table.iloc[rows[name]]
+            for name, table in tables.items()
+        ]
+        found += _pair_with_w(lead, labels if indexes else None, ids, align, in_order)
     matched_by = "id" if by_id else "position"
     if not by_id and any(taken is not None for taken in rows.values()):
         matched_by = "position; y and x by index"
@@ -75,8 +82,9 @@ def rows_like(series: pd.Series, index: pd.Index, name: str, *, by_index: bool) 
     if is_default(index) or is_default(series.index):
         return series
     raise ValueError(
-        f"The index of {name} ({listing(series.index, 3)}) does not match the model's "
-        f"({listing(index, 3)}). Pass the same rows that the model was fitted to."
+        f"The index of {name} does not match the model's: "
+        f"{differences(name, series.index, 'the model', index)}. Pass the same rows that the "
+        "model was fitted to."
     )
 
 
@@ -91,19 +99,49 @@ def _refuse_ambiguous(indexes: dict[str, pd.Index], ids: pd.Index) -> None:
             )
 
 
-def _check_positional_fallback(
+def _pair_with_w(
+    lead: str, labels: pd.Index | None, ids: pd.Index, align: str, tables: list[pd.DataFrame]
+) -> list[InputWarning]:
+    """Raise or warn unless rows whose labels are not W's ids may be paired with it by position."""
+    evidence = check_id_columns(tables, ids)
+    if labels is None or (evidence.proof and align == "auto"):
+        return evidence.warnings
+    found = _pair_by_position(lead, labels, "w", ids, align)
+    if evidence.agrees:
+        return evidence.warnings
+    return found or [
+        InputWarning(
+            f"w has ids ({listing(ids, 3)}) but {lead} has the default index, so rows were matched "
+            "by position. Make those ids the index, with set_index, or pass "
+            'align="position" if the rows are in the order of w.'
+        )
+    ]
+
+
+def _pair_by_position(
     lead: str, labels: pd.Index, name: str, other: pd.Index, align: str
-) -> None:
-    """Raise unless two sets of labels that cannot be matched may be paired by position."""
-    repeated = labels[labels.duplicated()].append(other[other.duplicated()]).unique()
-    reordered = len(repeated) > 0 and name != "w" and set(labels) == set(other)
-    if align == "index" or reordered:
-        cause = (
-            f"labels {listing(repeated)} are repeated"
-            if len(repeated)
-            else f"{name} has no {listing(labels[~labels.isin(other)])}"
-        )
+) -> list[InputWarning]:
+    """Raise or warn unless two sets of labels that cannot be matched may be paired by position."""
+    if align == "auto" and (is_default(labels) or is_default(other)):
+        return []
+    likeness = compare(labels, other)
+    reordered = name != "w" and labels.has_duplicates and set(labels) == set(other)
+    if align == "index" or reordered or likeness == "other order":
         raise ValueError(
-            f"{lead} and {name} cannot be matched by index: {cause}. Give both the same unique "
-            'ids, or pass align="position" if their rows are in the same order.'
+            f"{lead} and {name} cannot be matched by index: "
+            f"{differences(lead, labels, name, other)}. Give both the same unique ids, or pass "
+            'align="position" if their rows are in the same order.'
         )
+    cause = (
+        f"The labels of {lead} ({listing(labels, 3)}) are not the ids of {name} "
+        f"({listing(other, 3)})"
+        if likeness == "unrelated"
+        else f"The labels of {lead} are not quite the ids of {name} "
+        f"({differences(lead, labels, name, other)})"
+    )
+    return [
+        InputWarning(
+            f"{cause}, so rows were matched by position. Give both the same unique ids, or pass "
+            'align="position" if the order is right.'
+        )
+    ]

@@ -19,12 +19,12 @@ from ._columns import (
 )
 from ._design import build_design, distinct_names, drop_constants, spatial_lags
 from ._estimability import check_estimable, check_mechanism
-from ._foreign import is_foreign_table
+from ._foreign import is_foreign, is_foreign_table
 from ._formula import Evaluated
 from ._labels import is_default
 from ._messages import check_between, listing
 from ._problem import Mechanism, Problem
-from ._weights import prepare_weights, read_weights
+from ._weights import label_warnings, prepare_weights, read_weights
 
 # Labels that results use beside the coefficients' names.
 RESERVED = ("lambda", "sigma2", "elbo", "mean_y")
@@ -75,8 +75,11 @@ def build_problem(
     labelled = [key for key, data in given.items() if isinstance(data, pd.Series | pd.DataFrame)]
     if formula is not None and not formula.has_index:
         labelled = [key for key in labelled if not is_default(frames[key].index)]
-    alignment = align_rows({key: frames[key].index for key in labelled}, ids, align)
-    found += alignment.warnings
+    tables = {key: frames[key] for key in given if key in labelled or is_foreign(given[key])}
+    if formula is not None:
+        tables["y"] = formula.data
+    alignment = align_rows({key: frames[key].index for key in labelled}, ids, align, tables)
+    found += label_warnings(w) + alignment.warnings
     for key, frame in frames.items():
         rows = alignment.rows.get(key)
         frames[key] = (frame if rows is None else frame.iloc[rows]).set_axis(alignment.index)

@@ -10,6 +10,8 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import ArpackError, eigs, eigsh
 
 from .._types import Array
+from .._warnings import InputWarning
+from ._labels import compare, differences, is_default, match
 from ._messages import listing
 from ._size import check_factor_size, check_link_count
 
@@ -35,8 +37,7 @@ def read_weights(w: Any) -> tuple[Any, pd.Index]:
     elif isinstance(w, W | WSP):
         matrix, ids = w.sparse, w.id_order
     elif isinstance(w, pd.DataFrame):
-        same_labels = w.columns.is_unique and set(w.columns) == set(w.index)
-        matrix, ids = (w[w.index] if same_labels else w).to_numpy(), w.index
+        matrix, ids = _read_frame(w)
     elif sparse.issparse(w):
         matrix = w
     elif isinstance(w, np.ndarray | list):
@@ -52,6 +53,41 @@ def read_weights(w: Any) -> tuple[Any, pd.Index]:
             f"and type {matrix.dtype}."
         )
     return matrix, pd.RangeIndex(matrix.shape[0]) if ids is None else pd.Index(ids)
+
+
+def label_warnings(w: Any) -> list[InputWarning]:
+    """Warn of a square frame whose columns could be paired with its rows only by position."""
+    if not isinstance(w, pd.DataFrame) or is_default(w.index) or is_default(w.columns):
+        return []
+    if w.columns.equals(w.index) or match(w.index, w.columns) is not None:
+        return []
+    return [
+        InputWarning(
+            f"The columns of w were taken to be in the order of its rows, though {_strays(w)}. "
+            "Give both the same labels: w.set_axis(w.index, axis=1) if that order is right."
+        )
+    ]
+
+
+def _read_frame(w: pd.DataFrame) -> tuple[Array, pd.Index]:
+    """Put a frame's columns in the order of its rows. A CSV file makes only their labels text."""
+    numeric = all(kind.kind in "biuf" for kind in w.dtypes)
+    matrix = w.to_numpy(float, na_value=np.nan) if numeric else w.to_numpy()
+    if w.shape[0] != w.shape[1]:
+        return matrix, w.index
+    columns = match(w.index, w.columns)
+    if columns is not None:
+        return matrix[:, columns], w.index
+    if compare(w.index, w.columns) == "other order":
+        raise ValueError(
+            f"The rows and columns of w are in different orders and cannot be matched: "
+            f"{_strays(w)}. Give both the same unique ids."
+        )
+    return matrix, w.columns if is_default(w.index) else w.index
+
+
+def _strays(w: pd.DataFrame) -> str:
+    return differences("its index", w.index, "its header", w.columns)
 
 
 def prepare_weights(matrix: Any, ids: pd.Index, rows: Array | None, max_gb: float) -> Weights:
