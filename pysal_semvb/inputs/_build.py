@@ -23,7 +23,7 @@ from ._foreign import is_foreign, is_foreign_table
 from ._formula import Evaluated
 from ._labels import is_default
 from ._messages import check_between, listing
-from ._problem import Mechanism, Problem
+from ._problem import Grouping, Mechanism, Problem
 from ._weights import label_warnings, prepare_weights, read_weights
 
 # Labels that results use beside the coefficients' names.
@@ -94,6 +94,7 @@ def build_problem(
     sources = read("x", name_x, "var_{}")
     source_names = [name for name, _ in sources]
     columns = _covariates(sources, notes, found)
+    categories = _categories([*sources, *(formula.categories.items() if formula else ())])
     known = {name_y, *source_names, *(label for frame in frames.values() for label in frame)}
 
     weights = prepare_weights(matrix, ids, alignment.rows.get("w"), max_factor_gb)
@@ -131,6 +132,7 @@ def build_problem(
         matched_by=alignment.matched_by,
         notes=tuple(dict.fromkeys(notes)),
         warnings=tuple({str(warning): warning for warning in found}.values()),
+        categories=categories,
     )
     check_estimable(problem)
     return problem if selection is None else with_mechanism(problem, selected, selection.psi_y)
@@ -217,6 +219,14 @@ def _covariates(
     for column in columns:
         found += sentinel_warnings(column.values, column.name)
     return drop_constants(columns, notes)
+
+
+def _categories(sources: list[tuple[str, pd.Series]]) -> tuple[Grouping, ...]:
+    return tuple(
+        Grouping(name, column.array.copy())
+        for name, column in sources
+        if isinstance(column.dtype, pd.CategoricalDtype)
+    )
 
 
 def _select(

@@ -1,5 +1,7 @@
 """Refuses data from which the model cannot be estimated."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from .._types import Array
@@ -29,7 +31,8 @@ def check_estimable(problem: Problem) -> None:
         )
     x = problem.design.standardised()[0][seen]
     triangle = _triangle(np.column_stack([x, y - y.mean()]))
-    _check_rank(problem.design, triangle[:k, :k], f"on the rows where {name!r} is observed")
+    where = f"on the rows where {name!r} is observed"
+    _check_rank(problem.design, triangle[:k, :k], where, lambda: _unobserved_levels(problem))
     if abs(triangle[k, k]) / np.sqrt(len(y)) <= 1e-10 * y.std() + rounding:
         raise ValueError(
             f"The covariates fit {name!r} perfectly, so the errors have no variance. Remove the "
@@ -52,7 +55,27 @@ def _triangle(columns: Array) -> Array:
     return np.asarray(np.linalg.qr(columns, mode="r"))
 
 
-def _check_rank(design: Design, triangle: Array, where: str) -> None:
+def _unobserved_levels(problem: Problem) -> str:
+    """Name a category's levels that have no observed response, overall or else in one regime."""
+    design, seen = problem.design, ~problem.missing
+    parts = {"": seen}
+    for column in np.flatnonzero(design.constants) if design.n_regimes > 1 else ():
+        regime = design.names[column].rpartition("_CONSTANT")[0]
+        parts[f" in regime {regime!r}"] = seen & (design.values[:, column] != 0)
+    for part, rows in parts.items():
+        for category in problem.categories:
+            counts = category.levels[rows].value_counts()
+            if rows.any() and not counts.all():
+                return (
+                    f"No {problem.name_y!r} is observed{part} where {category.name!r} is "
+                    f"{listing(counts.index[counts == 0])}"
+                )
+    return ""
+
+
+def _check_rank(
+    design: Design, triangle: Array, where: str, find_cause: Callable[[], str] = str
+) -> None:
     _, sizes, directions = np.linalg.svd(triangle)
     null = directions[np.count_nonzero(sizes > COLLINEAR * sizes[0]) :]
     if not len(null):
@@ -60,6 +83,12 @@ def _check_rank(design: Design, triangle: Array, where: str) -> None:
     involved = np.linalg.norm(null, axis=0) > 1e-4
     slopes = involved & (design.constants == 0)
     names = np.array(design.names)
+    if cause := find_cause():
+        raise ValueError(
+            f"{cause}, so the data cannot estimate the coefficients of "
+            f"{listing(names[slopes if slopes.any() else involved])}. Merge such a level with "
+            "another, or leave that covariate out."
+        )
     if slopes.sum() <= len(null):
         raise ValueError(
             f"{listing(names[slopes if slopes.any() else involved], 20)} does not vary {where}, "

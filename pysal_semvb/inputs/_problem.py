@@ -52,6 +52,14 @@ class Mechanism:
 
 
 @dataclass(frozen=True)
+class Grouping:
+    """A categorical covariate. Its dummies alone could not name the base level in an error."""
+
+    name: str
+    levels: pd.Categorical
+
+
+@dataclass(frozen=True)
 class Problem:
     """One model to fit, with every array in the caller's row order."""
 
@@ -67,6 +75,7 @@ class Problem:
     matched_by: str
     notes: tuple[str, ...]
     warnings: tuple[SemvbWarning, ...]
+    categories: tuple[Grouping, ...] = ()
 
     @property
     def has_lags(self) -> bool:

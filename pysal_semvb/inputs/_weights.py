@@ -116,7 +116,15 @@ def prepare_weights(matrix: Any, ids: pd.Index, rows: Array | None, max_gb: floa
 
 def _check_values(matrix: sparse.csr_array, ids: pd.Index) -> None:
     if not np.isfinite(matrix.data).all():
-        units = np.unique(matrix.tocoo().row[~np.isfinite(matrix.data)])
+        links = matrix.tocoo()
+        units = np.unique(links.row[~np.isfinite(links.data) & (links.row != links.col)])
+        if not len(units):
+            raise ValueError(
+                f"w is infinite or NaN on its diagonal, for units "
+                f"{listing(ids[~np.isfinite(matrix.diagonal())])}, as 1 / distance is from a unit "
+                "to itself. Set the diagonal to zero before any row-standardising, with "
+                "numpy.fill_diagonal(w, 0) for an array."
+            )
         raise ValueError(
             f"w has infinite or NaN weights for units {listing(ids[units])}. Inverse distances "
             "are infinite between duplicate points: merge or move those points, or cap the weights."

@@ -108,6 +108,19 @@ def test_faulty_weights_name_the_units(houses):
         fit_houses(df, None)
 
 
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
+@pytest.mark.parametrize("value", [np.inf, np.nan])
+def test_an_infinite_diagonal_is_not_blamed_on_duplicate_points(houses, form, value):
+    w = houses[1].full()[0]
+    np.fill_diagonal(w, value)
+    with pytest.raises(ValueError, match=r"on its diagonal.*fill_diagonal") as caught:
+        fit_houses(houses[0], form(w))
+    assert "duplicate" not in str(caught.value)
+    w[3, 4] = w[4, 3] = np.inf
+    with pytest.raises(ValueError, match=r"units 3, 4\..*duplicate points"):
+        fit_houses(houses[0], form(w))
+
+
 @pytest.mark.parametrize("kind", ["hub", "random network"])
 def test_sparse_weights_with_a_dense_factor_are_refused(kind):
     n, rng = 80_000, np.random.default_rng(0)
