@@ -1,9 +1,14 @@
+from itertools import combinations
+
 import geopandas
 import numpy as np
+import pandas as pd
 import pytest
-from matplotlib import pyplot
+import shapely
+from matplotlib import colormaps, pyplot
 
 from pysal_semvb import VB_Error_MAR, datasets
+from pysal_semvb.report._maps import imputation_maps
 
 
 @pytest.fixture(autouse=True)
@@ -40,3 +45,90 @@ def test_maps_of_polygons():
     found = VB_Error_MAR(gdf["median"], gdf[["RM"]], w).plot_imputed(gdf, ax=axes)
     assert list(found) == list(axes) and len(axes[0].collections[1].get_paths()) >= 17
     assert axes[0].get_legend().get_texts()[0].get_text() == "Imputed"
+
+
+def lattice(columns, rows, squares=False):
+    x, y = np.indices((columns, rows)).reshape(2, -1)
+    shapes = shapely.box(x - 0.5, y - 0.5, x + 0.5, y + 0.5) if squares else shapely.points(x, y)
+    return geopandas.GeoSeries(shapes)
+
+
+def draw(geometry, missing=None, ax=None):
+    """Map values that rise from 0 to 1 along the rows, and return the axes once drawn."""
+    n = len(geometry)
+    missing = np.random.default_rng(0).random(n) < 0.3 if missing is None else missing
+    mean = np.linspace(0, 1, n)
+    table = pd.DataFrame({"mean": mean, "sd": missing * (1 + mean), "missing": missing})
+    axes = imputation_maps(table, geometry, "np.log(median household income)", ax)
+    axes[0].figure.canvas.draw()
+    return axes
+
+
+def colours_at(panel, xy):
+    pixels = np.asarray(panel.figure.canvas.buffer_rgba())[::-1, :, :3] / 255
+    across, up = panel.transData.transform(xy).astype(int).T
+    return pixels[up, across]
+
+
+@pytest.mark.parametrize("gaps", ["scattered", "a hole"])
+def test_imputed_cells_of_a_large_lattice_keep_their_colour(gaps):
+    points = lattice(500, 300)
+    xy = shapely.get_coordinates(points)
+    hole = np.hypot(*(xy - 150).T) < 80
+    values, _ = draw(points, hole if gaps == "a hole" else None)
+    expected = colormaps["viridis"](np.linspace(0, 1, len(xy)))[:, :3]
+    assert np.abs(colours_at(values, xy[hole]) - expected[hole]).max() < 0.03
+
+
+def test_small_polygons_keep_their_colour():
+    squares = lattice(500, 12, squares=True)
+    xy = shapely.get_coordinates(squares.centroid)
+    inner = ((xy > 1) & (xy < xy.max(axis=0) - 1)).all(axis=1)
+    expected = colormaps["viridis"](np.linspace(0, 1, len(xy)))[inner, :3]
+    assert np.abs(colours_at(draw(squares)[0], xy[inner]) - expected).max() < 0.03
+
+
+AXES = {
+    "new": lambda: None,
+    "given": lambda: pyplot.subplots(1, 2, figsize=(8, 3))[1],
+    "constrained": lambda: pyplot.subplots(1, 2, layout="constrained", sharex=True, sharey=True)[1],
+}
+
+
+@pytest.mark.parametrize("axes", AXES)
+@pytest.mark.parametrize("shape", [(12, 12), (2, 72), (72, 2)])
+def test_keys_cover_nothing_and_no_text_is_clipped(shape, axes):
+    maps = draw(lattice(*shape, squares=True), ax=AXES[axes]())
+    figure = maps[0].figure
+    bars = [bar.get_tightbbox() for bar in figure.axes[2:]]
+    keys = [panel.get_legend().get_window_extent() for panel in maps]
+    titles = [panel.title.get_window_extent() for panel in maps]
+    for box in bars + keys + titles:
+        assert figure.bbox.contains(*box.min) and figure.bbox.contains(*box.max)
+    everything = [*bars, *keys, *titles, *(panel.bbox for panel in maps)]
+    assert not any(one.overlaps(other) for one, other in combinations(everything, 2))
+
+
+@pytest.mark.parametrize("absent", [None, shapely.Polygon()])
+@pytest.mark.parametrize("squares", [True, False])
+def test_units_without_a_geometry_are_left_out(base, absent, squares):
+    shapes = lattice(12, 12, squares)
+    shapes[base.missing] = absent
+    values, spread = base.plot_imputed(shapes)
+    values.figure.canvas.draw()
+    (layer,) = values.collections
+    np.testing.assert_array_equal(layer.get_array(), base.imputed["mean"][~base.missing])
+    np.testing.assert_allclose(values.bbox.size, spread.bbox.size)
+    shapes[:] = absent
+    with pytest.raises(ValueError, match="nothing to draw"):
+        base.plot_imputed(shapes)
+
+
+def test_holes_parts_lines_and_points_on_one_map():
+    ring = shapely.Polygon(shapely.box(0, 0, 3, 3).exterior, [shapely.box(1, 1, 2, 2).exterior])
+    pair = shapely.MultiPolygon([shapely.box(4, 0, 5, 1), shapely.box(4, 2, 5, 3)])
+    mixed = shapely.GeometryCollection([shapely.Point(6, 1), shapely.LineString([(7, 0), (7, 3)])])
+    values, _ = draw(geopandas.GeoSeries([ring, pair, mixed]), np.array([False, True, True]))
+    found = colours_at(values, [(0.5, 0.5), (4.5, 0.5), (4.5, 2.5), (6, 1), (7, 1), (1.5, 1.5)])
+    expected = [*colormaps["viridis"]([0, 0.5, 0.5, 1, 1])[:, :3], (1, 1, 1)]
+    np.testing.assert_allclose(found, expected, atol=0.01)
