@@ -83,17 +83,10 @@ def _new_axes(pyplot: Any, shape: float) -> Array:
     up = max(min(tallest, widest * shape), LOWEST_PANEL) + KEY + BAR
     rows, columns = (2, 1) if stacked else (1, 2)
     size = (columns * (across + 2 * MARGIN), rows * (up + TITLE))
-    grid = {
-        "left": MARGIN / size[0],
-        "right": 1 - MARGIN / size[0],
-        "bottom": 0,
-        "top": 1 - TITLE / size[1],
-        "wspace": 2 * MARGIN / across,
-        "hspace": TITLE / up,
-    }
-    return np.ravel(
-        pyplot.subplots(rows, columns, figsize=size, layout="none", gridspec_kw=grid)[1]
-    )
+    figure, axes = pyplot.subplots(rows, columns, figsize=size, layout="none")
+    side, top = MARGIN / size[0], 1 - TITLE / size[1]
+    figure.subplots_adjust(side, 0, 1 - side, top, wspace=2 * MARGIN / across, hspace=TITLE / up)
+    return np.ravel(axes)
 
 
 def _inches(panel: Any) -> Array:

@@ -109,6 +109,12 @@ def test_keys_cover_nothing_and_no_text_is_clipped(shape, axes):
     assert not any(one.overlaps(other) for one, other in combinations(everything, 2))
 
 
+def test_the_caller_may_still_tighten_the_layout():
+    values, _ = draw(lattice(12, 12, squares=True))
+    values.figure.tight_layout()
+    assert not values.get_legend().get_window_extent().overlaps(values.bbox)
+
+
 @pytest.mark.parametrize("absent", [None, shapely.Polygon()])
 @pytest.mark.parametrize("squares", [True, False])
 def test_units_without_a_geometry_are_left_out(base, absent, squares):
