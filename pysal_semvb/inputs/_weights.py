@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 from scipy.sparse.linalg import ArpackError, eigs, eigsh
 
 from .._types import Array
@@ -144,6 +144,16 @@ def _check_values(matrix: sparse.csr_array, ids: pd.Index) -> None:
 
 def spectral_radius(matrix: sparse.csr_array) -> float:
     """Return the spectral radius or, where Arnoldi's method cannot find it, an upper bound."""
+    # Only links on cycles bear on the eigenvalues. The others make them too sensitive to find.
+    component = connected_components(matrix, connection="strong")[1]
+    cyclic = matrix.copy()
+    cyclic.data *= np.repeat(component, np.diff(matrix.indptr)) == component[matrix.indices]
+    cyclic.eliminate_zeros()
+    # Without cycles the radius is zero, and every lambda is valid; keep the range finite.
+    return _radius_of_cycles(cyclic) if cyclic.nnz else float(np.abs(matrix).sum(axis=1).max())
+
+
+def _radius_of_cycles(matrix: sparse.csr_array) -> float:
     n = matrix.shape[0]
     sizes, vector = np.abs(matrix), np.ones(n)
     bound = sizes.sum(axis=1).max()
@@ -164,5 +174,5 @@ def spectral_radius(matrix: sparse.csr_array) -> float:
         except ArpackError:
             return float(bound)
         found = bound * np.abs(values).max()
-    # Without cycles the radius is zero, and every lambda is valid; keep the range finite.
+    # Weights of both signs can cancel to a radius of zero too.
     return float(min(found, bound) if found > 1e-6 * bound else sizes.sum(axis=1).max())

@@ -70,6 +70,14 @@ def test_weights_without_cycles_get_a_finite_range():
     )
 
 
+@pytest.mark.parametrize("seed", range(10))
+def test_one_way_links_neither_make_nor_hide_a_radius(seed):
+    rivers = np.triu(np.random.default_rng(seed).random((30, 30)) < 0.06, 1) * 1.0
+    assert spectral_radius(sparse.csr_array(rivers)) == rivers.sum(axis=1).max()
+    rivers[28, 29] = rivers[29, 28] = 0.5
+    assert spectral_radius(sparse.csr_array(rivers)) == pytest.approx(0.5, rel=1e-6)
+
+
 def test_islands(houses):
     df, w = houses[0], (houses[1].full()[0] > 0) * 1.0
     unseen, seen = df["price"].isna().idxmax(), df["price"].notna().idxmax()
