@@ -18,7 +18,7 @@ from .analysis._sensitivity import Sensitivity, sensitivity
 from .estimators._classes import ML_Error_MAR, VB_Error_MAR, VB_Error_MNAR
 from .model._priors import Priors
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "ApproximationWarning",
     "BoundaryWarning",

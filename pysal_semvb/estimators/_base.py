@@ -160,7 +160,7 @@ class FittedModel:
         formula : str
             In formulaic's syntax, such as ``"np.log(price) ~ rooms + C(district)"``. It may call
             the caller's own functions, and is run as code. The constant cannot be removed.
-        data : pandas.DataFrame or geopandas.GeoDataFrame
+        data : pandas or polars DataFrame, GeoDataFrame or Arrow table
             All the variables, with a row for every unit.
         w : libpysal W, WSP or Graph, or a matrix
             Spatial weights.
@@ -214,7 +214,7 @@ class FittedModel:
         Parameters
         ----------
         gdf : geopandas.GeoDataFrame or geopandas.GeoSeries
-            Polygons or points, matched to the model's rows by index if its data had one.
+            Polygons, lines or points, matched to the model's rows by index if its data had one.
         ax : pair of matplotlib axes, optional
             Where to draw; a new figure by default.
 

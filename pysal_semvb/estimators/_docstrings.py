@@ -6,7 +6,8 @@ Class = TypeVar("Class", bound=type)
 
 PARTS = {
     "data": """y : array-like
-    The response, a value for every unit. NaN, None, ``pd.NA`` or a mask marks a gap.
+    The response, a value for every unit. NaN, None, ``pd.NA``, a null or a mask marks a gap.
+    NumPy, pandas, polars and Arrow objects are all read, here and for the other columns.
 x : array-like or None
     Covariates, without gaps; the constant is added. Categorical columns become dummies.
 w : libpysal W, WSP or Graph, or a sparse or dense matrix

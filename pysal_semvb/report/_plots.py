@@ -54,7 +54,10 @@ def densities(draws: pd.DataFrame, label: str, ax: Any) -> Array:
         panel.set_ylim(bottom=0)
         panel.locator_params(axis="x", nbins=4)
     lines = list(axes[0].lines)
-    axes[0].legend(lines, [line.get_label() for line in lines], fontsize="small")
+    # The labels go in afterwards, since older matplotlib hides any that start with an underscore.
+    legend = axes[0].legend(lines, [" "] * len(lines), fontsize="small")
+    for text, line in zip(legend.get_texts(), lines, strict=True):
+        text.set_text(line.get_label())
     return axes
 
 
