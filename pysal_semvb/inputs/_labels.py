@@ -39,7 +39,10 @@ def as_numbers(index: pd.Index) -> Array:
 
 def is_default(index: pd.Index) -> bool:
     """Tell whether the labels are 0 to n - 1, in order."""
-    return np.array_equal(as_numbers(index), np.arange(len(index)))
+    # The first label rules out most real ids, without the cost of parsing them all.
+    return all(
+        np.array_equal(as_numbers(part), np.arange(len(part))) for part in (index[:1], index)
+    )
 
 
 def holds_positions(index: pd.Index) -> bool:
