@@ -8,6 +8,7 @@ from scipy import linalg, sparse
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from pysal_semvb.linalg import _cholesky, _cholmod
+from pysal_semvb.linalg._colouring import independent_sets
 from pysal_semvb.linalg._precision import (
     LogDeterminant,
     Precision,
@@ -138,3 +139,13 @@ def test_overlapping_fits_restore_the_blas_threads():
         assert set(threads()) == {1}
         second.__exit__(None, None, None)
         assert threads() == before
+
+
+@pytest.mark.parametrize("density", [0, 0.05, 1])
+def test_independent_sets_hold_each_node_once_and_no_link(density):
+    links = np.random.default_rng(0).random((60, 60)) < density
+    links |= links.T
+    sets = independent_sets(sparse.csr_array(links))
+    assert sorted(np.concatenate(sets)) == list(range(60))
+    assert not any(np.triu(links[np.ix_(nodes, nodes)], 1).any() for nodes in sets)
+    assert len(sets) <= 1 + links.sum(axis=1).max()

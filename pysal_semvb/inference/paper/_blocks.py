@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from ..._types import Array
+from ...linalg._colouring import independent_sets
 from ...linalg._precision import Precision, precision_terms
 from ...model._outcome import Outcome
 
@@ -59,22 +60,9 @@ class Partition:
 
     @cached_property
     def groups(self) -> list[BlockGroup]:
-        """Few groups that hold every block once: maximal independent sets, by Luby's method."""
+        """Few groups that hold every block once."""
         count = len(self.sizes)
         links = (abs(self._terms[0]) + abs(self._terms[1])).tocoo()
         ends = self._labels[links.row], self._labels[links.col]
-        apart = ends[0] != ends[1]
-        touching = sparse.csr_array(
-            (np.ones(apart.sum(), bool), (ends[0][apart], ends[1][apart])), shape=(count, count)
-        )
-        priority = 1 + np.argsort(np.arange(count) * 0.6180339887498949 % 1)
-        waiting, groups = np.ones(count, bool), []
-        while waiting.any():
-            free, chosen = waiting.copy(), np.zeros(count, bool)
-            while free.any():
-                rival = touching.multiply(priority * free).max(axis=1).toarray().ravel()
-                chosen |= free & (priority > rival)
-                free &= ~chosen & ~(touching @ chosen)
-            groups.append(self.group(np.flatnonzero(chosen)))
-            waiting &= ~chosen
-        return groups
+        touching = sparse.csr_array((np.ones(links.nnz, bool), ends), shape=(count, count))
+        return [self.group(blocks) for blocks in independent_sets(touching)]
