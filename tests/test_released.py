@@ -19,7 +19,7 @@ OPTIONS = (
 )
 BAYESIAN = (
     f"{SPREG}method='hvb', {NAMES}, *, {OPTIONS}, priors=None, tol=None, max_iter=None, "
-    "n_factors=None, block_size=None, n_sweeps=None"
+    "n_factors=None, block_size=None, n_sweeps=None, bounds=None"
 )
 FITTED_METHODS = {
     "from_formula": "formula, data, w, **options",
@@ -35,7 +35,7 @@ BAYESIAN_METHODS = FITTED_METHODS | {
 SIGNATURES = {
     "VB_Error_MAR": BAYESIAN,
     "VB_Error_MNAR": f"{BAYESIAN}, x_miss=None, name_x_miss=None, psi_y=None, n_blocks=None",
-    "ML_Error_MAR": f"{SPREG}{NAMES}, *, {OPTIONS}",
+    "ML_Error_MAR": f"{SPREG}{NAMES}, *, {OPTIONS}, method=None, bounds=None",
     **{f"VB_Error_MAR.{name}": text for name, text in BAYESIAN_METHODS.items()},
     **{f"VB_Error_MNAR.{name}": text for name, text in BAYESIAN_METHODS.items()},
     **{f"ML_Error_MAR.{name}": text for name, text in FITTED_METHODS.items()},

@@ -23,7 +23,8 @@ def cross_validate(
     """Hide each fold of the observed responses in turn, refit, and score the imputations.
 
     Under MNAR a hidden unit still counts as having responded. The scores therefore describe units
-    like the observed ones, and cannot show whether the missingness mechanism is right.
+    like the observed ones, and cannot show whether the missingness mechanism is right. Likewise,
+    where `bounds` give a limit that no observed value passes, a hidden unit is known to keep to it.
 
     Parameters
     ----------
@@ -56,7 +57,7 @@ def cross_validate(
     read = partial(_predict, ~recipe.problem.missing)
     predictions = np.concatenate(run_refits(read, recipes, rng, n_jobs), axis=-1)
     truth = np.concatenate([recipe.problem.y[rows] for rows in hidden.values()])
-    scores = [_scores(truth - mean, sd, recipe.settings.level) for mean, sd in predictions]
+    scores = [_scores(truth, *prediction) for prediction in predictions]
     return pd.DataFrame(scores, index=["spatial", "non-spatial"])
 
 
@@ -81,9 +82,9 @@ def _folds(problem: Problem, folds: Any, rng: np.random.Generator) -> dict[Any, 
 
 
 def _predict(seen: Array, solution: Solution, rng: np.random.Generator) -> Array:
-    """Return the hidden units' means and sds, by the spatial model and by least squares."""
+    """Return the hidden units' means, sds and intervals: spatial, then by least squares."""
     model, hidden = solution.model, seen & solution.problem.missing
-    spatial = solution.imputed()[["mean", "sd"]].to_numpy()
+    spatial = solution.imputed()[["mean", "sd", "lower", "upper"]].to_numpy()
 
     # The working response is the least-squares residual, on an orthonormal design.
     outcome = model.outcome
@@ -92,16 +93,19 @@ def _predict(seen: Array, solution: Solution, rng: np.random.Generator) -> Array
     plain = np.zeros(spatial.shape)
     plain[model.missing_rows, 0] = model.to_response(np.zeros(outcome.n_missing))
     plain[model.missing_rows, 1] = model.scale * np.sqrt(variance)
+    reach = ndtri((1 + solution.settings.level) / 2) * plain[:, 1:2]
+    plain[:, 2:] = plain[:, :1] + reach * np.array([-1, 1])
     return np.array([spatial[hidden].T, plain[hidden].T])
 
 
-def _scores(errors: Array, sd: Array, level: float) -> dict[str, float]:
+def _scores(truth: Array, mean: Array, sd: Array, lower: Array, upper: Array) -> dict[str, float]:
+    errors = truth - mean
     z = errors / sd
     # The CRPS of a normal forecast (Gneiting and Raftery 2007).
     crps = sd * (z * (2 * ndtr(z) - 1) + np.sqrt(2 / np.pi) * np.exp(-(z**2) / 2) - np.pi**-0.5)
     return {
         "rmse": float(np.sqrt(np.mean(errors**2))),
         "crps": float(crps.mean()),
-        "coverage": float(np.mean(np.abs(z) <= ndtri((1 + level) / 2))),
+        "coverage": float(np.mean((lower <= truth) & (truth <= upper))),
         "n": len(errors),
     }

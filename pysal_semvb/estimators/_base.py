@@ -166,7 +166,8 @@ class FittedModel:
             Spatial weights.
         **options
             Any other argument of the class. `VB_Error_MNAR` also takes `missing_formula`, such as
-            ``"~ rooms"``, for the selection model's covariates.
+            ``"~ rooms"``, for the selection model's covariates. Each side of `bounds` may be an
+            expression in the columns of `data`, such as ``"np.log(9.5 / pop)"``.
 
         Returns
         -------
@@ -177,6 +178,7 @@ class FittedModel:
         context = {**caller.f_globals, **caller.f_locals}
         source = FormulaData(data, options.pop("missing_values", None), context)
         y, x = source.outcome(formula)
+        options["bounds"] = source.bounds(options.get("bounds"))
         if isinstance(options.get("regimes"), str):
             options["regimes"] = source.column(options["regimes"])
         return cls(y, x, w, **cls._with_formulas(source, options))  # type: ignore[call-arg]

@@ -27,6 +27,7 @@ class VB_Error_MAR(BayesianModel):
         Hybrid VB with the missing values integrated out, quadrature, NUTS, or one of the source
         paper's algorithms. "jvb" is badly biased when much is missing.
     [output]
+    [bounds]
     [options]
     [tuning]
 
@@ -61,6 +62,7 @@ class VB_Error_MAR(BayesianModel):
         latex: bool = False,
         *,
         priors: Priors | None = None,
+        bounds: Any = None,
         seed: Seed = None,
         level: float = 0.95,
         missing_values: Any = None,
@@ -82,6 +84,7 @@ class VB_Error_MNAR(BayesianModel):
 
     To the model of `VB_Error_MAR` it adds a logistic one for whether a response is missing, with
     log-odds ``psi_0 + x_miss psi_x + psi_y y``. A positive psi_y means that high values go missing.
+    A gap with `bounds` was censored, not withheld, so that model counts it as given.
 
     Parameters
     ----------
@@ -97,6 +100,7 @@ class VB_Error_MNAR(BayesianModel):
         Their names for the summary.
     psi_y : float, optional
         Fixes the response's coefficient, in log-odds per unit of `y`. Zero gives the MAR model.
+    [bounds]
     [options]
     [tuning]
     n_blocks : int, optional
@@ -138,6 +142,7 @@ class VB_Error_MNAR(BayesianModel):
         name_x_miss: Sequence[str] | None = None,
         psi_y: float | None = None,
         priors: Priors | None = None,
+        bounds: Any = None,
         seed: Seed = None,
         level: float = 0.95,
         missing_values: Any = None,
@@ -179,6 +184,8 @@ class ML_Error_MAR(FittedModel):
     [output]
     method : {"full", "LU", "ord"}, optional
         Accepted, by keyword, so that calls written for spreg run. All give the same fit.
+    bounds : None
+        Only the VB classes can use bounds.
     [options]
 
     Attributes
@@ -203,6 +210,7 @@ class ML_Error_MAR(FittedModel):
         latex: bool = False,
         *,
         method: str | None = None,
+        bounds: Any = None,
         seed: Seed = None,
         level: float = 0.95,
         missing_values: Any = None,

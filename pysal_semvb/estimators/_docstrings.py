@@ -27,6 +27,11 @@ name_y, name_x, name_w, name_ds : str or list of str, optional
     Names for the summary. Those of pandas objects are used by default.
 latex : bool, default False
     Whether the summary's tables are LaTeX.""",
+    "bounds": """bounds : pair, optional
+    ``(lower, upper)``: where each missing response is known to lie, on the scale of `y`. Each side
+    is None, a number, or a value for each unit, matched like `y`. NaN and infinities mean no bound,
+    and observed rows ignore it. For values over 50,000, pass ``(50_000, None)``. It needs the
+    default method.""",
     "options": """seed : int or numpy.random.Generator, optional
     Makes the fit repeatable.
 level : float, default 0.95
@@ -55,7 +60,8 @@ block_size, n_sweeps : int, optional
     The results as text.
 imputed : pandas.DataFrame
     ``mean``, ``sd``, ``lower``, ``upper`` and ``missing`` for each unit, on the input's index.
-    Observed rows hold their observation. Intervals include the parameters' uncertainty.
+    Observed rows hold their observation. Intervals include the parameters' uncertainty, and are
+    skewed under bounds or strong selection.
 betas, lam, sig2 : array, float, array
     Coefficients with lambda last, shaped (k + 1, 1); lambda; the error variance, shaped (1, 1).
 vm, vm1, std_err, z_stat, output
@@ -63,7 +69,8 @@ vm, vm1, std_err, z_stat, output
 y, x, n, k, predy, u, e_filtered
     As in ``spreg.ML_Error``, for all n units. `u` and `e_filtered` are NaN where `y` is.
 mean_y, std_y, pr2, utu, logll, aic, schwarz : float
-    Statistics of the observed responses, at the estimates. The last three are NaN under MNAR.
+    Statistics of the observed responses, at the estimates. The last three are NaN under MNAR
+    or with bounds.
 missing, n_missing : array of bool, int
     Which responses are missing, and how many.
 converged : bool

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._types import Array
-from ..inference._checks import check_boundary, check_selection
+from ..inference._checks import check_boundary, check_bounds, check_selection
 from ..inference._fit import Run, Tuning
 from ..inputs._build import with_mechanism
 from ..inputs._estimability import check_estimable
@@ -24,6 +24,18 @@ class Recipe:
     problem: Problem
     settings: Settings
 
+    def __post_init__(self) -> None:
+        if self.problem.bounded.any() and self.settings.method != "hvb":
+            asked = (
+                "Maximum likelihood"
+                if self.settings.family == "ML"
+                else f"method={self.settings.method!r}"
+            )
+            raise ValueError(
+                f"{asked} cannot use bounds. Use VB_Error_MAR or VB_Error_MNAR with the default "
+                'method="hvb".'
+            )
+
     def model(self) -> Model:
         """Return the problem on the working scale, with factors of its own."""
         return Model(self.problem, self.settings.priors)
@@ -33,9 +45,11 @@ class Recipe:
         settings = self.settings
         with single_threaded_blas(), progress_bar(progress, f"Fitting ({settings.method})") as tick:
             model = self.model()
-            fit = settings.algorithm(model, Run(settings.tuning, settings.epsilon, rng, tick))
+            run = Run(settings.tuning, settings.epsilon, settings.level, rng, tick)
+            fit = settings.algorithm(model, run)
             check_boundary(model, fit)
             check_selection(model, fit)
+            check_bounds(model, fit)
         return Solution(self.problem, settings, model, fit)
 
     def hiding(self, rows: Array) -> "Recipe":

@@ -56,13 +56,17 @@ class Solution:
         return Estimates(mean, covariance, table)
 
     def imputed(self) -> pd.DataFrame:
-        """Return every unit's value: observed, or imputed with a normal interval."""
+        """Return every unit's value: observed, or imputed with an interval."""
         problem, model, imputation = self.problem, self.model, self.fit.imputation
-        mean, sd = problem.y.copy(), np.zeros(len(problem.y))
-        mean[model.missing_rows] = model.to_response(imputation.mean)
-        sd[model.missing_rows] = model.scale * np.sqrt(np.maximum(imputation.variance, 0))
-        reach = ndtri((1 + self.settings.level) / 2) * sd
-        columns = {"mean": mean, "sd": sd, "lower": mean - reach, "upper": mean + reach}
+        spread, ends = np.sqrt(np.maximum(imputation.variance, 0)), imputation.ends
+        if ends is None:
+            reach = ndtri((1 + self.settings.level) / 2) * spread
+            ends = imputation.mean + np.array([-reach, reach])
+        (mean, lower, upper), sd = np.tile(problem.y, (3, 1)), np.zeros(len(problem.y))
+        gaps = model.missing_rows
+        mean[gaps], lower[gaps], upper[gaps] = self._to_response(np.vstack([imputation.mean, ends]))
+        sd[gaps] = model.scale * spread
+        columns = {"mean": mean, "sd": sd, "lower": lower, "upper": upper}
         return pd.DataFrame({**columns, "missing": problem.missing}, index=problem.index.copy())
 
     def draw_gaps(self, size: int, rng: np.random.Generator) -> Array:
@@ -70,7 +74,12 @@ class Solution:
         if not len(self.model.missing_rows):
             return np.empty((size, 0))
         with single_threaded_blas():
-            return self.model.to_response(self.fit.imputation.completer.draw(self.model, size, rng))
+            return self._to_response(self.fit.imputation.completer.draw(self.model, size, rng))
+
+    def _to_response(self, working: Array) -> Array:
+        """Return values in the users' units, which rounding must not carry past a bound."""
+        lower, upper = (side[self.model.missing_rows] for side in self.problem.limits)
+        return np.clip(self.model.to_response(working), lower, upper)
 
     def completed(self, size: int, rng: np.random.Generator) -> pd.DataFrame:
         """Return the response with its gaps filled by joint draws, one to a column."""

@@ -41,6 +41,7 @@ def statistics(
     items: list[tuple[str, float | int | str]] = [
         ("Observed responses", len(problem.y) - n_missing),
         ("Missing responses", n_missing),
+        *_bounded_counts(problem),
         ("Pseudo R-squared", f"{pr2:.4f}"),
         ("Converged", "yes" if fit.converged else "NO"),
         ("Sigma-square ML" if settings.family == "ML" else "Sigma-square", sigma2),
@@ -57,6 +58,18 @@ def statistics(
     return items
 
 
+def _bounded_counts(problem: Problem) -> list[tuple[str, int]]:
+    below, above = np.isfinite(problem.limits)
+    kinds = {
+        "Gaps bounded below": below & ~above,
+        "Gaps bounded above": above & ~below,
+        "Gaps with two bounds": below & above,
+        "Gaps without bounds": problem.missing & ~below & ~above,
+    }
+    counts = [(label, int(rows.sum())) for label, rows in kinds.items()]
+    return counts if problem.bounded.any() else []
+
+
 def notes(problem: Problem, settings: Settings, fit: Fit) -> list[str]:
     """Return the sentences below the tables."""
     lines = []
@@ -65,10 +78,9 @@ def notes(problem: Problem, settings: Settings, fit: Fit) -> list[str]:
             "Coefficients are posterior means and Std.Error posterior standard deviations; "
             "z and p are normal approximations."
         )
-    if settings.family == "MNAR":
-        lines.append(
-            "The likelihood has no closed form under MNAR: logll, aic and schwarz are NaN."
-        )
+    if np.isnan(fit.log_likelihood):
+        cause = "under MNAR" if settings.family == "MNAR" else "with bounds"
+        lines.append(f"The likelihood has no closed form {cause}: logll, aic and schwarz are NaN.")
     for reference in ("exact", "default"):
         if f"shift_from_{reference}" in fit.diagnostics:
             lines.append(

@@ -7,7 +7,7 @@ from .._types import Array
 from .._warnings import ApproximationWarning, BoundaryWarning, IdentificationWarning
 from ..model._links import to_lambda
 from ..model._model import Model
-from ._fit import Fit
+from ._fit import Fit, or_use_hmc
 from ._logistic import separates
 from ._posterior import Posterior
 
@@ -16,6 +16,8 @@ SHIFT_THAT_MATTERS, WIDTH_THAT_MATTERS = 0.3, 0.25
 # A second peak counts if a likelihood-ratio test at 1% would keep it, and the valley before it is
 # deep enough for the first peak's curvature to put it two standard errors away.
 RIVAL_DROP, LEAST_VALLEY = 3.3, 0.1
+# A bound this many sd from its imputation cuts off less than a thousandth of it.
+IDLE_BOUND = 3.1
 
 
 def distance(model: Model, found: Posterior, reference: Posterior) -> tuple[float, float]:
@@ -61,6 +63,17 @@ def check_boundary(model: Model, fit: Fit) -> None:
         )
 
 
+def check_bounds(model: Model, fit: Fit) -> None:
+    """Note bounds that every imputation keeps well clear of."""
+    mean, sd = fit.imputation.mean, np.sqrt(fit.imputation.variance)
+    for side, room in [("lower", mean - model.box.lower), ("upper", model.box.upper - mean)]:
+        if np.isfinite(room).any() and (room > IDLE_BOUND * sd).all():
+            fit.notes.append(
+                f"The {side} bounds bind nowhere, so they hardly change the fit. Check that they "
+                "are on the scale of the response, after any transformation."
+            )
+
+
 def check_second_peak(model: Model, fit: Fit, t: Array, heights: Array) -> None:
     """Warn if the observed responses' log density in t has two peaks, and the fit shows one."""
     top = int(heights.argmax())
@@ -104,7 +117,7 @@ def check_selection(model: Model, fit: Fit) -> None:
         return
     means, covariance = fit.posterior.mixture(model.layout).moments()
     mean, sd = means[place], np.sqrt(covariance[place, place])
-    advice = 'Compare fixed values with sensitivity(model), and check with method="hmc".'
+    advice = f"Compare fixed values with sensitivity(model){or_use_hmc(model)}."
     if abs(mean) > 5:
         fit.warnings.append(
             IdentificationWarning(

@@ -11,6 +11,13 @@ from .._warnings import ConvergenceWarning, SemvbWarning
 from ..model._model import Model
 from ._posterior import Posterior
 
+OR_USE_HMC = ', or use method="hmc"'
+
+
+def or_use_hmc(model: Model) -> str:
+    """Return the advice to try NUTS, for a model that it can fit."""
+    return "" if model.box.n_bounded else OR_USE_HMC
+
 
 @dataclass(frozen=True)
 class Tuning:
@@ -30,6 +37,7 @@ class Run:
 
     tuning: Tuning
     epsilon: float
+    level: float
     rng: np.random.Generator
     tick: Callable[[], None]
 
@@ -54,11 +62,15 @@ class Completer(Protocol):
 
 @dataclass(frozen=True)
 class Imputation:
-    """Posterior moments of the missing responses on the working scale, and a way to draw them."""
+    """Posterior moments of the missing responses on the working scale, and a way to draw them.
+
+    `ends` holds the lower and the upper ends of their intervals, unless normal ones will do.
+    """
 
     mean: Array
     variance: Array
     completer: Completer
+    ends: Array | None = None
 
 
 @dataclass
@@ -81,14 +93,14 @@ class Fit:
         self.converged = False
         self.warnings.append(ConvergenceWarning(f"The fit did not converge: {reason}"))
 
-    def judge(self, converged: bool, error: float) -> None:
+    def judge(self, converged: bool, error: float, advice: str = OR_USE_HMC) -> None:
         """Record the outcome of a stopping rule whose Monte Carlo error was `error`."""
         if np.isfinite(error):
             self.diagnostics["monte_carlo_error"] = error
         if not converged:
             self.fail(
                 f"the estimates had not settled to within tol after {len(self.path)} iterations. "
-                'Raise max_iter, or use method="hmc".'
+                f"Raise max_iter{advice}."
             )
 
     def inherit(self, pilot: "Fit") -> None:

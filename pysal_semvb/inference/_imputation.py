@@ -1,4 +1,4 @@
-"""Posterior moments and joint draws of the missing responses, given a posterior of theta."""
+"""Posterior moments and joint draws of missing responses that are Gaussian given theta."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -13,13 +13,20 @@ from ..model._links import to_lambda
 from ..model._model import Model
 from ..model._outcome import Outcome
 from ..samplers._direct import Direct
-from ..samplers._gibbs import GibbsChains, Sweep, conditional_variance
+from ..samplers._gibbs import conditional_variance
 from ._fit import Imputation, Run
 from ._posterior import Posterior
 
 # Root-mean-square relative Monte Carlo error allowed in the imputed standard deviations.
 SD_ERROR = 0.03
 FIRST_DRAWS = 16
+# Small problems can afford more draws than they need: this many values in all, up to a limit.
+AFFORDABLE_VALUES, MOST_DRAWS = 3e5, 2000
+
+
+def draws_to_take(wanted: float, worth: float, n_missing: int) -> float:
+    """Return enough draws to be worth `wanted` independent ones, or more if they cost nothing."""
+    return max(min(wanted, MOST_DRAWS) / worth, min(MOST_DRAWS, AFFORDABLE_VALUES / n_missing))
 
 
 class Tally:
@@ -39,13 +46,13 @@ class Tally:
         """The average so far."""
         return self._sum / self.count
 
-    def needed(self) -> float:
-        """Return how many independent estimates would meet `SD_ERROR`."""
+    def needed(self, worth: float = 1.0) -> float:
+        """Return how many estimates would meet `SD_ERROR`, if each is `worth` independent ones."""
         if self.count < FIRST_DRAWS:
             return FIRST_DRAWS
-        relative = np.mean(self._squares * self.count / self._sum**2) - 1
-        # Small problems can afford more than they need.
-        return max(relative / (2 * SD_ERROR) ** 2, min(2000, 3e5 / len(self._sum)))
+        # A band can be so narrow that its variance rounds to zero.
+        relative = np.mean(self._squares * self.count / np.maximum(self._sum**2, 1e-300)) - 1
+        return draws_to_take(relative / (2 * SD_ERROR) ** 2, worth, len(self._sum))
 
 
 @dataclass(frozen=True)
@@ -124,57 +131,3 @@ def _inverse_diagonal(
     if (more := int(share * tally.needed()) - tally.count) > 0:
         draw(more)
     return tally.mean
-
-
-class SweepMoments:
-    """Moments of the missing responses, from the conditional moments of Gibbs sweeps."""
-
-    def __init__(self, anchor: Array) -> None:
-        self._anchor, self._shift, self._tally = anchor, np.zeros(len(anchor)), Tally(len(anchor))
-
-    def add(self, sweep: Sweep) -> None:
-        """Count one batch of chains."""
-        shift = sweep.mean - self._anchor
-        self._shift += shift.sum(axis=0)
-        shift *= shift
-        shift += sweep.variance
-        self._tally.add(shift)
-
-    def complete(
-        self, posterior: Posterior, chains: GibbsChains, thetas: Array, run: Run
-    ) -> Imputation:
-        """Sweep the chains at `thetas` until the moments are accurate, and return them."""
-        strength = float(chains.sites.strength(thetas)[0].mean())
-        while True:
-            if self._tally.count:
-                shift = self._shift / self._tally.count
-                variance = self._tally.mean - shift**2
-                # The more uncertain a unit's log-odds, the longer a chain remembers.
-                memory = min(strength * float(variance.mean()), 20.0)
-                if self._tally.count >= min(self._tally.needed(), 2000) * (1 + 2 * memory):
-                    mean = self._anchor + shift
-                    completer = GibbsCompleter(posterior, mean, 4 + int(10 * memory))
-                    return Imputation(mean, variance, completer)
-            run.tick()
-            for sweep in chains.sweep_at(thetas, run.rng):
-                self.add(sweep)
-
-
-@dataclass(frozen=True)
-class GibbsCompleter:
-    """Draws theta, then the missing responses by a fresh Gibbs chain for each draw."""
-
-    posterior: Posterior
-    start: Array
-    burn_in: int
-
-    def chains_at(self, model: Model, thetas: Array, rng: np.random.Generator) -> GibbsChains:
-        """Return a chain for each theta, run to equilibrium."""
-        chains = GibbsChains(model, self.start, len(thetas))
-        for _ in range(self.burn_in):
-            for _ in chains.sweep_at(thetas, rng):
-                pass
-        return chains
-
-    def draw(self, model: Model, size: int, rng: np.random.Generator) -> Array:
-        return self.chains_at(model, self.posterior.draw(size, rng), rng).states

@@ -4,14 +4,17 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from .._warnings import SemvbWarning
 from ._alignment import align_rows
+from ._bounds import SIDES, bounds_hints, is_one_value, read_bounds, split_bounds
 from ._columns import (
     Column,
     as_frame,
     codes_for,
+    codes_in,
     read_column,
     read_covariate,
     read_response,
@@ -43,6 +46,7 @@ class Arguments(NamedTuple):
     name_x: Any
     missing_values: Any
     align: str
+    bounds: Any = None
 
 
 class SelectionArguments(NamedTuple):
@@ -57,7 +61,7 @@ def build_problem(
     arguments: Arguments, max_factor_gb: float, selection: SelectionArguments | None = None
 ) -> Problem:
     """Read, line up and check every input. Nothing that the caller owns is kept or changed."""
-    y, x, w, slx_lags, slx_vars, regimes, name_y, name_x, missing_values, align = arguments
+    y, x, w, slx_lags, slx_vars, regimes, name_y, name_x, missing_values, align, bounds = arguments
     check_between("max_factor_gb", max_factor_gb, 0)
     notes: list[str] = []
     found: list[SemvbWarning] = []
@@ -68,6 +72,8 @@ def build_problem(
     given = {"y": y, "x": x, "regimes": regimes}
     if selection is not None and not _is_names(selection.x_miss, len(ids)):
         given["x_miss"] = selection.x_miss
+    sides = split_bounds(bounds)
+    given |= {name: side for name, side in sides.items() if not is_one_value(side)}
     given = {key: data for key, data in given.items() if data is not None or key == "y"}
     frames = {key: as_frame(data, key) for key, data in given.items()}
     _check_shapes(frames, len(ids))
@@ -88,6 +94,7 @@ def build_problem(
         frame = frames.get(key, pd.DataFrame())
         return _named_columns(frame, given.get(key), key, names, default, missing_values)
 
+    label_y = frames["y"].columns[0]
     ((name_y, column),) = read("y", name_y, "dep_var")
     response = read_response(column, name_y)
     found += sentinel_warnings(response, name_y)
@@ -135,7 +142,29 @@ def build_problem(
         categories=categories,
     )
     check_estimable(problem)
+    codes = codes_for(name_y, missing_values) or codes_for(label_y, missing_values)
+    codes = formula.codes if formula else codes_in(frames["y"].iloc[:, 0], codes)
+    problem = _with_bounds(problem, {name: frames.get(name, sides[name]) for name in sides}, codes)
     return problem if selection is None else with_mechanism(problem, selected, selection.psi_y)
+
+
+def _with_bounds(problem: Problem, sides: dict[str, Any], codes: list[Any]) -> Problem:
+    """Add the bounds, each a number or an aligned frame. Without any, look at the gaps' codes."""
+    if not sides:
+        return replace(problem, notes=(*problem.notes, *bounds_hints(codes)))
+    columns = {
+        name: pd.Series(np.asarray(side)[()], problem.index)
+        if is_one_value(side)
+        else side.iloc[:, 0]
+        for name, side in sides.items()
+    }
+    found = list(problem.warnings)
+    bounds = read_bounds(columns, problem.y, problem.name_y, found)
+    problem = replace(problem, bounds=bounds, warnings=tuple(found))
+    if problem.bounded.any():
+        return problem
+    note = "The bounds bind nowhere: no missing response has one, and observed ones ignore them."
+    return replace(problem, bounds=None, notes=(*problem.notes, note))
 
 
 def with_mechanism(
@@ -153,8 +182,8 @@ def with_mechanism(
     # The response's coefficient is named first, so that a clash renames the covariate.
     own, *others = distinct_names([terms[-1], *terms[:-1]], problem.parameter_names, notes)
     fixed = None if psi_y is None else check_between("psi_y", psi_y)
-    mechanism = Mechanism(design, problem.missing, fixed)
-    check_mechanism(mechanism, problem.name_y)
+    mechanism = Mechanism(design, problem.missing & ~problem.bounded, fixed)
+    check_mechanism(mechanism, problem)
     names = (*problem.parameter_names, *others, own)
     return replace(problem, mechanism=mechanism, parameter_names=names, notes=tuple(notes))
 
@@ -168,7 +197,7 @@ def _is_names(x_miss: Any, n: int) -> bool:
 
 def _check_shapes(frames: dict[str, pd.DataFrame], n: int) -> None:
     for key, frame in frames.items():
-        if key in ("y", "regimes") and frame.shape[1] != 1:
+        if key in ("y", "regimes", *SIDES) and frame.shape[1] != 1:
             raise ValueError(f"{key} must be a single column, but has shape {frame.shape}.")
         if len(frame) != len(frames["y"]):
             raise ValueError(

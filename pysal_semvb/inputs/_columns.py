@@ -63,6 +63,14 @@ def read_column(column: pd.Series, codes: list[Any]) -> pd.Series:
     return _blank_codes(plain_column(column), codes)
 
 
+def codes_in(column: pd.Series, codes: list[Any]) -> list[Any]:
+    """Return those of `codes` that the column holds."""
+    if not codes:
+        return []
+    cells = pd.Series(plain_column(column).dropna().unique())
+    return [code for code in codes if _blank_codes(cells, [code]).hasnans]
+
+
 def _blank_codes(column: pd.Series, codes: list[Any]) -> pd.Series:
     """Return the column with every one of `codes`, as a number or as text, made a gap."""
     if not codes or column.dtype.name == "geometry":

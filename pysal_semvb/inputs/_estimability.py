@@ -40,8 +40,15 @@ def check_estimable(problem: Problem) -> None:
         )
 
 
-def check_mechanism(mechanism: Mechanism, name: str) -> None:
-    """Raise a ValueError if the selection model for the response `name` cannot be estimated."""
+def check_mechanism(mechanism: Mechanism, problem: Problem) -> None:
+    """Raise a ValueError if a selection model for the problem's response cannot be estimated."""
+    name = problem.name_y
+    if problem.missing.any() and not mechanism.absent.any():
+        raise ValueError(
+            f"Every gap in {name!r} has a bound, so all were censored and none withheld: there is "
+            "no selection to model, and no psi_y to vary. VB_Error_MAR with the same bounds is the "
+            "whole model. For a gap that was withheld, give NaN as its bounds."
+        )
     if not mechanism.absent.any():
         raise ValueError(
             f"{name!r} has no missing values, so there is no selection to model. Use "

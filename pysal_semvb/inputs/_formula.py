@@ -14,6 +14,7 @@ from ._cells import reads_as_number
 from ._columns import (
     as_frame,
     codes_for,
+    codes_in,
     read_column,
     read_response,
     refuse_gaps,
@@ -36,6 +37,7 @@ class Evaluated:
     data: pd.DataFrame
     has_index: bool
     categories: dict[str, pd.Series]
+    codes: list[Any]
 
 
 class FormulaData:
@@ -61,6 +63,7 @@ class FormulaData:
             name: value for name, value in context.items() if not _is_column(value, len(data))
         }
         self._warnings: list[InputWarning] = []
+        self._coded_responses: list[str] = []
 
     def outcome(self, formula: str) -> tuple[Evaluated, pd.DataFrame]:
         """Evaluate ``response ~ covariates``."""
@@ -74,7 +77,14 @@ class FormulaData:
             _, right = self._parse(formula, taken=list(raw))
             covariates, categories = self._covariates(right, formula)
         self._warnings += misread_names(formula, left + right, self._labels)
-        found = Evaluated(response, self._warnings, self._data, self._has_index, categories)
+        held = {
+            name: codes_in(self._data[label], codes_for(label, self._missing_values))
+            for name, label in self._labels.items()
+            if name in raw
+        }
+        self._coded_responses = [name for name in held if held[name]]
+        codes = [code for own in held.values() for code in own]
+        found = Evaluated(response, self._warnings, self._data, self._has_index, categories, codes)
         return found, covariates
 
     def selection(self, formula: str) -> pd.DataFrame:
@@ -88,6 +98,28 @@ class FormulaData:
             self._warnings += misread_names(formula, right, self._labels)
             return self._covariates(right, formula)[0]
 
+    def bounds(self, bounds: Any) -> Any:
+        """Evaluate each side of the bounds that is an expression. Call `outcome` first."""
+        if not isinstance(bounds, tuple | list):
+            return bounds
+        return [self._values(side) if isinstance(side, str) else side for side in bounds]
+
+    def _values(self, text: str) -> pd.DataFrame:
+        with self._explained(text):
+            factor = Factor(text, "lookup" if text in self._labels else "python")
+            expression = Expression(factor, self._labels)
+            columns = {}
+            for name in expression.columns:
+                # A coded response keeps its codes, which say which bound a gap has.
+                coded = name in self._coded_responses
+                column = self.column(name, blanked=not coded)
+                if column.dtype.kind in "if" and not coded:
+                    self._warnings += sentinel_warnings(column.to_numpy(float), name)
+                columns[name] = column.reset_index(drop=True)
+            frame = pd.DataFrame(columns, index=pd.RangeIndex(len(self._data)))
+            value = expression.evaluate(frame, self._context)
+        return pd.DataFrame(getattr(value, "__wrapped__", value)).set_axis(self._data.index)
+
     def check_x_miss(self, x_miss: Any) -> None:
         """Refuse selection covariates from outside the frame, whose codes would stay numbers."""
         if self._missing_values is not None and _is_column(x_miss, len(self._data)):
@@ -96,7 +128,7 @@ class FormulaData:
                 'x_miss. Put those covariates in data, and pass missing_formula="~ a + b".'
             )
 
-    def column(self, name: str) -> pd.Series:
+    def column(self, name: str, *, blanked: bool = True) -> pd.Series:
         """Return one column of the data, read as the constructor reads it."""
         if name not in self._labels:
             raise ValueError(f"data has no column {name!r}.")
@@ -104,7 +136,8 @@ class FormulaData:
         column = self._data[label]
         if column.ndim > 1 or column.dtype.name == "geometry":
             raise TypeError(f"{name!r} is a geometry or a repeated column.")
-        return read_column(column, codes_for(label, self._missing_values)).rename(name)
+        codes = codes_for(label, self._missing_values) if blanked else []
+        return read_column(column, codes).rename(name)
 
     @contextmanager
     def _explained(self, formula: str) -> Iterator[None]:

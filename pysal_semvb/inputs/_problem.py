@@ -1,6 +1,6 @@
 """The validated, immutable form of everything that a user passed."""
 
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 
 import numpy as np
 import pandas as pd
@@ -42,13 +42,24 @@ class Design:
 class Mechanism:
     """The logistic model of non-response.
 
-    `absent` is its outcome. It differs from ``isnan(y)`` only in cross-validation, which hides
-    the values of units that did respond.
+    `absent` is its outcome. It leaves out gaps that were censored, not withheld, and values that
+    cross-validation hides.
     """
 
     design: Design
     absent: Array
     psi_y: float | None
+
+
+@dataclass(frozen=True)
+class Bounds:
+    """Where each response lies if it is missing; infinite where nothing is known.
+
+    An observed row holds what having been recorded implies, which only cross-validation uses.
+    """
+
+    lower: Array
+    upper: Array
 
 
 @dataclass(frozen=True)
@@ -76,6 +87,7 @@ class Problem:
     notes: tuple[str, ...]
     warnings: tuple[SemvbWarning, ...]
     categories: tuple[Grouping, ...] = ()
+    bounds: Bounds | None = None
 
     @property
     def has_lags(self) -> bool:
@@ -86,3 +98,14 @@ class Problem:
     def missing(self) -> Array:
         """Which responses are unknown."""
         return np.isnan(self.y)
+
+    @property
+    def limits(self) -> tuple[Array, Array]:
+        """The lower and the upper bound of each gap, and infinities for all other units."""
+        lower, upper = (-np.inf, np.inf) if self.bounds is None else astuple(self.bounds)
+        return np.where(self.missing, lower, -np.inf), np.where(self.missing, upper, np.inf)
+
+    @property
+    def bounded(self) -> Array:
+        """Which responses are unknown, but for a bound."""
+        return np.logical_or(*np.isfinite(self.limits))

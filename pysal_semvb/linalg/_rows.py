@@ -7,12 +7,15 @@ from scipy import sparse
 
 from .._types import Array
 
+# One product for a whole stack saves Python's overhead, which is worth this many entries a row,
+# until the rows are so long that transposing them leaves the cache.
+OVERHEAD_IN_ENTRIES, LONG_ROW = 750, 4000
+
 
 def apply(matrix: sparse.sparray, rows: Array) -> Array:
     """Multiply one vector, or each row of a stack, by a sparse matrix."""
-    if rows.ndim == 1 or matrix.shape[0] < 1500:
+    if rows.ndim == 1 or matrix.shape[0] < min(OVERHEAD_IN_ENTRIES * len(rows), LONG_ROW):
         return np.ascontiguousarray((matrix @ rows.T).T)
-    # Transposing long rows costs more than the product itself.
     result = np.empty((len(rows), matrix.shape[0]))
     for target, row in zip(result, rows, strict=True):
         target[:] = matrix @ row

@@ -39,3 +39,7 @@ class Gaps:
         result *= -lam
         result += errors[..., self.rows]
         return result
+
+    def multiply(self, lam: Array | float, values: Array) -> Array:
+        """Return M_uu v."""
+        return self.gather(lam, self.spread(lam, values))

@@ -4,11 +4,15 @@ The working response is the least-squares residual with unit variance, and each 
 orthonormal. So every entry of theta is of order one whatever the data's units.
 """
 
+from functools import cached_property
+
 import numpy as np
 from scipy.linalg import block_diag
 
 from .._types import Array
 from ..inputs._problem import Mechanism, Problem
+from ._box import Box
+from ._gaps import Gaps
 from ._layout import Layout
 from ._outcome import Outcome
 from ._parameters import Affine, Parameters
@@ -24,7 +28,9 @@ class Model:
     def __init__(self, problem: Problem, priors: Priors) -> None:
         weights, missing, design = problem.weights, problem.missing, problem.design
         self.layout, self.radius = Layout(problem), weights.radius
-        self.order = weights.local_order[np.argsort(~missing[weights.local_order], kind="stable")]
+        # Gaps without bounds come first, then those with bounds, then the observed units.
+        kind = (problem.bounded + 2 * ~missing)[weights.local_order]
+        self.order = weights.local_order[np.argsort(kind, kind="stable")]
         n_missing = int(missing.sum())
         self.missing_rows = self.order[:n_missing]
 
@@ -41,6 +47,11 @@ class Model:
         w.data /= weights.radius
         self.x = x
         self.outcome = Outcome(self.layout, ErrorProcess(x, w), residual / self.scale, w)
+
+        lower, upper = (
+            (side[self.missing_rows] - self._trend_missing) / self.scale for side in problem.limits
+        )
+        self.box = Box(lower, upper, n_missing - int(problem.bounded.sum()))
 
         # Two maps from theta: to the parameters of the centred and scaled data, and of the raw.
         ratio, coefficients = self.scale / y_scale, basis @ least_squares
@@ -73,7 +84,13 @@ class Model:
     @property
     def gaps_integrate_out(self) -> bool:
         """Whether the missing responses are Gaussian given theta, so that nothing is sampled."""
-        return not self.terms
+        return not self.terms and not self.box.n_bounded
+
+    @cached_property
+    def free_gaps(self) -> Gaps:
+        """The gaps without bounds."""
+        gaps = self.outcome.gaps
+        return Gaps(gaps.w, self.box.n_free) if self.box.n_bounded else gaps
 
     @property
     def log_jacobian(self) -> float:

@@ -2,7 +2,8 @@
 
 Given the sites' omega, the missing responses are Gaussian with precision Q / sigma², where
 Q = M_uu + sigma² strength diag(omega). Many chains, each with its own theta, advance together.
-Their Q differ little, so one factor of a reference Q preconditions them all.
+Responses with bounds move one at a time. The free ones are then drawn jointly: the chains' Q differ
+little, so one factor of a reference Q preconditions them all.
 """
 
 import threading
@@ -17,17 +18,24 @@ from ..linalg._rows import batches, conjugate_gradients
 from ..linalg._threads import map_batches
 from ..model._links import to_lambda
 from ..model._model import Model
+from ._conditional import Conditional
+from ._single_units import SingleUnitSteps
 from ._sites import sites_of
 
 # Error allowed in a solve, in conditional standard deviations: summed over all units, and in each.
 SOLVE_TOLERANCE, UNIT_SOLVE_TOLERANCE = 0.1, 2e-3
 # After this many steps, factorising a chain's own Q is cheaper than going on.
 MAX_SOLVE_STEPS = 25
+# Sweeps that a chain remembers: with bounds, once its reflections are tuned; and at most.
+BOUNDED_MEMORY, MOST_MEMORY = 0.6, 20.0
+# The variance of a unit's log-odds. At this, skew moves an end of a 95% interval by under 0.02 sd.
+BEND_THAT_SKEWS = 0.5
+ALL = slice(None)
 
 
 @dataclass(frozen=True)
 class Reference:
-    """The Q that is factorised: ``M_uu(lambda(t)) + coupling * diag(omega)``.
+    """A typical Q, ``M_uu(lambda(t)) + coupling * diag(omega)``, whose free block is factorised.
 
     `information_share` is the terms' own curvature as a share of the sites'.
     """
@@ -36,55 +44,84 @@ class Reference:
     coupling: float
     omega: Array
     information_share: float
+    free: slice
 
     @property
     def terms(self) -> tuple[float, Array]:
-        """Lambda and the extra diagonal."""
-        return to_lambda(self.t), self.coupling * self.omega
+        """Lambda and the extra diagonal, for the free block."""
+        return to_lambda(self.t), self.coupling * self.omega[self.free]
 
 
 @dataclass(frozen=True)
 class Sweep:
-    """One step of some chains, whose new state is ``mean + sigma * noise``.
+    """One step of some chains. The free responses' new state is ``mean + sigma * noise``.
 
-    `noise` has covariance inverse(Q), and `reference_noise`, made from the same random numbers,
-    has the reference's. `variance` estimates each response's variance given omega, without bias.
+    For the bounded ones, `mean` holds the state. `noise` has the covariance inverse(Q) of the free
+    block, and `reference_noise`, made from the same random numbers, has the reference's.
+    `expected` and `variance` are conditional moments of every missing response, without bias.
+    `freedom` is the share of a bounded response's conditional variance that its bounds leave.
     """
 
     chains: slice
+    given: Conditional
     mean: Array
     noise: Array
     reference_noise: Array
     omega: Array
+    expected: Array
     variance: Array
+    freedom: Array
+
+    def state(self, side: int = 1) -> Array:
+        """Return the new state or, for side -1, its mirror image, which is as likely."""
+        state = self.mean.copy()
+        state[:, : self.noise.shape[1]] += side * self.given.sigma * self.noise
+        return state
 
 
 class GibbsChains:
-    """Parallel Markov chains on the missing responses, all started at `start`."""
+    """Parallel Markov chains on the missing responses, all started at `start`.
 
-    def __init__(self, model: Model, start: Array, count: int) -> None:
+    `reflections` sets how far a sweep carries the bounded responses. Any number is valid.
+    """
+
+    def __init__(self, model: Model, start: Array, count: int, reflections: int = 0) -> None:
         self._outcome, self._layout, self.sites = model.outcome, model.layout, sites_of(model)
-        self.states = np.tile(start, (count, 1))
+        self.box, self._free, self.reflections = model.box, model.free_gaps, reflections
+        self._steps = SingleUnitSteps(model.outcome.gaps, self.box) if self.box.n_bounded else None
+        self.states = np.tile(np.clip(start, self.box.lower, self.box.upper), (count, 1))
         self._means = self.states.copy()
         # One chain at a time falls back on a factor of its own, to bound the memory.
         self._fallback_lock = threading.Lock()
 
-    @property
-    def centre(self) -> Array:
-        """The missing responses' mean over the chains' last step."""
-        return self._means.mean(axis=0)
+    def centre(self, among: slice = ALL) -> Array:
+        """Return the missing responses' mean over some chains' last step."""
+        return self._means[among].mean(axis=0)
 
-    def reference(self, thetas: Array) -> Reference:
-        """Return a Q that is typical of the chains' next step."""
-        centre = thetas.mean(axis=0)
+    def reference(self, thetas: Array, among: slice = ALL) -> Reference:
+        """Return a Q that is typical of some chains' next step."""
+        thetas = thetas[among]
+        centre, free = thetas.mean(axis=0), self._free.rows
         coupling = np.mean(self._layout.sigma(thetas) ** 2 * self.sites.strength(thetas)[0])
-        omega, share = self.sites.typical(centre, self.centre)
-        return Reference(float(centre[self._layout.t]), float(coupling), omega, share)
+        omega, curvature = self.sites.typical(centre, self.centre(among))
+        share = curvature[free].sum() / (omega[free].sum() or 1.0)
+        return Reference(float(centre[self._layout.t]), float(coupling), omega, float(share), free)
+
+    def memory(self, thetas: Array, variance: Array) -> float:
+        """Return about how many sweeps a chain remembers, given the responses' variances."""
+        # The more uncertain a unit's log-odds, the longer omega holds it back.
+        memory = float(self.sites.strength(thetas)[0].mean() * variance.mean())
+        return min(memory + BOUNDED_MEMORY * (self._steps is not None), MOST_MEMORY)
+
+    def skews(self, thetas: Array, variance: Array) -> bool:
+        """Tell whether responses with these variances may be too skewed for normal intervals."""
+        bend = self.sites.strength(thetas)[0].mean() * variance.mean()
+        return self._steps is not None or bool(bend > BEND_THAT_SKEWS)
 
     def sweep_at(self, thetas: Array, rng: np.random.Generator) -> Iterator[Sweep]:
         """Factorise a reference, and advance every chain once."""
         reference = self.reference(thetas)
-        with self._outcome.gaps.precision.factorised(*reference.terms) as factor:
+        with self._free.precision.factorised(*reference.terms) as factor:
             yield from self.sweep(thetas, reference, factor, rng, lambda sweep: None)
 
     def sweep(
@@ -112,34 +149,80 @@ class GibbsChains:
         factor: Factor,
         rng: np.random.Generator,
     ) -> Sweep:
-        gaps, lam, sigma = self._outcome.gaps, self._layout.lam(thetas), self._layout.sigma(thetas)
+        lam, sigma = self._layout.lam(thetas), self._layout.sigma(thetas)
         omega, linear = self.sites.draw(thetas, self.states[chains], rng)
         extra = sigma**2 * self.sites.strength(thetas)[0] * omega
+        linear *= sigma**2
+        linear += self._outcome.pull(thetas)
+        given = Conditional(self._outcome.gaps, self.box, lam, sigma, extra, linear)
 
-        # Both systems are in units of sigma: one for the mean, one for the noise.
-        linear *= sigma
-        linear += self._outcome.pull(thetas) / sigma
-        errors = rng.standard_normal((len(thetas), self._outcome.n))
-        own = rng.standard_normal(omega.shape)
+        free, mean = self._free.rows, np.zeros(omega.shape)
+        if self._steps is not None:
+            mean = self._steps.sweep(self.states[chains], given, self.reflections, rng)
+            mean[:, free] = 0
+            linear = given.imbalance(mean)[:, free] if self._free.size else linear[:, free]
+        variance = np.empty(omega.shape)
+        mean[:, free], noise, reference_noise, variance[:, free] = self._draw_free(
+            given, linear, self._means[chains, free], reference, factor, rng
+        )
+        expected = mean if self._steps is None else mean.copy()
+        freedom = np.empty((len(thetas), self.box.n_bounded))
+        sweep = Sweep(
+            chains, given, mean, noise, reference_noise, omega[:, free], expected, variance, freedom
+        )
+        self._means[chains], self.states[chains] = mean, sweep.state()
+        if self._steps is not None:
+            bounded = self.box.rows
+            # The mirror image cancels what the free neighbours' noise does to these moments.
+            sides = [
+                given.given_the_rest(sweep.state(side), bounded).moments()
+                for side in ((1, -1) if self._free.size else (1,))
+            ]
+            means, variances = np.swapaxes(sides, 0, 1)
+            expected[:, bounded] = means.mean(axis=0)
+            variance[:, bounded] = variances.mean(axis=0) + means.var(axis=0)
+            freedom[:] = variances.mean(axis=0) / given.scale[:, bounded] ** 2
+        return sweep
+
+    def _draw_free(
+        self,
+        given: Conditional,
+        linear: Array,
+        guess: Array,
+        reference: Reference,
+        factor: Factor,
+        rng: np.random.Generator,
+    ) -> tuple[Array, Array, Array, Array]:
+        """Return the free responses' mean, noise, reference noise and variance."""
+        gaps, lam, sigma, extra = (
+            self._free,
+            given.lam,
+            given.sigma,
+            given.extra[:, self._free.rows],
+        )
+        if not gaps.size:
+            return guess, guess, guess, guess
+        errors = rng.standard_normal((len(lam), self._outcome.n))
+        own = rng.standard_normal(extra.shape)
         shock = gaps.gather(lam, errors) + np.sqrt(extra) * own
         reference_lam, reference_extra = reference.terms
         own *= np.sqrt(reference_extra)
         own += gaps.gather(reference_lam, errors)
         reference_noise = factor.solve(own)
 
-        mean = self._solve(lam, extra, factor, linear, self._means[chains] / sigma)
-        noise = self._solve(lam, extra, factor, shock, reference_noise)
+        # Both systems are in units of sigma, in which the tolerance is set.
+        mean = self._solve(lam, extra, factor, linear / sigma, guess / sigma)
         mean *= sigma
-        self._means[chains], self.states[chains] = mean, mean + sigma * noise
-        variance = conditional_variance(noise, shock, gaps.precision.diagonal(lam) + extra)
+        noise = self._solve(lam, extra, factor, shock, reference_noise)
+        variance = conditional_variance(noise, shock, given.diagonal[:, gaps.rows])
         variance *= sigma**2
-        return Sweep(chains, mean, noise, reference_noise, omega, variance)
+        return mean, noise, reference_noise, variance
 
     def _solve(self, lam: Array, extra: Array, factor: Factor, rhs: Array, start: Array) -> Array:
-        gaps = self._outcome.gaps
+        gaps = self._free
 
         def multiply(values: Array) -> Array:
-            product = gaps.gather(lam, gaps.spread(lam, values))
+            product = gaps.multiply(lam, values)
             product += extra * values
             return product
 

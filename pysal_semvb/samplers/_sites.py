@@ -24,8 +24,8 @@ class Sites(Protocol):
     def draw(self, thetas: Array, y: Array, rng: np.random.Generator) -> tuple[Array, Array]:
         """Draw omega given the missing responses, and return it with the linear coefficients."""
 
-    def typical(self, theta: Array, y: Array) -> tuple[Array, float]:
-        """Return omega's mean, and the terms' own curvature as a share of the sites'."""
+    def typical(self, theta: Array, y: Array) -> tuple[Array, Array]:
+        """Return omega's mean, and the terms' own curvature in the same units."""
 
 
 @dataclass(frozen=True)
@@ -47,13 +47,26 @@ class LogisticSites:
         logit -= slope * y
         return omega, slope * (self.selection.sign[self.rows] / 2 - omega * logit)
 
-    def typical(self, theta: Array, y: Array) -> tuple[Array, float]:
+    def typical(self, theta: Array, y: Array) -> tuple[Array, Array]:
         logit = self.selection.logit(theta, y, self.rows)
-        omega = polya_gamma_mean(logit)
-        return omega, float((1 - np.tanh(logit / 2) ** 2).sum() / 4 / omega.sum())
+        return polya_gamma_mean(logit), (1 - np.tanh(logit / 2) ** 2) / 4
+
+
+class NoSites:
+    """Stands in where no term bends the missing responses' density."""
+
+    def strength(self, thetas: Array) -> tuple[Array, Array]:
+        return np.zeros((len(thetas), 1)), np.zeros(thetas.shape)
+
+    def draw(self, thetas: Array, y: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+        return np.zeros(y.shape), np.zeros(y.shape)
+
+    def typical(self, theta: Array, y: Array) -> tuple[Array, Array]:
+        return np.zeros(y.shape), np.zeros(y.shape)
 
 
 def sites_of(model: Model) -> Sites:
     """Return the sites that stand for the model's terms."""
-    assert model.selection is not None
+    if model.selection is None:
+        return NoSites()
     return LogisticSites(model.selection, model.outcome.gaps.rows)

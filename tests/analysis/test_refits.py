@@ -100,7 +100,7 @@ def test_own_folds_against_refits_by_hand(houses):
 def test_crps_is_its_integral():
     grid = np.linspace(-30, 30, 600_001)
     integral = np.trapezoid((stats.norm.cdf(grid, 0, 2) - (grid > 1.5)) ** 2, grid)
-    assert _scores(np.array([1.5]), np.array([2.0]), 0.95)["crps"] == pytest.approx(
+    assert _scores(*np.array([[1.5], [0], [2], [-4], [4]]))["crps"] == pytest.approx(
         integral, abs=1e-4
     )
 

@@ -19,7 +19,7 @@ COVARIANCE = np.array([[1.0, 0.6, 0.0], [0.6, 0.8, -0.2], [0.0, -0.2, 1.5]])
 
 
 def run(**tuning):
-    return Run(Tuning(**tuning), 1e-12, np.random.default_rng(0), lambda: None)
+    return Run(Tuning(**tuning), 1e-12, 0.95, np.random.default_rng(0), lambda: None)
 
 
 def test_factor_gaussian_matches_the_dense_density_and_chain_rule():

@@ -9,7 +9,8 @@ from ...model._joint import JointDensity
 from ...model._links import from_lambda, lambda_slope, to_lambda
 from ...samplers._gibbs import GibbsChains, Reference, Sweep
 from .._fit import Run
-from .._imputation import SweepMoments
+from .._sweep_moments import SweepMoments
+from ._box_control import BoxControl
 
 # For one-sided differences of a log-determinant, whose rounding error is far smaller still.
 STEP = 1e-6
@@ -25,16 +26,21 @@ class GibbsScore:
 
     def __init__(self, density: JointDensity, chains: GibbsChains, run: Run) -> None:
         self._density, self._model, self.chains, self._run = density, density.model, chains, run
+        self._controls = [BoxControl(self._model, chains)] if chains.box.n_bounded else []
         self.restart()
 
     def restart(self) -> None:
-        """Forget the moments of the missing responses gathered so far."""
-        self.moments = SweepMoments(self.chains.centre)
+        """Forget what the rounds so far showed of the missing responses."""
+        self.moments = SweepMoments(self.chains, self._run.level)
+        for control in self._controls:
+            control.restart()
 
     def __call__(self, thetas: Array) -> Array:
         """Advance the chains, and return the gradient at each theta."""
         run, n_sweeps = self._run, self._run.tuning.n_sweeps or 1
-        precision, reference = self._model.outcome.gaps.precision, self.chains.reference(thetas)
+        precision, reference = self._model.free_gaps.precision, self.chains.reference(thetas)
+        for control in self._controls:
+            control.prepare(thetas, run.rng)
         neighbours, steps = _neighbours(reference)
         moved = np.array([precision.log_determinant(*each.terms) for each in neighbours])
         total = np.zeros(thetas.shape)
@@ -44,15 +50,17 @@ class GibbsScore:
             def add_gradient(sweep: Sweep) -> None:
                 own = thetas[sweep.chains]
                 total[sweep.chains] += self._gradient(own, sweep, reference, traces)
+                for control in self._controls:
+                    total[sweep.chains] += control(own, sweep)
 
             for _ in range(n_sweeps):
                 run.tick()
                 for sweep in self.chains.sweep(thetas, reference, factor, run.rng, add_gradient):
-                    self.moments.add(sweep)
+                    self.moments.add(sweep, thetas)
         return total / n_sweeps + self._density.of_theta_alone(thetas)[1]
 
     def _gradient(self, thetas: Array, sweep: Sweep, reference: Reference, traces: Array) -> Array:
-        outcome, layout, gaps = self._model.outcome, self._model.layout, self._model.outcome.gaps
+        outcome, layout, gaps = self._model.outcome, self._model.layout, self._model.free_gaps
         sigma, (by_lambda, by_coupling) = layout.sigma(thetas), traces
         strength, strength_gradient = self.chains.sites.strength(thetas)
         gradient = outcome.evaluate(thetas, sweep.mean)[1]
@@ -66,16 +74,15 @@ class GibbsScore:
         gradient[:, layout.t] += lambda_slope(t) * (
             lambda_term(sweep.noise, to_lambda(t)) - control
         )
-        control = sweep.reference_noise**2 @ reference.omega - by_coupling
+        control = sweep.reference_noise**2 @ reference.omega[gaps.rows] - by_coupling
         weighted = np.vecdot(sweep.noise * sweep.omega, sweep.noise) - control
         gradient[:, layout.log_sigma2] += (gaps.size - (sigma**2 * strength)[:, 0] * weighted) / 2
 
         # The terms take an antithetic pair, which cancels their linear part.
-        deviation = sweep.noise * sigma
         for term in self._model.terms:
             gradient += term.evaluate(thetas, outcome.y_observed, outcome.observed_rows)[1]
-            for y in (sweep.mean + deviation, sweep.mean - deviation):
-                gradient += term.evaluate(thetas, y, gaps.rows)[1] / 2
+            for side in (1, -1):
+                gradient += term.evaluate(thetas, sweep.state(side), outcome.gaps.rows)[1] / 2
         gradient += (
             reference.information_share / 2 * strength_gradient * sigma**2 * control[:, None]
         )

@@ -8,7 +8,7 @@ from ...model._model import Model
 from ...samplers._direct import Direct
 from ...samplers._gibbs import GibbsChains
 from .._exact import ExactPosterior
-from .._fit import Fit, Run
+from .._fit import Fit, Run, or_use_hmc
 from .._logistic import with_selection_start
 from .._posterior import balanced_scores
 from ._gibbs_score import GibbsScore
@@ -41,9 +41,9 @@ def fit_sampled(model: Model, run: Run) -> Fit:
         on_restart=score.restart,
     )
     best = ascent.best
-    imputation = score.moments.complete(best, score.chains, best.place(scores), run)
+    imputation = score.moments.complete(best, best.place(scores), run)
     fit = Fit(best, imputation, ascent.path)
-    fit.judge(ascent.converged, ascent.error)
+    fit.judge(ascent.converged, ascent.error, or_use_hmc(model))
     plain.check_peaks(fit)
     if np.isfinite(ascent.curvedness):
         fit.diagnostics["non_normality"] = ascent.curvedness
@@ -51,7 +51,14 @@ def fit_sampled(model: Model, run: Run) -> Fit:
         fit.warnings.append(
             ApproximationWarning(
                 "The posterior is far from Gaussian, so this fit's intervals may be too narrow. "
-                'Use method="hmc", or fix psi_y.'
+                + _remedy(model)
             )
         )
     return fit
+
+
+def _remedy(model: Model) -> str:
+    simpler = (
+        "Use fewer covariates or tighter priors" if model.layout.psi_y is None else "Fix psi_y"
+    )
+    return f"{simpler}{or_use_hmc(model)}."

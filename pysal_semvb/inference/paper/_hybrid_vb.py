@@ -15,8 +15,9 @@ from ...samplers._direct import Direct
 from .._checks import distance
 from .._exact import ExactPosterior
 from .._fit import Fit, Run
-from .._imputation import GibbsCompleter, SweepMoments, impute_directly
+from .._imputation import impute_directly
 from .._posterior import Gaussian, balanced_scores
+from .._sweep_moments import GibbsCompleter
 from ..default._marginal import best_gaussian
 from ..default._sampled import fit_sampled
 from ._adadelta import Optimum, optimise
@@ -101,8 +102,7 @@ def fit_hybrid_mnar(model: Model, run: Run, *, blocks: bool, random_scan: bool =
 
     posterior, optimum = _optimise(density, sampler, pilot, run, 0.07 if random_scan else 0.05)
     thetas = posterior.place(balanced_scores(32, len(pilot.mean), run.rng))
-    chains = completer.chains_at(model, thetas, run.rng)
-    imputation = SweepMoments(chains.centre).complete(posterior, chains, thetas, run)
+    imputation = completer.impute(model, posterior, thetas, run)
     fit = Fit(posterior, imputation, pilot.place(optimum.means), diagnostics=_settings(sampler))
     fit.acceptance = float(sampler.accepted.sum() / sampler.proposed.sum())
     fit.judge(optimum.converged or hopeless, optimum.error)

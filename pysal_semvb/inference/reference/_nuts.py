@@ -12,8 +12,9 @@ from ...model._joint import JointDensity
 from ...model._model import Model
 from .._exact import ExactPosterior
 from .._fit import Fit, Imputation, Run
-from .._imputation import DirectCompleter, GibbsCompleter, impute_directly
+from .._imputation import DirectCompleter, impute_directly
 from .._posterior import Chains, Gaussian
+from .._sweep_moments import GibbsCompleter
 from ..default._sampled import START_COARSENESS, fit_sampled
 
 N_CHAINS, FIRST_DRAWS, WARM_UP = 2, 500, 200
@@ -22,6 +23,8 @@ MAX_DEPTH = 5
 MAX_R_HAT, MAX_DIVERGENT_SHARE = 1.01, 0.005
 # From this many units on, a process for each chain repays its start-up.
 PARALLEL_UNITS = 2000
+# The chains keep no missing responses, so skewed intervals come from Gibbs draws at these many.
+THETAS_FOR_ENDS = 100
 
 
 class Target:
@@ -158,7 +161,11 @@ def fit_nuts(model: Model, run: Run) -> Fit:
     variance = sum(stretch.squares for stretch in stretches) / (N_CHAINS * done) - shift**2
     completer = pilot_imputation.completer
     assert isinstance(completer, DirectCompleter | GibbsCompleter)
-    imputation = Imputation(target.centre + shift, variance, replace(completer, posterior=chains))
+    ends = None
+    if isinstance(completer, GibbsCompleter) and pilot_imputation.ends is not None:
+        ends = completer.impute(model, chains, chains.draw(THETAS_FOR_ENDS, run.rng), run).ends
+    completer = replace(completer, posterior=chains)
+    imputation = Imputation(target.centre + shift, variance, completer, ends)
     running = chains.draws.mean(axis=0).cumsum(axis=0) / np.arange(1, done + 1)[:, None]
     divergences = sum(stretch.divergences for stretch in stretches)
     fit = Fit(chains, imputation, running)

@@ -1,0 +1,95 @@
+"""Posterior moments, quantiles and joint draws of missing responses that must be sampled."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._types import Array
+from ..model._model import Model
+from ..samplers._gibbs import GibbsChains, Sweep
+from ._fit import Imputation, Run
+from ._imputation import Tally
+from ._posterior import Posterior
+from ._tails import Tails
+
+# Sweeps for a fresh chain to forget its start: a few, and more for each unit of memory.
+BURN_IN, BURN_IN_PER_MEMORY = 4, 10
+
+
+class SweepMoments:
+    """Gathers the conditional distributions that Gibbs sweeps leave behind."""
+
+    def __init__(self, chains: GibbsChains, level: float) -> None:
+        self._chains, self._anchor = chains, chains.centre()
+        self._shift, self._tally = np.zeros(len(self._anchor)), Tally(len(self._anchor))
+        self._level = level
+        self._tails: Tails | None = None
+
+    def add(self, sweep: Sweep, thetas: Array) -> None:
+        """Count one batch of the chains, whose whole stack is at `thetas`."""
+        shift = sweep.expected - self._anchor
+        self._shift += shift.sum(axis=0)
+        shift *= shift
+        shift += sweep.variance
+        self._tally.add(shift)
+        if self._tails is None and self._chains.skews(thetas, self._tally.mean):
+            self._tails = Tails(len(thetas), self._level)
+        if self._tails is not None and not self._has_tails(thetas):
+            self._tails.add(sweep.given.given_the_rest(sweep.state(), slice(None)))
+
+    def _moments(self) -> tuple[Array, Array]:
+        shift = self._shift / self._tally.count
+        return self._anchor + shift, np.maximum(self._tally.mean - shift**2, 0)
+
+    def _worth(self, thetas: Array) -> float:
+        """Return how many independent draws one step of one chain is worth."""
+        return 1 / (1 + 2 * self._chains.memory(thetas, self._moments()[1]))
+
+    def _has_tails(self, thetas: Array) -> bool:
+        tails = self._tails
+        return tails is None or tails.count >= tails.needed(self._worth(thetas))
+
+    def _has_enough(self, thetas: Array) -> bool:
+        tally = self._tally
+        enough = tally.count and tally.count >= tally.needed(self._worth(thetas))
+        return bool(enough and self._has_tails(thetas))
+
+    def complete(self, posterior: Posterior, thetas: Array, run: Run) -> Imputation:
+        """Sweep the chains at `thetas` until the imputations are accurate, and return them."""
+        chains = self._chains
+        while not self._has_enough(thetas):
+            run.tick()
+            for sweep in chains.sweep_at(thetas, run.rng):
+                self.add(sweep, thetas)
+        mean, variance = self._moments()
+        burn_in = BURN_IN + int(BURN_IN_PER_MEMORY * chains.memory(thetas, variance))
+        completer = GibbsCompleter(posterior, mean, burn_in, chains.reflections)
+        return Imputation(
+            mean, variance, completer, None if self._tails is None else self._tails.ends()
+        )
+
+
+@dataclass(frozen=True)
+class GibbsCompleter:
+    """Draws theta, then the missing responses by a fresh Gibbs chain for each draw."""
+
+    posterior: Posterior
+    start: Array
+    burn_in: int
+    reflections: int
+
+    def chains_at(self, model: Model, thetas: Array, rng: np.random.Generator) -> GibbsChains:
+        """Return a chain for each theta, run to equilibrium."""
+        chains = GibbsChains(model, self.start, len(thetas), self.reflections)
+        for _ in range(self.burn_in):
+            for _ in chains.sweep_at(thetas, rng):
+                pass
+        return chains
+
+    def impute(self, model: Model, posterior: Posterior, thetas: Array, run: Run) -> Imputation:
+        """Return the imputations under another posterior, which `thetas` represent."""
+        chains = self.chains_at(model, thetas, run.rng)
+        return SweepMoments(chains, run.level).complete(posterior, thetas, run)
+
+    def draw(self, model: Model, size: int, rng: np.random.Generator) -> Array:
+        return self.chains_at(model, self.posterior.draw(size, rng), rng).states

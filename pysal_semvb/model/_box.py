@@ -1,0 +1,27 @@
+"""What is known of the missing responses: a term on single units that is one or zero."""
+
+from dataclasses import dataclass
+
+from .._types import Array
+
+
+@dataclass(frozen=True)
+class Box:
+    """The bounds of every missing response, on the working scale.
+
+    The first `n_free` have none. They are drawn jointly, and the others one by one.
+    """
+
+    lower: Array
+    upper: Array
+    n_free: int
+
+    @property
+    def rows(self) -> slice:
+        """The bounded units."""
+        return slice(self.n_free, len(self.lower))
+
+    @property
+    def n_bounded(self) -> int:
+        """How many they are."""
+        return len(self.lower) - self.n_free
