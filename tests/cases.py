@@ -1,6 +1,6 @@
 """Small data sets, made without the package's simulator, and helpers that several tests use."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import libpysal
 import numpy as np
@@ -60,20 +60,22 @@ class Case:
     x: np.ndarray  # With its constant.
     w: np.ndarray
     psi_y: float | None
+    truth: np.ndarray | None = None
+    bounds: tuple | None = None
 
     @property
     def x_miss(self):
         return self.x[:, :2]
 
     def fit(self, **options):
-        options = {"seed": 0, **options}
+        options = {"seed": 0, "bounds": self.bounds, **options}
         if self.psi_y is None:
             return VB_Error_MAR(self.y, self.x[:, 1:], self.w, **options)
         return VB_Error_MNAR(self.y, self.x[:, 1:], self.w, x_miss=["var_1"], **options)
 
     def model(self, priors=FLAT, fixed=None):
         arguments = Arguments(
-            self.y, self.x[:, 1:], self.w, 0, "All", None, None, None, None, "auto"
+            self.y, self.x[:, 1:], self.w, 0, "All", None, None, None, None, "auto", self.bounds
         )
         selection = None if self.psi_y is None else SelectionArguments(["var_1"], None, fixed)
         return Model(build_problem(arguments, 4.0, selection), priors)
@@ -87,7 +89,31 @@ def make_case(w, *, lam=0.6, missing=0.4, psi_y=None, gaps=None, seed=0):
     y = x @ [3.0, 1.0, -2.0] + np.linalg.solve(np.eye(n) - lam * w, 1.2 * rng.normal(size=n))
     chance = missing if psi_y is None else expit(-0.5 + 0.5 * x[:, 1] + psi_y * (y - 3))
     hidden = rng.random(n) < chance if gaps is None else np.isin(np.arange(n), gaps)
-    return Case(np.where(hidden, np.nan, y), x, w, psi_y)
+    return Case(np.where(hidden, np.nan, y), x, w, psi_y, y)
+
+
+def censored(case, rows, lower=-np.inf, upper=np.inf):
+    """The case with these units hidden too, but known to lie between bounds."""
+    hidden = np.isin(np.arange(len(case.y)), np.arange(len(case.y))[rows])
+    before = case.bounds or (-np.inf, np.inf)
+    bounds = tuple(np.where(hidden, *pair) for pair in zip((lower, upper), before, strict=True))
+    return replace(case, y=np.where(hidden, np.nan, case.y), bounds=bounds)
+
+
+def three_kinds_of_gap(w, psi_y):
+    """Three neighbours: one without bounds, one bounded below and one in a band."""
+    case = make_case(w, gaps=[0], psi_y=psi_y)
+    case = censored(case, [1], lower=case.truth + 0.5)
+    return censored(case, [9], np.floor(case.truth), np.ceil(case.truth))
+
+
+def imputation_errors(model, filled):
+    """Root mean squares, in sd, of the errors in the imputed means, sds and interval ends."""
+    imputed, sd = model.imputed[model.missing], filled.std(axis=0)
+    found = imputed[["lower", "upper"]].to_numpy().T
+    errors = [imputed["mean"] - filled.mean(axis=0), imputed["sd"] - sd]
+    errors.append(found - np.quantile(filled, [0.025, 0.975], axis=0))
+    return np.array([np.sqrt(np.mean(np.square(error / sd))) for error in errors])
 
 
 def distances(found, reference):

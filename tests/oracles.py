@@ -2,7 +2,7 @@
 
 import numpy as np
 from scipy import optimize, stats
-from scipy.special import expit, log_expit
+from scipy.special import expit, log_expit, ndtr, ndtri
 
 
 def covariance(w, lam, sigma2):
@@ -39,6 +39,67 @@ def tilted_conditional(y, x, w, beta, lam, sigma2, x_miss, psi, nodes=14):
     mass = (weights / weights.sum())[cells].prod(axis=1)
     mass *= expit(x_miss[np.isnan(y)] @ psi[:-1] + psi[-1] * values).prod(axis=1)
     return mass.sum(), mass @ values / mass.sum(), np.cov(values.T, aweights=mass, bias=True)
+
+
+def truncated_normal(lower, upper, cells=200_000):
+    """Midpoints and masses of a standard normal between bounds, however far out they are."""
+    peak = np.clip(0, lower, upper)
+    reach = 40 / max(abs(peak), 4)
+    edges = np.linspace(max(lower, peak - reach), min(upper, peak + reach), cells + 1)
+    values = (edges[1:] + edges[:-1]) / 2
+    mass = np.exp(-(values - peak) * (values + peak) / 2)
+    return values, mass / mass.sum()
+
+
+def box_rule(lower, upper, nodes):
+    """Points and weights of the Gauss-Legendre product rule on a finite box."""
+    points, weights = np.polynomial.legendre.leggauss(nodes)
+    cells = np.indices([nodes] * len(lower)).reshape(len(lower), -1).T
+    half = (upper - lower) / 2
+    return lower + half * (1 + points[cells]), (half * weights[cells]).prod(axis=1)
+
+
+def boxed_conditional(y, x, w, beta, lam, sigma2, bounds, x_miss=None, psi=None, nodes=32):
+    """Probability of what is known of the gaps, and their moments, by quadrature."""
+    gap, (mean, spread) = np.isnan(y), conditional(y, x, w, beta, lam, sigma2)
+    lower, upper, reach = bounds[0][gap], bounds[1][gap], 6.5 * np.sqrt(np.diag(spread))
+    centre = np.clip(mean, lower, upper)
+    values, mass = box_rule(np.fmax(lower, centre - reach), np.fmin(upper, centre + reach), nodes)
+    mass *= stats.multivariate_normal(mean, spread).pdf(values)
+    if psi is not None:
+        withheld = np.where(np.isinf(lower) & np.isinf(upper), 1, -1)
+        mass *= expit(withheld * (x_miss[gap] @ psi[:-1] + psi[-1] * values)).prod(axis=1)
+    return mass.sum(), mass @ values / mass.sum(), np.cov(values.T, aweights=mass, bias=True)
+
+
+def two_bounded_gaps(y, x, w, lower, upper, size=200_000, cells=120):
+    """Draws of (beta, lambda, sigma²) and of two gaps in a finite box, with flat priors.
+
+    Beta and sigma² integrate in closed form, and the rest is a grid.
+    """
+    rng, gap, (n, k) = np.random.default_rng(0), np.isnan(y), x.shape
+    middles = (np.arange(cells) + 0.5) / cells
+    shares = np.stack(np.meshgrid(middles, middles), axis=-1).reshape(-1, 2)
+    terms = np.column_stack([np.ones(len(shares)), lower + shares * (upper - lower)])
+    basis = np.column_stack([np.nan_to_num(y), np.eye(n)[:, gap]])
+    grid, heights, fits = 2 * middles - 1, [], []
+    for lam in grid:
+        a = np.eye(n) - lam * w
+        slopes = np.linalg.lstsq(a @ x, a @ basis)[0]
+        residual, information = a @ (basis - x @ slopes), (a @ x).T @ (a @ x)
+        squares = ((terms @ (residual.T @ residual)) * terms).sum(axis=1)
+        volume = np.linalg.slogdet(a)[1] - np.linalg.slogdet(information)[1] / 2
+        heights.append(volume - (n - k) / 2 * np.log(squares))
+        fits.append((slopes, np.linalg.cholesky(np.linalg.inv(information)), squares))
+    slopes, roots, squares = map(np.array, zip(*fits, strict=True))
+    mass = np.exp(np.ravel(heights) - np.max(heights))
+    row, cell = np.divmod(rng.choice(len(mass), size, p=mass / mass.sum()), len(shares))
+    sigma2 = squares[row, cell] / rng.chisquare(n - k, size)
+    noise = np.einsum("sij,sj->si", roots[row], rng.normal(size=(size, k)))
+    beta = np.einsum("sij,sj->si", slopes[row], terms[cell]) + np.sqrt(sigma2)[:, None] * noise
+    jitter = rng.uniform(-0.5, 0.5, (size, 3)) / cells
+    filled = terms[cell, 1:] + jitter[:, 1:] * (upper - lower)
+    return np.column_stack([beta, grid[row] + 2 * jitter[:, 0], sigma2]), filled
 
 
 def generalised_least_squares(y, x, w, lam):
@@ -87,9 +148,11 @@ def mixed_conditional(y, x, w, draws):
     return means.mean(axis=0), np.sqrt(within + means.var(axis=0))
 
 
-def gibbs_mnar(y, x, w, x_miss, sweeps):
+def gibbs_mnar(y, x, w, x_miss, sweeps, bounds=(-np.inf, np.inf), psi_y=None):
     """Metropolis within Gibbs under MNAR, with flat priors. Returns parameters and gaps."""
     rng, gap, n = np.random.default_rng(0), np.isnan(y), len(y)
+    lower, upper = (np.broadcast_to(side, n) for side in bounds)
+    absent = gap & np.isinf(lower) & np.isinf(upper)
     grid = np.linspace(-0.995, 0.995, 399)
     log_determinants = np.log(1 - grid[:, None] * np.linalg.eigvals(w)).sum(axis=1).real
     # Units that share no entry of the precision matrix are updated at once.
@@ -97,10 +160,12 @@ def gibbs_mnar(y, x, w, x_miss, sweeps):
     for unit in np.flatnonzero(gap):
         colours[unit] = min(set(range(n)) - set(colours[reach[unit]]))
     groups = [np.flatnonzero(colours == colour) for colour in range(colours.max() + 1)]
-    full, lam, sigma2 = np.where(gap, np.nanmean(y), y), 0.0, np.nanvar(y)
+    full, lam, sigma2 = np.where(gap, np.clip(np.nanmean(y), lower, upper), y), 0.0, np.nanvar(y)
     psi, lagged_x, own = np.zeros(x_miss.shape[1] + 1), w @ x, (w**2).sum(axis=0)
     design = np.column_stack([x_miss, full])
     stride = 3 * np.linalg.cholesky(np.linalg.inv(design.T @ design))
+    if psi_y is not None:
+        psi[-1], stride[-1] = psi_y, 0
     columns, kept, filled = [w[:, group] for group in groups], [], []
     for _ in range(sweeps):
         white_x, white_y = x - lam * lagged_x, full - lam * w @ full
@@ -116,16 +181,20 @@ def gibbs_mnar(y, x, w, x_miss, sweeps):
         for group, column in zip(groups, columns, strict=True):
             precision = 1 + lam**2 * own[group]
             move = (lam * errors @ column - errors[group]) / precision
-            move += np.sqrt(sigma2 / precision) * rng.normal(size=len(group))
+            sd, centre = np.sqrt(sigma2 / precision), full[group] + move
+            shares = [ndtr((side[group] - centre) / sd) for side in (lower, upper)]
+            move += sd * ndtri(rng.uniform(*shares))
             logit = x_miss[group] @ psi[:-1] + psi[-1] * full[group]
-            move *= rng.random(len(group)) < expit(logit + psi[-1] * move) / expit(logit)
+            sign = np.where(absent[group], 1, -1)
+            ratio = expit(sign * (logit + psi[-1] * move)) / expit(sign * logit)
+            move *= rng.random(len(group)) < ratio
             full[group] += move
             errors[group] += move
             errors -= lam * column @ move
-        height = selection_log_likelihood(gap, full, x_miss, psi)
+        height = selection_log_likelihood(absent, full, x_miss, psi)
         for _ in range(4):
             trial = psi + stride @ rng.normal(size=len(psi))
-            trial_height = selection_log_likelihood(gap, full, x_miss, trial)
+            trial_height = selection_log_likelihood(absent, full, x_miss, trial)
             if np.log(rng.random()) < trial_height - height:
                 psi, height = trial, trial_height
         kept.append(np.r_[beta, lam, sigma2, psi])

@@ -1,0 +1,101 @@
+"""Fits with bounds, against numerical integration and a dense Gibbs sampler."""
+
+import cases
+import numpy as np
+import oracles
+import pytest
+
+from pysal_semvb import VB_Error_MAR
+from pysal_semvb.inference._fit import Run, Tuning
+from pysal_semvb.inference.default._gibbs_score import GibbsScore
+from pysal_semvb.model._joint import JointDensity
+from pysal_semvb.samplers._gibbs import GibbsChains
+
+# Errors in the imputed means, sds and interval ends, in sd.
+IMPUTATION_LIMITS = (0.08, 0.05, 0.15)
+
+
+def test_a_tiny_model_matches_numerical_integration():
+    case = cases.make_case(cases.rook(10), gaps=[])
+    case = cases.censored(case, [44], lower=case.truth + 2)
+    case = cases.censored(case, [45], case.truth - 3, case.truth - 1)
+    lower, upper = (side[[44, 45]] for side in case.bounds)
+    draws, filled = oracles.two_bounded_gaps(
+        case.y, case.x, case.w, lower, np.fmin(upper, lower + 6)
+    )
+    model = case.fit(priors=cases.FLAT)
+    assert np.less(cases.distances(model.sample(100_000, seed=0), draws), (0.1, 0.07)).all()
+    assert (cases.imputation_errors(model, filled) < IMPUTATION_LIMITS).all()
+    # Clipping the imputations of a fit without bounds would leave sigma² where that fit has it.
+    ignoring = case.fit(priors=cases.FLAT, bounds=None)
+    assert cases.distances(ignoring.sample(100_000, seed=0), draws)[0] > 0.3
+
+
+@pytest.mark.parametrize("psi_y", [None, 1.0])
+def test_the_score_with_its_control_is_the_gradient_of_the_marginal_posterior(psi_y):
+    case = cases.three_kinds_of_gap(cases.rook(3, 8), psi_y)
+    model, seen = case.model(), ~np.isnan(case.y)
+    theta = np.array([0.2, -0.1, 0.1, 1.1, -0.3, 0.3, 0.4, 1.3])[: model.layout.size]
+
+    def dense(point):
+        values = model.parameters.natural(point)
+        given, psi = (case.y, case.x, case.w, values[:3], *values[3:5]), values[5:]
+        known = oracles.boxed_conditional(*given, case.bounds, case.x_miss, psi if psi_y else None)
+        value = oracles.log_likelihood(*given) + np.log(known[0]) + model.prior.evaluate(point)[0]
+        if psi_y:
+            value += oracles.selection_log_likelihood(False, case.y[seen], case.x_miss[seen], psi)
+        return value
+
+    thetas = np.vstack([np.tile(theta, (3000, 1)), np.tile(theta / 2, (1000, 1))])
+    run = Run(Tuning(), 1e-12, 0.95, np.random.default_rng(0), lambda: None)
+    score = GibbsScore(JointDensity(model, 1e-6), GibbsChains(model, np.zeros(3), 4000), run)
+    gradients = [score(thetas) for _ in range(8)][-1][:3000]
+    error = np.abs(gradients.mean(axis=0) - oracles.finite_gradient(dense, theta))
+    assert (error < 4 * gradients.std(axis=0) / np.sqrt(3000)).all()
+
+
+def test_top_codes_bands_and_selection_together_match_the_dense_chain():
+    case = cases.make_case(cases.rook(20), psi_y=-0.4)
+    given, top = ~np.isnan(case.y), np.quantile(case.truth, 0.85)
+    case = cases.censored(case, given & (case.truth > top), lower=top)
+    banded = given & (case.truth <= top) & (np.arange(400) % 5 == 0)
+    case = cases.censored(case, banded, np.floor(case.truth), np.ceil(case.truth))
+    draws, filled = oracles.gibbs_mnar(case.y, case.x, case.w, case.x_miss, 10_000, case.bounds)
+    model = case.fit(priors=cases.FLAT)
+    assert np.less(cases.distances(model.sample(100_000, seed=0), draws), (0.2, 0.12)).all()
+    assert (cases.imputation_errors(model, filled) < IMPUTATION_LIMITS).all()
+    totals, expected = model.impute(500, seed=0)[model.missing].sum(), filled.sum(axis=1)
+    assert abs(totals.mean() - expected.mean()) < 0.3 * expected.std()
+    assert totals.std() == pytest.approx(expected.std(), rel=0.2)
+
+
+def test_strong_selection_gets_skewed_intervals():
+    case = cases.make_case(cases.rook(12), lam=0.3, psi_y=3.0)
+    _, filled = oracles.gibbs_mnar(case.y, case.x, case.w, case.x_miss, 10_000, psi_y=3.0)
+    model = case.fit(psi_y=3.0, priors=cases.FLAT)
+    assert (cases.imputation_errors(model, filled) < IMPUTATION_LIMITS).all()
+    imputed = model.imputed[model.missing]
+    lean = (imputed["upper"] + imputed["lower"] - 2 * imputed["mean"]) / imputed["sd"]
+    assert lean.mean() > 0.05
+
+
+def test_bounds_that_cut_off_nothing_give_the_exact_fit_even_in_a_large_hole():
+    hole = np.arange(576).reshape(24, 24)[4:20, 4:20].ravel()
+    case = cases.make_case(cases.rook(24), lam=0.9, gaps=hole)
+    loose, exact = case.fit(bounds=(-100, None)), case.fit(method="exact")
+    assert "bind nowhere" in loose.summary
+    assert np.less(cases.distances(loose.sample(50_000, 0), exact.sample(50_000, 0)), 0.1).all()
+    filled = exact.impute(2000, seed=0)[exact.missing].T.to_numpy()
+    assert (cases.imputation_errors(loose, filled) < IMPUTATION_LIMITS).all()
+    totals = loose.impute(400, seed=0)[loose.missing].sum()
+    assert totals.std() == pytest.approx(filled.sum(axis=1).std(), rel=0.15)
+
+
+def test_a_very_narrow_band_is_as_good_as_an_observation():
+    case = cases.make_case(cases.rook(14))
+    narrow = case.fit(bounds=(case.truth - 1e-9, case.truth + 1e-9))
+    complete = VB_Error_MAR(case.truth, case.x[:, 1:], case.w, seed=0)
+    assert np.less(
+        cases.distances(narrow.sample(50_000, 0), complete.sample(50_000, 0)), 0.05
+    ).all()
+    assert np.abs(narrow.impute(5, seed=0).to_numpy() - case.truth[:, None]).max() < 2e-9
