@@ -9,7 +9,7 @@ import libpysal
 import numpy as np
 import pandas as pd
 import spreg
-from common import covariates, fit, header, row, simulated
+from common import censored, covariates, fit, header, row, simulated
 from joblib import Parallel, delayed
 from scipy import sparse
 
@@ -18,7 +18,11 @@ DESIGNS = {
     "MAR": {"mechanism": "MAR", "missing": 0.75},
     "MNAR, weak": {"mechanism": "MNAR", "missing": 0.75, "psi_y": -0.1},
     "MNAR, strong": {"mechanism": "MNAR", "missing": 0.5, "psi_y": 1.5},
+    "10% top-coded": {"share": 0.1},
+    "50% top-coded": {"share": 0.5},
+    "50% suppressed": {"share": 0.5, "limits": "unit"},
 }
+DRAWS_FOR_TOTAL = 200
 
 
 def drop_rows(data, w):
@@ -32,10 +36,10 @@ def drop_rows(data, w):
 
 
 def replicate(design, seed):
-    data, w = simulated(seed=seed, **COMMON, **design)
+    data, w = (censored if "share" in design else simulated)(seed=seed, **COMMON, **design)
     truth = pd.Series(data.attrs["truth"])
     with warnings.catch_warnings(record=True, action="always") as caught:
-        model = fit(data, w, design["mechanism"], seed=seed)
+        model = fit(data, w, design.get("mechanism", "MAR"), seed=seed)
     with warnings.catch_warnings(action="ignore"), contextlib.redirect_stdout(io.StringIO()):
         estimate, error = drop_rows(data, w)
     table, dropped = model.posterior, truth[:5].rsub(estimate)
@@ -46,7 +50,11 @@ def replicate(design, seed):
         "dropped covered": (dropped.abs() < 1.96 * error).astype(float),
     }
     inside = data["y_true"].between(model.imputed["lower"], model.imputed["upper"])
+    totals = model.impute(DRAWS_FOR_TOTAL, seed).sum()
+    # With these plotting positions a further draw falls between the two 95% of the time.
+    low, high = np.quantile(totals, [0.025, 0.975], method="weibull")
     outcome = {
+        "total covered": low <= data["y_true"].sum() <= high,
         "covered": inside[model.missing].mean(),
         "failed": not model.converged,
         "warned": bool(caught),
@@ -58,9 +66,10 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replicates", type=int, default=200)
     parser.add_argument("--jobs", type=int, default=-1)
+    parser.add_argument("--only", choices=DESIGNS, action="append")
     options = parser.parse_args()
-    for name, design in DESIGNS.items():
-        jobs = (delayed(replicate)(design, seed) for seed in range(options.replicates))
+    for name in options.only or DESIGNS:
+        jobs = (delayed(replicate)(DESIGNS[name], seed) for seed in range(options.replicates))
         tables, outcomes = zip(*Parallel(options.jobs)(jobs), strict=True)
         means, totals = (
             pd.concat(tables).groupby(level=0, sort=False).mean(),
@@ -77,6 +86,7 @@ def main():
                 *("" if np.isnan(value) else format(value, style) for value, style in cells),
             )
         row("missing values", "", f"{totals['covered'].mean():.1%}", "", "")
+        row("their total", "", f"{totals['total covered'].mean():.1%}", "", "")
 
 
 if __name__ == "__main__":

@@ -41,6 +41,21 @@ def simulated(kind, n, mechanism, missing, seed=0, **design):
     return gdf, w
 
 
+def censored(kind, n, share, limits="top", seed=0, **design):
+    """Return data with about `share` of the responses beyond a known limit.
+
+    The limit is one "top" code, or a floor that differs by "unit", as for a suppressed rate.
+    """
+    data, w = simulated(kind, n, "MAR", 0, seed, **design)
+    y = data["y_true"]
+    if limits == "top":
+        data["lower"], data["upper"] = y.quantile(1 - share), np.inf
+        return data.assign(y=y.mask(y > data["lower"])), w
+    log_size = np.random.default_rng([seed, 1]).normal(0, y.std(), len(y))
+    data["lower"], data["upper"] = -np.inf, (y + log_size).quantile(share) - log_size
+    return data.assign(y=y.mask(y < data["upper"])), w
+
+
 def hide_turnout(gdf, mechanism):
     """Mask log turnout as the paper does: 75% at random, or about 80% by a logistic model."""
     rng, y = np.random.default_rng(0), gdf["log_turnout"]
@@ -61,6 +76,8 @@ def covariates(data):
 
 
 def fit(data, w, mechanism, **options):
+    if "lower" in data:
+        options["bounds"] = (data["lower"], data["upper"])
     if mechanism == "MAR":
         return VB_Error_MAR(data["y"], covariates(data), w, **options)
     return VB_Error_MNAR(data["y"], covariates(data), w, x_miss=["x1"], **options)

@@ -19,13 +19,33 @@ import libpysal
 import numpy as np
 import pandas as pd
 import spreg
-from common import covariates, describe_machine, election, fit, header, row, simulated, timed
+from common import (
+    censored,
+    covariates,
+    describe_machine,
+    election,
+    fit,
+    header,
+    row,
+    simulated,
+    timed,
+)
 from cvxopt import cholmod
 from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+# A share that is top-coded, and the design. Clusters of gaps come from a strong spatial pattern.
+TOP_CODED = {
+    "scattered": (0.3, {}),
+    "clustered": (0.3, {"beta": [1, 0.7, 0.4], "lam": 0.9}),
+    "clustered, half": (0.5, {"beta": [1, 0.7, 0.4], "lam": 0.9}),
+}
+
 
 def load(kind, n, mechanism, missing):
+    if missing in TOP_CODED:
+        share, design = TOP_CODED[missing]
+        return censored(kind, n, share, **design)
     return election(mechanism) if kind == "election" else simulated(kind, n, mechanism, missing)
 
 
@@ -100,6 +120,13 @@ def against_nuts(kind, n):
     )
 
 
+def against_election(*case):
+    """Time a fit in turn with the election's under MNAR, so that both see the same machine."""
+    fits = [(*load(*case), case[2]), (*election("MNAR"), "MNAR")]
+    own, peer = np.median([[time_default(*each, 3)[0] for each in fits] for _ in range(3)], axis=0)
+    return f"{own:.3g}", f"{peer:.3g}", f"{own / peer:.1f}"
+
+
 def import_seconds():
     """Return the time to import spreg, and then the package."""
     code = (
@@ -117,9 +144,9 @@ def isolated(function, *arguments):
         return pool.submit(function, *arguments).result()
 
 
-def scaling(sizes):
+def scaling(sizes, mechanisms=("MAR", "MNAR")):
     columns = ("Fit, s", "Factorisation, ms", "Ratio", "Peak, GB", "Worst error, sd")
-    for mechanism in ("MAR", "MNAR"):
+    for mechanism in mechanisms:
         header(f"{mechanism} beside one factorisation of M_uu", "W", "n", "Missing", *columns)
         for kind in ("rook", "knn"):
             for n, missing in sizes:
@@ -132,7 +159,7 @@ def scaling(sizes):
 
 
 def main():
-    parts = ["spreg", "nuts", "scaling"]
+    parts = ["spreg", "nuts", "scaling", "bounds"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--million", action="store_true", help="add n = 1,000,000")
     parser.add_argument("--only", choices=[*parts, "million"], action="append")
@@ -153,6 +180,11 @@ def main():
             row(*case, *against_nuts(*case))
     if "scaling" in parts:
         scaling([(10**power, missing) for power in (3, 4, 5) for missing in (0.25, 0.75, "hole")])
+    if "bounds" in parts:
+        header("Top codes beside the election", "Gaps", "Fit, s", "Election MNAR, s", "Ratio")
+        for gaps in TOP_CODED:
+            row(gaps, *against_election("rook", 1600, "MAR", gaps))
+        scaling([(10**5, "scattered"), (10**5, "clustered")], ["MAR"])
     if "million" in parts:
         scaling([(10**6, 0.75)])
 
