@@ -10,7 +10,7 @@ from ...model._links import from_lambda, lambda_slope, to_lambda
 from ...samplers._gibbs import GibbsChains, Reference, Sweep
 from .._fit import Run
 from .._sweep_moments import SweepMoments
-from ._box_control import BoxControl
+from ._control import GapControl
 
 # For one-sided differences of a log-determinant, whose rounding error is far smaller still.
 STEP = 1e-6
@@ -26,7 +26,7 @@ class GibbsScore:
 
     def __init__(self, density: JointDensity, chains: GibbsChains, run: Run) -> None:
         self._density, self._model, self.chains, self._run = density, density.model, chains, run
-        self._controls = [BoxControl(self._model, chains)] if chains.box.n_bounded else []
+        self._controls = [GapControl(self._model, chains)] if chains.box.n_bounded else []
         self.restart()
 
     def restart(self) -> None:

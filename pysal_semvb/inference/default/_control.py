@@ -38,7 +38,7 @@ class StandIn:
     freedom: Array
 
 
-class BoxControl:
+class GapControl:
     """A control variate for the gradient. It also sets the chains' number of reflections."""
 
     def __init__(self, model: Model, chains: GibbsChains) -> None:
