@@ -22,7 +22,7 @@ class SweepMoments:
     def __init__(self, chains: GibbsChains, level: float) -> None:
         self._chains, self._anchor = chains, chains.centre()
         self._shift, self._tally = np.zeros(len(self._anchor)), Tally(len(self._anchor))
-        self._level = level
+        self._level, self._wants_tails = level, False
         self._tails: Tails | None = None
 
     def add(self, sweep: Sweep, thetas: Array) -> None:
@@ -32,9 +32,12 @@ class SweepMoments:
         shift *= shift
         shift += sweep.variance
         self._tally.add(shift)
-        if self._tails is None and self._chains.skews(thetas, self._tally.mean):
-            self._tails = Tails(len(thetas), self._level)
-        if self._tails is not None and not self._has_tails(thetas):
+        # Chains differ in theta, so all or none of a sweep must count.
+        if sweep.chains.start == 0:
+            if self._tails is None and self._chains.skews(thetas, self._tally.mean):
+                self._tails = Tails(len(thetas), self._level)
+            self._wants_tails = not self._has_tails(thetas)
+        if self._tails is not None and self._wants_tails:
             self._tails.add(sweep.given.given_the_rest(sweep.state(), slice(None)))
 
     def _moments(self) -> tuple[Array, Array]:

@@ -46,6 +46,18 @@ class Selection:
         surprise *= self.slope(theta)
         return -np.log(total, out=total).sum(axis=-1), gradient, surprise
 
+    def bend(self, thetas: Array, y: Array, rows: slice) -> tuple[Array, Array]:
+        """Return minus the second derivative in y, and the mixed one, averaged over a stack."""
+        slope, sign = self.slope(thetas), self.sign[rows]
+        chance = 1 / (1 + odds_against(self.logit(thetas, y, rows), sign))
+        push = slope * chance * (1 - chance)
+        mixed = np.zeros((thetas.shape[-1], len(sign)))
+        mixed[self.layout.psi_x] = -push.mean(axis=0) * self.x[rows].T
+        if self.fixed is None:
+            by_slope = sign * (1 - chance) - push * (y + self.offset[rows])
+            mixed[self.layout.psi_y] = by_slope.mean(axis=0)
+        return (slope * push).mean(axis=0), mixed
+
 
 def odds_against(logit: Array, sign: Array) -> Array:
     """Return the odds against what happened, capped where they would overflow."""

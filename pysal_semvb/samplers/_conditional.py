@@ -6,20 +6,19 @@ from functools import cached_property
 import numpy as np
 
 from .._types import Array
-from ..model._box import Box
 from ..model._gaps import Gaps
 from ._truncated import TruncatedNormal
 
 
 @dataclass(frozen=True)
 class Conditional:
-    """A Gaussian cut to the box, with precision Q / sigma² and mean ``inverse(Q) @ linear``.
+    """A Gaussian cut to `ranges`, with precision Q / sigma² and mean ``inverse(Q) @ linear``.
 
     Q = M_uu + diag(extra). `lam` and `sigma` are columns, with a row for each chain.
     """
 
     gaps: Gaps
-    box: Box
+    ranges: tuple[Array, Array]
     lam: Array
     sigma: Array
     extra: Array
@@ -42,5 +41,5 @@ class Conditional:
     def given_the_rest(self, y: Array, rows: slice) -> TruncatedNormal:
         """Return some units' distributions, each given all the other responses in `y`."""
         location = y[:, rows] + self.imbalance(y)[:, rows] / self.diagonal[:, rows]
-        box = self.box
-        return TruncatedNormal(location, self.scale[:, rows], box.lower[rows], box.upper[rows])
+        lower, upper = (side[..., rows] for side in self.ranges)
+        return TruncatedNormal(location, self.scale[:, rows], lower, upper)

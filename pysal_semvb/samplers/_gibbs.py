@@ -2,8 +2,8 @@
 
 Given the sites' omega, the missing responses are Gaussian with precision Q / sigma², where
 Q = M_uu + sigma² strength diag(omega). Many chains, each with its own theta, advance together.
-Responses with bounds move one at a time. The free ones are then drawn jointly: the chains' Q differ
-little, so one factor of a reference Q preconditions them all.
+Responses with bounds move one at a time, and so first do all under a sharp term. The free ones are
+then drawn jointly: the chains' Q differ little, so one factor of a reference Q preconditions them.
 """
 
 import threading
@@ -26,10 +26,13 @@ from ._sites import sites_of
 SOLVE_TOLERANCE, UNIT_SOLVE_TOLERANCE = 0.1, 2e-3
 # After this many steps, factorising a chain's own Q is cheaper than going on.
 MAX_SOLVE_STEPS = 25
-# Sweeps that a chain remembers: with bounds, once its reflections are tuned; and at most.
-BOUNDED_MEMORY, MOST_MEMORY = 0.6, 20.0
+# Sweeps that a chain remembers once single-unit moves, with tuned reflections, carry it.
+STEPS_MEMORY = 0.6
 # The variance of a unit's log-odds. At this, skew moves an end of a 95% interval by under 0.02 sd.
 BEND_THAT_SKEWS = 0.5
+# Above this strength omega ties a response so tightly to its last value that a slice step, which
+# treats the term as a bound, repays its cost.
+SHARP_STRENGTH = 1.5
 ALL = slice(None)
 
 
@@ -45,6 +48,7 @@ class Reference:
     omega: Array
     information_share: float
     free: slice
+    sharp: bool
 
     @property
     def terms(self) -> tuple[float, Array]:
@@ -82,13 +86,13 @@ class Sweep:
 class GibbsChains:
     """Parallel Markov chains on the missing responses, all started at `start`.
 
-    `reflections` sets how far a sweep carries the bounded responses. Any number is valid.
+    `reflections` sets how far the single-unit moves carry the responses. Any number is valid.
     """
 
     def __init__(self, model: Model, start: Array, count: int, reflections: int = 0) -> None:
         self._outcome, self._layout, self.sites = model.outcome, model.layout, sites_of(model)
         self.box, self._free, self.reflections = model.box, model.free_gaps, reflections
-        self._steps = SingleUnitSteps(model.outcome.gaps, self.box) if self.box.n_bounded else None
+        self._steps: SingleUnitSteps | None = None
         self.states = np.tile(np.clip(start, self.box.lower, self.box.upper), (count, 1))
         self._means = self.states.copy()
         # One chain at a time falls back on a factor of its own, to bound the memory.
@@ -98,25 +102,31 @@ class GibbsChains:
         """Return the missing responses' mean over some chains' last step."""
         return self._means[among].mean(axis=0)
 
-    def reference(self, thetas: Array, among: slice = ALL) -> Reference:
-        """Return a Q that is typical of some chains' next step."""
-        thetas = thetas[among]
+    def reference(self, thetas: Array) -> Reference:
+        """Return a Q that is typical of the chains' next step."""
         centre, free = thetas.mean(axis=0), self._free.rows
         coupling = np.mean(self._layout.sigma(thetas) ** 2 * self.sites.strength(thetas)[0])
-        omega, curvature = self.sites.typical(centre, self.centre(among))
+        omega, curvature = self.sites.typical(centre, self.centre())
         share = curvature[free].sum() / (omega[free].sum() or 1.0)
-        return Reference(float(centre[self._layout.t]), float(coupling), omega, float(share), free)
+        t = float(centre[self._layout.t])
+        return Reference(t, float(coupling), omega, float(share), free, self.is_sharp(thetas))
 
     def memory(self, thetas: Array, variance: Array) -> float:
         """Return about how many sweeps a chain remembers, given the responses' variances."""
+        if self.is_sharp(thetas):
+            return STEPS_MEMORY
         # The more uncertain a unit's log-odds, the longer omega holds it back.
         memory = float(self.sites.strength(thetas)[0].mean() * variance.mean())
-        return min(memory + BOUNDED_MEMORY * (self._steps is not None), MOST_MEMORY)
+        return memory + STEPS_MEMORY * bool(self.box.n_bounded)
+
+    def is_sharp(self, thetas: Array) -> bool:
+        """Tell whether the terms act so much like bounds that every unit takes a slice step."""
+        return bool(self.sites.strength(thetas)[0].max() > SHARP_STRENGTH)
 
     def skews(self, thetas: Array, variance: Array) -> bool:
         """Tell whether responses with these variances may be too skewed for normal intervals."""
         bend = self.sites.strength(thetas)[0].mean() * variance.mean()
-        return self._steps is not None or bool(bend > BEND_THAT_SKEWS)
+        return bool(self.box.n_bounded or bend > BEND_THAT_SKEWS)
 
     def sweep_at(self, thetas: Array, rng: np.random.Generator) -> Iterator[Sweep]:
         """Factorise a reference, and advance every chain once."""
@@ -133,6 +143,8 @@ class GibbsChains:
         use: Callable[[Sweep], None],
     ) -> Iterator[Sweep]:
         """Advance every chain once, passing each batch to `use` in the thread that made it."""
+        if self._steps is None and (self.box.n_bounded or reference.sharp):
+            self._steps = SingleUnitSteps(self._outcome.gaps)
 
         def work(chains: slice, own_rng: np.random.Generator) -> Sweep:
             sweep = self._advance(chains, thetas[chains], reference, factor, own_rng)
@@ -150,14 +162,18 @@ class GibbsChains:
         rng: np.random.Generator,
     ) -> Sweep:
         lam, sigma = self._layout.lam(thetas), self._layout.sigma(thetas)
+        pull, ranges = self._outcome.pull(thetas), (self.box.lower, self.box.upper)
+        if reference.sharp:
+            self.states[chains] = self._slide(thetas, self.states[chains], pull, rng)
         omega, linear = self.sites.draw(thetas, self.states[chains], rng)
         extra = sigma**2 * self.sites.strength(thetas)[0] * omega
         linear *= sigma**2
-        linear += self._outcome.pull(thetas)
-        given = Conditional(self._outcome.gaps, self.box, lam, sigma, extra, linear)
+        linear += pull
+        given = Conditional(self._outcome.gaps, ranges, lam, sigma, extra, linear)
 
         free, mean = self._free.rows, np.zeros(omega.shape)
-        if self._steps is not None:
+        if self.box.n_bounded:
+            assert self._steps is not None
             mean = self._steps.sweep(self.states[chains], given, self.reflections, rng)
             mean[:, free] = 0
             linear = given.imbalance(mean)[:, free] if self._free.size else linear[:, free]
@@ -165,13 +181,13 @@ class GibbsChains:
         mean[:, free], noise, reference_noise, variance[:, free] = self._draw_free(
             given, linear, self._means[chains, free], reference, factor, rng
         )
-        expected = mean if self._steps is None else mean.copy()
+        expected = mean.copy() if self.box.n_bounded else mean
         freedom = np.empty((len(thetas), self.box.n_bounded))
         sweep = Sweep(
             chains, given, mean, noise, reference_noise, omega[:, free], expected, variance, freedom
         )
         self._means[chains], self.states[chains] = mean, sweep.state()
-        if self._steps is not None:
+        if self.box.n_bounded:
             bounded = self.box.rows
             # The mirror image cancels what the free neighbours' noise does to these moments.
             sides = [
@@ -183,6 +199,15 @@ class GibbsChains:
             variance[:, bounded] = variances.mean(axis=0) + means.var(axis=0)
             freedom[:] = variances.mean(axis=0) / given.scale[:, bounded] ** 2
         return sweep
+
+    def _slide(self, thetas: Array, y: Array, pull: Array, rng: np.random.Generator) -> Array:
+        """Return the states after a slice step for each unit (Neal 2003)."""
+        assert self._steps is not None
+        lower, upper = self.sites.ranges(thetas, y, rng)
+        ranges = np.maximum(lower, self.box.lower), np.minimum(upper, self.box.upper)
+        lam, sigma = self._layout.lam(thetas), self._layout.sigma(thetas)
+        given = Conditional(self._outcome.gaps, ranges, lam, sigma, np.zeros(1), pull)
+        return self._steps.sweep(y, given, self.reflections, rng)
 
     def _draw_free(
         self,
@@ -210,15 +235,31 @@ class GibbsChains:
         own += gaps.gather(reference_lam, errors)
         reference_noise = factor.solve(own)
 
+        precondition = factor.solve
+        if reference.sharp:
+            # The chains' diagonals differ widely, and make up most of Q.
+            typical = gaps.precision.diagonal(reference_lam) + reference_extra
+            ratio = np.sqrt(typical / given.diagonal[:, gaps.rows])
+
+            def precondition(rows: Array) -> Array:
+                return factor.solve(rows * ratio) * ratio
+
         # Both systems are in units of sigma, in which the tolerance is set.
-        mean = self._solve(lam, extra, factor, linear / sigma, guess / sigma)
+        mean = self._solve(lam, extra, precondition, linear / sigma, guess / sigma)
         mean *= sigma
-        noise = self._solve(lam, extra, factor, shock, reference_noise)
+        noise = self._solve(lam, extra, precondition, shock, reference_noise)
         variance = conditional_variance(noise, shock, given.diagonal[:, gaps.rows])
         variance *= sigma**2
         return mean, noise, reference_noise, variance
 
-    def _solve(self, lam: Array, extra: Array, factor: Factor, rhs: Array, start: Array) -> Array:
+    def _solve(
+        self,
+        lam: Array,
+        extra: Array,
+        precondition: Callable[[Array], Array],
+        rhs: Array,
+        start: Array,
+    ) -> Array:
         gaps = self._free
 
         def multiply(values: Array) -> Array:
@@ -228,7 +269,7 @@ class GibbsChains:
 
         solution, unsolved = conjugate_gradients(
             multiply,
-            factor.solve,
+            precondition,
             rhs,
             start,
             tolerance=min(SOLVE_TOLERANCE, UNIT_SOLVE_TOLERANCE * np.sqrt(gaps.size)),

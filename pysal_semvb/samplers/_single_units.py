@@ -11,7 +11,6 @@ from scipy import sparse
 from .._types import Array
 from ..linalg._colouring import independent_sets
 from ..linalg._precision import Factor, precision_terms
-from ..model._box import Box
 from ..model._gaps import Gaps
 from ._conditional import Conditional
 from ._truncated import TruncatedNormal
@@ -25,7 +24,7 @@ INVERSE_ITERATIONS = 3
 class SingleUnitSteps:
     """The gaps sorted into colours, with the rows of M_uu's two terms for each."""
 
-    def __init__(self, gaps: Gaps, box: Box) -> None:
+    def __init__(self, gaps: Gaps) -> None:
         linear, quadratic = precision_terms(gaps.w, gaps.size)
         quadratic = quadratic - sparse.diags_array(quadratic.diagonal())
         colours = independent_sets(abs(linear) + abs(quadratic))
@@ -35,15 +34,15 @@ class SingleUnitSteps:
             (slice(start, stop), linear[units][:, self._order], quadratic[units][:, self._order])
             for units, start, stop in zip(colours, edges, edges[1:], strict=False)
         ]
-        self._lower, self._upper = box.lower[self._order, None], box.upper[self._order, None]
 
     def sweep(
         self, y: Array, given: Conditional, reflections: int, rng: np.random.Generator
     ) -> Array:
         """Return the chains' states after the reflections and one fresh draw of each unit."""
         # Sparse products are quickest with a row for each unit and a column for each chain.
-        state, linear, diagonal, scale = (
-            values.T[self._order] for values in (y, given.linear, given.diagonal, given.scale)
+        state, linear, diagonal, scale, floor, ceiling = (
+            np.atleast_2d(values).T[self._order]
+            for values in (y, given.linear, given.diagonal, given.scale, *given.ranges)
         )
         lam = given.lam[:, 0]
         for step in range(reflections + 1):
@@ -51,7 +50,7 @@ class SingleUnitSteps:
                 centre = (first @ state - lam * (second @ state)) * lam
                 centre += linear[rows]
                 centre /= diagonal[rows]
-                lower, upper = self._lower[rows], self._upper[rows]
+                lower, upper = floor[rows], ceiling[rows]
                 if step < reflections:
                     # A reflection keeps the density, so only the bounds can refuse it.
                     image = 2 * centre - state[rows]

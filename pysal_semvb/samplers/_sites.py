@@ -27,6 +27,9 @@ class Sites(Protocol):
     def typical(self, theta: Array, y: Array) -> tuple[Array, Array]:
         """Return omega's mean, and the terms' own curvature in the same units."""
 
+    def ranges(self, thetas: Array, y: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Draw a level under each term at `y`, and return the range in which it stays above it."""
+
 
 @dataclass(frozen=True)
 class LogisticSites:
@@ -51,6 +54,17 @@ class LogisticSites:
         logit = self.selection.logit(theta, y, self.rows)
         return polya_gamma_mean(logit), (1 - np.tanh(logit / 2) ** 2) / 4
 
+    def ranges(self, thetas: Array, y: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+        sign = self.selection.sign[self.rows]
+        margin = sign * self.selection.logit(thetas, y, self.rows)
+        share = rng.random(y.shape)
+        rise = sign * self.selection.slope(thetas)
+        with np.errstate(divide="ignore", over="ignore"):  # An infinite range is a valid one.
+            # How far the margin may fall before its probability is down to this share.
+            room = np.logaddexp(0, margin + np.log1p(-share)) - np.log(share)
+            room /= np.abs(rise)
+        return np.where(rise > 0, y - room, -np.inf), np.where(rise < 0, y + room, np.inf)
+
 
 class NoSites:
     """Stands in where no term bends the missing responses' density."""
@@ -63,6 +77,9 @@ class NoSites:
 
     def typical(self, theta: Array, y: Array) -> tuple[Array, Array]:
         return np.zeros(y.shape), np.zeros(y.shape)
+
+    def ranges(self, thetas: Array, y: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+        return np.full(y.shape, -np.inf), np.full(y.shape, np.inf)
 
 
 def sites_of(model: Model) -> Sites:

@@ -6,6 +6,7 @@ from scipy import stats
 
 from pysal_semvb.inference._fit import Imputation, Run, Tuning
 from pysal_semvb.inference._posterior import Gaussian, balanced_scores
+from pysal_semvb.inference.default import _control
 from pysal_semvb.inference.default._gibbs_score import GibbsScore
 from pysal_semvb.inference.default._natural_gradient import ascend
 from pysal_semvb.inference.paper._adadelta import optimise
@@ -123,3 +124,31 @@ def test_the_gradient_that_nuts_follows():
 
     expected = oracles.finite_gradient(changed_variables, point, 1e-4)
     np.testing.assert_allclose(target.evaluate(density, point)[1], expected, atol=1e-4)
+
+
+def test_the_control_variate_halves_the_noise_of_strong_selection(monkeypatch):
+    model = cases.make_case(cases.rook(14), lam=0.8, psi_y=1.0).model()
+    thetas = np.tile([0.4, 0.1, -0.1, 1.2, -0.3, -1.0, 0.3, 1.2], (400, 1))
+
+    def variances():
+        chains = GibbsChains(model, np.zeros(model.outcome.n_missing), len(thetas))
+        score = GibbsScore(JointDensity(model, 1e-6), chains, run())
+        for _ in range(8):
+            score.restart()
+            gradients = score(thetas)
+        return gradients.var(axis=0)
+
+    controlled = variances()
+    monkeypatch.setattr(_control, "STRENGTH_THAT_MATTERS", np.inf)
+    assert (controlled / variances())[model.layout.beta].max() < 0.25
+
+
+def test_a_selection_terms_second_derivatives():
+    model = cases.make_case(cases.rook(5), psi_y=1.0).model()
+    rng, rows = np.random.default_rng(0), model.outcome.gaps.rows
+    theta, y = rng.normal(size=8), rng.normal(size=model.outcome.n_missing)
+    curvature, mixed = model.selection.bend(theta[None], y[None], rows)
+    in_y = oracles.finite_gradient(lambda y: model.selection.evaluate(theta, y, rows)[2], y)
+    np.testing.assert_allclose(np.diag(curvature), -in_y, atol=1e-8)
+    in_theta = oracles.finite_gradient(lambda at: model.selection.evaluate(at, y, rows)[2], theta)
+    np.testing.assert_allclose(mixed, in_theta, atol=1e-8)

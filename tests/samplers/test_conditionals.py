@@ -4,6 +4,8 @@ import cases
 import numpy as np
 import oracles
 import pytest
+from scipy.special import expit
+from scipy.stats import kstest
 
 from pysal_semvb.inference.paper import _samplers
 from pysal_semvb.inference.paper._blocks import BlockGroup, Partition
@@ -105,3 +107,20 @@ def test_groups_hold_each_unit_once_and_their_blocks_do_not_touch():
     for group in partition.groups:
         apart = group.block_of_unit[:, None] != group.block_of_unit
         assert not (touching[np.ix_(group.units, group.units)] & apart).any()
+
+
+@pytest.mark.parametrize("psi_y", [-15.0, 15.0])
+def test_a_term_as_sharp_as_a_threshold_is_sampled_in_a_few_sweeps(psi_y):
+    case = cases.make_case(cases.rook(5), gaps=[12], psi_y=1.0)
+    model, rng = case.model(), np.random.default_rng(0)
+    theta = np.r_[THETA[:7], psi_y]
+    chains = GibbsChains(model, np.zeros(1), DRAWS)
+    for _ in range(6):
+        list(chains.sweep_at(np.tile(theta, (DRAWS, 1)), rng))
+    values = model.parameters.natural(theta)
+    mean, variance = oracles.conditional(case.y, case.x, case.w, values[:3], *values[3:5])
+    grid = mean + np.sqrt(variance[0]) * np.linspace(-9, 9, 20_000)
+    density = np.exp(-((grid - mean) ** 2) / (2 * variance[0]))
+    density *= expit(case.x_miss[12] @ values[5:7] + values[7] * grid)
+    reached = np.interp(model.to_response(chains.states)[:, 0], grid, density.cumsum())
+    assert kstest(reached / density.sum(), "uniform").pvalue > 1e-3

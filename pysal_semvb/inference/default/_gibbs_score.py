@@ -26,21 +26,19 @@ class GibbsScore:
 
     def __init__(self, density: JointDensity, chains: GibbsChains, run: Run) -> None:
         self._density, self._model, self.chains, self._run = density, density.model, chains, run
-        self._controls = [GapControl(self._model, chains)] if chains.box.n_bounded else []
+        self._control = GapControl(self._model, chains)
         self.restart()
 
     def restart(self) -> None:
         """Forget what the rounds so far showed of the missing responses."""
         self.moments = SweepMoments(self.chains, self._run.level)
-        for control in self._controls:
-            control.restart()
+        self._control.restart()
 
     def __call__(self, thetas: Array) -> Array:
         """Advance the chains, and return the gradient at each theta."""
         run, n_sweeps = self._run, self._run.tuning.n_sweeps or 1
         precision, reference = self._model.free_gaps.precision, self.chains.reference(thetas)
-        for control in self._controls:
-            control.prepare(thetas, run.rng)
+        self._control.prepare(thetas, run.rng)
         neighbours, steps = _neighbours(reference)
         moved = np.array([precision.log_determinant(*each.terms) for each in neighbours])
         total = np.zeros(thetas.shape)
@@ -50,8 +48,6 @@ class GibbsScore:
             def add_gradient(sweep: Sweep) -> None:
                 own = thetas[sweep.chains]
                 total[sweep.chains] += self._gradient(own, sweep, reference, traces)
-                for control in self._controls:
-                    total[sweep.chains] += control(own, sweep)
 
             for _ in range(n_sweeps):
                 run.tick()
@@ -63,7 +59,7 @@ class GibbsScore:
         outcome, layout, gaps = self._model.outcome, self._model.layout, self._model.free_gaps
         sigma, (by_lambda, by_coupling) = layout.sigma(thetas), traces
         strength, strength_gradient = self.chains.sites.strength(thetas)
-        gradient = outcome.evaluate(thetas, sweep.mean)[1]
+        _, gradient, slopes = outcome.evaluate(thetas, sweep.mean)
 
         def lambda_term(noise: Array, lam: Array) -> Array:
             lagged = gaps.lag(noise)
@@ -82,11 +78,13 @@ class GibbsScore:
         for term in self._model.terms:
             gradient += term.evaluate(thetas, outcome.y_observed, outcome.observed_rows)[1]
             for side in (1, -1):
-                gradient += term.evaluate(thetas, sweep.state(side), outcome.gaps.rows)[1] / 2
+                _, in_theta, in_y = term.evaluate(thetas, sweep.state(side), outcome.gaps.rows)
+                gradient += in_theta / 2
+                slopes += in_y / 2
         gradient += (
             reference.information_share / 2 * strength_gradient * sigma**2 * control[:, None]
         )
-        return gradient
+        return gradient + self._control(thetas, sweep, slopes)
 
 
 def _neighbours(reference: Reference) -> tuple[list[Reference], Array]:
