@@ -1,7 +1,10 @@
 """Dense, slow and plain versions of the mathematics. Nothing here imports the package."""
 
+from functools import partial
+
 import numpy as np
 from scipy import optimize, stats
+from scipy.linalg import block_diag
 from scipy.special import expit, log_expit, ndtr, ndtri
 
 
@@ -200,6 +203,70 @@ def gibbs_mnar(y, x, w, x_miss, sweeps, bounds=(-np.inf, np.inf), psi_y=None):
         kept.append(np.r_[beta, lam, sigma2, psi])
         filled.append(full[gap])
     return np.array(kept[sweeps // 20 :]), np.array(filled[sweeps // 20 :])
+
+
+def lone_gaps_mnar(y, x, w, prior_sd):
+    """The MNAR posterior where no two gaps interact, so that each integrates out by quadrature.
+
+    x selects too. beta, log sigma² and psi are N(0, prior_sd²). Returns parameters and gaps.
+    """
+    rng, gap, k = np.random.default_rng(0), np.isnan(y), x.shape[1]
+    nodes, weights = np.polynomial.hermite_e.hermegauss(40)
+    eigenvalues, own = np.linalg.eigvals(w).real, (w**2).sum(axis=0)[gap]
+
+    def evaluate(points):
+        beta, lam, sigma2 = points[:, :k], points[:, k, None], np.exp(points[:, k + 1, None])
+        psi_x, psi_y = points[:, k + 2 : -1], points[:, -1, None]
+        u = np.where(gap, 0, y - beta @ x.T)
+        errors = u - lam * (u @ w.T)
+        precision, pull = 1 + lam**2 * own, (lam * (errors @ w) - errors)[:, gap]
+        squares = (errors**2).sum(axis=1) - (pull**2 / precision).sum(axis=1)
+        height = np.log(np.abs(1 - lam * eigenvalues)).sum(axis=1) - squares / (2 * sigma2[:, 0])
+        height -= (np.log(precision).sum(axis=1) + (~gap).sum() * points[:, k + 1]) / 2
+        height -= np.logaddexp(0, psi_x @ x[~gap].T + psi_y * y[~gap]).sum(axis=1)
+        centre, sd = beta @ x[gap].T + pull / precision, np.sqrt(sigma2 / precision)
+        base, slope = psi_x @ x[gap].T + psi_y * centre, psi_y * sd
+        height += np.log(1e-300 + expit(base[..., None] + slope[..., None] * nodes) @ weights).sum(
+            1
+        )
+        height -= (np.delete(points, k, axis=1) ** 2).sum(axis=1) / (2 * prior_sd**2)
+        return np.where(np.abs(lam[:, 0]) < 1, height, -np.inf), centre, sd, base, slope
+
+    def slope(point, psi_y):
+        moves = 1e-5 * np.eye(len(point) + 1)[:-1]
+        sides = [evaluate(np.r_[point, psi_y] + sign * moves)[0] for sign in (1, -1)]
+        return (sides[0] - sides[1]) / 2e-5
+
+    # Importance sampling, from a heavy-tailed Laplace approximation at each of many psi_y.
+    parts, point = [], np.zeros(2 * k + 2)
+    limits = [(-0.9, 0.9) if entry == k else (-30, 30) for entry in range(len(point))]
+    for psi_y in np.arange(-7.0, 8):
+        best = optimize.minimize(
+            lambda at, psi_y: -evaluate(np.r_[at, psi_y][None])[0][0],
+            point,
+            psi_y,
+            "L-BFGS-B",
+            bounds=limits,
+        )
+        curvature = -finite_gradient(partial(slope, psi_y=psi_y), best.x, 1e-3)
+        drift = (slope(best.x, psi_y + 0.01) - slope(best.x, psi_y - 0.01)) / 0.02
+        tangent = np.r_[np.linalg.solve(curvature, drift), 1]
+        spread = block_diag(np.linalg.inv(curvature + curvature.T) * 2.2, 0)
+        spread += 0.3 * np.outer(tangent, tangent)
+        parts.append(stats.multivariate_t(np.r_[best.x, psi_y], spread, 6))
+    trials = [part.rvs(7000, rng) for part in parts]
+    with np.errstate(all="ignore"):
+        heights = np.concatenate([evaluate(some)[0] for some in trials])
+    trials = np.vstack(trials)
+    ratios = np.exp(heights - np.nanmax(heights)) / sum(part.pdf(trials) for part in parts)
+    ratios = np.nan_to_num(ratios) / np.nansum(ratios)
+    assert 1 / (ratios @ ratios) > 10_000, 1 / (ratios @ ratios)
+    kept, grid = trials[rng.choice(len(trials), 10_000, p=ratios)], np.linspace(-5, 5, 101)
+    _, centre, sd, base, slope = evaluate(kept)
+    density = -(grid**2) / 2 - np.logaddexp(0, -(base[..., None] + slope[..., None] * grid))
+    scores = grid[(density + rng.gumbel(size=density.shape)).argmax(axis=-1)]
+    kept[:, k + 1] = np.exp(kept[:, k + 1])
+    return kept, centre + sd * scores
 
 
 def finite_gradient(function, point, step=1e-5):

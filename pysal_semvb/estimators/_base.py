@@ -23,7 +23,7 @@ from ..report._maps import imputation_maps
 from ..report._summary import Report, render
 from ._methods import Settings
 from ._recipe import Recipe
-from ._results import Solution, z_table
+from ._results import Solution
 from ._wording import notes, statistics, title
 
 
@@ -47,6 +47,11 @@ def refitting(model: Any, seed: Seed) -> tuple[Recipe, np.random.Generator]:
             f"not {type(model).__name__}."
         )
     return model._recipe, np.random.default_rng(model._refit_seed if seed is None else seed)
+
+
+def estimates_of(model: "FittedModel") -> pd.DataFrame:
+    """Return a fitted model's estimates, whatever has been done to its attributes."""
+    return model._estimates.table.copy()
 
 
 class FittedModel:
@@ -91,7 +96,7 @@ class FittedModel:
         self.vm = covariance[shown, shown].copy()
         pair = [layout.t, layout.log_sigma2]
         self.vm1 = covariance[np.ix_(pair, pair)]
-        self.output = z_table(self._estimates.table.iloc[shown])
+        self.output = self._estimates.tests.iloc[shown].copy()
         self.std_err = self.output["std_err"].to_numpy(copy=True)
         self.z_stat = list(zip(self.output["zt_stat"], self.output["prob"], strict=True))
 
@@ -117,7 +122,8 @@ class FittedModel:
     def _gather_report(self, vm: bool, latex: bool) -> Report:
         problem, settings, fit = self._recipe.problem, self._recipe.settings, self._fit
         table, layout = self._estimates.table, self._parameters.layout
-        bayesian, selection = settings.family != "ML", table.iloc[layout.psi]
+        tests, bayesian = self._estimates.tests, settings.family != "ML"
+        selection = tests.iloc[layout.psi]
         intervals = table[["lower", "median", "upper"]].set_axis(
             ["Lower", "Median" if bayesian else "Estimate", "Upper"], axis=1
         )
@@ -134,12 +140,12 @@ class FittedModel:
             name_y=self.name_y,
             n=self.n,
             y_observed=problem.y[~problem.missing],
-            coefficients=z_table(table.iloc[layout.spreg_betas]),
+            coefficients=tests.iloc[layout.spreg_betas],
             statistics=statistics(problem, settings, fit, self.pr2, self.sig2.item(), criteria),
-            selection=z_table(selection) if len(selection) else None,
+            selection=selection if len(selection) else None,
             intervals=(heading, intervals),
             covariance=self.vm.copy() if vm else None,
-            notes=notes(problem, settings, fit),
+            notes=notes(problem, settings, fit, self._estimates.far_from_normal),
             warnings=[str(warning) for warning in (*problem.warnings, *fit.warnings)],
             latex=latex,
         )

@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._types import Array
-from ..inference._checks import check_boundary, check_bounds, check_selection
+from ..inference._checks import check_boundary, check_bounds
 from ..inference._fit import Run, Tuning
+from ..inference._selection_checks import check_selection
 from ..inputs._build import with_mechanism
 from ..inputs._estimability import check_estimable
 from ..inputs._problem import Problem

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtri
 
 from .._types import Array
 from ..inference._fit import Fit
@@ -12,15 +12,21 @@ from ..inputs._problem import Problem
 from ..linalg._threads import single_threaded_blas
 from ..model._model import Model
 from ._methods import Settings
+from ._probabilities import with_posterior_tails, z_table
 
 
 @dataclass(frozen=True)
 class Estimates:
-    """Point estimates and their covariance, and a table with the intervals."""
+    """Point estimates and their covariance, and a table with the intervals.
+
+    `tests` has spreg's columns. For the parameters in `far_from_normal`, p is the posterior's.
+    """
 
     mean: Array
     covariance: Array
     table: pd.DataFrame
+    tests: pd.DataFrame
+    far_from_normal: list[str]
 
 
 @dataclass(frozen=True)
@@ -53,7 +59,11 @@ class Solution:
             index=list(parameters.layout.names),
             columns=["mean", "sd", "lower", "median", "upper"],
         )
-        return Estimates(mean, covariance, table)
+        if self.settings.family == "ML":
+            return Estimates(mean, covariance, table, z_table(table), [])
+        return Estimates(
+            mean, covariance, table, *with_posterior_tails(z_table(table), posterior, parameters)
+        )
 
     def imputed(self) -> pd.DataFrame:
         """Return every unit's value: observed, or imputed with an interval."""
@@ -86,11 +96,3 @@ class Solution:
         completed = np.repeat(self.problem.y[:, None], size, axis=1)
         completed[self.model.missing_rows] = self.draw_gaps(size, rng).T
         return pd.DataFrame(completed, index=self.problem.index.copy())
-
-
-def z_table(estimates: pd.DataFrame) -> pd.DataFrame:
-    """Return rows of estimates as spreg's `output`, with normal z and p."""
-    mean, sd = estimates["mean"].to_numpy(), estimates["sd"].to_numpy()
-    z = mean / np.where(sd > 0, sd, np.nan)
-    columns = {"coefficients": mean, "std_err": sd, "zt_stat": z, "prob": 2 * ndtr(-np.abs(z))}
-    return pd.DataFrame({"var_names": list(estimates.index), **columns})

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..inference._fit import Fit
+from ..inputs._messages import listing
 from ..inputs._problem import Problem
 from ._methods import Settings
 
@@ -13,6 +14,7 @@ DIAGNOSTICS = {
     "r_hat": "Largest R-hat",
     "ess": "Smallest ESS",
     "divergences": "Divergences",
+    "nodes": "Nodes along psi_y",
     "non_normality": "Non-normality",
 }
 
@@ -70,7 +72,7 @@ def _bounded_counts(problem: Problem) -> list[tuple[str, int]]:
     return counts if problem.bounded.any() else []
 
 
-def notes(problem: Problem, settings: Settings, fit: Fit) -> list[str]:
+def notes(problem: Problem, settings: Settings, fit: Fit, far_from_normal: list[str]) -> list[str]:
     """Return the sentences below the tables."""
     lines = []
     if settings.family != "ML":
@@ -78,13 +80,18 @@ def notes(problem: Problem, settings: Settings, fit: Fit) -> list[str]:
             "Coefficients are posterior means and Std.Error posterior standard deviations; "
             "z and p are normal approximations."
         )
+    if far_from_normal:
+        lines.append(
+            f"The posterior of {listing(far_from_normal, 20)} is far from normal, so there "
+            "Probability is twice the posterior's smaller tail beyond zero, and z is a poor guide."
+        )
     if np.isnan(fit.log_likelihood):
         cause = "under MNAR" if settings.family == "MNAR" else "with bounds"
         lines.append(f"The likelihood has no closed form {cause}: logll, aic and schwarz are NaN.")
     for reference in ("exact", "default"):
-        if f"shift_from_{reference}" in fit.diagnostics:
+        if fit.diagnostics.get(f"shift_from_{reference}"):
             lines.append(
-                f"Largest distance from the {reference} posterior: "
+                f"This is a Gaussian. Largest distance from the {reference} posterior: "
                 f"{fit.diagnostics[f'shift_from_{reference}']:.2f} sd in a median; worst ratio of "
                 f"widths {fit.diagnostics[f'width_ratio_to_{reference}']:.2f}."
             )

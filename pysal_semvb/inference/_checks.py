@@ -7,12 +7,14 @@ from .._types import Array
 from .._warnings import ApproximationWarning, BoundaryWarning, IdentificationWarning
 from ..model._links import to_lambda
 from ..model._model import Model
-from ._fit import Fit, or_use_hmc
-from ._logistic import separates
+from ._fit import Fit
 from ._posterior import Posterior
 
 # A shift in standard deviations, and a relative error in width, beyond which conclusions change.
 SHIFT_THAT_MATTERS, WIDTH_THAT_MATTERS = 0.3, 0.25
+# The default promises medians to 0.1 sd, widths to 7% and the ends of intervals to 0.25 sd. These
+# leave room for the error of the check itself.
+FAITHFUL_SHIFT, FAITHFUL_WIDTH, FAITHFUL_ENDS = 0.08, 0.055, 0.2
 # A second peak counts if a likelihood-ratio test at 1% would keep it, and the valley before it is
 # deep enough for the first peak's curvature to put it two standard errors away.
 RIVAL_DROP, LEAST_VALLEY = 3.3, 0.1
@@ -34,12 +36,25 @@ def distance(model: Model, found: Posterior, reference: Posterior) -> tuple[floa
     return float(shift), float(ratios[np.abs(ratios - 1).argmax()])
 
 
-def compare(model: Model, fit: Fit, reference: Posterior) -> None:
+def is_faithful(model: Model, found: Posterior, exact: Posterior) -> bool:
+    """Tell whether every parameter's median, width and 95% interval are near the exact ones."""
+    # The users' own constant would make the answer depend on where their covariates have zero.
+    parameters, levels = model.standard_parameters, ndtr(np.array([-1.96, -1, 0, 1, 1.96]))
+    own, true = (parameters.link(each.quantiles(parameters, levels)) for each in (found, exact))
+    errors, sd = own - true, (true[3] - true[1]) / 2
+    return bool(
+        (np.abs(errors[2]) < FAITHFUL_SHIFT * sd).all()
+        and (np.abs(errors[3] - errors[1]) / 2 < FAITHFUL_WIDTH * sd).all()
+        and (np.abs(errors[[0, 4]]) < FAITHFUL_ENDS * sd).all()
+    )
+
+
+def compare(model: Model, fit: Fit, reference: Posterior, *, warn: bool = True) -> None:
     """Report the distance from the exact posterior (MAR) or the default fit (MNAR)."""
     shift, width = distance(model, fit.posterior, reference)
     name, method = ("exact", "exact") if model.gaps_integrate_out else ("default", "hvb")
     fit.diagnostics |= {f"shift_from_{name}": shift, f"width_ratio_to_{name}": width}
-    if shift > SHIFT_THAT_MATTERS or abs(width - 1) > WIDTH_THAT_MATTERS:
+    if warn and (shift > SHIFT_THAT_MATTERS or abs(width - 1) > WIDTH_THAT_MATTERS):
         fit.warnings.append(
             ApproximationWarning(
                 f"This fit is far from the {name} posterior: an estimate is off by {shift:.2f} "
@@ -99,44 +114,3 @@ def check_second_peak(model: Model, fit: Fit, t: Array, heights: Array) -> None:
 
 def _interval_of_t(model: Model, fit: Fit) -> Array:
     return fit.posterior.quantiles(model.parameters, np.array([0.025, 0.975]))[:, model.layout.t]
-
-
-def check_selection(model: Model, fit: Fit) -> None:
-    """Warn if the selection model separates, or says little about the response's coefficient."""
-    if model.selection is None:
-        return
-    if separates(model):
-        fit.warnings.append(
-            IdentificationWarning(
-                "The selection model separates: its covariates predict perfectly whether some "
-                "responses are missing, so the prior alone bounds their coefficients. Leave the "
-                "separating covariate out of x_miss, or give it a prior."
-            )
-        )
-    if (place := model.layout.psi_y) is None:
-        return
-    means, covariance = fit.posterior.mixture(model.layout).moments()
-    mean, sd = means[place], np.sqrt(covariance[place, place])
-    advice = f"Compare fixed values with sensitivity(model){or_use_hmc(model)}."
-    if abs(mean) > 5:
-        fit.warnings.append(
-            IdentificationWarning(
-                "The selection model all but separates on the response, as when values are "
-                f"censored, so psi_y is weakly identified and depends on its prior. {advice}"
-            )
-        )
-    elif _is_weak(mean, sd, fit.diagnostics.get("non_normality", 0)):
-        fit.warnings.append(
-            IdentificationWarning(
-                "psi_y is weakly identified: the data say little about how being missing depends "
-                f"on the response, so results lean on the model's normality. {advice}"
-            )
-        )
-
-
-def _is_weak(mean: float, sd: float, non_normality: float) -> bool:
-    """Judge psi_y, in log-odds per residual sd of y.
-
-    Past these limits, NUTS found heavier tails or a second mode that a Gaussian does not show.
-    """
-    return (sd > 0.25 and abs(mean) < 6 * sd) or (sd > 0.15 and non_normality > 0.55)

@@ -24,6 +24,10 @@ class ExactPosterior:
         resolution = COARSE_CELL if coarseness >= 1 else FINE_CELL
         self.posterior = Quadrature(model, self.likelihood, resolution)
 
+    def refine(self) -> None:
+        """Make the posterior fine enough to be a result."""
+        self.posterior = Quadrature(self._model, self.likelihood, FINE_CELL)
+
     def gaussian(self) -> Gaussian:
         """Return the Gaussian with the same moments, for the outcome's own parameters."""
         own = self._model.layout.outcome

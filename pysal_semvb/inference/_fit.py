@@ -106,7 +106,7 @@ class Fit:
     def inherit(self, pilot: "Fit") -> None:
         """Take over the doubts about a pilot fit that this one was checked against."""
         if not pilot.converged:
-            self.fail('the default method, which checks it, did not settle. Use method="hmc".')
+            self.fail("the default method, which checks it, did not settle. Run it to see why.")
         self.warnings += [
             warning for warning in pilot.warnings if not isinstance(warning, ConvergenceWarning)
         ]

@@ -1,11 +1,10 @@
-"""Logistic regression by Newton's method: a start for the selection model, and a check on it."""
+"""Logistic regressions that start the selection model, and that check it."""
 
 import numpy as np
-from scipy.special import expit
 
 from .._types import Array
+from ..linalg._logistic import logistic_mode
 from ..model._model import Model
-from ..model._parameters import Affine
 from ._posterior import Gaussian
 
 
@@ -15,41 +14,40 @@ def with_selection_start(model: Model, outcome: Gaussian, y_missing: Array) -> G
     if selection is None:
         return outcome
     response = model.outcome.complete(y_missing) + selection.offset
-    own = model.layout.psi
-    prior = Affine(model.prior.scores.matrix[own, own], model.prior.scores.shift[own])
     if selection.fixed is None:
-        return outcome.beside(
-            _fit(np.vstack([selection.x.T, response]).T, 0.0, selection.sign, prior)
-        )
-    return outcome.beside(_fit(selection.x, selection.fixed * response, selection.sign, prior))
+        return outcome.beside(_regress(model, np.column_stack([selection.x, response])))
+    return outcome.beside(_regress(model, selection.x, selection.fixed * response))
 
 
-def separates(model: Model) -> bool:
-    """Tell whether the selection covariates predict some units' response or absence perfectly."""
+def at_random_start(model: Model, outcome: Gaussian) -> Gaussian:
+    """Extend a start for the outcome's parameters to psi_x, given that psi_y is zero."""
+    assert model.selection is not None
+    return outcome.beside(_regress(model, model.selection.x))
+
+
+def instruments(model: Model, y: Array) -> Array:
+    """Return what predicts a response without it: x, and the given neighbours' residuals."""
+    assert model.selection is not None
+    return np.column_stack([model.x, model.outcome.w @ np.where(model.selection.sign > 0, 0, y)])
+
+
+def instrumented_z(model: Model, y_missing: Array) -> float:
+    """Return the z-statistic of psi_y with each response replaced by its prediction.
+
+    It tests MAR without leaning on normality. `y_missing` supplies any gaps that count as given.
+    """
     selection = model.selection
     assert selection is not None
-    size = selection.x.shape[1]
-    # With next to no prior, separation leaves a direction with next to no curvature.
-    fit = _fit(selection.x, 0.0, selection.sign, Affine(1e-5 * np.eye(size), np.zeros(size)))
-    return bool(np.linalg.norm(fit.root, 2) > 30)
+    y, given = model.outcome.complete(y_missing), selection.sign < 0
+    features = instruments(model, y)
+    predicted = features @ np.linalg.lstsq(features[given], y[given])[0] + selection.offset
+    fit = _regress(model, np.column_stack([selection.x, predicted]))
+    return float(fit.mean[-1] / np.linalg.norm(fit.root[-1]))
 
 
-def _fit(x: Array, offset: Array | float, sign: Array, prior: Affine) -> Gaussian:
-    def cost(psi: Array) -> tuple[float, Array]:
-        margin = sign * (x @ psi + offset)
-        softplus = np.maximum(-margin, 0) + np.log1p(np.exp(-np.abs(margin)))
-        return softplus.sum() + prior(psi) @ prior(psi) / 2, margin
-
-    psi = np.zeros(x.shape[1])
-    value, margin = cost(psi)
-    for _ in range(60):
-        miss = expit(-margin)
-        gradient = (sign * miss) @ x - prior(psi) @ prior.matrix
-        curvature = x.T * (miss * (1 - miss)) @ x + prior.matrix.T @ prior.matrix
-        step = np.linalg.solve(curvature, gradient)
-        if step @ gradient < 1e-7:
-            break
-        while (trial := cost(psi + step))[0] > value:
-            step /= 2
-        psi, (value, margin) = psi + step, trial
-    return Gaussian(psi, np.linalg.inv(np.linalg.cholesky(curvature)).T)
+def _regress(model: Model, x: Array, offset: Array | float = 0.0) -> Gaussian:
+    """Regress absence on `x`, whose columns take the priors of psi's first entries."""
+    assert model.selection is not None
+    own, prior = model.layout.psi, model.prior.scores
+    matrix = prior.matrix[own, own][:, : x.shape[1]]
+    return Gaussian(*logistic_mode(x, offset, model.selection.sign, matrix, prior.shift[own]))

@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 from scipy.linalg import block_diag
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from .._types import Array
 from ..model._layout import Layout
@@ -82,9 +82,9 @@ class Gaussian:
     def draw(self, size: int, rng: np.random.Generator) -> Array:
         return self.place(rng.standard_normal((size, len(self.mean))))
 
-    def mixture(self, layout: Layout) -> Mixture:
-        count, (nodes, weights) = len(layout.linked), hermegauss(HERMITE_NODES)
-        cells = np.indices([HERMITE_NODES] * count).reshape(count, -1).T
+    def mixture(self, layout: Layout, n_nodes: int = HERMITE_NODES) -> Mixture:
+        count, (nodes, weights) = len(layout.linked), hermegauss(n_nodes)
+        cells = np.indices([n_nodes] * count).reshape(count, -1).T
         # Rotate the scores so that the linked entries depend on the first few alone.
         rotated = self.root @ np.linalg.qr(self.root[layout.linked].T, mode="complete")[0]
         return Mixture(
@@ -126,3 +126,20 @@ def balanced_scores(count: int, size: int, rng: np.random.Generator) -> Array:
     basis, triangle = np.linalg.qr(rng.standard_normal((pairs, size)))
     half = basis * np.sign(np.diag(triangle)) * np.sqrt(pairs)
     return np.vstack([half, -half])
+
+
+def mixture_quantiles(weights: Array, means: Array, sds: Array, levels: Array) -> Array:
+    """Return quantiles of each column's normal mixture, by Newton steps on the probit scale."""
+    wanted = ndtri(levels)[:, None]
+    each = means + wanted[:, None] * sds
+    low, high, guess = each.min(axis=1), each.max(axis=1), weights @ each
+    for _ in range(100):
+        scores = (guess[:, None] - means) / sds
+        reached = ndtri(np.clip(weights @ ndtr(scores), 1e-15, 1 - 1e-15))
+        if np.abs(reached - wanted).max() < 1e-5:
+            break
+        low, high = np.where(reached < wanted, guess, low), np.where(reached > wanted, guess, high)
+        slope = weights @ (np.exp(-(scores**2) / 2) / sds) * np.exp(reached**2 / 2)
+        guess = guess + (wanted - reached) / np.maximum(slope, 1e-200)
+        guess = np.where((low <= guess) & (guess <= high), guess, (low + high) / 2)
+    return guess

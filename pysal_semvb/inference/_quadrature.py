@@ -4,14 +4,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtr, ndtri
 
 from .._types import Array
 from ..model._layout import Layout
 from ..model._marginal import DROP, MarginalLikelihood
 from ..model._model import Model
 from ..model._parameters import Parameters
-from ._posterior import Mixture
+from ._posterior import Mixture, mixture_quantiles
 
 # Cells along each axis of the first grid, which spans about 11 sd: four to an sd.
 CELLS = 48
@@ -167,22 +166,5 @@ class Quadrature:
         kept = mass > 1e-6 * mass.max()
         means = (slices.v_mean[:, ::3] @ basis.mT)[kept]
         sds = np.sqrt((slices.v_variance[:, ::3] @ (basis**2).mT)[kept])
-        beta = _mixture_quantiles(mass[kept] / mass[kept].sum(), means, sds, levels)
+        beta = mixture_quantiles(mass[kept] / mass[kept].sum(), means, sds, levels)
         return layout.join(beta=beta, t=t, log_sigma2=log_sigma2) + linear.shift
-
-
-def _mixture_quantiles(weights: Array, means: Array, sds: Array, levels: Array) -> Array:
-    """Return quantiles of each column's normal mixture, by Newton steps on the probit scale."""
-    wanted = ndtri(levels)[:, None]
-    each = means + wanted[:, None] * sds
-    low, high, guess = each.min(axis=1), each.max(axis=1), weights @ each
-    for _ in range(100):
-        scores = (guess[:, None] - means) / sds
-        reached = ndtri(np.clip(weights @ ndtr(scores), 1e-15, 1 - 1e-15))
-        if np.abs(reached - wanted).max() < 1e-5:
-            break
-        low, high = np.where(reached < wanted, guess, low), np.where(reached > wanted, guess, high)
-        slope = weights @ (np.exp(-(scores**2) / 2) / sds) * np.exp(reached**2 / 2)
-        guess = guess + (wanted - reached) / np.maximum(slope, 1e-200)
-        guess = np.where((low <= guess) & (guess <= high), guess, (low + high) / 2)
-    return guess

@@ -27,6 +27,7 @@ from ._formula import Evaluated
 from ._labels import is_default
 from ._messages import check_between, listing
 from ._problem import Grouping, Mechanism, Problem
+from ._separation import find_separation
 from ._weights import label_warnings, prepare_weights, read_weights
 
 # Labels that results use beside the coefficients' names.
@@ -182,10 +183,16 @@ def with_mechanism(
     # The response's coefficient is named first, so that a clash renames the covariate.
     own, *others = distinct_names([terms[-1], *terms[:-1]], problem.parameter_names, notes)
     fixed = None if psi_y is None else check_between("psi_y", psi_y)
-    mechanism = Mechanism(design, problem.missing & ~problem.bounded, fixed)
-    check_mechanism(mechanism, problem)
-    names = (*problem.parameter_names, *others, own)
-    return replace(problem, mechanism=mechanism, parameter_names=names, notes=tuple(notes))
+    absent = problem.missing & ~problem.bounded
+    check_mechanism(design, absent, problem)
+    widest_prior, found = find_separation(design, absent)
+    return replace(
+        problem,
+        mechanism=Mechanism(design, absent, fixed, widest_prior),
+        parameter_names=(*problem.parameter_names, *others, own),
+        notes=tuple(notes),
+        warnings=(*problem.warnings, *found),
+    )
 
 
 def _is_names(x_miss: Any, n: int) -> bool:

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._types import Array
 from ._messages import listing
-from ._problem import Design, Mechanism, Problem
+from ._problem import Design, Problem
 
 # Below this relative singular value, rounding in the data decides the coefficients.
 COLLINEAR = 1e-7
@@ -40,21 +40,20 @@ def check_estimable(problem: Problem) -> None:
         )
 
 
-def check_mechanism(mechanism: Mechanism, problem: Problem) -> None:
+def check_mechanism(design: Design, absent: Array, problem: Problem) -> None:
     """Raise a ValueError if a selection model for the problem's response cannot be estimated."""
     name = problem.name_y
-    if problem.missing.any() and not mechanism.absent.any():
+    if problem.missing.any() and not absent.any():
         raise ValueError(
             f"Every gap in {name!r} has a bound, so all were censored and none withheld: there is "
             "no selection to model, and no psi_y to vary. VB_Error_MAR with the same bounds is the "
             "whole model. For a gap that was withheld, give NaN as its bounds."
         )
-    if not mechanism.absent.any():
+    if not absent.any():
         raise ValueError(
             f"{name!r} has no missing values, so there is no selection to model. Use "
             "VB_Error_MAR, or pass missing_values if the gaps are coded."
         )
-    design = mechanism.design
     _check_rank(design, _triangle(design.standardised()[0]), "in x_miss")
 
 

@@ -43,12 +43,13 @@ class Mechanism:
     """The logistic model of non-response.
 
     `absent` is its outcome. It leaves out gaps that were censored, not withheld, and values that
-    cross-validation hides.
+    cross-validation hides. `widest_prior` limits the default prior of each standardised column.
     """
 
     design: Design
     absent: Array
     psi_y: float | None
+    widest_prior: Array
 
 
 @dataclass(frozen=True)

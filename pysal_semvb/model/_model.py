@@ -16,7 +16,7 @@ from ._gaps import Gaps
 from ._layout import Layout
 from ._outcome import Outcome
 from ._parameters import Affine, Parameters
-from ._priors import Prior, Priors
+from ._priors import Prior, Priors, default_sds
 from ._process import ErrorProcess
 from ._selection import Selection
 from ._terms import UnitTerm
@@ -79,7 +79,8 @@ class Model:
             for maps in (standard, natural)
         )
         self.parameters = Parameters(self.layout, to_natural)
-        self.prior = Prior(priors, self.layout, design.constants, to_standard, to_natural)
+        self.standard_parameters = Parameters(self.layout, to_standard)
+        self.prior = Prior(priors, self.layout, default_sds(problem), to_standard, to_natural)
 
     @property
     def gaps_integrate_out(self) -> bool:

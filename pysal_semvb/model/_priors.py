@@ -9,6 +9,7 @@ from scipy.special import log_ndtr
 
 from .._types import Array
 from ..inputs._messages import listing
+from ..inputs._problem import Problem
 from ._layout import Layout
 from ._links import SLOPE
 from ._parameters import Affine
@@ -24,7 +25,8 @@ class Priors:
 
     Each is a pair ``(mean, sd)``. Whatever is left out keeps its default, which follows the data's
     units: on centred and scaled data, N(0, 2.5²) for the constant, N(0, 100²) for slopes and
-    log sigma-square, N(0, 10²) for selection coefficients, and a uniform lambda.
+    log sigma-square, N(0, 10²) for selection coefficients, and a uniform lambda. A dummy that
+    separates the selection model gets N(0, 2.5²) for its log-odds, with a warning.
 
     Parameters
     ----------
@@ -78,6 +80,18 @@ def _check_pair(field: str, pair: Any) -> None:
         raise ValueError(message)
 
 
+def default_sds(problem: Problem) -> dict[str, Array | float]:
+    """Return the default priors' standard deviations on centred and scaled data, by part."""
+    sds: dict[str, Array | float] = {
+        "beta": np.where(problem.design.constants, CONSTANT_SD, SLOPE_SD),
+        "t": np.inf,
+        "log_sigma2": LOG_SIGMA2_SD,
+    }
+    if problem.mechanism is not None:
+        sds["psi"] = np.minimum(PSI_SD, np.r_[problem.mechanism.widest_prior, np.inf])
+    return sds
+
+
 class Prior:
     """The prior density of theta. Each row of `scores` is standard normal; t's row is empty."""
 
@@ -85,24 +99,20 @@ class Prior:
         self,
         priors: Priors,
         layout: Layout,
-        constants: Array,
+        defaults: Mapping[str, Array | float],
         standard: Affine,
         natural: Affine,
     ) -> None:
         self._t, names = layout.t, layout.names
-        defaults: dict[str, Array | float] = {
-            "beta": np.where(constants, CONSTANT_SD, SLOPE_SD),
-            "t": np.inf,
-            "log_sigma2": LOG_SIGMA2_SD,
-            "psi": PSI_SD,
-        }
         places = {name: range(len(names))[place] for name, place in layout.places.items()}
         sds = np.concatenate([np.resize(defaults[name], len(places[name])) for name in places])
         matrix, shift = standard.matrix / sds[:, None], standard.shift / sds
+        self.psi_y_stated = False
         for field in (name for name in places if name != "t"):
             rows = places[field]
             for row, mean, sd in _stated_rows(field, getattr(priors, field), rows, names):
                 matrix[row], shift[row] = natural.matrix[row] / sd, (natural.shift[row] - mean) / sd
+                self.psi_y_stated |= row == layout.psi_y
         self._logit = _stated_rows("logit_lambda", priors.logit_lambda, places["t"], names)
         used = np.flatnonzero(natural.matrix.any(axis=1) & matrix.any(axis=1))
         self.scores = Affine(

@@ -21,6 +21,11 @@ class Selection:
     layout: Layout
     fixed: float | None
 
+    @property
+    def unit(self) -> float:
+        """The psi_y that spreads the log-odds by one sd, beyond what the covariates explain."""
+        return float(1 / np.sqrt(1 + self.offset.var()))
+
     def slope(self, theta: Array) -> Array:
         """Return the response's coefficient, with a last axis of length one."""
         if self.fixed is None:

@@ -119,9 +119,9 @@ def test_refusals(base):
             cross_validate(base, folds)
 
 
-def test_warnings_of_workers_reach_the_caller(houses):
+def test_warnings_of_workers_reach_the_caller():
     with pytest.warns(ConvergenceWarning):
-        model = cases.fit_houses(*houses, max_iter=1)
+        model = cases.make_case(cases.rook(8), psi_y=0.5).fit(psi_y=0.5, max_iter=1)
     with pytest.warns(ConvergenceWarning, match="At fold 1, fold 2: The fit did not converge"):
         cross_validate(model, 2, n_jobs=2)
 

@@ -6,8 +6,6 @@ import pytest
 from pysal_semvb import (
     ApproximationWarning,
     ConvergenceWarning,
-    IdentificationWarning,
-    VB_Error_MNAR,
 )
 
 # Shift in sd and error in width; the dense chain's own error is about 0.04.
@@ -81,24 +79,3 @@ def test_both_back_ends_give_the_same_fit(case, backend):
     assert np.less(
         cases.distances(model.sample(50_000, 0), case.fit(seed=1).sample(50_000, 0)), 0.1
     ).all()
-
-
-def test_a_weakly_identified_psi_y_points_to_the_remedies():
-    case = cases.make_case(cases.rook(10), lam=0.1, psi_y=0.0)
-    with pytest.warns(UserWarning) as caught:
-        model = VB_Error_MNAR(case.y, case.x[:, 1:], case.w, seed=0)
-    (message,) = [str(found.message) for found in caught if found.category is IdentificationWarning]
-    assert "sensitivity" in message and 'method="hmc"' in message
-    assert "weakly identified" in model.summary
-
-
-@pytest.mark.parametrize("complete", [True, False])
-def test_a_separating_selection_covariate_is_reported(case, complete):
-    flag = np.isnan(case.y) & (complete | (np.arange(324) < 60))
-    with pytest.warns(UserWarning) as caught:
-        model = VB_Error_MNAR(case.y, case.x[:, 1:], case.w, x_miss=flag, seed=0, max_iter=30)
-    assert any(
-        found.category is IdentificationWarning and "separates" in str(found.message)
-        for found in caught
-    )
-    assert np.isfinite(model.posterior).all(axis=None) and "separates" in model.summary

@@ -4,14 +4,16 @@ import oracles
 import pytest
 from scipy import stats
 
+from pysal_semvb import Priors
 from pysal_semvb.inference._fit import Imputation, Run, Tuning
 from pysal_semvb.inference._posterior import Gaussian, balanced_scores
 from pysal_semvb.inference.default import _control
 from pysal_semvb.inference.default._gibbs_score import GibbsScore
 from pysal_semvb.inference.default._natural_gradient import ascend
+from pysal_semvb.inference.default._sampled import fit_sampled
 from pysal_semvb.inference.paper._adadelta import optimise
 from pysal_semvb.inference.paper._factor_gaussian import FactorGaussian
-from pysal_semvb.inference.reference._nuts import Target
+from pysal_semvb.inference.reference._targets import RidgeTarget, Target
 from pysal_semvb.model._joint import JointDensity
 from pysal_semvb.samplers._gibbs import GibbsChains
 
@@ -152,3 +154,26 @@ def test_a_selection_terms_second_derivatives():
     np.testing.assert_allclose(np.diag(curvature), -in_y, atol=1e-8)
     in_theta = oracles.finite_gradient(lambda at: model.selection.evaluate(at, y, rows)[2], theta)
     np.testing.assert_allclose(mixed, in_theta, atol=1e-8)
+
+
+def test_the_gradient_that_nuts_follows_along_a_ridge():
+    model = cases.make_case(cases.rook(6), psi_y=1.0).model(Priors())
+    pilot = fit_sampled(model, run())
+    target = RidgeTarget(model, pilot.posterior, pilot.imputation, run())
+    density = JointDensity(model, 1e-8)
+    density.log_determinant.cover(-2, 2)
+    point = np.random.default_rng(0).normal(size=8 + model.outcome.n_missing)
+
+    def changed_variables(point):
+        def forward(point):
+            return np.concatenate(target.split(point)[:2])
+
+        volume = np.linalg.slogdet(oracles.finite_gradient(forward, point, 1e-4))[1]
+        return density.evaluate(*target.split(point)[:2])[0] + volume
+
+    expected = oracles.finite_gradient(changed_variables, point, 1e-4)
+    np.testing.assert_allclose(target.evaluate(density, point)[1], expected, atol=1e-3)
+    rise = target.evaluate(density, point)[0] - target.evaluate(density, point / 2)[0]
+    assert rise == pytest.approx(changed_variables(point) - changed_variables(point / 2), abs=1e-4)
+    starts = [target.split(start)[0][-1] for start in target.starts(2, np.random.default_rng(0))]
+    np.testing.assert_allclose(starts, pilot.posterior.along([0.01, 0.99]))

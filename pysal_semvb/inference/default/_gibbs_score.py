@@ -14,6 +14,8 @@ from ._control import GapControl
 
 # For one-sided differences of a log-determinant, whose rounding error is far smaller still.
 STEP = 1e-6
+# Enough for the control variate to cancel what is left of the lag.
+SETTLING_SWEEPS = 2
 
 
 class GibbsScore:
@@ -33,6 +35,12 @@ class GibbsScore:
         """Forget what the rounds so far showed of the missing responses."""
         self.moments = SweepMoments(self.chains, self._run.level)
         self._control.restart()
+
+    def settle(self, thetas: Array) -> None:
+        """Bring the chains from afar to `thetas`."""
+        for _ in range(SETTLING_SWEEPS):
+            for _ in self.chains.sweep_at(thetas, self._run.rng):
+                pass
 
     def __call__(self, thetas: Array) -> Array:
         """Advance the chains, and return the gradient at each theta."""

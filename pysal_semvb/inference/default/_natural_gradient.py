@@ -47,6 +47,7 @@ class Ascent:
     converged: bool
     error: float
     curvedness: float
+    n_averaged: int = 0
 
     @property
     def path(self) -> Array:
@@ -62,8 +63,12 @@ def ascend(
     tol: float,
     max_iter: int,
     on_restart: Callable[[], None] = lambda: None,
+    hopeless: Callable[[Gaussian], bool] = lambda q: False,
 ) -> Ascent:
-    """Maximise the ELBO. `on_restart` hears when the rounds so far are left out of the average."""
+    """Maximise the ELBO, unless a round's Gaussian shows that to be `hopeless`.
+
+    `on_restart` hears when the rounds so far are left out of the average.
+    """
     q, identity = start, np.eye(len(start.mean))
     visited: list[Gaussian] = []
     settled: list[tuple[Gaussian, Array]] = []
@@ -90,6 +95,8 @@ def ascend(
                 return result
         rate = 1 / (1 + min(noise, MOST_DAMPING)) / np.sqrt(max(1, len(settled) / FULL_STEPS))
         q = _step(q, rate * pull, identity + rate * (curvature - identity))
+        if hopeless(q):
+            return Ascent(q, visited, False, np.inf, np.nan)
     return result if len(settled) >= MIN_AVERAGED else Ascent(q, visited, False, np.inf, np.nan)
 
 
@@ -124,16 +131,14 @@ def _average(
     whitened = np.array([raw for _, raw in rounds]) @ frame.root
     pull, curvature = whitened.mean(axis=(0, 1)), _pooled_curvature(points, whitened)
     unexplained = whitened - pull + points @ curvature
-    # Rounds this far apart are taken to have independent noise.
-    lag = max(2, len(rounds) // 3)
-    error = _monte_carlo_error(unexplained, lag)
+    error = monte_carlo_error(unexplained)
 
     remaining = max(np.abs(pull).max(), np.abs(curvature - np.eye(len(pull))).max())
     # The linear fit is carried over the remaining distance, with an error of second order.
     converged = bool(error < tol and remaining**2 / 2 < tol)
     along_entries = unexplained @ (frame.root.T / np.linalg.norm(frame.root, axis=1))
     best = _step(frame, pull, curvature)
-    return Ascent(best, visited, converged, error, _steady_size(along_entries, lag))
+    return Ascent(best, visited, converged, error, _steady_size(along_entries), len(rounds))
 
 
 def _pooled_curvature(points: Array, whitened: Array) -> Array:
@@ -144,17 +149,24 @@ def _pooled_curvature(points: Array, whitened: Array) -> Array:
     return -(slopes + slopes.T) / 2
 
 
-def _monte_carlo_error(unexplained: Array, lag: int) -> float:
+def _distant(rounds: Array) -> int:
+    """Return how far apart rounds are taken to have independent noise."""
+    return max(2, len(rounds) // 3)
+
+
+def monte_carlo_error(unexplained: Array) -> float:
     """Return the standard error of the mean gradient, taking each chain's noise to be AR(1)."""
+    lags = (1, _distant(unexplained))
     # Differences between rounds cancel each point's curvedness, and leave the chains' noise.
-    near, far = (_largest_variance(unexplained[i:] - unexplained[:-i]) / 2 for i in (1, lag))
+    near, far = (_largest_variance(unexplained[i:] - unexplained[:-i]) / 2 for i in lags)
     noise = max(near, far, 1e-300)
     memory = min(1 - near / noise, MOST_MEMORY)
     count = unexplained.shape[0] * unexplained.shape[1]
     return float(np.sqrt(noise * (1 + memory) / (1 - memory) / count))
 
 
-def _steady_size(unexplained: Array, lag: int) -> float:
+def _steady_size(unexplained: Array) -> float:
     """Return the largest root mean square of what early and late rounds share: not noise."""
+    lag = _distant(unexplained)
     early, late = unexplained[:lag], unexplained[max(lag, len(unexplained) - lag) :]
     return float(np.sqrt(max(np.mean(early.mean(axis=0) * late.mean(axis=0), axis=0).max(), 0)))

@@ -12,7 +12,7 @@ from ..._types import Array
 from ...model._joint import JointDensity
 from ...model._model import Model
 from ...samplers._direct import Direct
-from .._checks import distance
+from .._checks import compare, distance
 from .._exact import ExactPosterior
 from .._fit import Fit, Run
 from .._imputation import impute_directly
@@ -78,7 +78,9 @@ def fit_hybrid_mnar(model: Model, run: Run, *, blocks: bool, random_scan: bool =
     """Fit by Metropolis-Hastings in one block, in all blocks, or in a few random ones."""
     assert model.selection is not None
     outcome, tuning = model.outcome, run.tuning
-    pilot_fit = fit_sampled(model, run.untuned())
+    default = pilot_fit = fit_sampled(model, run.untuned())
+    if not isinstance(default.posterior, Gaussian):
+        pilot_fit = fit_sampled(model, run.untuned(), one_gaussian=True)
     pilot, completer = pilot_fit.posterior, pilot_fit.imputation.completer
     assert isinstance(pilot, Gaussian) and isinstance(completer, GibbsCompleter)
     trial = hard_case(model, pilot)
@@ -107,16 +109,16 @@ def fit_hybrid_mnar(model: Model, run: Run, *, blocks: bool, random_scan: bool =
     fit.acceptance = float(sampler.accepted.sum() / sampler.proposed.sum())
     fit.judge(optimum.converged or hopeless, optimum.error)
     shift, width = distance(model, posterior, pilot)
-    fit.diagnostics |= {"shift_from_default": shift, "width_ratio_to_default": width}
     stuck = (sampler.accepted < STUCK_ACCEPTANCE * sampler.proposed).any()
     if stuck or hopeless or _lagged(shift, width, optimum.error):
         fit.fail(
             f"the chain of missing values sticks ({fit.acceptance:.0%} of proposals accepted, "
             f"{sampler.n_sweeps} sweeps). Estimates are up to {shift:.2f} standard deviations from "
-            f"the default method's, and an interval has {width:.2f} times its width there. "
+            f"the best Gaussian's, and an interval has {width:.2f} times its width there. "
             'Use smaller blocks, more sweeps, or method="hvb".'
         )
-    fit.inherit(pilot_fit)
+    compare(model, fit, default.posterior, warn=fit.converged)
+    fit.inherit(default)
     return fit
 
 

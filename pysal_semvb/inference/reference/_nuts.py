@@ -13,9 +13,12 @@ from ...model._model import Model
 from .._exact import ExactPosterior
 from .._fit import Fit, Imputation, Run
 from .._imputation import DirectCompleter, impute_directly
-from .._posterior import Chains, Gaussian
+from .._posterior import Chains, Gaussian, Posterior
+from .._ridge import Ridge
 from .._sweep_moments import GibbsCompleter
-from ..default._sampled import START_COARSENESS, fit_sampled
+from ..default._sampled import fit_sampled
+from ..default._sampling import START_COARSENESS
+from ._targets import RidgeTarget, Target
 
 N_CHAINS, FIRST_DRAWS, WARM_UP = 2, 500, 200
 # Longer trajectories cost more and were not found to mix better.
@@ -25,45 +28,8 @@ MAX_R_HAT, MAX_DIVERGENT_SHARE = 1.01, 0.005
 PARALLEL_UNITS = 2000
 # The chains keep no missing responses, so skewed intervals come from Gibbs draws at these many.
 THETAS_FOR_ENDS = 100
-
-
-class Target:
-    """The joint density in coordinates that a pilot fit makes roughly standard normal.
-
-    Missing responses are measured from their regression on theta, in units that grow with sigma.
-    That removes most of their dependence on theta, which is what slows the sampler.
-    """
-
-    def __init__(self, model: Model, pilot: Gaussian, imputation: Imputation, run: Run) -> None:
-        self.pilot, self.size, self._log_sigma2 = pilot, len(pilot.mean), model.layout.log_sigma2
-        self.centre, self.scale = imputation.mean, np.sqrt(imputation.variance)
-        self.tolerance = run.interpolation_tolerance(model)
-        sides = [
-            [model.outcome.conditional_mean(pilot.mean + sign * axis / 10) for axis in pilot.root.T]
-            for sign in (1, -1)
-        ]
-        self.loadings = 5 * (np.array(sides[0]) - np.array(sides[1]))
-
-    def split(self, point: Array) -> tuple[Array, Array, Array]:
-        """Return theta, the missing responses, and their scale."""
-        scores = point[: self.size]
-        theta = self.pilot.place(scores)
-        scale = self.scale * np.exp(
-            (theta[self._log_sigma2] - self.pilot.mean[self._log_sigma2]) / 2
-        )
-        return theta, self.centre + scores @ self.loadings + scale * point[self.size :], scale
-
-    def evaluate(self, density: JointDensity, point: Array) -> tuple[float, Array]:
-        """Return the log density and its gradient."""
-        if not np.abs(point[: self.size]).max() < 100:  # Only a diverging trajectory gets here.
-            return -np.inf, np.zeros(len(point))
-        theta, y, scale = self.split(point)
-        with np.errstate(all="ignore"):  # nutpie counts a non-finite value as a divergence.
-            value, gradient, y_gradient = density.evaluate(theta, y)
-            own = y_gradient * scale
-            gradient[self._log_sigma2] += (own @ point[self.size :] + len(y)) / 2
-            scores = gradient @ self.pilot.root + self.loadings @ y_gradient
-        return float(value + len(y) * theta[self._log_sigma2] / 2), np.concatenate([scores, own])
+# Advice on the number of draws leaves this much room, and trusts R-hat up to this factor.
+SPARE, MOST_GROWTH = 2, 20
 
 
 @dataclass
@@ -78,7 +44,9 @@ class Stretch:
     acceptance: float = np.nan
 
 
-def sample_stretch(model: Model, target: Target, start: Array, draws: int, seed: int) -> Stretch:
+def sample_stretch(
+    model: Model, target: Target | RidgeTarget, start: Array, draws: int, seed: int
+) -> Stretch:
     """Warm up from `start`, then draw. Missing responses are summed, never stored."""
     nutpie = require("nutpie", "hmc", 'method="hmc"')
     from nutpie.compiled_pyfunc import from_pyfunc
@@ -128,16 +96,21 @@ def fit_nuts(model: Model, run: Run) -> Fit:
 
     exact = ExactPosterior(model, run) if model.gaps_integrate_out else None
     if exact is not None:
-        pilot, pilot_imputation = exact.gaussian(), impute_directly(model, exact.posterior, run)
+        pilot: Posterior = exact.gaussian()
+        pilot_imputation = impute_directly(model, exact.posterior, run)
     else:
         pilot_fit = fit_sampled(model, run.untuned())
-        assert isinstance(pilot_fit.posterior, Gaussian)
         pilot, pilot_imputation = pilot_fit.posterior, pilot_fit.imputation
-    target = Target(model, pilot, pilot_imputation, run)
+    assert isinstance(pilot, Gaussian | Ridge)
+    target = (
+        Target(model, pilot, pilot_imputation, run)
+        if isinstance(pilot, Gaussian)
+        else RidgeTarget(model, pilot, pilot_imputation, run)
+    )
 
     wanted, most = (run.tuning.tol or 0.03) ** -2, run.tuning.max_iter or 20_000
     workers = min(N_CHAINS, cpu_count()) if model.outcome.n >= PARALLEL_UNITS else 1
-    starts = list(run.rng.standard_normal((N_CHAINS, target.size + len(target.centre))))
+    starts = list(target.starts(N_CHAINS, run.rng))
     rounds: list[list[Stretch]] = []
     done, more = 0, min(max(FIRST_DRAWS, int(wanted)), most)
     while more > 0:
@@ -152,7 +125,7 @@ def fit_nuts(model: Model, run: Run) -> Fit:
         starts, done = [stretch.last for stretch in rounds[-1]], done + more
         chains = Chains(np.hstack([[stretch.thetas for stretch in row] for row in rounds]))
         ess, r_hat = _mixing(model, chains)
-        if ess >= wanted and r_hat <= MAX_R_HAT:
+        if (ess >= wanted and r_hat <= MAX_R_HAT) or _are_apart(model, chains):
             break
         more = min(int(done * np.clip(1.1 * wanted / ess - 1, 0.25, 4)), most - done)
 
@@ -174,17 +147,43 @@ def fit_nuts(model: Model, run: Run) -> Fit:
     if not (ess >= wanted and r_hat <= MAX_R_HAT):
         fit.fail(
             f"after {done} draws a chain, the smallest effective sample is {ess:.0f} of "
-            f"{wanted:.0f} wanted, and R-hat is {r_hat:.3f}. Raise max_iter."
+            f"{wanted:.0f} wanted, and R-hat is {r_hat:.3f}. "
+            + _advice(model, chains, wanted / ess, r_hat)
         )
     if divergences > MAX_DIVERGENT_SHARE * N_CHAINS * done:
         fit.fail(
             f"{divergences} trajectories diverged, so part of the posterior was missed. "
-            "Give the poorly determined parameters tighter priors."
+            f"Give the poorly determined parameters tighter priors{_or_fix(model)}."
         )
     if exact is not None:
         fit.log_likelihood = exact.log_likelihood(chains)
     (exact or ExactPosterior(model, run, START_COARSENESS)).check_peaks(fit)
     return fit
+
+
+def _are_apart(model: Model, chains: Chains) -> bool:
+    """Tell whether no two chains' values of psi_y have met, as when a deep valley parts them."""
+    if model.layout.psi_y is None or chains.draws.shape[1] < FIRST_DRAWS:
+        return False
+    values = chains.draws[..., model.layout.psi_y]
+    return bool(values.min(axis=1).max() > values.max(axis=1).min())
+
+
+def _or_fix(model: Model) -> str:
+    return "" if model.layout.psi_y is None else ", or fix psi_y"
+
+
+def _advice(model: Model, chains: Chains, shortfall: float, r_hat: float) -> str:
+    """Return what would let a run that has not converged do so."""
+    if _are_apart(model, chains):
+        return (
+            "The chains sit on different peaks of psi_y, and more draws will not join them. The "
+            "default method weighs the peaks. To check it, fix psi_y at each peak in turn."
+        )
+    # R-hat's excess over one falls in proportion to the draws.
+    growth = max(shortfall, min((r_hat - 1) / (MAX_R_HAT - 1), MOST_GROWTH))
+    draws = float(f"{max(FIRST_DRAWS, SPARE * growth * chains.draws.shape[1]):.1g}")
+    return f"Raise max_iter to about {draws:.0f}{_or_fix(model)}."
 
 
 def _mixing(model: Model, chains: Chains) -> tuple[float, float]:

@@ -1,0 +1,93 @@
+"""Says what a fit has found out about psi_y, and warns where that should not be taken on trust.
+
+Here psi_y is in log-odds for each residual sd of y. docs/accuracy.md gives the study behind the
+thresholds, and how often each check fires.
+"""
+
+import numpy as np
+
+from .._types import Array
+from .._warnings import IdentificationWarning
+from ..model._model import Model
+from ._fit import Fit
+from ._logistic import instrumented_z
+
+DRAWS = 20_000
+# From here on, a response half an sd higher has over seven times the odds of being missing.
+THRESHOLD_LIKE = 4.0
+# Selection this strong moves the gaps' mean by most of an sd. Either sign is in play if each has
+# this probability of being so strong.
+STRONG, IN_PLAY = 1.0, 0.05
+# An interval this wide leaves the gaps' mean open by about an sd.
+WIDE = 1.0
+# Evidence against MAR that does not lean on normality: a one-sided test at 5%.
+SUPPORTING_Z = 1.64
+# The prior sets an end that would move by this share of what it would without any data.
+PRIOR_SHARE = 0.5
+# How much the prior's log density is weakened to find that out: little, so that weights stay even.
+WEAKENING = 0.2
+ENDS = np.array([0.025, 0.975])
+ADVICE = "See what depends on it with sensitivity(model)."
+
+
+def check_selection(model: Model, fit: Fit) -> None:
+    """Add what is so of an estimated psi_y to the fit's notes or warnings."""
+    if model.layout.psi_y is None:
+        return
+    thetas = fit.posterior.draw(DRAWS, np.random.default_rng(0))
+    values = thetas[:, model.layout.psi_y]
+    (low, high), negative = np.quantile(values, ENDS), np.mean(values < 0)
+    side = "negative" if negative >= 0.5 else "positive"
+    either = f"psi_y may have either sign ({min(max(negative, 1 - negative), 0.99):.0%} {side})"
+    doubts = []
+    if min(np.mean(values < -STRONG), np.mean(values > STRONG)) >= IN_PLAY:
+        doubts.append(
+            f"{either}: the gaps could hide much lower or much higher values. Estimates and "
+            "imputations average over both. Leave out of x_miss what cannot affect response, or "
+            "give psi_y a prior."
+        )
+    elif low < 0 < high:
+        if high - low > WIDE:
+            fit.notes.append(f"{either}: the data allow MAR, and also marked selection.")
+    elif abs(np.median(values)) > THRESHOLD_LIKE:
+        doubts.append(
+            f"The selection model all but separates on the response: the fit has values "
+            f"{'below' if high < 0 else 'above'} a threshold missing. If they were censored, use "
+            "VB_Error_MAR with bounds=(lower, upper). Skewed errors give the same result under "
+            "MAR, so otherwise try transforming y."
+        )
+    else:
+        excluded = (
+            f"The data exclude MAR, if errors are normal: {'low' if high < 0 else 'high'} values "
+            "go missing more often."
+        )
+        if np.sign(high) * instrumented_z(model, fit.imputation.mean) > SUPPORTING_Z:
+            fit.notes.append(excluded)
+        else:
+            doubts.append(
+                f"{excluded} That rests on the residuals' shape alone, and skewed errors would "
+                "look the same under MAR. Try transforming y."
+            )
+    if ends := _ends_set_by_prior(model, thetas):
+        sentence = f"The prior sets the {ends} of psi_y's interval."
+        (fit.notes if model.prior.psi_y_stated else doubts).append(sentence)
+    if doubts:
+        fit.warnings.append(IdentificationWarning(" ".join([*doubts, ADVICE])))
+
+
+def _ends_set_by_prior(model: Model, thetas: Array) -> str:
+    """Name the ends of psi_y's interval that move when its prior is weakened, by reweighting."""
+    own, prior = model.layout.psi, model.prior.scores
+    values = thetas[:, model.layout.psi_y]
+    # The other coefficients grow with psi_y, so their priors hold it back too.
+    rates = np.polyfit(values, prior(thetas)[:, own], 1)[0]
+    centre = np.linalg.lstsq(prior.matrix[own, own], -prior.shift[own])[0][-1]
+    values = np.sort(values)
+    squares = rates @ rates * (values - centre) ** 2
+    weights = np.exp(WEAKENING * (squares - squares.max()) / 2)
+    before = np.quantile(values, ENDS)
+    after = np.interp(ENDS, weights.cumsum() / weights.sum(), values)
+    without_data = (before - centre) * (1 / np.sqrt(1 - WEAKENING) - 1)
+    outwards = np.array([-1, 1]) * (before - centre) > 0
+    moved = outwards & ((after - before) / without_data > PRIOR_SHARE)
+    return {(1, 0): "lower end", (0, 1): "upper end", (1, 1): "two ends"}.get(tuple(moved), "")

@@ -1,0 +1,74 @@
+"""Fits with psi_y held at one value, each of which also gives the log posterior's slope there."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._types import Array
+from .._posterior import Gaussian
+from ._gibbs_score import GibbsScore
+from ._natural_gradient import MIN_AVERAGED, ascend, monte_carlo_error
+
+
+@dataclass(frozen=True)
+class Node:
+    """The rest of theta given psi_y = `value`. Its mean moves along `tangent` as psi_y does.
+
+    `slope` is that of psi_y's log posterior, and `imbalance` is ``E[(theta - mean) gradient'] + I``
+    over the points that gave it. `error` is that of the mean, in sd.
+    """
+
+    value: float
+    given: Gaussian
+    tangent: Array
+    slope: float
+    slope_error: float
+    imbalance: Array
+    error: float
+    curvedness: float
+    n_rounds: int
+    reflections: int
+
+
+def fit_node(
+    score: GibbsScore,
+    place: int,
+    value: float,
+    start: Gaussian,
+    scores: Array,
+    *,
+    tol: float,
+    max_iter: int,
+) -> Node:
+    """Maximise the ELBO with entry `place` of theta held at `value`."""
+    rounds = []
+
+    def gradients(points: Array) -> Array:
+        whole = score(np.insert(points, place, value, axis=1))
+        rounds.append((points, np.delete(whole, place, axis=1), whole[:, place]))
+        return rounds[-1][1]
+
+    score.restart()
+    ascent = ascend(gradients, start, scores, tol=tol, max_iter=max_iter, on_restart=score.restart)
+    best, last = ascent.best, rounds[-max(ascent.n_averaged, MIN_AVERAGED) :]
+    points, rest, own = map(np.array, zip(*last, strict=True))
+    size, covariance = len(best.mean), best.root @ best.root.T
+    # Moving the rest with psi_y changes the slope by nothing on average. The move that leaves the
+    # least noise is that of the mean, and it also cancels the error in the mean.
+    flat = (rest - rest.mean(axis=1, keepdims=True)).reshape(-1, size)
+    within = (points - points.mean(axis=1, keepdims=True)).reshape(-1, size)
+    tangent = -np.linalg.solve(within.T @ flat, within.T @ own.ravel())
+    slopes = own + rest @ tangent
+    imbalance = (points - best.mean).reshape(-1, size).T @ rest.reshape(-1, size) / own.size
+    return Node(
+        value,
+        Gaussian.of(best.mean, covariance),
+        tangent,
+        float(slopes.mean()),
+        monte_carlo_error((slopes - slopes.mean(axis=1, keepdims=True))[..., None]),
+        imbalance + np.eye(size),
+        ascent.error,
+        ascent.curvedness,
+        len(rounds),
+        score.chains.reflections,
+    )

@@ -1,0 +1,146 @@
+"""Decides where along psi_y to fit, until its whole posterior is known."""
+
+from enum import Enum, auto
+
+import numpy as np
+
+from ..._types import Array
+from ...model._model import Model
+from .._posterior import Gaussian
+from ._curve import Curve
+from ._gibbs_score import GibbsScore
+from ._natural_gradient import MIN_AVERAGED
+from ._nodes import fit_node
+
+# The distance between nodes, as a share of psi_y's own size: the slope changes on that scale.
+STRIDE = 0.4
+# The scan goes on until the log density is this far below its top, and falling.
+DROP = 9.0
+# Where it can go no farther, it has lost nothing that matters if it has fallen this far.
+LEAST_DROP = 5.0
+# It passes a peak that the screen saw by this factor, since the screen places peaks roughly.
+OVERSHOOT = 1.3
+# Under a flat prior the density may never fall. Here selection is a threshold in all but name.
+FARTHEST = 100.0
+# A node is added wherever one interval holds more of the posterior than this.
+MOST_MASS = 0.3
+# A node's own tolerance in sd: as a multiple of tol where there is mass, and at most.
+NODE_TOLERANCE, CRUDE_TOLERANCE = 2.0, 0.15
+# A node with less than this share of the top's density needs only the crude one.
+CRUDE_DROP = 4.0
+MOST_NODE_ROUNDS = 40
+
+
+class Ending(Enum):
+    """How a scan ended. It is lost where a node does not settle, or the density never falls."""
+
+    FINISHED = auto()
+    OUT_OF_ROUNDS = auto()
+    LOST = auto()
+
+
+class Scan:
+    """Adds nodes until the posterior is covered and accurate, or `max_iter` rounds are spent."""
+
+    def __init__(
+        self, model: Model, score: GibbsScore, scores: Array, *, tol: float, max_iter: int
+    ) -> None:
+        assert model.selection is not None and model.layout.psi_y is not None
+        self._score, self._scores, self._tol, self._max_iter = score, scores, tol, max_iter
+        self._place, self._unit = model.layout.psi_y, model.selection.unit
+        self.curve = Curve([])
+        self.path: list[Array] = []
+
+    def run(self, start: Gaussian, peaks: Array) -> Ending:
+        """Scan outwards from a guess for psi_y = 0, past each of `peaks`, and then refine."""
+        if not self._add(0.0, start, True):
+            return self._why_stopped()
+        first = 1 if self.curve.nodes[0].slope > 0 else -1
+        outcomes = [self._cover(side, peaks) for side in (first, -first)]
+        if outcomes != [Ending.FINISHED] * 2:
+            return next(outcome for outcome in outcomes if outcome is not Ending.FINISHED)
+        while (interval := self._coarsest()) is not None:
+            if not self._split(interval):
+                return self._why_stopped()
+        return Ending.FINISHED
+
+    def _why_stopped(self) -> Ending:
+        spent = self._max_iter - len(self.path) < MIN_AVERAGED
+        return Ending.OUT_OF_ROUNDS if spent else Ending.LOST
+
+    def _cover(self, side: int, peaks: Array) -> Ending:
+        end, beyond = -1 if side > 0 else 0, OVERSHOOT * np.max(side * peaks, initial=0)
+        self._settle(self.curve.nodes[end].given, self.curve.knots[end])
+        while side * self.curve.knots[end] <= beyond or not self._has_fallen(side, DROP):
+            if side * self.curve.knots[end] > FARTHEST or not self._extend(side):
+                return (
+                    Ending.FINISHED if self._has_fallen(side, LEAST_DROP) else self._why_stopped()
+                )
+        return Ending.FINISHED
+
+    def _has_fallen(self, side: int, drop: float) -> bool:
+        curve, end = self.curve, -1 if side > 0 else 0
+        if len(curve.nodes) < 2:
+            return False
+        return bool(side * curve.slopes[end] < 0 and curve.drop(curve.knots[end]) > drop)
+
+    def _extend(self, side: int) -> bool:
+        """Add a node beyond one end, from a guess that carries on as the last two went."""
+        *inner, end = self.curve.nodes[::side]
+        step = side * STRIDE * np.hypot(self._unit, end.value)
+        mean, root, drop = end.given.mean + step * end.tangent, end.given.root, 0.0
+        if inner:
+            last = inner[-1].value - end.value
+            mean += (inner[-1].given.mean - end.given.mean - last * end.tangent) * (
+                step / last
+            ) ** 2
+            growth = np.linalg.norm(root, axis=1) / np.linalg.norm(inner[-1].given.root, axis=1)
+            root = root * np.clip(growth, 1 / (1 + STRIDE), 1 + STRIDE)[:, None]
+            drop = self.curve.drop(end.value)
+        return self._add(
+            end.value + step, Gaussian(mean, root), drop - step * end.slope < CRUDE_DROP
+        )
+
+    def _coarsest(self) -> int | None:
+        """Return the interval that most needs a node, if any does."""
+        curve = self.curve
+        if curve.masses.max() > MOST_MASS:
+            return int(curve.masses.argmax())
+        if curve.error < self._tol:
+            return None
+        worst, widths = int(curve.squared_errors.argmax()), np.r_[0, np.diff(curve.knots), 0]
+        return worst - int(widths[worst] > widths[worst + 1])
+
+    def _split(self, interval: int) -> bool:
+        left, right = self.curve.nodes[interval : interval + 2]
+        bow = (right.value - left.value) * (left.tangent - right.tangent) / 8
+        mean = (left.given.mean + right.given.mean) / 2 + bow
+        start = Gaussian(mean, (left.given.root + right.given.root) / 2)
+        value = (left.value + right.value) / 2
+        self._settle(start, value)
+        return self._add(value, start, True)
+
+    def _settle(self, given: Gaussian, value: float) -> None:
+        self._score.settle(np.insert(given.place(self._scores), self._place, value, axis=1))
+
+    def _add(self, value: float, start: Gaussian, has_mass: bool) -> bool:
+        """Fit a node and keep it, unless it does not settle in the rounds that it may take."""
+        tol, rounds = NODE_TOLERANCE * self._tol, self._max_iter - len(self.path)
+        if rounds < MIN_AVERAGED:
+            return False
+        node = fit_node(
+            self._score,
+            self._place,
+            value,
+            start,
+            self._scores,
+            tol=tol if has_mass else max(tol, CRUDE_TOLERANCE),
+            max_iter=min(MOST_NODE_ROUNDS, rounds),
+        )
+        settled, estimate = np.isfinite(node.error), np.insert(node.given.mean, self._place, value)
+        if settled:
+            self.curve = Curve(sorted([*self.curve.nodes, node], key=lambda each: each.value))
+        if len(self.curve.nodes) > 1:
+            estimate = self.curve.mean(self._place)
+        self.path += [estimate] * node.n_rounds
+        return bool(settled)

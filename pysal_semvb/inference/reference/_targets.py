@@ -1,0 +1,146 @@
+"""Changes of variables that make the joint density easy for NUTS. Any such change is exact."""
+
+import numpy as np
+from scipy.interpolate import PchipInterpolator
+
+from ..._types import Array
+from ...model._joint import JointDensity
+from ...model._model import Model
+from .._fit import Imputation, Run
+from .._posterior import Gaussian, balanced_scores
+from .._ridge import Ridge
+from .._sweep_moments import GibbsCompleter
+
+# Only a diverging trajectory gets this many sd from the pilot.
+FARTHEST = 100
+# The step, in sd, of central differences of the gaps' mean.
+STEP = 0.1
+POINTS_AT_A_KNOT = 100
+# Chains start this far into psi_y's two tails, so a peak with more mass gets a chain of its own.
+START_TAIL = 0.01
+
+
+def _loadings(model: Model, pilot: Gaussian) -> Array:
+    """Return how the gaps' mean under MAR moves with each of the pilot's scores."""
+    above, below = (
+        np.array(
+            [model.outcome.conditional_mean(pilot.mean + step * axis) for axis in pilot.root.T]
+        )
+        for step in (STEP, -STEP)
+    )
+    return (above - below) / (2 * STEP)
+
+
+class Target:
+    """The joint density in coordinates that a pilot fit makes roughly standard normal.
+
+    Missing responses are measured from their regression on theta, in units that grow with sigma.
+    That removes most of their dependence on theta, which is what slows the sampler.
+    """
+
+    def __init__(self, model: Model, pilot: Gaussian, imputation: Imputation, run: Run) -> None:
+        self.pilot, self.size, self._log_sigma2 = pilot, len(pilot.mean), model.layout.log_sigma2
+        self.centre, self.scale = imputation.mean, np.sqrt(imputation.variance)
+        self.tolerance = run.interpolation_tolerance(model)
+        self.loadings = _loadings(model, pilot)
+
+    def starts(self, count: int, rng: np.random.Generator) -> Array:
+        """Return a point for each chain."""
+        return rng.standard_normal((count, self.size + len(self.centre)))
+
+    def split(self, point: Array) -> tuple[Array, Array, Array]:
+        """Return theta, the missing responses, and their scale."""
+        scores = point[: self.size]
+        theta = self.pilot.place(scores)
+        scale = self.scale * np.exp(
+            (theta[self._log_sigma2] - self.pilot.mean[self._log_sigma2]) / 2
+        )
+        return theta, self.centre + scores @ self.loadings + scale * point[self.size :], scale
+
+    def evaluate(self, density: JointDensity, point: Array) -> tuple[float, Array]:
+        """Return the log density and its gradient."""
+        if not np.abs(point[: self.size]).max() < FARTHEST:
+            return -np.inf, np.zeros(len(point))
+        theta, y, scale = self.split(point)
+        with np.errstate(all="ignore"):  # nutpie counts a non-finite value as a divergence.
+            value, gradient, y_gradient = density.evaluate(theta, y)
+            own = y_gradient * scale
+            gradient[self._log_sigma2] += (own @ point[self.size :] + len(y)) / 2
+            scores = gradient @ self.pilot.root + self.loadings @ y_gradient
+        return float(value + len(y) * theta[self._log_sigma2] / 2), np.concatenate([scores, own])
+
+
+class RidgeTarget:
+    """As `Target`, but with centres and scales that follow a ridge as psi_y moves.
+
+    A point holds the other parameters' scores, a score for asinh(psi_y), and those of the gaps.
+    """
+
+    def __init__(self, model: Model, ridge: Ridge, imputation: Imputation, run: Run) -> None:
+        completer, layout = imputation.completer, model.layout
+        assert isinstance(completer, GibbsCompleter)
+        self._ridge, self.size, self.centre = ridge, layout.size, imputation.mean
+        self._log_sigma2 = layout.log_sigma2 - (layout.log_sigma2 > ridge.place)
+        self.tolerance = run.interpolation_tolerance(model)
+        scores, frames = balanced_scores(POINTS_AT_A_KNOT, self.size - 1, run.rng), []
+        for knot, mean, root in zip(ridge.knots, ridge.means, ridge.roots, strict=True):
+            thetas = ridge.given(np.full(len(scores), knot), scores)
+            gaps = completer.impute(model, ridge, thetas, run)
+            frames.append([mean, root.ravel(), gaps.mean, np.log(gaps.variance) / 2])
+        self._cuts = np.cumsum([len(part) for part in frames[0][:-1]])
+        self._frames = PchipInterpolator(ridge.knots, [np.concatenate(each) for each in frames])
+        low, median, high = np.arcsinh(ridge.along(np.array([0.025, 0.5, 0.975])))
+        self._middle, self._spread = (low + high) / 2, (high - low) / 4
+        mean, root, _, _ = self._frame(np.sinh(median))
+        typical = Gaussian(np.insert(mean, ridge.place, 0), np.insert(root, ridge.place, 0, axis=0))
+        self._loadings = _loadings(model, typical)
+
+    def _frame(self, psi_y: float, derivative: int = 0) -> tuple[Array, Array, Array, Array]:
+        """Return theta's centre and root, and the gaps' centre and log scale: flat off the ends."""
+        inside = np.clip(psi_y, *self._ridge.knots[[0, -1]])
+        values = self._frames(inside, derivative) * (not derivative or inside == psi_y)
+        mean, root, centre, log_scale = np.split(values, self._cuts)
+        return mean, root.reshape(len(mean), -1), centre, log_scale
+
+    def starts(self, count: int, rng: np.random.Generator) -> Array:
+        """Return a point for each chain, spread from one tail of psi_y to the other."""
+        points = np.zeros((count, self.size + len(self.centre)))
+        points[:, : self.size] = rng.standard_normal((count, self.size))
+        values = self._ridge.along(np.linspace(START_TAIL, 1 - START_TAIL, count))
+        points[:, self.size - 1] = (np.arcsinh(values) - self._middle) / self._spread
+        return points
+
+    def _unpack(self, point: Array) -> tuple[Array, float, Array]:
+        angle = self._middle + self._spread * point[self.size - 1]
+        return point[: self.size - 1], angle, point[self.size :]
+
+    def _place(self, point: Array, frame: tuple[Array, ...]) -> tuple[Array, Array, Array]:
+        (scores, angle, own), (mean, root, centre, log_scale) = self._unpack(point), frame
+        offset = root @ scores
+        scale = np.exp(log_scale + offset[self._log_sigma2] / 2)
+        theta = np.insert(mean + offset, self._ridge.place, np.sinh(angle))
+        return theta, centre + scores @ self._loadings + scale * own, scale
+
+    def split(self, point: Array) -> tuple[Array, Array, Array]:
+        """Return theta, the missing responses, and their scale."""
+        return self._place(point, self._frame(np.sinh(self._unpack(point)[1])))
+
+    def evaluate(self, density: JointDensity, point: Array) -> tuple[float, Array]:
+        """Return the log density and its gradient."""
+        if not np.abs(point[: self.size]).max() < FARTHEST:
+            return -np.inf, np.zeros(len(point))
+        (scores, angle, own), place = self._unpack(point), self._ridge.place
+        with np.errstate(all="ignore"):  # nutpie counts a non-finite value as a divergence.
+            frame, rates = (self._frame(np.sinh(angle), derivative) for derivative in (0, 1))
+            (theta, y, scale), root = self._place(point, frame), frame[1]
+            value, gradient, in_y = density.evaluate(theta, y)
+            in_mean, in_log_scale = np.delete(gradient, place), in_y * scale * own + 1
+            in_offset = in_mean.copy()
+            in_offset[self._log_sigma2] += in_log_scale.sum() / 2
+            in_psi = gradient[place] + in_mean @ rates[0] + in_offset @ rates[1] @ scores
+            in_psi += in_y @ rates[2] + in_log_scale @ rates[3]
+            in_psi += (rates[1].diagonal() / root.diagonal()).sum()
+            value += np.log(root.diagonal()).sum() + np.log(scale).sum() + np.log(np.cosh(angle))
+            in_angle = self._spread * (in_psi * np.cosh(angle) + np.tanh(angle))
+            in_scores = in_offset @ root + self._loadings @ in_y
+        return float(value), np.concatenate([in_scores, [in_angle], in_y * scale])
