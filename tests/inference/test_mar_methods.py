@@ -70,14 +70,28 @@ def test_exact_table_shows_the_skew(w, lam):
     np.testing.assert_allclose(table["sd"][1:], draws.std(axis=0)[1:], rtol=0.01)
 
 
-def test_a_checkerboard_leaves_the_sign_of_lambda_open_and_the_default_says_so():
+def test_a_checkerboard_leaves_the_sign_of_lambda_open_and_the_default_holds_both():
     black = np.flatnonzero(np.indices((20, 20)).sum(axis=0) % 2)
     case = cases.make_case(cases.rook(20), lam=0.85, gaps=black)
     assert (case.fit(method="exact").sample(20_000, seed=0)["lambda"] > 0).mean() == pytest.approx(
         0.5, abs=0.02
     )
-    with pytest.warns(ApproximationWarning, match='method="exact"'):
-        assert "far from the exact posterior" in case.fit().summary
+    model = case.fit()
+    assert (model.sample(20_000, seed=0)["lambda"] > 0).mean() == pytest.approx(0.5, abs=0.02)
+    assert "the exact one is returned" in " ".join(model.summary.split())
+    assert model.output["prob"].iloc[-1] > 0.9
+
+
+@pytest.mark.parametrize(("side", "lam", "is_exact"), [(5, 0.5, 1), (12, 0.97, 1), (30, 0.5, 0)])
+@pytest.mark.filterwarnings("ignore::pysal_semvb.BoundaryWarning")
+def test_the_default_is_a_gaussian_only_where_that_is_faithful(side, lam, is_exact):
+    case = cases.make_case(cases.rook(side), lam=lam)
+    model = case.fit()
+    assert ("is returned" in " ".join(model.summary.split())) == is_exact
+    assert ("This is a Gaussian" in model.summary) != is_exact
+    found, exact = model.posterior, case.fit(method="exact").posterior
+    errors = (found - exact).abs().div((exact["upper"] - exact["lower"]) / 3.92, axis=0)
+    assert (errors[["lower", "median", "upper"]].max() < [0.25, 0.1, 0.25]).all()
 
 
 def test_the_elbo_lies_just_below_the_evidence():

@@ -4,6 +4,7 @@ import numpy as np
 
 from ..._types import Array
 from ...model._model import Model
+from .._checks import is_faithful
 from .._exact import ExactPosterior
 from .._fit import Fit, Run
 from .._imputation import impute_directly
@@ -32,9 +33,21 @@ def best_gaussian(model: Model, exact: ExactPosterior, run: Run) -> tuple[Ascent
 
 
 def fit_marginal(model: Model, run: Run) -> Fit:
-    """Return the best Gaussian, checked against the exact posterior."""
+    """Return the best Gaussian if it is faithful to the exact posterior, and otherwise that."""
     exact = ExactPosterior(model, run)
     ascent, elbo = best_gaussian(model, exact, run)
-    fit = Fit(ascent.best, impute_directly(model, ascent.best, run), ascent.path, elbo=elbo)
-    fit.judge(ascent.converged, ascent.error)
+    if is_faithful(model, ascent.best, exact.posterior):
+        fit = Fit(ascent.best, impute_directly(model, ascent.best, run), ascent.path, elbo=elbo)
+        fit.judge(ascent.converged, ascent.error)
+        return exact.annotate(fit)
+    exact.refine()
+    fit = Fit(exact.posterior, impute_directly(model, exact.posterior, run), ascent.path, elbo=elbo)
+    fit.diagnostics = {
+        "monte_carlo_error": 0.0,
+        "shift_from_exact": 0.0,
+        "width_ratio_to_exact": 1.0,
+    }
+    fit.notes.append(
+        "The best Gaussian was too far from the exact posterior, so the exact one is returned."
+    )
     return exact.annotate(fit)
