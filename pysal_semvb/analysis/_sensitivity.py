@@ -9,13 +9,19 @@ import pandas as pd
 from scipy.special import ndtri
 
 from .._types import Array, Seed
-from ..estimators._base import refitting
+from .._warnings import emit
+from ..estimators._base import estimates_of, refitting
 from ..estimators._results import Solution
 from ..inputs._messages import check_between, check_names
 from ..report._plots import sensitivity_bands
 from ._refits import run_refits
 
 DRAWS_FOR_MEAN = 200
+# The default grid: its reach in log-odds for each sd of the observed y, and its size.
+REACH, GRID_SIZE = 2.0, 9
+# Beyond it, up to a fit's own interval, values are at most this factor apart.
+GROWTH = 1.5
+POSTERIOR_DRAWS = 20_000
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -33,23 +39,37 @@ class Sensitivity:
         an end of its interval reaches zero, interpolated. NaN if there is none on the grid.
     level : float
         Probability of the intervals.
+    shifts : pandas.DataFrame
+        For each psi_y, how far the gaps' mean lies from its value under MAR: in the ``units`` of
+        y, and in ``sd`` of the observed y.
     """
 
     table: pd.DataFrame
     tipping_points: pd.DataFrame
     level: float
+    shifts: pd.DataFrame | None = None
+    _draws: Array | None = None
 
     def __repr__(self) -> str:
         grid, points = self.table["psi_y"], self.tipping_points.stack().dropna()
         lines = [f"Sensitivity to psi_y from {grid.min():.4g} to {grid.max():.4g}."]
+        if self.shifts is not None:
+            (low, low_sd), (high, high_sd) = self.shifts.iloc[[0, -1]].to_numpy()
+            lines.append(
+                f"That shifts the gaps' mean from its value under MAR by {low:+.3g} to "
+                f"{high:+.3g}, or {low_sd:+.2f} to {high_sd:+.2f} sd of the observed values."
+            )
+        if self._draws is not None:
+            inside = np.mean((grid.min() <= self._draws) & (self._draws <= grid.max()))
+            lines.append(f"The range holds {np.floor(100 * inside):.0f}% of psi_y's posterior.")
         lines += [
             f"The interval of {name} reaches zero at psi_y = {point:.4g}."
             for (name, _), point in points.items()
-        ] or ["No end of an interval crosses zero in that range."]
+        ] or ["No end of an interval crosses zero in that range. Larger shifts were not tried."]
         return "\n".join(lines)
 
     def plot(self, parameters: Sequence[str] | None = None, *, ax: Any = None) -> Array:
-        """Plot each estimate and its interval against psi_y.
+        """Plot each estimate and its interval against psi_y, over its posterior if it has one.
 
         Parameters
         ----------
@@ -64,7 +84,9 @@ class Sensitivity:
             The axes.
         """
         names = check_names(parameters, self.table["parameter"].unique().tolist())
-        return sensitivity_bands(self.table, self.tipping_points, names, self.level, ax)
+        return sensitivity_bands(
+            self.table, self.tipping_points, names, self.level, self._draws, ax
+        )
 
 
 def sensitivity(
@@ -79,7 +101,8 @@ def sensitivity(
         default method, with all of x in the selection model.
     psi_y : array-like, optional
         Log-odds of being missing per unit of y; zero is missing at random. By default nine values
-        from -2 to 2, divided by the standard deviation of the observed y.
+        from -2 to 2, divided by the standard deviation of the observed y. If the model has a
+        psi_y of its own beyond those, more values reach to the ends of its interval.
     n_jobs : int, optional
         Number of joblib workers. The results do not depend on it.
     seed : int or numpy.random.Generator, optional
@@ -90,31 +113,53 @@ def sensitivity(
     Sensitivity
         The table, the tipping points and their plot.
     """
-    recipe, rng = refitting(model, seed)
-    recipe = recipe.with_selection()
+    fitted, rng = refitting(model, seed)
+    recipe, y_sd = fitted.with_selection(), np.nanstd(fitted.problem.y, ddof=1)
+    emit(recipe.problem.warnings[len(fitted.problem.warnings) :])
+    mechanism, draws, own = fitted.problem.mechanism, None, []
+    if mechanism is not None:
+        own = estimates_of(model).iloc[-1][["lower", "upper"]].tolist()
+        if mechanism.psi_y is None:
+            draws = model.sample(POSTERIOR_DRAWS, seed=0).iloc[:, -1].to_numpy()
     if psi_y is None:
-        psi_y = np.linspace(-2, 2, 9) / np.nanstd(recipe.problem.y, ddof=1)
+        psi_y = _default_grid(REACH / y_sd, own)
     grid = sorted({check_between("psi_y", value) for value in np.ravel(psi_y).tolist()})
     if not grid:
         raise ValueError("psi_y is empty. Give at least one value, or leave it out.")
-    recipes = {f"psi_y={value!r}": recipe.with_psi_y(value) for value in grid}
-    tables = run_refits(_rows, recipes, rng, n_jobs)
-    table = pd.concat(tables, keys=grid, names=["psi_y", "parameter"]).reset_index()
+    # Shifts are measured from MAR, so that is fitted even if it is not on the grid.
+    values = list(dict.fromkeys([*grid, 0.0]))
+    recipes = {f"psi_y={value!r}": recipe.with_psi_y(value) for value in values}
+    tables, means = zip(*run_refits(_read, recipes, rng, n_jobs), strict=True)
+    table = pd.concat(tables[: len(grid)], keys=grid, names=["psi_y", "parameter"]).reset_index()
     groups = table[table["parameter"] != "sigma2"].groupby("parameter", sort=False)
     points = {name: _tipping_points(rows) for name, rows in groups}
     tipping = pd.DataFrame.from_dict(points, orient="index", columns=["below", "above"])
-    return Sensitivity(table, tipping, recipe.settings.level)
+    moved = np.subtract(means[: len(grid)], means[values.index(0.0)])
+    shifts = pd.DataFrame({"units": moved, "sd": moved / y_sd}, pd.Index(grid, name="psi_y"))
+    return Sensitivity(table, tipping, recipe.settings.level, shifts, draws)
 
 
-def _rows(solution: Solution, rng: np.random.Generator) -> pd.DataFrame:
-    """Return one refit's estimates, and the response's mean over all units."""
+def _default_grid(reach: float, to_cover: list[float]) -> Array:
+    """Return even values within `reach` of zero, and growing ones from there to `to_cover`."""
+    grid = np.linspace(-reach, reach, GRID_SIZE)
+    for side in (-1, 1):
+        farthest = max([reach, *(side * value for value in to_cover)])
+        count = int(np.ceil(np.log(farthest / reach) / np.log(GROWTH)))
+        grid = np.r_[grid, side * np.geomspace(reach, farthest, count + 1)[1:]]
+    return grid
+
+
+def _read(solution: Solution, rng: np.random.Generator) -> tuple[pd.DataFrame, float]:
+    """Return one refit's estimates with the response's mean, and the withheld responses' mean."""
     table = solution.estimates().table.iloc[solution.model.layout.outcome].drop(columns="median")
     # Imputations are correlated, so the mean's spread takes joint draws.
     totals = solution.draw_gaps(DRAWS_FOR_MEAN, rng).sum(axis=1)
-    mean, sd = solution.imputed()["mean"].mean(), totals.std(ddof=1) / len(solution.problem.y)
+    values, problem = solution.imputed()["mean"], solution.problem
+    mean, sd = values.mean(), totals.std(ddof=1) / len(problem.y)
     reach = ndtri((1 + solution.settings.level) / 2) * sd
     table.loc["mean_y"] = [mean, sd, mean - reach, mean + reach]
-    return table.assign(converged=solution.fit.converged)
+    withheld = values[problem.missing & ~problem.bounded].mean()
+    return table.assign(converged=solution.fit.converged), float(withheld)
 
 
 def _tipping_points(rows: pd.DataFrame) -> tuple[float, float]:

@@ -13,6 +13,10 @@ from .._types import Array
 # Okabe and Ito's palette, safe for colour-blind readers; line styles repeat the distinction.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 STYLES = ("-", "--", "-.", ":")
+# A kernel's width, in sd: smooth with 20,000 draws, and it widens a density by under 2%.
+BANDWIDTH = 0.18
+# The share of a panel's height that psi_y's posterior takes.
+FOOT = 0.2
 
 
 def plain(text: object, width: int = 30) -> str:
@@ -34,21 +38,30 @@ def panels(ax: Any, count: int, size: tuple[float, float] = (3.2, 2.4)) -> Array
     return np.array([figure.add_subplot(rows, columns, place + 1) for place in range(count)])
 
 
+def _density(values: Array) -> tuple[Array, Array]:
+    """Return a grid, and a kernel estimate on it that does not blur separate peaks."""
+    from scipy.stats import gaussian_kde, norm
+
+    # The densest fifth of the draws gives the sd of the main peak, however far off another lies.
+    ordered, fifth = np.sort(values), len(values) // 5
+    peak_sd = (ordered[fifth:] - ordered[:-fifth]).min() / (2 * norm.ppf(0.6))
+    low, high = np.quantile(values, [0.0005, 0.9995])
+    grid = np.linspace(low, high, 300)
+    bandwidth = max(BANDWIDTH * min(peak_sd, values.std()), grid[1] - grid[0])
+    return grid, gaussian_kde(values, bandwidth / values.std())(grid)
+
+
 def densities(draws: pd.DataFrame, label: str, ax: Any) -> Array:
     """Draw each column's density, in a style that differs from curves already there."""
-    from scipy.stats import gaussian_kde
-
     axes = panels(ax, draws.shape[1])
     layer = len(axes[0].lines)
     style = {"color": COLOURS[layer % 7], "linestyle": STYLES[layer % 4], "label": plain(label)}
     for panel, (name, column) in zip(axes, draws.items(), strict=True):
         values = column.to_numpy()
-        low, high = np.quantile(values, [0.0005, 0.9995])
-        if low == high:
-            panel.axvline(low, **style)
+        if np.ptp(values):
+            panel.plot(*_density(values), **style)
         else:
-            grid = np.linspace(low, high, 150)
-            panel.plot(grid, gaussian_kde(values, 0.18)(grid), **style)
+            panel.axvline(values[0], **style)
         panel.set(xlabel=plain(name), ylabel="Posterior density", yticks=[])
         panel.autoscale(axis="y")
         panel.set_ylim(bottom=0)
@@ -79,11 +92,19 @@ def traces(trace: pd.DataFrame, posterior: pd.DataFrame, ax: Any) -> Array:
 
 
 def sensitivity_bands(
-    table: pd.DataFrame, tipping: pd.DataFrame, names: Sequence[str], level: float, ax: Any
+    table: pd.DataFrame,
+    tipping: pd.DataFrame,
+    names: Sequence[str],
+    level: float,
+    draws: Array | None,
+    ax: Any,
 ) -> Array:
-    """Draw each estimate and its interval against psi_y, with zero and the tipping points."""
+    """Draw each estimate and its interval against psi_y, with zero and the tipping points.
+
+    Along the foot of each panel goes the density of psi_y's `draws`, if there are any.
+    """
     axes = panels(ax, len(names), (3.4, 2.8))
-    entries = {}
+    entries, foot = {}, None if draws is None else _density(draws)
     for panel, name in zip(axes, names, strict=True):
         rows = table[table["parameter"] == name]
         band = panel.fill_between(
@@ -98,7 +119,19 @@ def sensitivity_bands(
         for point in tipping.loc[[name] if name in tipping.index else []].to_numpy().ravel():
             if np.isfinite(point):
                 entries["Tipping point"] = panel.axvline(point, color=COLOURS[1], linestyle="--")
+        if foot is not None:
+            entries["Posterior of psi_y"] = _draw_foot(panel, *foot)
         panel.set(xlabel="psi_y (0 is missing at random)", ylabel=plain(name, 24))
         panel.locator_params(axis="x", nbins=5)
     axes[0].legend(entries.values(), entries.keys(), fontsize="small")
     return axes
+
+
+def _draw_foot(panel: Any, grid: Array, density: Array) -> Any:
+    """Make room below a panel's curves, and fill it with a density."""
+    low, high = panel.get_ylim()
+    floor = low - (high - low) * FOOT / (1 - FOOT)
+    heights = floor + (low - floor) * density / density.max()
+    shape = panel.fill_between(grid, floor, heights, color="0.6", linewidth=0)
+    panel.set_ylim(floor, high)
+    return shape
