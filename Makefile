@@ -3,7 +3,8 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-lowest lint docs notebooks install-check benchmark calibration reproduce
+.PHONY: demo test test-lowest lint docs notebooks install-check benchmark calibration \
+	selection-study reproduce
 
 demo: $(VENV)/.with-cholmod
 	$(BIN)/python benchmarks/demo.py
@@ -41,6 +42,10 @@ benchmark: $(VENV)/.with-test
 
 calibration: $(VENV)/.with-test
 	$(BIN)/python benchmarks/calibration.py $(ARGS)
+
+# The plain MNAR call on small maps, and how often each warning fires.
+selection-study: $(VENV)/.with-test
+	$(BIN)/python benchmarks/selection.py $(ARGS)
 
 reproduce: $(VENV)/.with-test
 	$(BIN)/python benchmarks/reproduce.py $(ARGS)

@@ -61,7 +61,8 @@ class Sensitivity:
             )
         if self._draws is not None:
             inside = np.mean((grid.min() <= self._draws) & (self._draws <= grid.max()))
-            lines.append(f"The range holds {np.floor(100 * inside):.0f}% of psi_y's posterior.")
+            share = "over 99%" if inside > 0.99 else f"{inside:.0%}"
+            lines.append(f"The range holds {share} of psi_y's posterior.")
         lines += [
             f"The interval of {name} reaches zero at psi_y = {point:.4g}."
             for (name, _), point in points.items()

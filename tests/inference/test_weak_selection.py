@@ -105,7 +105,7 @@ def test_sensitivity_covers_the_fits_interval_and_says_what_it_searched(fitted):
     assert "Posterior of psi_y" in labels
     narrow = sensitivity(model, [0.1, 0.2])
     inside = model.sample(20_000, seed=0).iloc[:, -1].between(0.1, 0.2).mean()
-    assert f"holds {int(100 * inside)}% of psi_y's posterior" in repr(narrow)
+    assert f"holds {inside:.0%} of psi_y's posterior" in repr(narrow)
     assert narrow.shifts.index.tolist() == [0.1, 0.2] and (narrow.shifts["units"] > 0).all()
 
 

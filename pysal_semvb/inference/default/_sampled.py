@@ -25,6 +25,8 @@ STEEPEST = 8.0
 # A scan averages the errors of many nodes, so each needs fewer points. Its result has no error of
 # shape in psi_y, so it can afford more Monte Carlo error.
 NODE_EFFORT, SCAN_TOLERANCE = 0.5, 1.5
+# Weighing two peaks across a noisy valley can take a hundred nodes.
+MOST_SCAN_ROUNDS = 1200
 # Sweeps that take a chain from a draw under MAR to any psi_y.
 FIRST_BURN_IN = 8
 
@@ -80,7 +82,10 @@ def _fit_ridge(sampling: Sampling, attempt: Ascent, peaks: Array) -> Fit | None:
     model, run, place = sampling.model, sampling.run, sampling.model.layout.psi_y
     assert place is not None
     scores = sampling.scores(model.layout.size - 1, NODE_EFFORT)
-    tol, rounds = SCAN_TOLERANCE * sampling.tol, sampling.max_iter - len(attempt.visited)
+    tol, rounds = (
+        SCAN_TOLERANCE * sampling.tol,
+        (run.tuning.max_iter or MOST_SCAN_ROUNDS) - len(attempt.visited),
+    )
     scan = Scan(model, sampling.gradient(scores), scores, tol=tol, max_iter=rounds)
     ending = scan.run(at_random_start(model, sampling.outcome), peaks)
     curve = scan.curve
