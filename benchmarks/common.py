@@ -25,7 +25,7 @@ def layout(kind, n, rng):
     else:
         points = rng.random((n, 2))
         nearest = KDTree(points).query(points, 7)[1][:, 1:]
-        links = sparse.csr_array((np.ones(6 * n), nearest.ravel(), 6 * np.arange(n + 1)))
+        links = sparse.csr_array((np.ones(6 * n), nearest.ravel(), 6 * np.arange(n + 1)), (n, n))
     return sparse.csr_array(sparse.diags_array(1 / links.sum(axis=1)) @ links), points
 
 

@@ -13,6 +13,7 @@ import subprocess
 import sys
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from itertools import product
 
 import cvxopt
 import libpysal
@@ -40,9 +41,13 @@ TOP_CODED = {
     "clustered": (0.3, {"beta": [1, 0.7, 0.4], "lam": 0.9}),
     "clustered, half": (0.5, {"beta": [1, 0.7, 0.4], "lam": 0.9}),
 }
+# Designs in which psi_y is weakly identified, so that the default traces its posterior.
+WEAK = {f"psi_y = {each}": {"beta": [1, 1, 0.1], "lam": 0.3, "psi_y": each} for each in (0, 1.5)}
 
 
 def load(kind, n, mechanism, missing):
+    if missing in WEAK:
+        return simulated(kind, n, mechanism, 0.25, **WEAK[missing])
     if missing in TOP_CODED:
         share, design = TOP_CODED[missing]
         return censored(kind, n, share, **design)
@@ -159,7 +164,7 @@ def scaling(sizes, mechanisms=("MAR", "MNAR")):
 
 
 def main():
-    parts = ["spreg", "nuts", "scaling", "bounds"]
+    parts = ["spreg", "nuts", "scaling", "bounds", "weak"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--million", action="store_true", help="add n = 1,000,000")
     parser.add_argument("--only", choices=[*parts, "million"], action="append")
@@ -185,6 +190,10 @@ def main():
         for gaps in TOP_CODED:
             row(gaps, *against_election("rook", 1600, "MAR", gaps))
         scaling([(10**5, "scattered"), (10**5, "clustered")], ["MAR"])
+    if "weak" in parts:
+        header("Weak identification", "n", "Truth", "Fit, s", "Election MNAR, s", "Ratio")
+        for n, truth in product((144, 400, 900), WEAK):
+            row(n, truth, *against_election("rook", n, "MNAR", truth))
     if "million" in parts:
         scaling([(10**6, 0.75)])
 
