@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 
 .PHONY: demo test test-lowest lint docs notebooks install-check benchmark calibration \
-	selection-study reproduce
+	selection-study nugget-study checks-study reproduce
 
 demo: $(VENV)/.with-cholmod
 	$(BIN)/python benchmarks/demo.py
@@ -46,6 +46,13 @@ calibration: $(VENV)/.with-test
 # The plain MNAR call on small maps, and how often each warning fires.
 selection-study: $(VENV)/.with-test
 	$(BIN)/python benchmarks/selection.py $(ARGS)
+
+nugget-study: $(VENV)/.with-test
+	$(BIN)/python benchmarks/nugget.py $(ARGS)
+
+# The residual checks, and folds="gaps".
+checks-study: $(VENV)/.with-test
+	$(BIN)/python benchmarks/checks.py $(ARGS)
 
 reproduce: $(VENV)/.with-test
 	$(BIN)/python benchmarks/reproduce.py $(ARGS)

@@ -56,6 +56,15 @@ def censored(kind, n, share, limits="top", seed=0, **design):
     return data.assign(y=y.mask(y < data["upper"])), w
 
 
+def with_noise(data, variance, spread, seed):
+    """Add a nugget, whose relative variances have logarithms with this sd."""
+    rng = np.random.default_rng([seed, 5])
+    relative = np.exp(spread * rng.standard_normal(len(data)))
+    noise = rng.normal(0, np.sqrt(variance * relative))
+    data = data.assign(y=data["y"] + noise, y_true=data["y_true"] + noise, z=data["y_true"])
+    return data.assign(relative=relative)
+
+
 def hide_turnout(gdf, mechanism):
     """Mask log turnout as the paper does: 75% at random, or about 80% by a logistic model."""
     rng, y = np.random.default_rng(0), gdf["log_turnout"]
@@ -78,6 +87,8 @@ def covariates(data):
 def fit(data, w, mechanism, **options):
     if "lower" in data:
         options["bounds"] = (data["lower"], data["upper"])
+    if "relative" in data:
+        options.setdefault("nugget", data["relative"])
     if mechanism == "MAR":
         return VB_Error_MAR(data["y"], covariates(data), w, **options)
     return VB_Error_MNAR(data["y"], covariates(data), w, x_miss=["x1"], **options)

@@ -13,10 +13,12 @@ import subprocess
 import sys
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from itertools import product
 
 import cvxopt
 import libpysal
+import nugget
 import numpy as np
 import pandas as pd
 import spreg
@@ -43,6 +45,12 @@ TOP_CODED = {
 }
 # Designs in which psi_y is weakly identified, so that the default traces its posterior.
 WEAK = {f"psi_y = {each}": {"beta": [1, 1, 0.1], "lam": 0.3, "psi_y": each} for each in (0, 1.5)}
+NUGGET_CASES = [
+    ("election", 3107, "random", 0.75),
+    *((kind, 10**5, "random", share) for kind in ("rook", "knn") for share in (0.25, 0.75)),
+    ("election", 3107, "selection", 0.8),
+    *(("rook", n, cause, 0.3) for n in (900, 10**4) for cause in ("top", "selection")),
+]
 
 
 def load(kind, n, mechanism, missing):
@@ -132,6 +140,27 @@ def against_election(*case):
     return f"{own:.3g}", f"{peer:.3g}", f"{own / peer:.1f}"
 
 
+def against_plain(kind, n, cause, share):
+    """Time a fit with a nugget in turn with the fit without one, on the same data."""
+    if kind == "election":
+        mechanism = "MAR" if cause == "random" else "MNAR"
+        data, w = election(mechanism)
+    else:
+        data, w, mechanism = nugget.draw(0.0, cause, 0, kind, n, share)
+    time_default(*load("rook", 625, mechanism, 0.5), mechanism, 1)
+    with warnings.catch_warnings(action="ignore"):
+        runs = [
+            [timed(partial(fit_seeded, data, w, mechanism, each), 1)[0] for each in (False, True)]
+            for _ in range(3 if n < 10**4 or cause == "random" else 1)
+        ]
+    plain, own = np.median(runs, axis=0)
+    return f"{plain:.3g}", f"{own:.3g}", f"{own / plain:.1f}"
+
+
+def fit_seeded(data, w, mechanism, with_nugget, seed):
+    return fit(data, w, mechanism, seed=seed, nugget=with_nugget)
+
+
 def import_seconds():
     """Return the time to import spreg, and then the package."""
     code = (
@@ -164,7 +193,7 @@ def scaling(sizes, mechanisms=("MAR", "MNAR")):
 
 
 def main():
-    parts = ["spreg", "nuts", "scaling", "bounds", "weak"]
+    parts = ["spreg", "nuts", "scaling", "bounds", "weak", "nugget"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--million", action="store_true", help="add n = 1,000,000")
     parser.add_argument("--only", choices=[*parts, "million"], action="append")
@@ -194,6 +223,10 @@ def main():
         header("Weak identification", "n", "Truth", "Fit, s", "Election MNAR, s", "Ratio")
         for n, truth in product((144, 400, 900), WEAK):
             row(n, truth, *against_election("rook", n, "MNAR", truth))
+    if "nugget" in parts:
+        header("With a nugget", "Data", "n", "Gaps", "Missing", "Plain, s", "Nugget, s", "Ratio")
+        for case in NUGGET_CASES:
+            row(*case, *against_plain(*case))
     if "million" in parts:
         scaling([(10**6, 0.75)])
 

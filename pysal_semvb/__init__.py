@@ -12,7 +12,7 @@ from ._warnings import (
     InputWarning,
     SemvbWarning,
 )
-from .analysis._cross_validation import cross_validate
+from .analysis._cross_validation import compare, cross_predict, cross_validate
 from .analysis._pool import pool
 from .analysis._sensitivity import Sensitivity, sensitivity
 from .estimators._classes import ML_Error_MAR, VB_Error_MAR, VB_Error_MNAR
@@ -31,6 +31,8 @@ __all__ = [
     "Sensitivity",
     "VB_Error_MAR",
     "VB_Error_MNAR",
+    "compare",
+    "cross_predict",
     "cross_validate",
     "datasets",
     "pool",

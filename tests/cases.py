@@ -62,20 +62,32 @@ class Case:
     psi_y: float | None
     truth: np.ndarray | None = None
     bounds: tuple | None = None
+    nugget: object = False
 
     @property
     def x_miss(self):
         return self.x[:, :2]
 
     def fit(self, **options):
-        options = {"seed": 0, "bounds": self.bounds, **options}
+        options = {"seed": 0, "bounds": self.bounds, "nugget": self.nugget, **options}
         if self.psi_y is None:
             return VB_Error_MAR(self.y, self.x[:, 1:], self.w, **options)
         return VB_Error_MNAR(self.y, self.x[:, 1:], self.w, x_miss=["var_1"], **options)
 
     def model(self, priors=FLAT, fixed=None):
         arguments = Arguments(
-            self.y, self.x[:, 1:], self.w, 0, "All", None, None, None, None, "auto", self.bounds
+            self.y,
+            self.x[:, 1:],
+            self.w,
+            0,
+            "All",
+            None,
+            None,
+            None,
+            None,
+            "auto",
+            self.bounds,
+            self.nugget,
         )
         selection = None if self.psi_y is None else SelectionArguments(["var_1"], None, fixed)
         return Model(build_problem(arguments, 4.0, selection), priors)
@@ -98,6 +110,15 @@ def censored(case, rows, lower=-np.inf, upper=np.inf):
     before = case.bounds or (-np.inf, np.inf)
     bounds = tuple(np.where(hidden, *pair) for pair in zip((lower, upper), before, strict=True))
     return replace(case, y=np.where(hidden, np.nan, case.y), bounds=bounds)
+
+
+def noisy(case, variance, spread=0.0):
+    """The case with a nugget, whose relative variances have logarithms with this sd."""
+    rng, seen = np.random.default_rng(7), ~np.isnan(case.y)
+    logs = spread * rng.normal(size=len(seen))
+    relative = np.exp(logs - logs[seen].mean())
+    noise = rng.normal(0, np.sqrt(variance * relative))
+    return replace(case, y=case.y + noise, truth=case.truth + noise, nugget=relative)
 
 
 def three_kinds_of_gap(w, psi_y):

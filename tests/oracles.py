@@ -9,8 +9,10 @@ from scipy.special import expit, log_expit, ndtr, ndtri
 
 
 def covariance(w, lam, sigma2):
+    """`sigma2` may be a pair: the errors' variance, and each unit's nugget."""
+    sigma2, nugget = sigma2 if isinstance(sigma2, tuple) else (sigma2, 0)
     inverse = np.linalg.inv(np.eye(len(w)) - lam * w)
-    return sigma2 * inverse @ inverse.T
+    return sigma2 * inverse @ inverse.T + nugget * np.eye(len(w))
 
 
 def log_likelihood(y, x, w, beta, lam, sigma2):
@@ -267,6 +269,42 @@ def lone_gaps_mnar(y, x, w, prior_sd):
     scores = grid[(density + rng.gumbel(size=density.shape)).argmax(axis=-1)]
     kept[:, k + 1] = np.exp(kept[:, k + 1])
     return kept, centre + sd * scores
+
+
+def nugget_draws(y, x, w, relative, size=20_000, cells=(130, 70)):
+    """Draws of the parameters and of z, under flat priors but a half-Cauchy ratio of the sds."""
+    rng, seen, k = np.random.default_rng(0), ~np.isnan(y), x.shape[1]
+    lams = (np.arange(cells[0]) + 0.5) / cells[0] * 2 - 1
+    kappas = np.tan((np.arange(cells[1]) + 0.5) / cells[1] * np.pi / 2) ** 2
+    heights, fits, root = [], [], relative[seen] ** -0.5
+    for lam in lams:
+        spread = covariance(w, lam, 1.0)
+        sizes, axes = np.linalg.eigh(spread[np.ix_(seen, seen)] * np.outer(root, root))
+        rotation = axes.T * root
+        data = rotation @ np.c_[x, y][seen]
+        for kappa in kappas:
+            gram = data.T / (sizes + kappa) @ data
+            beta = np.linalg.solve(gram[:k, :k], gram[:k, k])
+            squares = gram[k, k] - beta @ gram[:k, k]
+            volume = np.log(sizes + kappa).sum() + np.linalg.slogdet(gram[:k, :k])[1]
+            heights.append(-(volume + (seen.sum() - k) * np.log(squares)) / 2)
+            fits.append((lam, kappa, beta, gram[:k, :k], squares, spread, rotation, sizes))
+    mass = np.exp(np.array(heights) - max(heights))
+    draws, fields = [], []
+    for cell, count in enumerate(rng.multinomial(size, mass / mass.sum())):
+        if count:
+            lam, kappa, beta, gram, squares, spread, rotation, sizes = fits[cell]
+            sigma2 = squares / rng.chisquare(seen.sum() - k, (count, 1))
+            beta = beta + sigma2**0.5 * rng.multivariate_normal(
+                0 * beta, np.linalg.inv(gram), count
+            )
+            free = np.linalg.solve(np.eye(len(y)) - lam * w, rng.normal(size=(len(y), count))).T
+            noise = rng.normal(size=(count, seen.sum())) * kappa**0.5 / root
+            prior = beta @ x.T + sigma2**0.5 * free
+            miss = (y - prior)[:, seen] - sigma2**0.5 * noise
+            fields.append(prior + (miss @ rotation.T / (sizes + kappa)) @ rotation @ spread[seen])
+            draws.append(np.c_[beta, np.full(count, lam), sigma2, kappa * sigma2])
+    return np.vstack(draws), np.vstack(fields)
 
 
 def finite_gradient(function, point, step=1e-5):

@@ -19,12 +19,14 @@ OPTIONS = (
 )
 BAYESIAN = (
     f"{SPREG}method='hvb', {NAMES}, *, {OPTIONS}, priors=None, tol=None, max_iter=None, "
-    "n_factors=None, block_size=None, n_sweeps=None, bounds=None"
+    "n_factors=None, block_size=None, n_sweeps=None, bounds=None, nugget=False"
 )
 FITTED_METHODS = {
     "from_formula": "formula, data, w, **options",
     "impute": "self, size, seed=None",
     "plot_imputed": "self, gdf, *, ax=None",
+    "plot_smoothed": "self, gdf, *, ax=None",
+    "plot_residuals": "self, gdf=None, against=None, *, ax=None",
 }
 BAYESIAN_METHODS = FITTED_METHODS | {
     "sample": "self, size, seed=None",
@@ -35,14 +37,16 @@ BAYESIAN_METHODS = FITTED_METHODS | {
 SIGNATURES = {
     "VB_Error_MAR": BAYESIAN,
     "VB_Error_MNAR": f"{BAYESIAN}, x_miss=None, name_x_miss=None, psi_y=None, n_blocks=None",
-    "ML_Error_MAR": f"{SPREG}{NAMES}, *, {OPTIONS}, method=None, bounds=None",
+    "ML_Error_MAR": f"{SPREG}{NAMES}, *, {OPTIONS}, method=None, bounds=None, nugget=False",
     **{f"VB_Error_MAR.{name}": text for name, text in BAYESIAN_METHODS.items()},
     **{f"VB_Error_MNAR.{name}": text for name, text in BAYESIAN_METHODS.items()},
     **{f"ML_Error_MAR.{name}": text for name, text in FITTED_METHODS.items()},
-    "Priors": "*, beta=None, log_sigma2=None, logit_lambda=None, psi=None",
+    "Priors": "*, beta=None, log_sigma2=None, logit_lambda=None, psi=None, log_nugget=None",
     "Priors.paper": "",
     "Sensitivity": "table, tipping_points, level",
     "Sensitivity.plot": "self, parameters=None, *, ax=None",
+    "compare": "models, folds=5, *, n_jobs=None, seed=None",
+    "cross_predict": "model, folds=5, *, n_jobs=None, seed=None",
     "cross_validate": "model, folds=5, *, n_jobs=None, seed=None",
     "pool": "estimates, variances=None, *, df_complete=None, level=0.95",
     "sensitivity": "model, psi_y=None, *, n_jobs=None, seed=None",
@@ -131,6 +135,7 @@ def test_tables_keep_their_rows_and_columns(model):
     assert list(model.imputed) == ["mean", "sd", "lower", "upper", "missing"]
     assert list(model.imputed.dtypes) == [float] * 4 + [bool]
     assert list(model.output) == ["var_names", "coefficients", "std_err", "zt_stat", "prob"]
+    assert list(model.residual_checks) == ["statistic", "prob"] and model.smoothed is None
     assert list(model.impute(2)) == [0, 1] and len(model.impute(2)) == 144
     if model.method == "ml":
         return

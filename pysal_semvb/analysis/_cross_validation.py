@@ -1,5 +1,6 @@
-"""How well the model imputes, measured on responses that were observed."""
+"""How well models impute, measured on responses that were observed."""
 
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -9,12 +10,45 @@ from scipy.special import ndtr, ndtri
 
 from .._types import Array, Seed
 from ..estimators._base import refitting
+from ..estimators._recipe import Recipe
 from ..estimators._results import Solution
-from ..inputs._alignment import rows_like
-from ..inputs._columns import as_frame
-from ..inputs._messages import check_count, listing
+from ..inputs._labels import match
+from ..inputs._messages import listing
 from ..inputs._problem import Problem
+from ._folds import make_folds, patches
 from ._refits import run_refits
+
+PREDICTION = ["mean", "sd", "lower", "upper"]
+# Draws behind the CRPS of a skewed forecast: this many values in all, within limits.
+AFFORDABLE_VALUES, FEWEST_DRAWS, MOST_DRAWS = 2e5, 32, 400
+# Fewer patches than this say too little about their own variance.
+FEWEST_PATCHES = 10
+
+
+def cross_predict(
+    model: Any, folds: Any = 5, *, n_jobs: int | None = None, seed: Seed = None
+) -> pd.DataFrame:
+    """Hide each fold of the observed responses in turn, refit, and predict them.
+
+    Parameters
+    ----------
+    model, folds, n_jobs, seed
+        As for `cross_validate`, which scores these predictions.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each observed unit, on the input's index: its ``observed`` value, the ``mean``,
+        ``sd``, ``lower`` and ``upper`` of its prediction, and its ``fold``.
+    """
+    recipe, rng = refitting(model, seed)
+    problem, hidden = recipe.problem, make_folds(recipe.problem, folds, rng)
+    table = _predictions(recipe, hidden, rng, n_jobs)[0]
+    fold = np.argmax(list(hidden.values()), axis=0)[~problem.missing]
+    table = table[["observed", *PREDICTION]].assign(
+        fold=pd.Index(hidden, tupleize_cols=False)[fold]
+    )
+    return table.set_axis(problem.index[~problem.missing])
 
 
 def cross_validate(
@@ -30,9 +64,10 @@ def cross_validate(
     ----------
     model : VB_Error_MAR, VB_Error_MNAR or ML_Error_MAR
         The fitted model, whose settings each refit keeps.
-    folds : int or array-like, default 5
-        A number of random folds, or a label for every unit, such as its spatial block. A Series is
-        matched by index.
+    folds : int, "gaps" or array-like, default 5
+        A number of random folds, which warn if the real gaps are much more clustered; "gaps" for
+        five folds of patches like the real gaps; or a label for every unit, such as its spatial
+        block. A Series is matched by index.
     n_jobs : int, optional
         Number of joblib workers. The results do not depend on it.
     seed : int or numpy.random.Generator, optional
@@ -46,66 +81,139 @@ def cross_validate(
         is better), the ``coverage`` of intervals at the model's level, and the count ``n``.
     """
     recipe, rng = refitting(model, seed)
-    hidden, recipes = _folds(recipe.problem, folds, rng), {}
+    tables = _predictions(recipe, make_folds(recipe.problem, folds, rng), rng, n_jobs)
+    return pd.DataFrame(map(_scores, tables), index=["spatial", "non-spatial"])
+
+
+def compare(
+    models: Mapping[Any, Any], folds: Any = 5, *, n_jobs: int | None = None, seed: Seed = None
+) -> pd.DataFrame:
+    """Cross-validate several models of one response on the same folds.
+
+    Parameters
+    ----------
+    models : dict
+        From names to fitted models. They must have the same response, on the same scale and with
+        the same gaps. The first one's weights shape the folds.
+    folds, n_jobs, seed
+        As for `cross_validate`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each name, with `cross_validate`'s columns. ``crps_diff`` is how much worse its
+        CRPS is than the best model's, and ``crps_diff_se`` is the standard error of that paired
+        difference. Neighbours that were hidden together count as one observation.
+    """
+    if not isinstance(models, Mapping) or not models:
+        raise TypeError(
+            'models must be a dict of fitted models, such as {"plain": a, "nugget": b}.'
+        )
+    recipes = {name: refitting(model, seed)[0] for name, model in models.items()}
+    first, rng = refitting(next(iter(models.values())), seed)
+    rows = {name: _rows_in(recipe.problem, first.problem, name) for name, recipe in recipes.items()}
+    hidden, seen, tables = make_folds(first.problem, folds, rng), ~first.problem.missing, []
+    for name, recipe in recipes.items():
+        own = {label: each[rows[name].argsort()] for label, each in hidden.items()}
+        table = _predictions(recipe, own, rng, n_jobs, f"{name!r}, ")[0]
+        tables.append(table.loc[rows[name][seen]])
+    result = pd.DataFrame(map(_scores, tables), index=pd.Index(models, tupleize_cols=False))
+    crps = np.array([table["crps"] for table in tables])
+    differences, groups = crps - crps[result["crps"].argmin()], patches(first.problem, hidden)[seen]
+    errors = [_standard_error(each, groups) for each in differences]
+    return result.assign(crps_diff=differences.mean(axis=1), crps_diff_se=errors)
+
+
+def _rows_in(problem: Problem, first: Problem, name: Any) -> Array:
+    """Return where each of the first problem's units is in another, whose response must match."""
+    rows = np.arange(len(problem.y))
+    if problem.index_was_given and first.index_was_given and not problem.index.equals(first.index):
+        matched = match(first.index, problem.index) if len(rows) == len(first.y) else None
+        rows = rows if matched is None else matched
+    if len(rows) != len(first.y):
+        fault = f"has {len(rows)} units, and the first {len(first.y)}"
+    else:
+        tolerance = 1e-6 * np.nanstd(first.y)
+        same = np.isclose(problem.y[rows], first.y, rtol=0, atol=tolerance, equal_nan=True)
+        if same.all():
+            return rows
+        fault = f"differs from the first in rows {listing(first.index[~same])}"
+    raise ValueError(
+        f"Scores of different responses cannot be compared: that of model {name!r} {fault}. Fit "
+        "every model to the same y, on the same scale and with the same gaps."
+    )
+
+
+def _standard_error(differences: Array, groups: Array) -> float:
+    count, centred = len(differences), differences - differences.mean()
+    sums = np.bincount(np.unique(groups, return_inverse=True)[1], centred)
+    variance = sums @ sums * len(sums) / max(len(sums) - 1, 1)
+    if len(sums) < FEWEST_PATCHES:
+        variance = max(variance, centred @ centred)
+    return float(np.sqrt(variance) / count)
+
+
+def _predictions(
+    recipe: Recipe,
+    hidden: dict[Any, Array],
+    rng: np.random.Generator,
+    n_jobs: int | None,
+    prefix: str = "",
+) -> list[pd.DataFrame]:
+    """Return the model's predictions, and those of least squares, by the units' positions."""
+    recipes = {}
     for label, rows in hidden.items():
         try:
-            recipes[f"fold {label!r}"] = recipe.hiding(rows)
+            recipes[f"{prefix}fold {label!r}"] = recipe.hiding(rows)
         except ValueError as error:
             raise ValueError(
-                f"With fold {label!r} hidden: {error} Or use smaller folds."
+                f"With {prefix}fold {label!r} hidden: {error} Or use smaller folds."
             ) from error
-    read = partial(_predict, ~recipe.problem.missing)
-    predictions = np.concatenate(run_refits(read, recipes, rng, n_jobs), axis=-1)
-    truth = np.concatenate([recipe.problem.y[rows] for rows in hidden.values()])
-    scores = [_scores(truth, *prediction) for prediction in predictions]
-    return pd.DataFrame(scores, index=["spatial", "non-spatial"])
+    folds = run_refits(partial(_predict, recipe.problem.y), recipes, rng, n_jobs)
+    return [pd.concat(tables).sort_index() for tables in zip(*folds, strict=True)]
 
 
-def _folds(problem: Problem, folds: Any, rng: np.random.Generator) -> dict[Any, Array]:
-    seen = ~problem.missing
-    if np.ndim(folds) == 0:
-        if check_count("folds", folds, least=2) > seen.sum():
-            raise ValueError(f"folds is {folds}, but only {seen.sum()} responses are observed.")
-        labels = pd.Series(np.zeros(len(seen), dtype=int))
-        labels[seen] = 1 + rng.permutation(seen.sum()) % folds
-    else:
-        frame = as_frame(folds, "folds")
-        if frame.shape[1] != 1:
-            raise ValueError(f"folds must be one label for each unit, but has shape {frame.shape}.")
-        by_index = problem.index_was_given and isinstance(folds, pd.Series | pd.DataFrame)
-        labels = rows_like(frame.iloc[:, 0], problem.index, "folds", by_index=by_index)
-    unlabelled = seen & labels.isna().to_numpy()
-    if unlabelled.any():
-        raise ValueError(f"folds has no label in rows {listing(problem.index[unlabelled])}.")
-    codes, names = pd.factorize(labels, sort=True)
-    return {names.tolist()[code]: seen & (codes == code) for code in np.unique(codes[seen])}
-
-
-def _predict(seen: Array, solution: Solution, rng: np.random.Generator) -> Array:
-    """Return the hidden units' means, sds and intervals: spatial, then by least squares."""
-    model, hidden = solution.model, seen & solution.problem.missing
-    spatial = solution.imputed()[["mean", "sd", "lower", "upper"]].to_numpy()
+def _predict(y: Array, solution: Solution, rng: np.random.Generator) -> list[pd.DataFrame]:
+    """Return the hidden units' predictions with their CRPS: spatial, then by least squares."""
+    model, outcome = solution.model, solution.model.outcome
+    hidden = ~np.isnan(y[model.missing_rows])
+    rows = model.missing_rows[hidden]
+    spatial = solution.imputed()[PREDICTION].iloc[rows].set_axis(rows)
 
     # The working response is the least-squares residual, on an orthonormal design.
-    outcome = model.outcome
-    leverage = (model.x[outcome.gaps.rows] ** 2).sum(axis=1) / outcome.n_observed
-    variance = (1 + leverage) * outcome.n_observed / (outcome.n_observed - outcome.k)
-    plain = np.zeros(spatial.shape)
-    plain[model.missing_rows, 0] = model.to_response(np.zeros(outcome.n_missing))
-    plain[model.missing_rows, 1] = model.scale * np.sqrt(variance)
-    reach = ndtri((1 + solution.settings.level) / 2) * plain[:, 1:2]
-    plain[:, 2:] = plain[:, :1] + reach * np.array([-1, 1])
-    return np.array([spatial[hidden].T, plain[hidden].T])
+    leverage = (model.x[outcome.gaps.rows][hidden] ** 2).sum(axis=1) / outcome.n_observed
+    sd = model.scale * np.sqrt((1 + leverage) / (1 - outcome.k / outcome.n_observed))
+    mean = model.to_response(np.zeros(outcome.n_missing))[hidden]
+    reach = ndtri((1 + solution.settings.level) / 2) * sd
+    plain = pd.DataFrame(np.column_stack([mean, sd, mean - reach, mean + reach]), rows, PREDICTION)
+
+    tables = [
+        each.assign(observed=y[rows], crps=_normal_crps(y[rows], each)) for each in (spatial, plain)
+    ]
+    if not model.gaps_integrate_out and solution.fit.imputation.ends is not None:
+        count = int(np.clip(AFFORDABLE_VALUES / outcome.n, FEWEST_DRAWS, MOST_DRAWS))
+        tables[0]["crps"] = _sampled_crps(y[rows], solution.draw_gaps(count, rng)[:, hidden])
+    return tables
 
 
-def _scores(truth: Array, mean: Array, sd: Array, lower: Array, upper: Array) -> dict[str, float]:
-    errors = truth - mean
-    z = errors / sd
-    # The CRPS of a normal forecast (Gneiting and Raftery 2007).
-    crps = sd * (z * (2 * ndtr(z) - 1) + np.sqrt(2 / np.pi) * np.exp(-(z**2) / 2) - np.pi**-0.5)
+def _normal_crps(truth: Array, prediction: pd.DataFrame) -> Array:
+    """Return the CRPS of normal forecasts (Gneiting and Raftery 2007)."""
+    sd = prediction["sd"].to_numpy()
+    z = (truth - prediction["mean"].to_numpy()) / sd
+    return sd * (z * (2 * ndtr(z) - 1) + np.sqrt(2 / np.pi) * np.exp(-(z**2) / 2) - np.pi**-0.5)
+
+
+def _sampled_crps(truth: Array, draws: Array) -> Array:
+    """Estimate E|X - truth| - E|X - X'| / 2 without bias, for each column of draws."""
+    count = len(draws)
+    spread = (2 * np.arange(count) + 1 - count) @ np.sort(draws - truth, axis=0)
+    return np.abs(draws - truth).mean(axis=0) - spread / (count * (count - 1))
+
+
+def _scores(table: pd.DataFrame) -> dict[str, float]:
     return {
-        "rmse": float(np.sqrt(np.mean(errors**2))),
-        "crps": float(crps.mean()),
-        "coverage": float(np.mean((lower <= truth) & (truth <= upper))),
-        "n": len(errors),
+        "rmse": float(np.sqrt(np.mean((table["observed"] - table["mean"]) ** 2))),
+        "crps": float(table["crps"].mean()),
+        "coverage": float(table["observed"].between(table["lower"], table["upper"]).mean()),
+        "n": len(table),
     }

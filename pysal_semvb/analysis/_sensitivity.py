@@ -32,10 +32,10 @@ class Sensitivity:
     ----------
     table : pandas.DataFrame
         A row for each value of ``psi_y`` and each ``parameter``, with ``mean``, ``sd``, ``lower``,
-        ``upper`` and ``converged``. The parameters are the coefficients, ``lambda``, ``sigma2``
-        and ``mean_y``, the mean of the response over all units.
+        ``upper`` and ``converged``. The parameters are the coefficients, ``lambda``, ``sigma2``,
+        any ``nugget``, and ``mean_y``, the mean of the response over all units.
     tipping_points : pandas.DataFrame
-        For each parameter but ``sigma2``, the nearest psi_y ``below`` and ``above`` zero at which
+        For each parameter but a variance, the nearest psi_y ``below`` and ``above`` zero at which
         an end of its interval reaches zero, interpolated. NaN if there is none on the grid.
     level : float
         Probability of the intervals.
@@ -132,7 +132,8 @@ def sensitivity(
     recipes = {f"psi_y={value!r}": recipe.with_psi_y(value) for value in values}
     tables, means = zip(*run_refits(_read, recipes, rng, n_jobs), strict=True)
     table = pd.concat(tables[: len(grid)], keys=grid, names=["psi_y", "parameter"]).reset_index()
-    groups = table[table["parameter"] != "sigma2"].groupby("parameter", sort=False)
+    variances = ["sigma2", *["nugget"] * (recipe.problem.nugget is not None)]
+    groups = table[~table["parameter"].isin(variances)].groupby("parameter", sort=False)
     points = {name: _tipping_points(rows) for name, rows in groups}
     tipping = pd.DataFrame.from_dict(points, orient="index", columns=["below", "above"])
     moved = np.subtract(means[: len(grid)], means[values.index(0.0)])
@@ -154,9 +155,9 @@ def _read(solution: Solution, rng: np.random.Generator) -> tuple[pd.DataFrame, f
     """Return one refit's estimates with the response's mean, and the withheld responses' mean."""
     table = solution.estimates().table.iloc[solution.model.layout.outcome].drop(columns="median")
     # Imputations are correlated, so the mean's spread takes joint draws.
-    totals = solution.draw_gaps(DRAWS_FOR_MEAN, rng).sum(axis=1)
+    totals = np.nansum(solution.draw_gaps(DRAWS_FOR_MEAN, rng), axis=1)
     values, problem = solution.imputed()["mean"], solution.problem
-    mean, sd = values.mean(), totals.std(ddof=1) / len(problem.y)
+    mean, sd = values.mean(), totals.std(ddof=1) / values.count()
     reach = ndtri((1 + solution.settings.level) / 2) * sd
     table.loc["mean_y"] = [mean, sd, mean - reach, mean + reach]
     withheld = values[problem.missing & ~problem.bounded].mean()

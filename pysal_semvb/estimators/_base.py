@@ -17,14 +17,16 @@ from ..inputs._alignment import rows_like
 from ..inputs._build import Arguments, SelectionArguments, build_problem
 from ..inputs._formula import FormulaData
 from ..inputs._messages import check_count
+from ..inputs._variable import read_variable
 from ..linalg._threads import single_threaded_blas
 from ..model._priors import Priors
-from ..report._maps import imputation_maps
+from ..report._maps import imputation_maps, smoothed_maps
+from ..report._residual_plots import residual_plots
 from ..report._summary import Report, render
 from ._methods import Settings
 from ._recipe import Recipe
 from ._results import Solution
-from ._wording import notes, statistics, title
+from ._wording import advice, notes, statistics, title
 
 
 def _read_recipe(family: str, given: Mapping[str, Any]) -> Recipe:
@@ -68,6 +70,8 @@ class FittedModel:
         self._estimates, self._refit_seed = solution.estimates(), int(rng.integers(2**63))
 
         self.imputed = solution.imputed()
+        self.smoothed = solution.smoothed()
+        self.residual_checks = solution.residual_checks()
         self.missing = problem.missing
         self.n_missing = int(self.missing.sum())
         self.converged = bool(self._fit.converged)
@@ -103,7 +107,10 @@ class FittedModel:
         self.predy = self.x @ self.betas[layout.beta]
         self.u = self.y - self.predy
         # A missing neighbour enters the filter through its imputed residual.
-        filled = self.imputed[["mean"]].to_numpy() - self.predy
+        filled = self.imputed["mean"].to_numpy(copy=True)
+        if self.smoothed is not None:
+            filled[self.missing] = self.smoothed["mean"].to_numpy()[self.missing]
+        filled = filled[:, None] - self.predy
         self.e_filtered = self.u - self.lam * (problem.weights.matrix @ filled)
         seen = ~self.missing
         y, fitted = problem.y[seen], self.predy[seen, 0]
@@ -111,6 +118,7 @@ class FittedModel:
         self.utu = float(((y - fitted) ** 2).sum())
         self.pr2 = float(np.corrcoef(y, fitted)[0, 1] ** 2) if np.ptp(fitted) else 0.0
         self.logll = float(self._fit.log_likelihood)
+        k += problem.nugget is not None
         self.aic = 2 * k - 2 * self.logll
         self.schwarz = float(k * np.log(n - self.n_missing) - 2 * self.logll)
 
@@ -141,11 +149,20 @@ class FittedModel:
             n=self.n,
             y_observed=problem.y[~problem.missing],
             coefficients=tests.iloc[layout.spreg_betas],
-            statistics=statistics(problem, settings, fit, self.pr2, self.sig2.item(), criteria),
+            statistics=statistics(
+                problem,
+                settings,
+                fit,
+                self.pr2,
+                table["mean"].to_numpy()[layout.variances],
+                criteria,
+            ),
             selection=selection if len(selection) else None,
             intervals=(heading, intervals),
             covariance=self.vm.copy() if vm else None,
-            notes=notes(problem, settings, fit, self._estimates.far_from_normal),
+            checks=self.residual_checks.copy(),
+            notes=notes(problem, settings, fit, self._estimates.far_from_normal)
+            + advice(self.residual_checks),
             warnings=[str(warning) for warning in (*problem.warnings, *fit.warnings)],
             latex=latex,
         )
@@ -172,8 +189,8 @@ class FittedModel:
             Spatial weights.
         **options
             Any other argument of the class. `VB_Error_MNAR` also takes `missing_formula`, such as
-            ``"~ rooms"``, for the selection model's covariates. Each side of `bounds` may be an
-            expression in the columns of `data`, such as ``"np.log(9.5 / pop)"``.
+            ``"~ rooms"``, for the selection model's covariates. `nugget`, and each side of
+            `bounds`, may be an expression in the columns of `data`, such as ``"1 / pop"``.
 
         Returns
         -------
@@ -185,6 +202,7 @@ class FittedModel:
         source = FormulaData(data, options.pop("missing_values", None), context)
         y, x = source.outcome(formula)
         options["bounds"] = source.bounds(options.get("bounds"))
+        options["nugget"] = source.evaluated(options.get("nugget", False))
         if isinstance(options.get("regimes"), str):
             options["regimes"] = source.column(options["regimes"])
         return cls(y, x, w, **cls._with_formulas(source, options))  # type: ignore[call-arg]
@@ -211,10 +229,12 @@ class FittedModel:
             parameters and all missing values; observed rows hold their observations.
         """
         check_count("size", size)
-        recipe, rng = self._recipe, np.random.default_rng(seed)
+        return self._solution().completed(size, np.random.default_rng(seed))
+
+    def _solution(self) -> Solution:
+        recipe = self._recipe
         with single_threaded_blas():
-            solution = Solution(recipe.problem, recipe.settings, recipe.model(), self._fit)
-            return solution.completed(size, rng)
+            return Solution(recipe.problem, recipe.settings, recipe.model(), self._fit)
 
     def plot_imputed(self, gdf: geopandas.GeoDataFrame, *, ax: Any = None) -> Array:
         """Map the completed response with the imputed units marked, and its uncertainty.
@@ -231,8 +251,61 @@ class FittedModel:
         numpy.ndarray
             The two axes.
         """
+        return imputation_maps(self.imputed, self._geometry(gdf), self.name_y, ax)
+
+    def plot_smoothed(self, gdf: geopandas.GeoDataFrame, *, ax: Any = None) -> Array:
+        """Map every unit's value without the nugget's noise, and its uncertainty.
+
+        Parameters
+        ----------
+        gdf : geopandas.GeoDataFrame or geopandas.GeoSeries
+            As for `plot_imputed`.
+        ax : pair of matplotlib axes, optional
+            Where to draw; a new figure by default.
+
+        Returns
+        -------
+        numpy.ndarray
+            The two axes.
+        """
+        if self.smoothed is None:
+            raise ValueError("Without a nugget there is no noise to remove. Fit with nugget=True.")
+        return smoothed_maps(self.smoothed, self._geometry(gdf), self.name_y, ax)
+
+    def plot_residuals(
+        self, gdf: geopandas.GeoDataFrame | None = None, against: Any = None, *, ax: Any = None
+    ) -> Array:
+        """Plot the standardised residuals: their normality, their spread, and a map.
+
+        Each is an observed response's distance from what all the others predict, in standard
+        deviations of that prediction. Under the model they are standard normal, unless selection
+        or censoring has cut off a tail.
+
+        Parameters
+        ----------
+        gdf : geopandas.GeoDataFrame or geopandas.GeoSeries, optional
+            As for `plot_imputed`. Without it there is no map.
+        against : array-like or str, optional
+            What the spread is shown against, such as each unit's size: a number for each unit, or
+            the name of a column of `gdf` or of x. By default the fitted values.
+        ax : matplotlib axes, optional
+            Three, or two without a map; a new figure by default.
+
+        Returns
+        -------
+        numpy.ndarray
+            The axes.
+        """
+        problem, geometry = self._recipe.problem, None if gdf is None else self._geometry(gdf)
+        if against is None:
+            beta = self._estimates.mean[self._parameters.layout.beta]
+            variable = pd.Series(problem.design.values @ beta, name="Fitted value")
+        else:
+            variable = read_variable(against, "against", problem, gdf)
+        return residual_plots(self._solution().residuals(), variable, geometry, ax)
+
+    def _geometry(self, gdf: Any) -> pd.Series:
         if not isinstance(gdf, geopandas.GeoDataFrame | geopandas.GeoSeries):
             raise TypeError(f"gdf must be a GeoDataFrame or GeoSeries, not {type(gdf).__name__}.")
         problem = self._recipe.problem
-        geometry = rows_like(gdf.geometry, problem.index, "gdf", by_index=problem.index_was_given)
-        return imputation_maps(self.imputed, geometry, self.name_y, ax)
+        return rows_like(gdf.geometry, problem.index, "gdf", by_index=problem.index_was_given)

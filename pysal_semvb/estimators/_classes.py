@@ -28,6 +28,7 @@ class VB_Error_MAR(BayesianModel):
         paper's algorithms. "jvb" is badly biased when much is missing.
     [output]
     [bounds]
+    [nugget]
     [options]
     [tuning]
 
@@ -63,6 +64,7 @@ class VB_Error_MAR(BayesianModel):
         *,
         priors: Priors | None = None,
         bounds: Any = None,
+        nugget: Any = False,
         seed: Seed = None,
         level: float = 0.95,
         missing_values: Any = None,
@@ -101,6 +103,7 @@ class VB_Error_MNAR(BayesianModel):
     psi_y : float, optional
         Fixes the response's coefficient, in log-odds per unit of `y`. Zero gives the MAR model.
     [bounds]
+    [nugget]
     [options]
     [tuning]
     n_blocks : int, optional
@@ -143,6 +146,7 @@ class VB_Error_MNAR(BayesianModel):
         psi_y: float | None = None,
         priors: Priors | None = None,
         bounds: Any = None,
+        nugget: Any = False,
         seed: Seed = None,
         level: float = 0.95,
         missing_values: Any = None,
@@ -186,6 +190,7 @@ class ML_Error_MAR(FittedModel):
         Accepted, by keyword, so that calls written for spreg run. All give the same fit.
     bounds : None
         Only the VB classes can use bounds.
+    [nugget]
     [options]
 
     Attributes
@@ -211,6 +216,7 @@ class ML_Error_MAR(FittedModel):
         *,
         method: str | None = None,
         bounds: Any = None,
+        nugget: Any = False,
         seed: Seed = None,
         level: float = 0.95,
         missing_values: Any = None,

@@ -32,6 +32,11 @@ latex : bool, default False
     is None, a number, or a value for each unit, matched like `y`. NaN and infinities mean no bound,
     and observed rows ignore it. For values over 50,000, pass ``(50_000, None)``. It needs the
     default method.""",
+    "nugget": """nugget : bool or array-like, default False
+    Whether each response has noise of its own, on top of the spatial process. True gives it one
+    variance. Values, matched like `y`, are relative variances such as ``1 / households``; they are
+    rescaled to a geometric mean of one over the observed units. A gap whose value is NaN or
+    infinite gets no imputation. It needs the default method, "exact" or maximum likelihood.""",
     "options": """seed : int or numpy.random.Generator, optional
     Makes the fit repeatable.
 level : float, default 0.95
@@ -62,6 +67,11 @@ imputed : pandas.DataFrame
     ``mean``, ``sd``, ``lower``, ``upper`` and ``missing`` for each unit, on the input's index.
     Observed rows hold their observation. Intervals include the parameters' uncertainty, and are
     skewed under bounds or strong selection.
+smoothed : pandas.DataFrame or None
+    With a nugget, the ``mean``, ``sd``, ``lower`` and ``upper`` of every unit's value without it.
+residual_checks : pandas.DataFrame
+    The ``statistic`` and ``prob`` of tests for normality, for leftover spatial correlation and,
+    if the model has none, for a nugget.
 betas, lam, sig2 : array, float, array
     Coefficients with lambda last, shaped (k + 1, 1); lambda; the error variance, shaped (1, 1).
 vm, vm1, std_err, z_stat, output
@@ -79,7 +89,8 @@ title, method, epsilon, name_y, name_x, name_w, name_ds
     As in ``spreg.ML_Error``.""",
     "posterior": """posterior : pandas.DataFrame
     ``mean``, ``sd``, ``lower``, ``median`` and ``upper`` of the coefficients, ``lambda``,
-    ``sigma2`` and any selection coefficients. All estimates are posterior means.
+    ``sigma2``, any ``nugget`` (a variance) and any selection coefficients. All estimates are
+    posterior means.
 n_iter, trace : int, pandas.DataFrame
     The number of iterations, and the estimates at each.
 acceptance : float or None

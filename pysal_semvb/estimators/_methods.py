@@ -10,6 +10,7 @@ from ..inference.paper._hybrid_vb import fit_hybrid_mar, fit_hybrid_mnar
 from ..inference.paper._joint_vb import fit_joint_vb
 from ..inference.reference._exact import fit_exact
 from ..inference.reference._maximum_likelihood import fit_maximum_likelihood
+from ..inference.reference._noisy_maximum import fit_noisy_maximum
 from ..inference.reference._nuts import fit_nuts
 from ..inputs._messages import check_between, check_choice, check_count
 from ..model._model import Model
@@ -22,6 +23,10 @@ class Method:
 
     algorithm: Callable[[Model, Run], Fit]
     keywords: tuple[str, ...] = ()
+
+
+def _maximise(model: Model, run: Run) -> Fit:
+    return (fit_maximum_likelihood if model.noise is None else fit_noisy_maximum)(model, run)
 
 
 STOPPING = ("tol", "max_iter")
@@ -46,7 +51,7 @@ METHODS = {
         "jvb": Method(fit_joint_vb, FACTORS),
         "hmc": Method(fit_nuts, STOPPING),
     },
-    "ML": {"ml": Method(fit_maximum_likelihood)},
+    "ML": {"ml": Method(_maximise)},
 }
 
 

@@ -36,6 +36,15 @@ class Recipe:
                 f"{asked} cannot use bounds. Use VB_Error_MAR or VB_Error_MNAR with the default "
                 'method="hvb".'
             )
+        if self.problem.nugget is not None and self.settings.method not in ("hvb", "exact", "ml"):
+            raise ValueError(
+                f'method={self.settings.method!r} cannot fit a nugget. Use the default method="hvb"'
+                + (', or method="exact".' if self.settings.family == "MAR" else ".")
+            )
+        if self.problem.nugget is None and self.settings.priors.log_nugget is not None:
+            raise ValueError(
+                "priors has log_nugget, but the model has no nugget. Pass nugget=True."
+            )
 
     def model(self) -> Model:
         """Return the problem on the working scale, with factors of its own."""

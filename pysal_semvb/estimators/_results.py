@@ -7,7 +7,8 @@ import pandas as pd
 from scipy.special import ndtri
 
 from .._types import Array
-from ..inference._fit import Fit
+from ..inference._fit import Fit, Imputation
+from ..inference._residual_checks import check_residuals, standardised_residuals
 from ..inputs._problem import Problem
 from ..linalg._threads import single_threaded_blas
 from ..model._model import Model
@@ -47,7 +48,7 @@ class Solution:
         )
         mixture = posterior.mixture(parameters.layout)
         if self.settings.family == "ML":
-            theta, spread = mixture.moments()
+            theta, spread = self.fit.maximum or mixture.moments()
             jacobian = parameters.jacobian(theta)
             mean, covariance = parameters.natural(theta), jacobian @ spread @ jacobian.T
         else:
@@ -67,17 +68,46 @@ class Solution:
 
     def imputed(self) -> pd.DataFrame:
         """Return every unit's value: observed, or imputed with an interval."""
-        problem, model, imputation = self.problem, self.model, self.fit.imputation
+        problem, model = self.problem, self.model
+        (mean, lower, upper), sd = np.tile(problem.y, (3, 1)), np.zeros(len(problem.y))
+        gaps, (*values, spread) = model.missing_rows, self._summarise(self.fit.imputation)
+        mean[gaps], lower[gaps], upper[gaps] = self._to_response(np.array(values))
+        sd[gaps] = np.where(problem.recordable[gaps], model.scale * spread, np.nan)
+        columns = {"mean": mean, "sd": sd, "lower": lower, "upper": upper}
+        return pd.DataFrame({**columns, "missing": problem.missing}, index=problem.index.copy())
+
+    def smoothed(self) -> pd.DataFrame | None:
+        """Return every unit's value without the nugget's noise, if the model has any."""
+        if self.fit.imputation.smoothed is None:
+            return None
+        model, rows = self.model, self.model.order.argsort()
+        *values, spread = self._summarise(self.fit.imputation.smoothed)
+        (mean, lower, upper), sd = model.to_response(np.array(values)), model.scale * spread
+        columns = {"mean": mean[rows], "sd": sd[rows], "lower": lower[rows], "upper": upper[rows]}
+        return pd.DataFrame(columns, index=self.problem.index.copy())
+
+    def residual_checks(self) -> pd.DataFrame:
+        """Return a row for each check, with its statistic and p-value."""
+        with single_threaded_blas():
+            checks = check_residuals(self.model, self.fit)
+        return pd.DataFrame.from_dict(checks, orient="index", columns=["statistic", "prob"])
+
+    def residuals(self) -> Array:
+        """Return each unit's standardised residual, and NaN for a gap."""
+        residuals, model = np.full(len(self.problem.y), np.nan), self.model
+        with single_threaded_blas():
+            residuals[model.order[model.outcome.observed_rows]] = standardised_residuals(
+                model, self.fit
+            )
+        return residuals
+
+    def _summarise(self, imputation: Imputation) -> Array:
+        """Return rows of means, lower ends, upper ends and sds, on the working scale."""
         spread, ends = np.sqrt(np.maximum(imputation.variance, 0)), imputation.ends
         if ends is None:
             reach = ndtri((1 + self.settings.level) / 2) * spread
             ends = imputation.mean + np.array([-reach, reach])
-        (mean, lower, upper), sd = np.tile(problem.y, (3, 1)), np.zeros(len(problem.y))
-        gaps = model.missing_rows
-        mean[gaps], lower[gaps], upper[gaps] = self._to_response(np.vstack([imputation.mean, ends]))
-        sd[gaps] = model.scale * spread
-        columns = {"mean": mean, "sd": sd, "lower": lower, "upper": upper}
-        return pd.DataFrame({**columns, "missing": problem.missing}, index=problem.index.copy())
+        return np.vstack([imputation.mean, ends, spread])
 
     def draw_gaps(self, size: int, rng: np.random.Generator) -> Array:
         """Return joint draws of the responses in `model.missing_rows`, one to a row."""
@@ -89,7 +119,9 @@ class Solution:
     def _to_response(self, working: Array) -> Array:
         """Return values in the users' units, which rounding must not carry past a bound."""
         lower, upper = (side[self.model.missing_rows] for side in self.problem.limits)
-        return np.clip(self.model.to_response(working), lower, upper)
+        values = np.clip(self.model.to_response(working), lower, upper)
+        values[..., ~self.problem.recordable[self.model.missing_rows]] = np.nan
+        return values
 
     def completed(self, size: int, rng: np.random.Generator) -> pd.DataFrame:
         """Return the response with its gaps filled by joint draws, one to a column."""

@@ -1,8 +1,11 @@
 """What a summary says about a fit."""
 
 import numpy as np
+import pandas as pd
 
+from .._types import Array
 from ..inference._fit import Fit
+from ..inference._residual_checks import CORRELATION, NORMALITY, NUGGET
 from ..inputs._messages import listing
 from ..inputs._problem import Problem
 from ._methods import Settings
@@ -14,8 +17,18 @@ DIAGNOSTICS = {
     "r_hat": "Largest R-hat",
     "ess": "Smallest ESS",
     "divergences": "Divergences",
-    "nodes": "Nodes along psi_y",
+    "nodes": "Nodes traced",
     "non_normality": "Non-normality",
+}
+# With three checks, a sound model gets advice once in thirty fits.
+CLEAR_FAILURE = 0.01
+ADVICE = {
+    NORMALITY: "The residuals are not normal, so some intervals will be too narrow. See "
+    "plot_residuals. Try transforming y or, if small units are noisier, nugget=1 / size.",
+    CORRELATION: "The residuals have a spatial pattern that this W and one lambda do not describe. "
+    "Try other weights, or covariates for a trend.",
+    NUGGET: "The responses seem to have noise of their own, which pulls lambda down. Try "
+    "nugget=True, and compare the two models.",
 }
 
 
@@ -27,7 +40,8 @@ def title(problem: Problem, settings: Settings) -> str:
         kind = "BAYESIAN" if settings.method in ("exact", "hmc") else "VB"
         ending = f"{settings.family} (METHOD = {settings.method})"
     slx, regimes = problem.has_lags, problem.design.n_regimes > 1
-    return f"{kind} SPATIAL ERROR{' WITH SLX' * slx}{' - REGIMES' * regimes} - {ending}"
+    parts = " WITH SLX" * slx + " - REGIMES" * regimes + " - NUGGET" * (problem.nugget is not None)
+    return f"{kind} SPATIAL ERROR{parts} - {ending}"
 
 
 def statistics(
@@ -35,11 +49,11 @@ def statistics(
     settings: Settings,
     fit: Fit,
     pr2: float,
-    sigma2: float,
+    variances: Array,
     criteria: dict[str, float],
 ) -> list[tuple[str, float | int | str]]:
     """Return the labelled values above the first table, in reading order."""
-    n_missing = int(problem.missing.sum())
+    n_missing, (sigma2, *nugget) = int(problem.missing.sum()), variances.tolist()
     items: list[tuple[str, float | int | str]] = [
         ("Observed responses", len(problem.y) - n_missing),
         ("Missing responses", n_missing),
@@ -48,6 +62,7 @@ def statistics(
         ("Converged", "yes" if fit.converged else "NO"),
         ("Sigma-square ML" if settings.family == "ML" else "Sigma-square", sigma2),
         ("S.E of regression", float(np.sqrt(sigma2))),
+        *(("Nugget variance", value) for value in nugget),
     ]
     items += [(label, value) for label, value in criteria.items() if np.isfinite(value)]
     if len(fit.path) > 1:
@@ -95,8 +110,20 @@ def notes(problem: Problem, settings: Settings, fit: Fit, far_from_normal: list[
                 f"{fit.diagnostics[f'shift_from_{reference}']:.2f} sd in a median; worst ratio of "
                 f"widths {fit.diagnostics[f'width_ratio_to_{reference}']:.2f}."
             )
+    if not problem.recordable.all():
+        rows = listing(problem.index[~problem.recordable])
+        lines.append(f"Gaps with no relative variance get no imputation: {rows}.")
     scaling = "row-standardised" if problem.weights.row_standardised else "not row-standardised"
     bound = 1 / problem.weights.radius
     lines.append(f"W is {scaling}; lambda lies in ({-bound:.4g}, {bound:.4g}).")
     lines.append(f"Rows were matched to W by {problem.matched_by}.")
     return lines + [f"Note: {note}" for note in (*problem.notes, *fit.notes)]
+
+
+def advice(checks: pd.DataFrame) -> list[str]:
+    """Return what to try, for each residual check that clearly fails."""
+    shown, sizes = list(checks.index[checks["prob"] < CLEAR_FAILURE]), checks["statistic"].abs()
+    # A nugget shows as leftover correlation too.
+    if {CORRELATION, NUGGET} <= set(shown) and sizes[NUGGET] > sizes[CORRELATION]:
+        shown.remove(CORRELATION)
+    return [f"Note: {ADVICE[name]}" for name in shown]

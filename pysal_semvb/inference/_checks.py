@@ -5,7 +5,7 @@ from scipy.special import ndtr
 
 from .._types import Array
 from .._warnings import ApproximationWarning, BoundaryWarning, IdentificationWarning
-from ..model._links import to_lambda
+from ..model._links import EDGE, to_lambda
 from ..model._model import Model
 from ._fit import Fit
 from ._posterior import Posterior
@@ -18,6 +18,9 @@ FAITHFUL_SHIFT, FAITHFUL_WIDTH, FAITHFUL_ENDS = 0.08, 0.055, 0.2
 # A second peak counts if a likelihood-ratio test at 1% would keep it, and the valley before it is
 # deep enough for the first peak's curvature to put it two standard errors away.
 RIVAL_DROP, LEAST_VALLEY = 3.3, 0.1
+# The distance from lambda's bound to its interval, over that to its median. It is 0.05 where the
+# density is highest at the bound, and 0.2 for a normal density that is 2.5 sd away.
+PRESSING = 0.2
 # A bound this many sd from its imputation cuts off less than a thousandth of it.
 IDLE_BOUND = 3.1
 
@@ -65,10 +68,15 @@ def compare(model: Model, fit: Fit, reference: Posterior, *, warn: bool = True) 
 
 
 def check_boundary(model: Model, fit: Fit) -> None:
-    """Warn if lambda's 95% interval comes within 1% of an end of its range."""
-    ends = _interval_of_t(model, fit)
-    end = to_lambda(ends[np.abs(ends).argmax()])
-    if abs(end) > 0.99:
+    """Warn if lambda's 95% interval comes within 1% of an end of its range.
+
+    With a nugget that is usual, and the posterior must also pile up there.
+    """
+    levels = np.array([0.025, 0.5, 0.975])
+    values = to_lambda(fit.posterior.quantiles(model.parameters, levels)[:, model.layout.t])
+    end = values[np.abs(values).argmax()]
+    presses = model.noise is None or EDGE - abs(end) < PRESSING * (EDGE - abs(values[1]))
+    if abs(end) > 0.99 and presses:
         fit.warnings.append(
             BoundaryWarning(
                 f"Lambda crowds its bound of {np.sign(end) / model.radius:.4g}, where "

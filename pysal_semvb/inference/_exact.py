@@ -2,9 +2,11 @@
 
 import numpy as np
 
+from .._types import Array
 from ..model._links import from_lambda
 from ..model._marginal import MarginalLikelihood
 from ..model._model import Model
+from ..samplers._direct import Direct
 from ._checks import check_second_peak, compare
 from ._fit import Fit, Run
 from ._posterior import Gaussian, Posterior
@@ -33,6 +35,10 @@ class ExactPosterior:
         own = self._model.layout.outcome
         mean, covariance = self.posterior.mixture(self._model.layout).moments()
         return Gaussian.of(mean[own], covariance[own, own])
+
+    def draw_gaps(self, theta: Array, rng: np.random.Generator) -> Array:
+        """Return one draw of the missing responses."""
+        return Direct(self._model.outcome).draw(theta, rng)
 
     def log_likelihood(self, posterior: Posterior) -> float:
         """Return the log-likelihood at the posterior means of beta, lambda and sigma²."""

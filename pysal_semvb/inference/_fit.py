@@ -16,7 +16,7 @@ OR_USE_HMC = ', or use method="hmc"'
 
 def or_use_hmc(model: Model) -> str:
     """Return the advice to try NUTS, for a model that it can fit."""
-    return "" if model.box.n_bounded else OR_USE_HMC
+    return "" if model.box.n_bounded or model.noise is not None else OR_USE_HMC
 
 
 @dataclass(frozen=True)
@@ -65,17 +65,38 @@ class Imputation:
     """Posterior moments of the missing responses on the working scale, and a way to draw them.
 
     `ends` holds the lower and the upper ends of their intervals, unless normal ones will do.
+    `example` is one joint draw, where the fit left one behind.
     """
 
     mean: Array
     variance: Array
     completer: Completer
     ends: Array | None = None
+    example: Array | None = None
+    smoothed: "Imputation | None" = None
+
+    def split(self, n_missing: int) -> "Imputation":
+        """Move any entries beyond the gaps', which are z's at every unit, to `smoothed`."""
+        if len(self.mean) == n_missing:
+            return self
+        gaps, smoothed = (
+            Imputation(
+                self.mean[part],
+                self.variance[part],
+                self.completer,
+                None if self.ends is None else self.ends[:, part],
+            )
+            for part in (slice(n_missing), slice(n_missing, None))
+        )
+        return replace(gaps, example=self.example, smoothed=smoothed)
 
 
 @dataclass
 class Fit:
-    """A posterior and how it was reached. `path` has theta's estimate at each iteration."""
+    """A posterior and how it was reached. `path` has theta's estimate at each iteration.
+
+    `maximum` holds an estimate and its covariance, where they are not the posterior's moments.
+    """
 
     posterior: Posterior
     imputation: Imputation
@@ -84,6 +105,7 @@ class Fit:
     elbo: Array | None = None
     acceptance: float | None = None
     log_likelihood: float = np.nan
+    maximum: tuple[Array, Array] | None = None
     diagnostics: dict[str, float] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     warnings: list[SemvbWarning] = field(default_factory=list)

@@ -13,7 +13,7 @@ from ..model._links import to_lambda
 from ..model._model import Model
 from ..model._outcome import Outcome
 from ..samplers._direct import Direct
-from ..samplers._gibbs import conditional_variance
+from ..samplers._joint_draw import conditional_variance
 from ._fit import Imputation, Run
 from ._posterior import Posterior
 
@@ -75,7 +75,7 @@ def impute_directly(model: Model, posterior: Posterior, run: Run) -> Imputation:
     mixture = posterior.mixture(layout)
     contrasts = np.column_stack([mixture.centres[:, layout.beta], -np.ones(len(mixture.weights))])
     sigma2 = np.exp(mixture.centres[:, layout.log_sigma2])
-    for t, shares in _gauss_rule(mixture.centres[:, layout.t], mixture.weights):
+    for t, shares in gauss_rule(mixture.centres[:, layout.t], mixture.weights):
         run.tick()
         lam = to_lambda(t)
         weights = mixture.weights * shares**2
@@ -96,12 +96,12 @@ def impute_directly(model: Model, posterior: Posterior, run: Run) -> Imputation:
     )
 
 
-def _gauss_rule(t: Array, weights: Array) -> Iterator[tuple[float, Array]]:
+def gauss_rule(t: Array, weights: Array) -> Iterator[tuple[float, Array]]:
     """Yield the Gauss nodes of a weighted sample, each with its Lagrange polynomial at `t`."""
     centre = weights @ t
     sd = np.sqrt(weights @ (t - centre) ** 2)
     count = 1 + int(np.searchsorted([0.02, 0.06, 0.15, 0.3], sd))
-    powers = np.vander((t - centre) / sd, count, increasing=True)
+    powers = np.vander((t - centre) / (sd or 1.0), count, increasing=True)
     basis = np.linalg.qr(powers * np.sqrt(weights)[:, None])[0]
     nodes = np.linalg.eigvalsh(basis.T * t @ basis)
     for place, node in enumerate(nodes):

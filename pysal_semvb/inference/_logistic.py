@@ -28,7 +28,7 @@ def at_random_start(model: Model, outcome: Gaussian) -> Gaussian:
 def instruments(model: Model, y: Array) -> Array:
     """Return what predicts a response without it: x, and the given neighbours' residuals."""
     assert model.selection is not None
-    return np.column_stack([model.x, model.outcome.w @ np.where(model.selection.sign > 0, 0, y)])
+    return np.column_stack([model.x, model.outcome.w @ np.where(model.selection.sign < 0, y, 0)])
 
 
 def instrumented_z(model: Model, y_missing: Array) -> float:

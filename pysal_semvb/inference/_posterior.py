@@ -73,6 +73,18 @@ class Gaussian:
         """Return the joint distribution with further, independent entries."""
         return Gaussian(np.r_[self.mean, other.mean], block_diag(self.root, other.root))
 
+    def given(self, place: int, value: float) -> "Gaussian":
+        """Return the distribution of the other entries, given one. That one may be a constant."""
+        own, others = self.root[place], np.delete(self.root, place, axis=0)
+        slopes = others @ own / (own @ own or 1.0)
+        rest = others - np.outer(slopes, own)
+        mean = np.delete(self.mean, place) + slopes * (value - self.mean[place])
+        return Gaussian.of(mean, rest @ rest.T)
+
+    def with_constant(self, place: int, value: float) -> "Gaussian":
+        """Return the distribution with a further entry, which is a constant."""
+        return Gaussian(np.insert(self.mean, place, value), np.insert(self.root, place, 0, axis=0))
+
     def entropy(self) -> float:
         """Return the differential entropy."""
         return float(

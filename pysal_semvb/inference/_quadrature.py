@@ -42,10 +42,18 @@ class Slices:
         return peak + np.log(np.exp(self.log_mass - peak[:, None]).sum(axis=1))
 
 
-def slice_posterior(model: Model, t: Array, determinant: Array, root: Array) -> Slices:
+def slice_posterior(
+    model: Model,
+    t: Array,
+    determinant: Array,
+    root: Array,
+    log_kappa: Array | None = None,
+    cells: int = CELLS,
+) -> Slices:
     """Integrate beta out in closed form, and find where log sigma² has mass, for each t.
 
     docs/mathematics.md derives each step. `root` is G's Cholesky factor, with y's row last.
+    With a nugget, each t has a `log_kappa` too.
     """
     layout, prior, count = model.layout, model.prior.scores, model.outcome.n_observed
     freedom = count - model.outcome.k
@@ -55,17 +63,20 @@ def slice_posterior(model: Model, t: Array, determinant: Array, root: Array) -> 
     estimate = (right @ root[:, -1, :-1, None])[..., 0]
     conflict = pull * estimate + prior.shift[layout.beta] @ left
     squares = root[:, -1, -1] ** 2
-    weight, shift = (
-        prior.matrix[layout.log_sigma2, layout.log_sigma2],
-        prior.shift[layout.log_sigma2],
-    )
+    at = layout.join(t=t) if log_kappa is None else layout.join(t=t, log_kappa=log_kappa)
+    # The priors of the variances are normal in log sigma², and combine into one.
+    rates = prior.matrix[:, layout.log_sigma2]
+    weight = float(np.linalg.norm(rates))
+    shift = prior(at) @ rates / weight
 
     def inflation_at(grid: Array) -> Array:
         return 1 + (pull**2)[:, None] * np.exp(grid)[..., None]
 
     def deviance_at(grid: Array) -> Array:
         inflation = inflation_at(grid)
-        deviance = freedom * grid + squares[:, None] / np.exp(grid) + (weight * grid + shift) ** 2
+        deviance = (
+            freedom * grid + squares[:, None] / np.exp(grid) + (weight * grid + shift[:, None]) ** 2
+        )
         return deviance + (np.log(inflation) + (conflict**2)[:, None] / inflation).sum(axis=-1)
 
     # Sigma² lies between its prior's centre and the fits at beta's estimate and at its prior mean.
@@ -73,9 +84,9 @@ def slice_posterior(model: Model, t: Array, determinant: Array, root: Array) -> 
     worst = squares + ((conflict / np.maximum(pull, 1e-100)) ** 2).sum(axis=1)
     low = np.minimum(np.log(squares / count), -shift / weight) - margin
     high = np.maximum(np.log(worst / freedom), -shift / weight) + margin
-    grid, step, deviance = _zoom(deviance_at, low, high)
+    grid, step, deviance = _zoom(deviance_at, low, high, cells)
 
-    level = determinant + model.prior.evaluate(layout.join(t=t))[0]
+    level = determinant + model.prior.evaluate(at)[0] + shift**2 / 2
     level -= np.log(np.diagonal(root, axis1=1, axis2=2)[:, :-1]).sum(axis=1)
     variance = np.exp(grid)[..., None] / inflation_at(grid)
     mean = estimate[:, None] - variance * (pull * conflict)[:, None]
@@ -84,17 +95,17 @@ def slice_posterior(model: Model, t: Array, determinant: Array, root: Array) -> 
 
 
 def _zoom(
-    deviance_at: Callable[[Array], Array], low: Array, high: Array
+    deviance_at: Callable[[Array], Array], low: Array, high: Array, cells: int
 ) -> tuple[Array, Array, Array]:
     """Narrow each row's grid to where it has mass. Return the grids, steps and deviances."""
     low, high = np.maximum(low, -LOG_SIGMA2_LIMIT), np.minimum(high, LOG_SIGMA2_LIMIT)
     for _ in range(MAX_ZOOMS):
-        step = (high - low)[:, None] / CELLS
-        grid = low[:, None] + step * (np.arange(CELLS) + 0.5)
+        step = (high - low)[:, None] / cells
+        grid = low[:, None] + step * (np.arange(cells) + 0.5)
         deviance = deviance_at(grid)
         kept = deviance < deviance.min(axis=1, keepdims=True) + 2 * DROP
-        first, last = kept.argmax(axis=1), CELLS - kept[:, ::-1].argmax(axis=1)
-        if (last - first).min() >= FILLED_SHARE * CELLS:
+        first, last = kept.argmax(axis=1), cells - kept[:, ::-1].argmax(axis=1)
+        if (last - first).min() >= FILLED_SHARE * cells:
             break
         low, high = low + (first - 0.5) * step[:, 0], low + (last + 0.5) * step[:, 0]
     return grid, step, deviance

@@ -1,4 +1,4 @@
-"""A posterior with a free-form density for psi_y, and a Gaussian for the rest of theta given it."""
+"""A posterior with a free-form density for one parameter, and a Gaussian for the rest given it."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -108,4 +108,7 @@ class Ridge:
                 strict=True,
             ),
         )
-        return mixture_quantiles(weights / weights.sum(), means, sds, levels)
+        result, free = np.tile(means[0], (len(levels), 1)), linear.matrix.any(axis=1)
+        weights /= weights.sum()
+        result[:, free] = mixture_quantiles(weights, means[:, free], sds[:, free], levels)
+        return result

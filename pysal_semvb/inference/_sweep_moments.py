@@ -7,6 +7,7 @@ import numpy as np
 from .._types import Array
 from ..model._model import Model
 from ..samplers._gibbs import GibbsChains, Sweep
+from ..samplers._noisy_gibbs import NoisyChains, NoisySweep
 from ._fit import Imputation, Run
 from ._imputation import Tally
 from ._posterior import Posterior
@@ -16,16 +17,26 @@ from ._tails import Tails
 BURN_IN, BURN_IN_PER_MEMORY = 4, 10
 
 
+AnyChains = GibbsChains | NoisyChains
+
+
+def new_chains(model: Model, start: Array, count: int, reflections: int = 0) -> AnyChains:
+    """Return chains of the kind that the model needs, with the gaps at `start`."""
+    if model.noise is None:
+        return GibbsChains(model, start, count, reflections)
+    return NoisyChains(model, start, count)
+
+
 class SweepMoments:
     """Gathers the conditional distributions that Gibbs sweeps leave behind."""
 
-    def __init__(self, chains: GibbsChains, level: float) -> None:
+    def __init__(self, chains: AnyChains, level: float) -> None:
         self._chains, self._anchor = chains, chains.centre()
         self._shift, self._tally = np.zeros(len(self._anchor)), Tally(len(self._anchor))
         self._level, self._wants_tails = level, False
         self._tails: Tails | None = None
 
-    def add(self, sweep: Sweep, thetas: Array) -> None:
+    def add(self, sweep: Sweep | NoisySweep, thetas: Array) -> None:
         """Count one batch of the chains, whose whole stack is at `thetas`."""
         shift = sweep.expected - self._anchor
         self._shift += shift.sum(axis=0)
@@ -38,7 +49,7 @@ class SweepMoments:
                 self._tails = Tails(len(thetas), self._level)
             self._wants_tails = not self._has_tails(thetas)
         if self._tails is not None and self._wants_tails:
-            self._tails.add(sweep.given.given_the_rest(sweep.state(), slice(None)))
+            self._tails.add(sweep.alone())
 
     def _moments(self) -> tuple[Array, Array]:
         shift = self._shift / self._tally.count
@@ -66,10 +77,14 @@ class SweepMoments:
                 self.add(sweep, thetas)
         mean, variance = self._moments()
         burn_in = BURN_IN + int(BURN_IN_PER_MEMORY * chains.memory(thetas, variance))
-        completer = GibbsCompleter(posterior, mean, burn_in, chains.reflections)
-        return Imputation(
-            mean, variance, completer, None if self._tails is None else self._tails.ends()
+        n_missing, ends = (
+            chains.states.shape[1],
+            None if self._tails is None else self._tails.ends(),
         )
+        completer = GibbsCompleter(posterior, mean[:n_missing], burn_in, chains.reflections)
+        # Along a ridge, this chain is at the median.
+        example = chains.states[len(thetas) // 4].copy()
+        return Imputation(mean, variance, completer, ends, example).split(n_missing)
 
 
 @dataclass(frozen=True)
@@ -81,9 +96,9 @@ class GibbsCompleter:
     burn_in: int
     reflections: int
 
-    def chains_at(self, model: Model, thetas: Array, rng: np.random.Generator) -> GibbsChains:
+    def chains_at(self, model: Model, thetas: Array, rng: np.random.Generator) -> AnyChains:
         """Return a chain for each theta, run to equilibrium."""
-        chains = GibbsChains(model, self.start, len(thetas), self.reflections)
+        chains = new_chains(model, self.start, len(thetas), self.reflections)
         for _ in range(self.burn_in):
             for _ in chains.sweep_at(thetas, rng):
                 pass

@@ -46,7 +46,9 @@ class Tails:
         self._pilot_count += len(given.location)
         if self._pilot_count >= self._n_pilot:
             mean, square = np.divide(self._pilot, self._pilot_count)
-            self._guess = TruncatedNormal(mean, np.sqrt(square - mean**2), given.lower, given.upper)
+            # Rounding can swallow the spread of a value that a tiny nugget all but fixes.
+            scale = np.sqrt(np.maximum(square - mean**2, given.scale.min(axis=0) ** 2))
+            self._guess = TruncatedNormal(mean, scale, given.lower, given.upper)
             self._knots = self._guess.quantile(ndtr(self._probits[:, None] + KNOTS)[..., None])
             self._sums, self._squares = np.zeros(self._knots.shape), np.zeros((2, len(mean)))
 

@@ -26,6 +26,7 @@ from ._foreign import is_foreign, is_foreign_table
 from ._formula import Evaluated
 from ._labels import is_default
 from ._messages import check_between, listing
+from ._nugget import has_values, read_relative_variances
 from ._problem import Grouping, Mechanism, Problem
 from ._separation import find_separation
 from ._weights import label_warnings, prepare_weights, read_weights
@@ -48,6 +49,7 @@ class Arguments(NamedTuple):
     missing_values: Any
     align: str
     bounds: Any = None
+    nugget: Any = False
 
 
 class SelectionArguments(NamedTuple):
@@ -62,7 +64,7 @@ def build_problem(
     arguments: Arguments, max_factor_gb: float, selection: SelectionArguments | None = None
 ) -> Problem:
     """Read, line up and check every input. Nothing that the caller owns is kept or changed."""
-    y, x, w, slx_lags, slx_vars, regimes, name_y, name_x, missing_values, align, bounds = arguments
+    y, x, w, slx_lags, slx_vars, regimes, name_y, name_x, missing_values, align, *_ = arguments
     check_between("max_factor_gb", max_factor_gb, 0)
     notes: list[str] = []
     found: list[SemvbWarning] = []
@@ -73,7 +75,9 @@ def build_problem(
     given = {"y": y, "x": x, "regimes": regimes}
     if selection is not None and not _is_names(selection.x_miss, len(ids)):
         given["x_miss"] = selection.x_miss
-    sides = split_bounds(bounds)
+    if has_values(arguments.nugget):
+        given["nugget"] = arguments.nugget
+    sides = split_bounds(arguments.bounds)
     given |= {name: side for name, side in sides.items() if not is_one_value(side)}
     given = {key: data for key, data in given.items() if data is not None or key == "y"}
     frames = {key: as_frame(data, key) for key, data in given.items()}
@@ -112,8 +116,9 @@ def build_problem(
         )
     lags = spatial_lags(columns, source_names, weights.matrix, slx_lags, slx_vars)
     split = read_column(frames["regimes"].iloc[:, 0], []) if "regimes" in frames else None
+    noise = ("nugget",) if "nugget" in frames or arguments.nugget else ()
     design = build_design(columns + lags, len(ids), split)
-    design = replace(design, names=distinct_names(design.names, RESERVED, notes))
+    design = replace(design, names=distinct_names(design.names, (*RESERVED, *noise), notes))
     selected = None
     if selection is not None and "x_miss" in frames:
         sources = read("x_miss", selection.name_x_miss, "miss_{}")
@@ -135,7 +140,7 @@ def build_problem(
         index=alignment.index.copy(),
         index_was_given=bool(labelled),
         name_y=name_y,
-        parameter_names=(*design.names, "lambda", "sigma2"),
+        parameter_names=(*design.names, "lambda", "sigma2", *noise),
         covariate_names=tuple(column.name for column in columns),
         matched_by=alignment.matched_by,
         notes=tuple(dict.fromkeys(notes)),
@@ -143,6 +148,11 @@ def build_problem(
         categories=categories,
     )
     check_estimable(problem)
+    if noise:
+        relative = (
+            frames["nugget"].iloc[:, 0] if "nugget" in frames else pd.Series(1.0, problem.index)
+        )
+        problem = replace(problem, nugget=read_relative_variances(relative, ~problem.missing))
     codes = codes_for(name_y, missing_values) or codes_for(label_y, missing_values)
     codes = formula.codes if formula else codes_in(frames["y"].iloc[:, 0], codes)
     problem = _with_bounds(problem, {name: frames.get(name, sides[name]) for name in sides}, codes)
@@ -183,9 +193,9 @@ def with_mechanism(
     # The response's coefficient is named first, so that a clash renames the covariate.
     own, *others = distinct_names([terms[-1], *terms[:-1]], problem.parameter_names, notes)
     fixed = None if psi_y is None else check_between("psi_y", psi_y)
-    absent = problem.missing & ~problem.bounded
+    absent = problem.missing & ~problem.bounded & problem.recordable
     check_mechanism(design, absent, problem)
-    widest_prior, found = find_separation(design, absent)
+    widest_prior, found = find_separation(design, absent, problem.recordable)
     return replace(
         problem,
         mechanism=Mechanism(design, absent, fixed, widest_prior),
@@ -204,7 +214,7 @@ def _is_names(x_miss: Any, n: int) -> bool:
 
 def _check_shapes(frames: dict[str, pd.DataFrame], n: int) -> None:
     for key, frame in frames.items():
-        if key in ("y", "regimes", *SIDES) and frame.shape[1] != 1:
+        if key in ("y", "regimes", "nugget", *SIDES) and frame.shape[1] != 1:
             raise ValueError(f"{key} must be a single column, but has shape {frame.shape}.")
         if len(frame) != len(frames["y"]):
             raise ValueError(

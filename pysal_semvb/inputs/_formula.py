@@ -102,7 +102,11 @@ class FormulaData:
         """Evaluate each side of the bounds that is an expression. Call `outcome` first."""
         if not isinstance(bounds, tuple | list):
             return bounds
-        return [self._values(side) if isinstance(side, str) else side for side in bounds]
+        return [self.evaluated(side) for side in bounds]
+
+    def evaluated(self, option: Any) -> Any:
+        """Return an expression's value for each row, and anything else as it is."""
+        return self._values(option) if isinstance(option, str) else option
 
     def _values(self, text: str) -> pd.DataFrame:
         with self._explained(text):

@@ -89,6 +89,8 @@ class Problem:
     warnings: tuple[SemvbWarning, ...]
     categories: tuple[Grouping, ...] = ()
     bounds: Bounds | None = None
+    # The nugget's relative variances, infinite for a gap that has none.
+    nugget: Array | None = None
 
     @property
     def has_lags(self) -> bool:
@@ -101,10 +103,16 @@ class Problem:
         return np.isnan(self.y)
 
     @property
+    def recordable(self) -> Array:
+        """Which units have a response, seen or not. One with no relative variance has none."""
+        return np.ones(len(self.y), bool) if self.nugget is None else np.isfinite(self.nugget)
+
+    @property
     def limits(self) -> tuple[Array, Array]:
         """The lower and the upper bound of each gap, and infinities for all other units."""
         lower, upper = (-np.inf, np.inf) if self.bounds is None else astuple(self.bounds)
-        return np.where(self.missing, lower, -np.inf), np.where(self.missing, upper, np.inf)
+        gaps = self.missing & self.recordable
+        return np.where(gaps, lower, -np.inf), np.where(gaps, upper, np.inf)
 
     @property
     def bounded(self) -> Array:

@@ -18,9 +18,15 @@ CERTAIN = 15.0
 DUMMY_PRIOR_SD = 2.5
 
 
-def find_separation(design: Design, absent: Array) -> tuple[Array, list[IdentificationWarning]]:
+def find_separation(
+    design: Design, absent: Array, counted: Array
+) -> tuple[Array, list[IdentificationWarning]]:
     """Return each standardised column's widest useful prior sd, and a warning if any separates."""
-    x, sign, size = design.standardised()[0], np.where(absent, 1.0, -1.0), len(design.names)
+    x, sign, size = (
+        design.standardised()[0][counted],
+        np.where(absent, 1.0, -1.0)[counted],
+        len(design.names),
+    )
     mode, root = logistic_mode(x, 0.0, sign, np.eye(size) / FLAT_PRIOR_SD, np.zeros(size))
     columns = np.flatnonzero(
         (np.linalg.norm(root, axis=1) > UNBOUNDED_SD) & (design.constants == 0)

@@ -13,7 +13,7 @@ ENOUGH_GAIN = 1e-7
 def logistic_mode(
     x: Array, offset: Array | float, sign: Array, prior_matrix: Array, prior_shift: Array
 ) -> tuple[Array, Array]:
-    """Return the mode, and a root of its covariance. `sign` is 1 for an event and -1 for none.
+    """Return the mode, and a root of its covariance. `sign` is 1, -1 or, to skip a row, 0.
 
     Under the prior, ``prior_matrix @ coefficients + prior_shift`` is standard normal.
     """
@@ -27,7 +27,7 @@ def logistic_mode(
     for _ in range(MOST_STEPS):
         miss = expit(-margin)
         gradient = (sign * miss) @ x - (prior_matrix @ psi + prior_shift) @ prior_matrix
-        curvature = x.T * (miss * (1 - miss)) @ x + prior_matrix.T @ prior_matrix
+        curvature = x.T * (miss * (1 - miss) * np.abs(sign)) @ x + prior_matrix.T @ prior_matrix
         step = np.linalg.solve(curvature, gradient)
         if step @ gradient < ENOUGH_GAIN:
             break

@@ -107,7 +107,9 @@ class LogDeterminant:
     """Exact values of log|I - lam W|, each computed once."""
 
     def __init__(self, w: sparse.csr_array) -> None:
-        similar = symmetric_similar(w)
+        self._scales: Array | None
+        similar, self._scales = _similarity(w) or (None, None)
+        self._w = w
         self._power = 0.5 if similar is None else 1.0
         terms = precision_terms(w, w.shape[0]) if similar is None else (similar,)
         self._matrix = Precision(*terms)
@@ -119,9 +121,21 @@ class LogDeterminant:
             self._known[lam] = self._power * self._matrix.log_determinant(lam)
         return self._known[lam]
 
+    def solve(self, lam: float, rows: Array) -> Array:
+        """Return inverse(I - lam W) times each row, from the same factor."""
+        with self._matrix.factorised(lam) as factor:
+            if self._scales is None:
+                return factor.solve(rows - lam * (rows @ self._w))
+            return factor.solve(rows / self._scales) * self._scales
+
 
 def symmetric_similar(w: sparse.csr_array) -> sparse.csr_array | None:
     """Return the symmetric matrix similar to W, if W is a symmetric matrix with scaled rows."""
+    return (_similarity(w) or (None,))[0]
+
+
+def _similarity(w: sparse.csr_array) -> tuple[sparse.csr_array, Array] | None:
+    """Return a symmetric S and scales s with W = diag(s) S / diag(s), if there are any."""
     w, flipped = w.sorted_indices(), w.T.tocsr()
     if not (
         np.array_equal(w.indptr, flipped.indptr) and np.array_equal(w.indices, flipped.indices)
@@ -136,7 +150,7 @@ def symmetric_similar(w: sparse.csr_array) -> sparse.csr_array | None:
     if not np.allclose(gaps.data, implied, rtol=0, atol=1e-9):
         return None
     w.data = w.data * np.exp(-gaps.data / 2)
-    return w
+    return w, np.exp(scales / 2)
 
 
 def _integrate_over_forest(graph: sparse.csr_array, gaps: sparse.csr_array) -> Array:

@@ -26,6 +26,9 @@ def _parts(problem: Problem) -> dict[str, Part]:
         "t": Part("lambda", link=Probit(problem.weights.radius)),
         "log_sigma2": Part("sigma2", link=Exponential()),
     }
+    if problem.nugget is not None:
+        # Users get the nugget's variance, which is kappa times sigma².
+        parts["log_kappa"] = Part("nugget", link=Exponential())
     if problem.mechanism is not None:
         parts["psi"] = Part("psi", len(problem.mechanism.design.names) + 1, dimension="selection")
     return parts
@@ -45,6 +48,7 @@ class Layout:
             self.places[name], end = slice(end, end + part.size), end + part.size
         self.beta, self.psi = self.places["beta"], self.places.get("psi", slice(end, end))
         self.t, self.log_sigma2 = self.places["t"].start, self.places["log_sigma2"].start
+        self.log_kappa = self.places["log_kappa"].start if "log_kappa" in self.parts else None
         self.psi_x = slice(self.psi.start, end - 1)
         # psi_y's place in theta, where it is estimated.
         fixed = problem.mechanism is not None and problem.mechanism.psi_y is not None
@@ -62,6 +66,11 @@ class Layout:
         return slice(self.psi.start)
 
     @property
+    def variances(self) -> list[int]:
+        """The entries that are positive for users, and so are never tested against zero."""
+        return [place for place in self.linked if place != self.t]
+
+    @property
     def linked(self) -> list[int]:
         """The entries that the users' parameters do not follow linearly."""
         return [self.places[name].start for name, part in self.parts.items() if part.link]
@@ -73,6 +82,10 @@ class Layout:
     def sigma(self, theta: Array) -> Array:
         """Return the errors' standard deviation, with a last axis of length one."""
         return np.exp(theta[..., self.places["log_sigma2"]] / 2)
+
+    def kappa(self, theta: Array) -> Array:
+        """Return the nugget's variance over sigma², with a last axis of length one."""
+        return np.exp(theta[..., self.places["log_kappa"]])
 
     def join(self, **parts: Array | float) -> Array:
         """Return theta, or a stack of them, from the values of some parts. The rest are zero."""

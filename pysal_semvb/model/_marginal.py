@@ -53,7 +53,7 @@ class MarginalLikelihood:
             z, loadings = outcome.regression(lam, factor)
         for rows in batches(len(z), outcome.n):
             z[rows] -= outcome.gaps.spread(lam, loadings[rows])
-        root = _gram_root(z.T) / np.sqrt(outcome.n_observed)
+        root = gram_root(z.T) / np.sqrt(outcome.n_observed)
         return np.r_[determinant, np.log(np.diag(root)), root[self._below]]
 
     def _root(self, diagonal: Array, values: Array) -> Array:
@@ -95,7 +95,7 @@ class MarginalLikelihood:
             values = np.array([self.table.exact(t) for t in places])
             return objective(np.array(places), *self._unpack(values))
 
-        evidence = self._neighbour_evidence()
+        evidence = neighbour_evidence(self.outcome)
         side = -1.0 if evidence < CLEARLY_NEGATIVE else 1.0
         mode, sd = climb(exact_heights, [side * t for t in FIRST_NODES], T_LIMIT)
         low, high = mode - FIRST_REACH * sd, mode + FIRST_REACH * sd
@@ -111,15 +111,15 @@ class MarginalLikelihood:
                 return
             low, high = ends + open_ends * np.array([-GROWTH, GROWTH]) * (high - low)
 
-    def _neighbour_evidence(self) -> float:
-        """Return the z-score of the correlation between residuals of observed neighbours."""
-        outcome = self.outcome
-        among = outcome.w[outcome.observed_rows, outcome.observed_rows]
-        spread = np.sqrt(2 * among.data @ among.data)
-        return float(outcome.y_observed @ (among @ outcome.y_observed) / spread) if spread else 0.0
+
+def neighbour_evidence(outcome: Outcome) -> float:
+    """Return the z-score of the correlation between residuals of observed neighbours."""
+    among = outcome.w[outcome.observed_rows, outcome.observed_rows]
+    spread = np.sqrt(2 * among.data @ among.data)
+    return float(outcome.y_observed @ (among @ outcome.y_observed) / spread) if spread else 0.0
 
 
-def _gram_root(columns: Array) -> Array:
+def gram_root(columns: Array) -> Array:
     """Return the lower Cholesky factor of the columns' Gram matrix."""
     gram = columns.T @ columns
     if np.linalg.cond(gram) < WELL_CONDITIONED:

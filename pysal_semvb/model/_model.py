@@ -10,10 +10,11 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from .._types import Array
-from ..inputs._problem import Mechanism, Problem
+from ..inputs._problem import Problem
 from ._box import Box
 from ._gaps import Gaps
 from ._layout import Layout
+from ._noise import Noise
 from ._outcome import Outcome
 from ._parameters import Affine, Parameters
 from ._priors import Prior, Priors, default_sds
@@ -30,7 +31,9 @@ class Model:
         self.layout, self.radius = Layout(problem), weights.radius
         # Gaps without bounds come first, then those with bounds, then the observed units.
         kind = (problem.bounded + 2 * ~missing)[weights.local_order]
-        self.order = weights.local_order[np.argsort(kind, kind="stable")]
+        # Units with near positions are near on the map.
+        self.position = np.argsort(kind, kind="stable")
+        self.order = weights.local_order[self.position]
         n_missing = int(missing.sum())
         self.missing_rows = self.order[:n_missing]
 
@@ -42,14 +45,15 @@ class Model:
         trend = x @ least_squares
         residual = y - y_centre - trend[n_missing:]
         self.scale = float(residual.std())
-        self._trend_missing = y_centre + trend[:n_missing]
+        self._trend = y_centre + trend
         w = weights.matrix[self.order][:, self.order].sorted_indices()
         w.data /= weights.radius
         self.x = x
         self.outcome = Outcome(self.layout, ErrorProcess(x, w), residual / self.scale, w)
 
         lower, upper = (
-            (side[self.missing_rows] - self._trend_missing) / self.scale for side in problem.limits
+            (side[self.missing_rows] - self._trend[:n_missing]) / self.scale
+            for side in problem.limits
         )
         self.box = Box(lower, upper, n_missing - int(problem.bounded.sum()))
 
@@ -67,17 +71,28 @@ class Model:
             "t": Affine.shifting(0.0),
             "log_sigma2": Affine.shifting(2 * np.log(self.scale)),
         }
+        self.noise: Noise | None = None
+        if problem.nugget is not None:
+            recordable = problem.recordable[self.order]
+            relative = np.where(recordable, problem.nugget[self.order], 1.0)
+            self.noise = Noise(self.outcome, relative, recordable[:n_missing])
+            standard["log_kappa"], natural["log_kappa"] = (
+                Affine.shifting(0.0),
+                natural["log_sigma2"],
+            )
         self.selection: Selection | None = None
         self.terms: list[UnitTerm] = []
         if problem.mechanism is not None:
             self.selection, standard["psi"], natural["psi"] = self._build_selection(
-                problem.mechanism, trend / self.scale, y_centre, y_scale
+                problem, trend / self.scale, y_centre, y_scale
             )
             self.terms.append(self.selection)
         to_standard, to_natural = (
             Affine.beside([maps[name] for name in self.layout.parts])
             for maps in (standard, natural)
         )
+        if self.noise is not None:
+            to_natural.matrix[self.layout.log_kappa, self.layout.log_sigma2] = 1
         self.parameters = Parameters(self.layout, to_natural)
         self.standard_parameters = Parameters(self.layout, to_standard)
         self.prior = Prior(priors, self.layout, default_sds(problem), to_standard, to_natural)
@@ -98,13 +113,15 @@ class Model:
         """What turns a log density of the working responses into one of the users'."""
         return float(-self.outcome.n_observed * np.log(self.scale))
 
-    def to_response(self, y_missing: Array) -> Array:
-        """Return working values of the missing responses in the users' units."""
-        return self._trend_missing + self.scale * y_missing
+    def to_response(self, values: Array) -> Array:
+        """Return working values, of the gaps or of all the units, in the users' units."""
+        return self._trend[: values.shape[-1]] + self.scale * values
 
     def _build_selection(
-        self, mechanism: Mechanism, trend: Array, y_centre: float, y_scale: float
+        self, problem: Problem, trend: Array, y_centre: float, y_scale: float
     ) -> tuple[Selection, Affine, Affine]:
+        mechanism = problem.mechanism
+        assert mechanism is not None
         x, to_raw = mechanism.design.standardised()
         x, basis = _orthonormal(x[self.order], slice(None))
         # The part of y's trend that the covariates explain goes to their coefficients.
@@ -112,7 +129,7 @@ class Model:
         selection = Selection(
             x=x,
             offset=trend - x @ explained,
-            sign=np.where(mechanism.absent[self.order], 1.0, -1.0),
+            sign=(np.where(mechanism.absent, 1.0, -1.0) * problem.recordable)[self.order],
             layout=self.layout,
             fixed=None if mechanism.psi_y is None else mechanism.psi_y * self.scale,
         )

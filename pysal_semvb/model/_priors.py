@@ -37,6 +37,9 @@ class Priors:
         For the logarithm of the error variance.
     logit_lambda : tuple, optional
         For ``log((1 + r * lambda) / (1 - r * lambda))``, where r is W's spectral radius.
+    log_nugget : tuple, optional
+        For the logarithm of the nugget's variance. By default the nugget's standard deviation,
+        over that of the errors, is half-Cauchy with scale one.
     psi : tuple or dict, optional
         For the selection coefficients under MNAR, in the same forms as `beta`.
 
@@ -48,6 +51,7 @@ class Priors:
     beta: Normal | Mapping[str, Normal] | None = None
     log_sigma2: Normal | None = None
     logit_lambda: Normal | None = None
+    log_nugget: Normal | None = None
     psi: Normal | Mapping[str, Normal] | None = None
 
     def __post_init__(self) -> None:
@@ -85,6 +89,7 @@ def default_sds(problem: Problem) -> dict[str, Array | float]:
     sds: dict[str, Array | float] = {
         "beta": np.where(problem.design.constants, CONSTANT_SD, SLOPE_SD),
         "t": np.inf,
+        "log_kappa": np.inf,
         "log_sigma2": LOG_SIGMA2_SD,
     }
     if problem.mechanism is not None:
@@ -93,7 +98,7 @@ def default_sds(problem: Problem) -> dict[str, Array | float]:
 
 
 class Prior:
-    """The prior density of theta. Each row of `scores` is standard normal; t's row is empty."""
+    """The prior density of theta. Each row of `scores` is standard normal, or empty."""
 
     def __init__(
         self,
@@ -110,9 +115,11 @@ class Prior:
         self.psi_y_stated = False
         for field in (name for name in places if name != "t"):
             rows = places[field]
+            field = "log_nugget" if field == "log_kappa" else field
             for row, mean, sd in _stated_rows(field, getattr(priors, field), rows, names):
                 matrix[row], shift[row] = natural.matrix[row] / sd, (natural.shift[row] - mean) / sd
                 self.psi_y_stated |= row == layout.psi_y
+        self._cauchy = layout.log_kappa if priors.log_nugget is None else None
         self._logit = _stated_rows("logit_lambda", priors.logit_lambda, places["t"], names)
         used = np.flatnonzero(natural.matrix.any(axis=1) & matrix.any(axis=1))
         self.scores = Affine(
@@ -126,6 +133,10 @@ class Prior:
         scores = self.scores(theta)
         gradient = -scores @ self.scores.matrix
         value, gradient[..., self._t] = self._t_density(theta[..., self._t])
+        if self._cauchy is not None:
+            half = theta[..., self._cauchy] / 2
+            value = value - np.logaddexp(half, -half) - np.log(np.pi)
+            gradient[..., self._cauchy] -= np.tanh(half) / 2
         return value + self._log_scale - np.vecdot(scores, scores) / 2, gradient
 
     def _t_density(self, t: Array) -> tuple[Array, Array]:

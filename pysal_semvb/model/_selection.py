@@ -12,7 +12,7 @@ from ._layout import Layout
 class Selection:
     """P(absent) = logistic(x psi + psi_y (y + offset)), with the missing units first.
 
-    `sign` is 1 for an absent response and -1 for a given one.
+    `sign` is 1 for an absent response, -1 for a given one, and 0 for a unit that takes no part.
     """
 
     x: Array
@@ -55,7 +55,7 @@ class Selection:
         """Return minus the second derivative in y, and the mixed one, averaged over a stack."""
         slope, sign = self.slope(thetas), self.sign[rows]
         chance = 1 / (1 + odds_against(self.logit(thetas, y, rows), sign))
-        push = slope * chance * (1 - chance)
+        push = slope * chance * (1 - chance) * np.abs(sign)
         mixed = np.zeros((thetas.shape[-1], len(sign)))
         mixed[self.layout.psi_x] = -push.mean(axis=0) * self.x[rows].T
         if self.fixed is None:

@@ -1,5 +1,6 @@
-"""Maps of the imputations."""
+"""Maps of the imputations, the smoothed values and the residuals."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -20,50 +21,98 @@ PADDING = 0.02  # Round the data, as a part of its longer side, so that no marke
 LETTER = 0.54  # The width of a letter, as a part of the font's size.
 TICKS_PER_INCH = 1.3
 GREY = "0.85"
+# A few wild residuals must not wash out the colours of the rest.
+RESIDUAL_RANGE = np.array([-3.0, 3.0])
+
+
+class Canvas:
+    """The units that have a geometry, ready to be drawn on `axes`. `drawn` picks their rows."""
+
+    def __init__(self, geometry: Any, ax: Any, count: int = 2) -> None:
+        pyplot = require("matplotlib.pyplot", "plot", "Plotting")
+        self.drawn = np.isfinite(geometry.bounds.to_numpy()).all(axis=1)
+        if not self.drawn.any():
+            raise ValueError("gdf has nothing to draw: every geometry is missing or empty.")
+        self._geometry = geometry[self.drawn].reset_index(drop=True)
+        self._corners, self._aspect = _frame(self._geometry)
+        self._size = width, height = np.ptp(self._corners, axis=0) * [1, self._aspect]
+        self.axes = _new_axes(pyplot, height / width) if ax is None else panels(ax, count)
+
+    @cached_property
+    def units(self) -> Units:
+        """The shapes at their size on the page, which the colour bars must have settled."""
+        return Units(self._geometry, 72 * min(_inches(self.axes[0]) / self._size), self._aspect)
+
+    def grey(self, panel: Any, rows: Array, label: str) -> None:
+        """Fill some units with grey, and say in a key what they are."""
+        from matplotlib.colors import ListedColormap, Normalize
+
+        if rows.any():
+            self.units.fill(
+                panel, rows, np.zeros(len(rows)), ListedColormap([GREY]), Normalize(0, 1)
+            )
+            _key(panel, label, self.units.are_points, GREY, GREY)
+
+    def finish(self, *titles: str) -> Array:
+        """Give each panel its title and the map's frame, and return the axes."""
+        for panel, title in zip(self.axes, titles, strict=True):
+            # A second line could run off the top of the caller's figure, so the letters shrink.
+            text = panel.set_title(title)
+            fitting = 72 * _inches(panel)[0] / (LETTER * max(map(len, titles)))
+            text.set_fontsize(min(text.get_fontsize(), fitting))
+            panel.update_datalim(self._corners)
+            panel.use_sticky_edges = False
+            panel.margins(0)
+            panel.set_aspect(self._aspect)
+            panel.set_axis_off()
+        return self.axes
 
 
 def imputation_maps(imputed: pd.DataFrame, geometry: Any, name: str, ax: Any) -> Array:
     """Map the completed response with imputed units marked, and their standard deviations."""
-    pyplot = require("matplotlib.pyplot", "plot", "Plotting")
-    from matplotlib.colors import ListedColormap, Normalize
-
-    drawn = np.isfinite(geometry.bounds.to_numpy()).all(axis=1)
-    if not drawn.any():
-        raise ValueError("gdf has nothing to draw: every geometry is missing or empty.")
-    geometry = geometry[drawn].reset_index(drop=True)
-    missing, mean, sd = (imputed[column].to_numpy()[drawn] for column in ("missing", "mean", "sd"))
-    corners, aspect = _frame(geometry)
-    width, height = np.ptp(corners, axis=0) * [1, aspect]
-    axes = _new_axes(pyplot, height / width) if ax is None else panels(ax, 2)
-    left, right = axes
-
-    values = _colour_bar(left, mean, "viridis", name)
+    canvas = Canvas(geometry, ax)
+    (left, right), rows = canvas.axes, imputed[canvas.drawn]
+    mean, sd, known = (
+        rows["mean"].to_numpy(),
+        rows["sd"].to_numpy(),
+        rows["mean"].notna().to_numpy(),
+    )
+    missing = rows["missing"].to_numpy() & known
+    values = _colour_bar(left, mean[known], "viridis", name)
     spread = _colour_bar(right, sd[missing], "plasma", f"Standard deviation, in units of {name}")
-    across, up = _inches(left)
-    units = Units(geometry, 72 * min(across / width, up / height), aspect)
-
-    units.fill(left, np.ones(len(mean), bool), mean, values.cmap, values.norm)
-    if not missing.all():
-        units.fill(right, ~missing, np.zeros(len(sd)), ListedColormap([GREY]), Normalize(0, 1))
-        _key(right, "Observed", units.are_points, GREY, GREY)
+    units = canvas.units
+    units.fill(left, known, mean, values.cmap, values.norm)
+    canvas.grey(right, known & ~missing, "Observed")
     if missing.any():
         units.fill(right, missing, sd, spread.cmap, spread.norm)
         if not units.are_dense:
             units.outline(left, missing)
             _key(left, "Imputed", units.are_points, "none", "black")
+    return canvas.finish("Observed and imputed values", "Uncertainty of the imputations")
 
-    titles = ("Observed and imputed values", "Uncertainty of the imputations")
-    for panel, title in zip(axes, titles, strict=True):
-        # A second line could run off the top of the caller's figure, so the letters shrink.
-        text = panel.set_title(title)
-        fitting = 72 * _inches(panel)[0] / (LETTER * max(map(len, titles)))
-        text.set_fontsize(min(text.get_fontsize(), fitting))
-        panel.update_datalim(corners)
-        panel.use_sticky_edges = False
-        panel.margins(0)
-        panel.set_aspect(aspect)
-        panel.set_axis_off()
-    return axes
+
+def smoothed_maps(smoothed: pd.DataFrame, geometry: Any, name: str, ax: Any) -> Array:
+    """Map every unit's value without noise, and its standard deviation."""
+    canvas = Canvas(geometry, ax)
+    columns = smoothed[["mean", "sd"]].to_numpy()[canvas.drawn].T
+    styles = [("viridis", name), ("plasma", f"Standard deviation, in units of {name}")]
+    scales = [
+        _colour_bar(panel, values, *style)
+        for panel, values, style in zip(canvas.axes, columns, styles, strict=True)
+    ]
+    for panel, values, scale in zip(canvas.axes, columns, scales, strict=True):
+        canvas.units.fill(panel, np.ones(len(values), bool), values, scale.cmap, scale.norm)
+    return canvas.finish("Values without the noise", "Their uncertainty")
+
+
+def residual_map(residuals: Array, geometry: Any, panel: Any) -> None:
+    """Map standardised residuals on a scale that is even about zero, with the gaps in grey."""
+    canvas = Canvas(geometry, panel, 1)
+    values = residuals[canvas.drawn]
+    scale = _colour_bar(panel, RESIDUAL_RANGE, "RdBu_r", "Standardised residual", "both")
+    canvas.units.fill(panel, np.isfinite(values), values, scale.cmap, scale.norm)
+    canvas.grey(panel, np.isnan(values), "Missing")
+    canvas.finish("Residuals")
 
 
 def _frame(geometry: Any) -> tuple[Array, float]:
@@ -95,7 +144,9 @@ def _inches(panel: Any) -> Array:
     return np.asarray(box.size / panel.figure.dpi)
 
 
-def _colour_bar(panel: Any, values: Array, palette: str, label: str) -> Any:
+def _colour_bar(
+    panel: Any, values: Array, palette: str, label: str, extend: str = "neither"
+) -> Any:
     """Put a colour bar below the panel, with room for a key between them, and return its scale."""
     from matplotlib.cm import ScalarMappable
     from matplotlib.colors import Normalize
@@ -113,6 +164,7 @@ def _colour_bar(panel: Any, values: Array, palette: str, label: str) -> Any:
         ax=panel,
         orientation="horizontal",
         label=text,
+        extend=extend,
         shrink=share,
         aspect=share * across / BAR_THICKNESS,
         fraction=min(below / up, 0.5),

@@ -32,6 +32,7 @@ class Report:
     selection: pd.DataFrame | None
     intervals: tuple[str, pd.DataFrame]
     covariance: Array | None
+    checks: pd.DataFrame
     notes: Sequence[str]
     warnings: Sequence[str]
     latex: bool
@@ -122,5 +123,7 @@ def _closing(report: Report) -> str:
         names = report.coefficients["var_names"] + " " + np.array(places, dtype=object)
         text += "\nCOEFFICIENTS VARIANCE MATRIX\n"
         text += _numbers(pd.DataFrame(report.covariance, names, places), latex)
+    checks = ([name, number(value), f"{p:.5f}"] for name, value, p in report.checks.itertuples())
+    text += "\nRESIDUAL CHECKS\n" + table(("Test", "Statistic", "Probability"), checks, latex)
     lines = [*report.notes, *(f"Warning: {warning}" for warning in report.warnings)]
     return text + "".join(paragraph(user_text(line, latex)) for line in lines)

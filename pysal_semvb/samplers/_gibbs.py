@@ -6,7 +6,6 @@ Responses with bounds move one at a time, and so first do all under a sharp term
 then drawn jointly: the chains' Q differ little, so one factor of a reference Q preconditions them.
 """
 
-import threading
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
@@ -14,18 +13,16 @@ import numpy as np
 
 from .._types import Array
 from ..linalg._precision import Factor
-from ..linalg._rows import batches, conjugate_gradients
+from ..linalg._rows import batches
 from ..linalg._threads import map_batches
 from ..model._links import to_lambda
 from ..model._model import Model
 from ._conditional import Conditional
+from ._joint_draw import JointDraw, Typical
 from ._single_units import SingleUnitSteps
 from ._sites import sites_of
+from ._truncated import TruncatedNormal
 
-# Error allowed in a solve, in conditional standard deviations: summed over all units, and in each.
-SOLVE_TOLERANCE, UNIT_SOLVE_TOLERANCE = 0.1, 2e-3
-# After this many steps, factorising a chain's own Q is cheaper than going on.
-MAX_SOLVE_STEPS = 25
 # Sweeps that a chain remembers once single-unit moves, with tuned reflections, carry it.
 STEPS_MEMORY = 0.6
 # The variance of a unit's log-odds. At this, skew moves an end of a 95% interval by under 0.02 sd.
@@ -82,6 +79,10 @@ class Sweep:
         state[:, : self.noise.shape[1]] += side * self.given.sigma * self.noise
         return state
 
+    def alone(self) -> TruncatedNormal:
+        """Return each missing response's distribution given all the others."""
+        return self.given.given_the_rest(self.state(), ALL)
+
 
 class GibbsChains:
     """Parallel Markov chains on the missing responses, all started at `start`.
@@ -95,8 +96,7 @@ class GibbsChains:
         self._steps: SingleUnitSteps | None = None
         self.states = np.tile(np.clip(start, self.box.lower, self.box.upper), (count, 1))
         self._means = self.states.copy()
-        # One chain at a time falls back on a factor of its own, to bound the memory.
-        self._fallback_lock = threading.Lock()
+        self._draw = JointDraw(self._free)
 
     def centre(self, among: slice = ALL) -> Array:
         """Return the missing responses' mean over some chains' last step."""
@@ -178,8 +178,12 @@ class GibbsChains:
             mean[:, free] = 0
             linear = given.imbalance(mean)[:, free] if self._free.size else linear[:, free]
         variance = np.empty(omega.shape)
-        mean[:, free], noise, reference_noise, variance[:, free] = self._draw_free(
-            given, linear, self._means[chains, free], reference, factor, rng
+        mean[:, free], noise, reference_noise, variance[:, free] = self._draw(
+            (lam, sigma, extra[:, free]),
+            linear,
+            self._means[chains, free],
+            Typical(*reference.terms, factor, reference.sharp),
+            rng,
         )
         expected = mean.copy() if self.box.n_bounded else mean
         freedom = np.empty((len(thetas), self.box.n_bounded))
@@ -208,88 +212,3 @@ class GibbsChains:
         lam, sigma = self._layout.lam(thetas), self._layout.sigma(thetas)
         given = Conditional(self._outcome.gaps, ranges, lam, sigma, np.zeros(1), pull)
         return self._steps.sweep(y, given, self.reflections, rng)
-
-    def _draw_free(
-        self,
-        given: Conditional,
-        linear: Array,
-        guess: Array,
-        reference: Reference,
-        factor: Factor,
-        rng: np.random.Generator,
-    ) -> tuple[Array, Array, Array, Array]:
-        """Return the free responses' mean, noise, reference noise and variance."""
-        gaps, lam, sigma, extra = (
-            self._free,
-            given.lam,
-            given.sigma,
-            given.extra[:, self._free.rows],
-        )
-        if not gaps.size:
-            return guess, guess, guess, guess
-        errors = rng.standard_normal((len(lam), self._outcome.n))
-        own = rng.standard_normal(extra.shape)
-        shock = gaps.gather(lam, errors) + np.sqrt(extra) * own
-        reference_lam, reference_extra = reference.terms
-        own *= np.sqrt(reference_extra)
-        own += gaps.gather(reference_lam, errors)
-        reference_noise = factor.solve(own)
-
-        precondition = factor.solve
-        if reference.sharp:
-            # The chains' diagonals differ widely, and make up most of Q.
-            typical = gaps.precision.diagonal(reference_lam) + reference_extra
-            ratio = np.sqrt(typical / given.diagonal[:, gaps.rows])
-
-            def precondition(rows: Array) -> Array:
-                return factor.solve(rows * ratio) * ratio
-
-        # Both systems are in units of sigma, in which the tolerance is set.
-        mean = self._solve(lam, extra, precondition, linear / sigma, guess / sigma)
-        mean *= sigma
-        noise = self._solve(lam, extra, precondition, shock, reference_noise)
-        variance = conditional_variance(noise, shock, given.diagonal[:, gaps.rows])
-        variance *= sigma**2
-        return mean, noise, reference_noise, variance
-
-    def _solve(
-        self,
-        lam: Array,
-        extra: Array,
-        precondition: Callable[[Array], Array],
-        rhs: Array,
-        start: Array,
-    ) -> Array:
-        gaps = self._free
-
-        def multiply(values: Array) -> Array:
-            product = gaps.multiply(lam, values)
-            product += extra * values
-            return product
-
-        solution, unsolved = conjugate_gradients(
-            multiply,
-            precondition,
-            rhs,
-            start,
-            tolerance=min(SOLVE_TOLERANCE, UNIT_SOLVE_TOLERANCE * np.sqrt(gaps.size)),
-            max_steps=MAX_SOLVE_STEPS,
-        )
-        for row in np.flatnonzero(unsolved):
-            with self._fallback_lock, gaps.precision.factorised(lam[row, 0], extra[row]) as own:
-                solution[row] = own.solve(rhs[row])
-        return solution
-
-
-def conditional_variance(noise: Array, shock: Array, diagonal: Array) -> Array:
-    """Estimate the diagonal of inverse(Q) from ``noise = inverse(Q) shock``.
-
-    Each unit's variance given all others is known, so only the rest is left to chance (Sidén,
-    Lindgren, Bolin and Villani 2018).
-    """
-    known = 1 / diagonal
-    rest = shock * known
-    rest -= noise
-    rest *= rest
-    rest += known
-    return rest

@@ -46,7 +46,7 @@ class LogisticSites:
 
     def draw(self, thetas: Array, y: Array, rng: np.random.Generator) -> tuple[Array, Array]:
         slope, logit = self.selection.slope(thetas), self.selection.logit(thetas, y, self.rows)
-        omega = polya_gamma(logit, rng)
+        omega = polya_gamma(logit, rng) * np.abs(self.selection.sign[self.rows])
         logit -= slope * y
         return omega, slope * (self.selection.sign[self.rows] / 2 - omega * logit)
 

@@ -29,6 +29,11 @@ class TruncatedNormal:
         self._near = np.minimum(np.minimum(above, -below), SLACK)
         self._far = np.minimum(below, -above)
 
+    def columns(self, part: slice) -> "TruncatedNormal":
+        """Return some of the distributions, along the last axis."""
+        values = (self.location, self.scale, self.lower, self.upper)
+        return TruncatedNormal(*(each[..., part] for each in values))
+
     @cached_property
     def _mass(self) -> tuple[Array, Array]:
         """The log probability below the near end, and the share of it above the far end."""

@@ -16,7 +16,7 @@ from pysal_semvb import (
     datasets,
     sensitivity,
 )
-from pysal_semvb.analysis._cross_validation import _scores
+from pysal_semvb.analysis._cross_validation import _normal_crps
 
 
 @pytest.fixture(scope="module")
@@ -100,9 +100,8 @@ def test_own_folds_against_refits_by_hand(houses):
 def test_crps_is_its_integral():
     grid = np.linspace(-30, 30, 600_001)
     integral = np.trapezoid((stats.norm.cdf(grid, 0, 2) - (grid > 1.5)) ** 2, grid)
-    assert _scores(*np.array([[1.5], [0], [2], [-4], [4]]))["crps"] == pytest.approx(
-        integral, abs=1e-4
-    )
+    forecast = pd.DataFrame({"mean": [0.0], "sd": [2.0]})
+    assert _normal_crps(np.array([1.5]), forecast)[0] == pytest.approx(integral, abs=1e-4)
 
 
 def test_refusals(base):

@@ -11,7 +11,7 @@ from pysal_semvb.inference.paper import _samplers
 from pysal_semvb.inference.paper._blocks import BlockGroup, Partition
 from pysal_semvb.inference.paper._samplers import BlockGibbs, BlockMetropolis
 from pysal_semvb.model._outcome import Outcome
-from pysal_semvb.samplers import _gibbs
+from pysal_semvb.samplers import _joint_draw
 from pysal_semvb.samplers._direct import Direct
 from pysal_semvb.samplers._gibbs import GibbsChains
 
@@ -77,7 +77,7 @@ def test_draws_follow_the_conditional_distribution(name):
 
 
 def test_polya_gamma_chains_fall_back_on_their_own_factor(monkeypatch):
-    monkeypatch.setattr(_gibbs, "MAX_SOLVE_STEPS", 1)
+    monkeypatch.setattr(_joint_draw, "MAX_SOLVE_STEPS", 1)
     assert error("polya-gamma", 1000) < 2 * LIMIT
 
 

@@ -1,4 +1,4 @@
-"""The posterior that some nodes along psi_y imply, by integrating their slopes."""
+"""The posterior that some nodes along one parameter imply, by integrating their slopes."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,7 +16,7 @@ CELLS_PER_INTERVAL = 32
 
 @dataclass(frozen=True)
 class Curve:
-    """The log density of psi_y that some nodes, in increasing order, imply."""
+    """The log density of that parameter which some nodes, in increasing order, imply."""
 
     nodes: list[Node]
 
@@ -47,7 +47,7 @@ class Curve:
 
     @cached_property
     def _integral(self) -> CubicSpline:
-        """The function of psi_y whose product with the slopes is the log density."""
+        """The function whose product with the slopes is the log density."""
         return CubicSpline(self.knots, np.eye(len(self.nodes))).antiderivative()
 
     @cached_property

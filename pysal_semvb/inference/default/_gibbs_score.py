@@ -1,50 +1,83 @@
 """The gradient of theta's log posterior, estimated from Gibbs chains on the missing responses."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
 
 from ..._types import Array
+from ...model._gaps import Gaps
 from ...model._joint import JointDensity
 from ...model._links import from_lambda, lambda_slope, to_lambda
 from ...samplers._gibbs import GibbsChains, Reference, Sweep
+from ...samplers._noisy_gibbs import NoisySweep
 from .._fit import Run
-from .._sweep_moments import SweepMoments
+from .._sweep_moments import AnyChains, SweepMoments
 from ._control import GapControl
+from ._score import SETTLING_SWEEPS
 
 # For one-sided differences of a log-determinant, whose rounding error is far smaller still.
 STEP = 1e-6
-# Enough for the control variate to cancel what is left of the lag.
-SETTLING_SWEEPS = 2
 
 
-class GibbsScore:
-    """The gradient of theta's log posterior, with one Gibbs chain behind each point.
+class ChainScore:
+    """A `Score`. If it is to `track` them, it gathers the missing responses' moments as it goes."""
 
-    By Fisher's identity it is the mean of the complete-data gradient. Given omega, linear terms
-    take the conditional mean. Quadratic terms take one draw, corrected by the same draw at the
-    reference matrix, whose expectation is a derivative of that matrix's log-determinant.
-    """
+    lags = False
 
-    def __init__(self, density: JointDensity, chains: GibbsChains, run: Run) -> None:
+    def __init__(self, density: JointDensity, chains: AnyChains, run: Run, track: bool) -> None:
         self._density, self._model, self.chains, self._run = density, density.model, chains, run
-        self._control = GapControl(self._model, chains)
-        self.restart()
+        self._track, self.moments = track, SweepMoments(chains, run.level)
+
+    @property
+    def reflections(self) -> int:
+        return self.chains.reflections
 
     def restart(self) -> None:
-        """Forget what the rounds so far showed of the missing responses."""
         self.moments = SweepMoments(self.chains, self._run.level)
-        self._control.restart()
 
     def settle(self, thetas: Array) -> None:
-        """Bring the chains from afar to `thetas`."""
         for _ in range(SETTLING_SWEEPS):
             for _ in self.chains.sweep_at(thetas, self._run.rng):
                 pass
 
     def __call__(self, thetas: Array) -> Array:
-        """Advance the chains, and return the gradient at each theta."""
-        run, n_sweeps = self._run, self._run.tuning.n_sweeps or 1
+        n_sweeps = self._run.tuning.n_sweeps or 1
+        total = self._sum_over_sweeps(thetas, n_sweeps)
+        return total / n_sweeps + self._density.of_theta_alone(thetas)[1]
+
+    def _sum_over_sweeps(self, thetas: Array, n_sweeps: int) -> Array:
+        """Return the sum of the gradients, without log|A| and the prior."""
+        raise NotImplementedError
+
+    def _count(self, batches: Iterable[Sweep | NoisySweep], thetas: Array) -> None:
+        self._run.tick()
+        for sweep in batches:
+            if self._track:
+                self.moments.add(sweep, thetas)
+
+
+class GibbsScore(ChainScore):
+    """By Fisher's identity the gradient is the mean of the complete-data one.
+
+    Given omega, linear terms take the conditional mean. Quadratic terms take one draw, corrected by
+    the same draw at the reference matrix, whose expectation is a derivative of its log-determinant.
+    """
+
+    chains: GibbsChains
+
+    def __init__(
+        self, density: JointDensity, chains: GibbsChains, run: Run, track: bool = True
+    ) -> None:
+        super().__init__(density, chains, run, track)
+        self._control = GapControl(self._model, chains)
+
+    def restart(self) -> None:
+        super().restart()
+        self._control.restart()
+
+    def _sum_over_sweeps(self, thetas: Array, n_sweeps: int) -> Array:
+        run = self._run
         precision, reference = self._model.free_gaps.precision, self.chains.reference(thetas)
         self._control.prepare(thetas, run.rng)
         neighbours, steps = _neighbours(reference)
@@ -58,10 +91,10 @@ class GibbsScore:
                 total[sweep.chains] += self._gradient(own, sweep, reference, traces)
 
             for _ in range(n_sweeps):
-                run.tick()
-                for sweep in self.chains.sweep(thetas, reference, factor, run.rng, add_gradient):
-                    self.moments.add(sweep, thetas)
-        return total / n_sweeps + self._density.of_theta_alone(thetas)[1]
+                self._count(
+                    self.chains.sweep(thetas, reference, factor, run.rng, add_gradient), thetas
+                )
+        return total
 
     def _gradient(self, thetas: Array, sweep: Sweep, reference: Reference, traces: Array) -> Array:
         outcome, layout, gaps = self._model.outcome, self._model.layout, self._model.free_gaps
@@ -69,14 +102,10 @@ class GibbsScore:
         strength, strength_gradient = self.chains.sites.strength(thetas)
         _, gradient, slopes = outcome.evaluate(thetas, sweep.mean)
 
-        def lambda_term(noise: Array, lam: Array) -> Array:
-            lagged = gaps.lag(noise)
-            return np.vecdot(noise, lagged[:, gaps.rows]) - lam * np.vecdot(lagged, lagged)
-
         t = thetas[:, layout.t]
-        control = lambda_term(sweep.reference_noise, to_lambda(reference.t)) + by_lambda / 2
+        control = lambda_term(gaps, sweep.reference_noise, to_lambda(reference.t)) + by_lambda / 2
         gradient[:, layout.t] += lambda_slope(t) * (
-            lambda_term(sweep.noise, to_lambda(t)) - control
+            lambda_term(gaps, sweep.noise, to_lambda(t)) - control
         )
         control = sweep.reference_noise**2 @ reference.omega[gaps.rows] - by_coupling
         weighted = np.vecdot(sweep.noise * sweep.omega, sweep.noise) - control
@@ -93,6 +122,12 @@ class GibbsScore:
             reference.information_share / 2 * strength_gradient * sigma**2 * control[:, None]
         )
         return gradient + self._control(thetas, sweep, slopes)
+
+
+def lambda_term(gaps: Gaps, noise: Array, lam: Array | float) -> Array:
+    """Return what noise in the gaps, in units of sigma, adds to the gradient in lambda."""
+    lagged = gaps.lag(noise)
+    return np.vecdot(noise, lagged[:, gaps.rows]) - lam * np.vecdot(lagged, lagged)
 
 
 def _neighbours(reference: Reference) -> tuple[list[Reference], Array]:

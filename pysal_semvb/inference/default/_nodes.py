@@ -1,4 +1,4 @@
-"""Fits with psi_y held at one value, each of which also gives the log posterior's slope there."""
+"""Fits with one parameter held at a value, which also give its log posterior's slope there."""
 
 from dataclasses import dataclass
 
@@ -6,15 +6,15 @@ import numpy as np
 
 from ..._types import Array
 from .._posterior import Gaussian
-from ._gibbs_score import GibbsScore
 from ._natural_gradient import MIN_AVERAGED, ascend, monte_carlo_error
+from ._score import Score
 
 
 @dataclass(frozen=True)
 class Node:
-    """The rest of theta given psi_y = `value`. Its mean moves along `tangent` as psi_y does.
+    """The rest of theta given that parameter's `value`. Its mean moves along `tangent` with it.
 
-    `slope` is that of psi_y's log posterior, and `imbalance` is ``E[(theta - mean) gradient'] + I``
+    `slope` is that of its log posterior, and `imbalance` is ``E[(theta - mean) gradient'] + I``
     over the points that gave it. `error` is that of the mean, in sd.
     """
 
@@ -31,7 +31,7 @@ class Node:
 
 
 def fit_node(
-    score: GibbsScore,
+    score: Score,
     place: int,
     value: float,
     start: Gaussian,
@@ -53,8 +53,8 @@ def fit_node(
     best, last = ascent.best, rounds[-max(ascent.n_averaged, MIN_AVERAGED) :]
     points, rest, own = map(np.array, zip(*last, strict=True))
     size, covariance = len(best.mean), best.root @ best.root.T
-    # Moving the rest with psi_y changes the slope by nothing on average. The move that leaves the
-    # least noise is that of the mean, and it also cancels the error in the mean.
+    # Moving the rest too changes the slope by nothing on average. The move that leaves the least
+    # noise is that of the mean, and it also cancels the error in the mean.
     flat = (rest - rest.mean(axis=1, keepdims=True)).reshape(-1, size)
     within = (points - points.mean(axis=1, keepdims=True)).reshape(-1, size)
     tangent = -np.linalg.solve(within.T @ flat, within.T @ own.ravel())
@@ -70,5 +70,5 @@ def fit_node(
         ascent.error,
         ascent.curvedness,
         len(rounds),
-        score.chains.reflections,
+        score.reflections,
     )

@@ -1,27 +1,23 @@
-"""Decides where along psi_y to fit, until its whole posterior is known."""
+"""Decides where along one parameter to fit, until its whole posterior is known."""
 
+from dataclasses import dataclass
 from enum import Enum, auto
 
 import numpy as np
 
 from ..._types import Array
-from ...model._model import Model
 from .._posterior import Gaussian
 from ._curve import Curve
-from ._gibbs_score import GibbsScore
 from ._natural_gradient import MIN_AVERAGED
 from ._nodes import fit_node
+from ._score import Score
 
-# The distance between nodes, as a share of psi_y's own size: the slope changes on that scale.
+# The distance between nodes, as a share of that from the origin: the slope changes on that scale.
 STRIDE = 0.4
-# The scan goes on until the log density is this far below its top, and falling.
-DROP = 9.0
-# Where it can go no farther, it has lost nothing that matters if it has fallen this far.
-LEAST_DROP = 5.0
+# Where a scan can go no farther, it has lost nothing that matters if it has fallen this far.
+LEAST_DROP = 4.0
 # It passes a peak that the screen saw by this factor, since the screen places peaks roughly.
 OVERSHOOT = 1.3
-# Under a flat prior the density may never fall. Here selection is a threshold in all but name.
-FARTHEST = 100.0
 # A node is added wherever one interval holds more of the posterior than this.
 MOST_MASS = 0.3
 # A node's own tolerance in sd: as a multiple of tol where there is mass, and at most.
@@ -39,24 +35,40 @@ class Ending(Enum):
     LOST = auto()
 
 
+@dataclass(frozen=True)
+class Axis:
+    """Entry `place` of theta, to be scanned outwards from `origin`, in strides of at least `unit`.
+
+    Each way, the scan passes any `peaks`, and goes on until the log density is `drop` below its
+    top and falling, or to one of the `limits`.
+    """
+
+    name: str
+    place: int
+    origin: float
+    unit: float
+    limits: tuple[float, float]
+    drop: float
+    peaks: Array
+
+
 class Scan:
     """Adds nodes until the posterior is covered and accurate, or `max_iter` rounds are spent."""
 
     def __init__(
-        self, model: Model, score: GibbsScore, scores: Array, *, tol: float, max_iter: int
+        self, axis: Axis, score: Score, scores: Array, *, tol: float, max_iter: int
     ) -> None:
-        assert model.selection is not None and model.layout.psi_y is not None
         self._score, self._scores, self._tol, self._max_iter = score, scores, tol, max_iter
-        self._place, self._unit = model.layout.psi_y, model.selection.unit
+        self._axis, self._place = axis, axis.place
         self.curve = Curve([])
         self.path: list[Array] = []
 
-    def run(self, start: Gaussian, peaks: Array) -> Ending:
-        """Scan outwards from a guess for psi_y = 0, past each of `peaks`, and then refine."""
-        if not self._add(0.0, start, True):
+    def run(self, start: Gaussian) -> Ending:
+        """Scan outwards from a guess at the origin, and then refine."""
+        if not self._add(self._axis.origin, start, True):
             return self._why_stopped()
         first = 1 if self.curve.nodes[0].slope > 0 else -1
-        outcomes = [self._cover(side, peaks) for side in (first, -first)]
+        outcomes = [self._cover(side) for side in (first, -first)]
         if outcomes != [Ending.FINISHED] * 2:
             return next(outcome for outcome in outcomes if outcome is not Ending.FINISHED)
         while (interval := self._coarsest()) is not None:
@@ -68,11 +80,14 @@ class Scan:
         spent = self._max_iter - len(self.path) < MIN_AVERAGED
         return Ending.OUT_OF_ROUNDS if spent else Ending.LOST
 
-    def _cover(self, side: int, peaks: Array) -> Ending:
-        end, beyond = -1 if side > 0 else 0, OVERSHOOT * np.max(side * peaks, initial=0)
+    def _cover(self, side: int) -> Ending:
+        axis, end = self._axis, -1 if side > 0 else 0
+        beyond = side * axis.origin + OVERSHOOT * np.max(
+            side * (axis.peaks - axis.origin), initial=0
+        )
         self._settle(self.curve.nodes[end].given, self.curve.knots[end])
-        while side * self.curve.knots[end] <= beyond or not self._has_fallen(side, DROP):
-            if side * self.curve.knots[end] > FARTHEST or not self._extend(side):
+        while side * self.curve.knots[end] <= beyond or not self._has_fallen(side, axis.drop):
+            if side * (self.curve.knots[end] - axis.limits[end]) > 0 or not self._extend(side):
                 return (
                     Ending.FINISHED if self._has_fallen(side, LEAST_DROP) else self._why_stopped()
                 )
@@ -87,7 +102,7 @@ class Scan:
     def _extend(self, side: int) -> bool:
         """Add a node beyond one end, from a guess that carries on as the last two went."""
         *inner, end = self.curve.nodes[::side]
-        step = side * STRIDE * np.hypot(self._unit, end.value)
+        step = side * STRIDE * np.hypot(self._axis.unit, end.value - self._axis.origin)
         mean, root, drop = end.given.mean + step * end.tangent, end.given.root, 0.0
         if inner:
             last = inner[-1].value - end.value
@@ -97,6 +112,8 @@ class Scan:
             growth = np.linalg.norm(root, axis=1) / np.linalg.norm(inner[-1].given.root, axis=1)
             root = root * np.clip(growth, 1 / (1 + STRIDE), 1 + STRIDE)[:, None]
             drop = self.curve.drop(end.value)
+        if self._score.lags:
+            self._settle(Gaussian(mean, root), end.value + step)
         return self._add(
             end.value + step, Gaussian(mean, root), drop - step * end.slope < CRUDE_DROP
         )

@@ -48,7 +48,7 @@ class StandIn:
         y, is_absent = model.outcome.complete(fill), selection.sign > 0
         features = np.column_stack([instruments(model, y), model.outcome.w @ is_absent])
         kept = slice(None, None, -(-len(y) // MOST_UNITS))
-        given, absent = np.flatnonzero(~is_absent)[kept], np.flatnonzero(is_absent)[kept]
+        given, absent = np.flatnonzero(selection.sign < 0)[kept], np.flatnonzero(is_absent)[kept]
         self.n_given, self._tau = len(given), features.shape[1]
         residuals = np.column_stack([-features[given], y[given]])
         self._squares = residuals.T @ residuals + np.eye(self._tau + 1)

@@ -92,7 +92,7 @@ class RidgeTarget:
         low, median, high = np.arcsinh(ridge.along(np.array([0.025, 0.5, 0.975])))
         self._middle, self._spread = (low + high) / 2, (high - low) / 4
         mean, root, _, _ = self._frame(np.sinh(median))
-        typical = Gaussian(np.insert(mean, ridge.place, 0), np.insert(root, ridge.place, 0, axis=0))
+        typical = Gaussian(mean, root).with_constant(ridge.place, 0.0)
         self._loadings = _loadings(model, typical)
 
     def _frame(self, psi_y: float, derivative: int = 0) -> tuple[Array, Array, Array, Array]:

@@ -1,0 +1,77 @@
+"""Score tests on the residuals, each set against its distribution under the fitted model.
+
+What estimating lambda, sigma² and any nugget takes from a statistic is regressed out of it.
+"""
+
+import numpy as np
+from scipy import sparse
+from scipy.special import fdtrc, stdtr
+
+from .._types import Array
+from ..model._model import Model
+from ._fit import Fit
+from ._residuals import ResidualMaker
+
+# Simulated sets: this many values in all, within limits.
+AFFORDABLE_VALUES, FEWEST_DRAWS, MOST_DRAWS = 5e4, 8, 200
+# A large map has few draws, so its variances are summed over stretches of it, each a sample in its
+# own right. Together they give this many samples.
+SAMPLES = 96
+# For a plot, enough for each residual's sd to be right to a few per cent.
+PLOT_VALUES, FEWEST_PLOT_DRAWS, MOST_PLOT_DRAWS = 3e6, 32, 500
+NORMALITY, CORRELATION, NUGGET = "Normality", "Spatial correlation", "Nugget"
+
+
+def _maker(model: Model, fit: Fit) -> ResidualMaker:
+    # A seed of its own, so that the checks do not vary with the fit's.
+    return ResidualMaker(model, fit, np.random.default_rng(0))
+
+
+def standardised_residuals(model: Model, fit: Fit) -> Array:
+    """Return each observed unit's residual, in the model's order."""
+    count = int(np.clip(PLOT_VALUES / model.outcome.n, FEWEST_PLOT_DRAWS, MOST_PLOT_DRAWS))
+    return _maker(model, fit)(count).standardised[0, model.outcome.observed_rows]
+
+
+def check_residuals(model: Model, fit: Fit) -> dict[str, tuple[float, float]]:
+    """Return each check's statistic and p-value: chi-square for normality, and otherwise z."""
+    n, maker = model.outcome.n, _maker(model, fit)
+    count = int(np.clip(AFFORDABLE_VALUES / n, FEWEST_DRAWS, MOST_DRAWS))
+    found, n_stretches = maker(count), max(SAMPLES // count, 1)
+    stretches = sparse.csr_array((np.ones(n), (model.position * n_stretches // n, np.arange(n))))
+
+    def total(values: Array) -> Array:
+        return np.asarray((stretches @ values.T).T)
+
+    squares = found.standardised**2
+    nuisance = [
+        total(found.errors**2 + (found.noise**2 if found.noise.size else 0)),
+        total(found.errors * maker.lag(found.field)),
+    ]
+    nugget = total(found.pulls**2 * (1 if model.noise is None else model.noise.relative))
+    if model.noise is not None:
+        nuisance.append(nugget)
+    freedom = n_stretches * (count - 1) - len(nuisance) - 1
+    shape = [total(squares * found.standardised), total(squares**2)]
+    chi_square = sum(_z(moment, [*nuisance, total(squares)]) ** 2 for moment in shape)
+    z = _z(total(maker.lag(maker.lag(found.errors)) ** 2), nuisance)
+    checks = {
+        NORMALITY: (chi_square, float(fdtrc(2, freedom, chi_square / 2))),
+        CORRELATION: (z, float(2 * stdtr(freedom, -abs(z)))),
+    }
+    if model.noise is None:
+        z = _z(nugget, nuisance)
+        checks[NUGGET] = (z, float(stdtr(freedom, -z)))
+    return checks
+
+
+def _z(statistic: Array, nuisance: list[Array]) -> float:
+    """Return the data's z-score. Arrays have a row for each set, and a column for each stretch."""
+    values = np.stack([statistic, *nuisance], axis=-1)
+    values = values - values[1:].mean(axis=0)
+    count, simulated = len(values) - 1, values[1:].reshape(-1, values.shape[-1])
+    slopes = np.linalg.lstsq(simulated[:, 1:], simulated[:, 0], rcond=1e-8)[0]
+    left = values[..., 0] - values[..., 1:] @ slopes
+    variance = (left[1:] ** 2).sum() / (count - 1 - len(slopes) / left.shape[1]) * (1 + 1 / count)
+    # With hardly any data, the estimates can use up all of a statistic.
+    return float(left[0].sum() / np.sqrt(variance)) if variance > 1e-12 else np.nan

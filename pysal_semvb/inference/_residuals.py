@@ -1,0 +1,116 @@
+"""Residuals that allow for the gaps and the nugget, with others simulated from the fitted model.
+
+A unit's residual is its distance from what the other known responses predict, in sd of that
+prediction. Gaps that are not ignorable are first filled by one draw, and then count as known.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._types import Array
+from ..linalg._precision import Factor
+from ..linalg._rows import apply
+from ..model._gaps import Gaps
+from ..model._links import to_lambda
+from ..model._model import Model
+from ._fit import Fit
+
+# Below this mean square of psi_y, in residual sd, selection leaves no trace in the residuals.
+IGNORABLE_STRENGTH = 0.1
+# A unit's share of variance is shrunk to the mean share with the weight of this many draws.
+PRIOR_DRAWS = 4
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """The data's residuals in the first row, and simulated ones below, all with unit sigma.
+
+    `field` is the best guess of z less its trend, `errors` that of e, and `noise` that of the
+    nugget's noise in its own sd. `pulls` is the inverse covariance times the known responses.
+    """
+
+    known: Array
+    field: Array
+    errors: Array
+    noise: Array
+    pulls: Array
+    standardised: Array
+
+
+class ResidualMaker:
+    """Holds what every set of residuals of one fit shares."""
+
+    def __init__(self, model: Model, fit: Fit, rng: np.random.Generator) -> None:
+        outcome, layout, noise = model.outcome, model.layout, model.noise
+        mixture = fit.posterior.mixture(layout)
+        weights, centres = mixture.weights, mixture.centres
+        self._model, self._rng = model, rng
+        self._lam = to_lambda(weights @ centres[:, layout.t])
+        self._units = Gaps(outcome.w, outcome.n) if noise is None else noise.units
+        selects = model.selection is not None and (
+            weights @ model.selection.slope(centres)[:, 0] ** 2 > IGNORABLE_STRENGTH
+        )
+        self.known = np.arange(outcome.n) >= (0 if selects else model.box.n_free)
+        fill = fit.imputation.example
+        if fill is None and self.known[outcome.gaps.rows].any():
+            fill = fit.imputation.completer.draw(model, 1, rng)[0]
+        self._y, self._weights = outcome.complete(0.0 if fill is None else fill), None
+        self._unknown = Gaps(outcome.w, 0) if selects else model.free_gaps
+        if noise is not None:
+            self.known[outcome.gaps.rows] &= noise.recordable
+            kappa = np.exp(noise.log_kappa(weights @ noise.level(centres[:, layout.log_kappa])))
+            self._unknown, self._weights = noise.units, self.known / (kappa * noise.relative)
+
+    def _project(self, y: Array, factor: Factor) -> list[Array]:
+        """Return the field, the errors and the noise that each row's known entries imply."""
+        unknown, field = self._unknown, y.copy()
+        offsets = factor.solve(unknown.gather(self._lam, self._units.spread(self._lam, y)))
+        field[:, unknown.rows] -= offsets
+        noise = field[:, :0] if self._weights is None else offsets * np.sqrt(self._weights)
+        return [field, self._units.spread(self._lam, field), noise]
+
+    def __call__(self, count: int) -> Residuals:
+        """Return the data's residuals and `count` simulated sets."""
+        model, lam, weights, known = self._model, self._lam, self._weights, self.known
+        errors = self._rng.standard_normal((count, len(known)))
+        y = model.outcome.log_determinant.solve(lam, errors)
+        # Each pull is the mean of a variable of known variance, given the data.
+        whole = self._units.gather(lam, errors)
+        total = 1 + lam**2 * np.bincount(self._units.w.indices, self._units.w.data**2, len(known))
+        if weights is not None:
+            scaled = self._rng.standard_normal(y.shape) * np.sqrt(weights)
+            y[:, known] += scaled[:, known] / weights[known]
+            whole, total = np.where(weights < total, scaled, whole), np.minimum(weights, total)
+        k = model.outcome.k
+        with self._unknown.precision.factorised(lam, weights) as factor:
+            parts = self._project(np.vstack([model.x.T, self._y, y]), factor)
+        gram = np.sum([part @ part[:k].T for part in parts[1:]], axis=0)
+        slopes = np.linalg.solve(gram[:k], gram[k:].T).T
+        field, errors, noise = (part[k:] - slopes @ part[:k] for part in parts)
+        pulls = self._units.gather(lam, errors) * known
+        own, rest = pulls[1:, known] ** 2, (whole - pulls[1:])[:, known] ** 2
+        sigma = np.sqrt((np.vecdot(errors, errors) + np.vecdot(noise, noise)) / (known.sum() - k))
+        field, errors, noise, pulls = (
+            part / sigma[:, None] for part in (field, errors, noise, pulls)
+        )
+        standardised = np.zeros(pulls.shape)
+        standardised[:, known] = pulls[:, known] / np.sqrt(_variances(own, rest, total[known]))
+        return Residuals(known, field, errors, noise, pulls, standardised)
+
+    def lag(self, values: Array) -> Array:
+        """Return W times each row."""
+        return apply(self._units.w, values)
+
+
+def _variances(own: Array, rest: Array, total: Array) -> Array:
+    """Estimate each pull's variance as its share of `total`: for the data, then for each draw.
+
+    A draw's own square is left out of its estimate, and the data's leaves out the first, so that
+    the data and the draws are treated alike.
+    """
+    prior = PRIOR_DRAWS * total
+    typical = np.mean(own.mean(axis=0) / total)
+    part, both = (squares.sum(axis=0) - squares for squares in (own, own + rest))
+    variances = total * (part + typical * prior) / (both + prior)
+    return np.vstack([variances[0], variances])
