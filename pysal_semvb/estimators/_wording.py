@@ -62,8 +62,9 @@ def statistics(
         ("Converged", "yes" if fit.converged else "NO"),
         ("Sigma-square ML" if settings.family == "ML" else "Sigma-square", sigma2),
         ("S.E of regression", float(np.sqrt(sigma2))),
-        *(("Nugget variance", value) for value in nugget),
     ]
+    for variance in nugget:
+        items += [("Nugget variance", variance), ("S.D. of the nugget", variance**0.5)]
     items += [(label, value) for label, value in criteria.items() if np.isfinite(value)]
     if len(fit.path) > 1:
         items.append(("Iterations", len(fit.path)))

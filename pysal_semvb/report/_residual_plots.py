@@ -15,7 +15,7 @@ MANY_POINTS = 5000
 # The spread is shown in up to this many groups, of at least this many units.
 MOST_GROUPS, SMALLEST_GROUP = 10, 15
 # A positive variable that spans this ratio, as sizes of places do, gets a logarithmic axis.
-WIDE_RATIO = 100
+WIDE_RATIO = 30
 
 
 def residual_plots(residuals: Array, against: pd.Series, geometry: Any, ax: Any) -> Array:
