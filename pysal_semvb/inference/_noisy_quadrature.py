@@ -123,17 +123,9 @@ class NoisyQuadrature:
         return self.slices.log_sigma2[:, 1] - self.slices.log_sigma2[:, 0]
 
     def mixture(self, layout: Layout) -> Mixture:
-        slices = self.slices
-        centres = layout.join(
-            beta=slices.v_mean @ slices.basis.mT,
-            t=slices.t[:, None],
-            log_sigma2=slices.log_sigma2,
-            log_kappa=self._log_kappa(self.centres[:, 1:]),
+        return self.slices.mixture(
+            layout, self.mass, log_kappa=self._log_kappa(self.centres[:, 1:])
         )
-        within = np.zeros((layout.size, layout.size))
-        spread = self.mass[:, None] @ slices.v_variance
-        within[layout.beta, layout.beta] = (slices.basis * spread @ slices.basis.mT).sum(axis=0)
-        return Mixture(self.mass.ravel(), centres.reshape(-1, layout.size), within)
 
     def quantiles(self, parameters: Parameters, levels: Array) -> Array:
         layout, slices, linear = parameters.layout, self.slices, parameters.linear

@@ -41,6 +41,18 @@ class Slices:
         peak = self.log_mass.max(axis=1)
         return peak + np.log(np.exp(self.log_mass - peak[:, None]).sum(axis=1))
 
+    def mixture(self, layout: Layout, mass: Array, **others: Array) -> Mixture:
+        """Return a rule for expectations, given the cells' masses and theta's other parts."""
+        centres = layout.join(
+            beta=self.v_mean @ self.basis.mT,
+            t=self.t[:, None],
+            log_sigma2=self.log_sigma2,
+            **others,
+        )
+        within, spread = np.zeros((layout.size, layout.size)), mass[:, None] @ self.v_variance
+        within[layout.beta, layout.beta] = (self.basis * spread @ self.basis.mT).sum(axis=0)
+        return Mixture(mass.ravel(), centres.reshape(-1, layout.size), within)
+
 
 def slice_posterior(
     model: Model,
@@ -146,14 +158,7 @@ class Quadrature:
         )
 
     def mixture(self, layout: Layout) -> Mixture:
-        slices = self.slices
-        centres = layout.join(
-            beta=slices.v_mean @ slices.basis.mT, t=slices.t[:, None], log_sigma2=slices.log_sigma2
-        )
-        within = np.zeros((layout.size, layout.size))
-        spread = self.mass[:, None] @ slices.v_variance
-        within[layout.beta, layout.beta] = (slices.basis * spread @ slices.basis.mT).sum(axis=0)
-        return Mixture(self.mass.ravel(), centres.reshape(-1, layout.size), within)
+        return self.slices.mixture(layout, self.mass)
 
     def quantiles(self, parameters: Parameters, levels: Array) -> Array:
         layout, slices, linear = parameters.layout, self.slices, parameters.linear

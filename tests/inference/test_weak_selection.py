@@ -192,3 +192,12 @@ def test_nuts_tells_chains_on_separate_peaks_from_slow_ones():
     assert "Raise max_iter to about 6000" in _advice(model, Chains(draws), 3.0, 1.005)
     draws[0, :, -1] += 20
     assert "different peaks" in _advice(model, Chains(draws), 3.0, 1.8)
+
+
+def test_a_hole_that_the_covariates_show_to_be_ordinary_is_no_rival():
+    rng, w = np.random.default_rng(0), cases.rook(50)
+    x = rng.normal(size=(2500, 2))
+    y = x @ [1, 6] + np.linalg.solve(np.eye(2500) - 0.7 * w.full()[0], rng.normal(size=2500))
+    y[np.hypot(*(np.indices((50, 50)) - 25)).ravel() < 15] = np.nan
+    model, warned = fit(y, x, w, x_miss=[])
+    assert model.converged and "nodes" not in model.diagnostics and not warned

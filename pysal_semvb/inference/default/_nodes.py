@@ -26,7 +26,6 @@ class Node:
     imbalance: Array
     error: float
     curvedness: float
-    n_rounds: int
     reflections: int
 
 
@@ -39,8 +38,11 @@ def fit_node(
     *,
     tol: float,
     max_iter: int,
-) -> Node:
-    """Maximise the ELBO with entry `place` of theta held at `value`."""
+) -> tuple[Node | None, int]:
+    """Maximise the ELBO with entry `place` of theta held at `value`.
+
+    Returns the node, or None if it did not settle, and the number of rounds taken.
+    """
     rounds = []
 
     def gradients(points: Array) -> Array:
@@ -50,6 +52,8 @@ def fit_node(
 
     score.restart()
     ascent = ascend(gradients, start, scores, tol=tol, max_iter=max_iter, on_restart=score.restart)
+    if not np.isfinite(ascent.error):
+        return None, len(rounds)
     best, last = ascent.best, rounds[-max(ascent.n_averaged, MIN_AVERAGED) :]
     points, rest, own = map(np.array, zip(*last, strict=True))
     size, covariance = len(best.mean), best.root @ best.root.T
@@ -60,7 +64,7 @@ def fit_node(
     tangent = -np.linalg.solve(within.T @ flat, within.T @ own.ravel())
     slopes = own + rest @ tangent
     imbalance = (points - best.mean).reshape(-1, size).T @ rest.reshape(-1, size) / own.size
-    return Node(
+    node = Node(
         value,
         Gaussian.of(best.mean, covariance),
         tangent,
@@ -69,6 +73,6 @@ def fit_node(
         imbalance + np.eye(size),
         ascent.error,
         ascent.curvedness,
-        len(rounds),
         score.reflections,
     )
+    return node, len(rounds)

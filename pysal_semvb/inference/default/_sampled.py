@@ -49,7 +49,7 @@ def fit_sampled(model: Model, run: Run, *, one_gaussian: bool = False) -> Fit:
     fit, axis = None, None
     if may_scan:
         own = float(ascent.best.mean[model.layout.psi_y])
-        peaks = rival_peaks(model, score.chains.states[0], own)
+        peaks = rival_peaks(model, score.chains.states[0], ascent.best.mean)
         if len(peaks) or _is_loose(model, ascent.best, WIDEST_GAUSSIAN):
             fit, axis = trace_psi_y(sampling, ascent, np.r_[peaks, own / 2]), "psi_y"
     sd = _nugget_sd(model, ascent.best if held is None else start)

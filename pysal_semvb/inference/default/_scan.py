@@ -13,7 +13,8 @@ from ._nodes import fit_node
 from ._score import Score
 
 # The distance between nodes, as a share of that from the origin: the slope changes on that scale.
-STRIDE = 0.4
+# On a large map that is many sd, so a node that does not settle is tried again nearer.
+STRIDE, SHORT_STRIDE = 0.4, 0.12
 # Where a scan can go no farther, it has lost nothing that matters if it has fallen this far.
 LEAST_DROP = 4.0
 # It passes a peak that the screen saw by this factor, since the screen places peaks roughly.
@@ -87,7 +88,8 @@ class Scan:
         )
         self._settle(self.curve.nodes[end].given, self.curve.knots[end])
         while side * self.curve.knots[end] <= beyond or not self._has_fallen(side, axis.drop):
-            if side * (self.curve.knots[end] - axis.limits[end]) > 0 or not self._extend(side):
+            at_limit = side * (self.curve.knots[end] - axis.limits[end]) > 0
+            if at_limit or not (self._extend(side, STRIDE) or self._extend(side, SHORT_STRIDE)):
                 return (
                     Ending.FINISHED if self._has_fallen(side, LEAST_DROP) else self._why_stopped()
                 )
@@ -99,10 +101,10 @@ class Scan:
             return False
         return bool(side * curve.slopes[end] < 0 and curve.drop(curve.knots[end]) > drop)
 
-    def _extend(self, side: int) -> bool:
+    def _extend(self, side: int, stride: float) -> bool:
         """Add a node beyond one end, from a guess that carries on as the last two went."""
         *inner, end = self.curve.nodes[::side]
-        step = side * STRIDE * np.hypot(self._axis.unit, end.value - self._axis.origin)
+        step = side * stride * np.hypot(self._axis.unit, end.value - self._axis.origin)
         mean, root, drop = end.given.mean + step * end.tangent, end.given.root, 0.0
         if inner:
             last = inner[-1].value - end.value
@@ -110,9 +112,9 @@ class Scan:
                 step / last
             ) ** 2
             growth = np.linalg.norm(root, axis=1) / np.linalg.norm(inner[-1].given.root, axis=1)
-            root = root * np.clip(growth, 1 / (1 + STRIDE), 1 + STRIDE)[:, None]
+            root = root * np.clip(growth, 1 / (1 + stride), 1 + stride)[:, None]
             drop = self.curve.drop(end.value)
-        if self._score.lags:
+        if self._score.lags or stride == SHORT_STRIDE:
             self._settle(Gaussian(mean, root), end.value + step)
         return self._add(
             end.value + step, Gaussian(mean, root), drop - step * end.slope < CRUDE_DROP
@@ -145,7 +147,7 @@ class Scan:
         tol, rounds = NODE_TOLERANCE * self._tol, self._max_iter - len(self.path)
         if rounds < MIN_AVERAGED:
             return False
-        node = fit_node(
+        node, n_rounds = fit_node(
             self._score,
             self._place,
             value,
@@ -154,10 +156,10 @@ class Scan:
             tol=tol if has_mass else max(tol, CRUDE_TOLERANCE),
             max_iter=min(MOST_NODE_ROUNDS, rounds),
         )
-        settled, estimate = np.isfinite(node.error), np.insert(node.given.mean, self._place, value)
-        if settled:
+        estimate = np.insert((start if node is None else node.given).mean, self._place, value)
+        if node is not None:
             self.curve = Curve(sorted([*self.curve.nodes, node], key=lambda each: each.value))
         if len(self.curve.nodes) > 1:
             estimate = self.curve.mean(self._place)
-        self.path += [estimate] * node.n_rounds
-        return bool(settled)
+        self.path += [estimate] * n_rounds
+        return node is not None

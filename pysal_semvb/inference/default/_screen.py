@@ -24,6 +24,8 @@ MOST_GAIN_PER_UNIT = 0.25
 MOST_UNITS = 20_000
 # Newton's method stops when it expects to gain less log density than this.
 ENOUGH_GAIN, MOST_STEPS = 0.1, 30
+# A gap with this share of its neighbours absent is inside a hole.
+SURROUNDED = 0.99
 LOGISTIC_VARIANCE = np.pi**2 / 3
 
 
@@ -42,7 +44,7 @@ class StandIn:
     kappa is psi_y / tau.
     """
 
-    def __init__(self, model: Model, fill: Array) -> None:
+    def __init__(self, model: Model, fill: Array, lam: float) -> None:
         selection, own = model.selection, model.layout.psi
         assert selection is not None
         y, is_absent = model.outcome.complete(fill), selection.sign > 0
@@ -52,6 +54,9 @@ class StandIn:
         self.n_given, self._tau = len(given), features.shape[1]
         residuals = np.column_stack([-features[given], y[given]])
         self._squares = residuals.T @ residuals + np.eye(self._tau + 1)
+        # Inside a hole no data hold back the last feature's shift, but the process does.
+        inside = np.sum(np.abs(features[absent, -1]) > SURROUNDED)
+        self._squares[-2, -2] += inside * (1 - abs(lam)) ** 2
         self._given = np.column_stack([(y + selection.offset)[given], selection.x[given]])
         self._absent = np.hstack(
             [features[absent], selection.offset[absent, None], selection.x[absent]]
@@ -128,12 +133,15 @@ def profile(stand_in: StandIn) -> tuple[Array, Array]:
     return np.maximum.accumulate(values), heights
 
 
-def rival_peaks(model: Model, fill: Array, psi_y: float) -> Array:
-    """Return the places of peaks that may matter, other than one on whose slopes `psi_y` lies.
+def rival_peaks(model: Model, fill: Array, theta: Array) -> Array:
+    """Return the places of peaks that may matter, other than one on whose slopes `theta` lies.
 
     `fill` supplies the responses that the selection model counts as given.
     """
-    stand_in = StandIn(model, fill)
+    stand_in, psi_y = (
+        StandIn(model, fill, model.layout.lam(theta).item()),
+        theta[model.layout.psi_y],
+    )
     values, heights = profile(stand_in)
     padded, least = np.r_[-np.inf, heights, -np.inf], heights.max() - MARGIN
     least -= MARGIN_PER_UNIT * stand_in.n_given
