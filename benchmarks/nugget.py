@@ -70,7 +70,7 @@ def replicate(spread, cause, seed):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replicates", type=int, default=200)
-    parser.add_argument("--sampled", type=int, default=100, help="replicates of the slow designs")
+    parser.add_argument("--sampled", type=int, default=60, help="replicates of the slow designs")
     parser.add_argument("--jobs", type=int, default=-1)
     options = parser.parse_args()
     rates, sizes = {}, []
