@@ -13,7 +13,7 @@ from ._fit import Fit
 from ._residuals import ResidualMaker
 
 # Simulated sets: this many values in all, within limits.
-AFFORDABLE_VALUES, FEWEST_DRAWS, MOST_DRAWS = 5e4, 8, 200
+AFFORDABLE_VALUES, FEWEST_DRAWS, MOST_DRAWS = 5e4, 8, 500
 # A large map has few draws, so its variances are summed over stretches of it, each a sample in its
 # own right. Together they give this many samples.
 SAMPLES = 96
