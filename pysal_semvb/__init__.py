@@ -15,7 +15,7 @@ from ._warnings import (
 from .analysis._cross_validation import compare, cross_predict, cross_validate
 from .analysis._pool import pool
 from .analysis._sensitivity import Sensitivity, sensitivity
-from .estimators._classes import ML_Error_MAR, VB_Error_MAR, VB_Error_MNAR
+from .estimators._error_classes import ML_Error_MAR, VB_Error_MAR, VB_Error_MNAR
 from .model._priors import Priors
 
 __version__ = "0.2.0"

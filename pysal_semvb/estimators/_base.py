@@ -6,23 +6,19 @@ from dataclasses import fields
 from functools import cached_property
 from typing import Any, Self
 
-import geopandas
 import numpy as np
 import pandas as pd
 
-from .._types import Array, Seed
+from .._types import Seed
 from .._warnings import emit
 from ..inference._fit import Tuning
-from ..inputs._alignment import rows_like
 from ..inputs._build import Arguments, SelectionArguments, build_problem
 from ..inputs._formula import FormulaData
 from ..inputs._messages import check_count
-from ..inputs._variable import read_variable
 from ..linalg._threads import single_threaded_blas
 from ..model._priors import Priors
-from ..report._maps import imputation_maps, smoothed_maps
-from ..report._residual_plots import residual_plots
 from ..report._summary import Report, render
+from ._map_plots import MapPlots
 from ._methods import Settings
 from ._recipe import Recipe
 from ._results import Solution
@@ -56,7 +52,7 @@ def estimates_of(model: "FittedModel") -> pd.DataFrame:
     return model._estimates.table.copy()
 
 
-class FittedModel:
+class FittedModel(MapPlots):
     """Private base of the estimators."""
 
     def _construct(self, family: str, given: Mapping[str, Any]) -> None:
@@ -235,77 +231,3 @@ class FittedModel:
         recipe = self._recipe
         with single_threaded_blas():
             return Solution(recipe.problem, recipe.settings, recipe.model(), self._fit)
-
-    def plot_imputed(self, gdf: geopandas.GeoDataFrame, *, ax: Any = None) -> Array:
-        """Map the completed response with the imputed units marked, and its uncertainty.
-
-        Parameters
-        ----------
-        gdf : geopandas.GeoDataFrame or geopandas.GeoSeries
-            Polygons, lines or points, matched to the model's rows by index if its data had one.
-        ax : pair of matplotlib axes, optional
-            Where to draw; a new figure by default.
-
-        Returns
-        -------
-        numpy.ndarray
-            The two axes.
-        """
-        return imputation_maps(self.imputed, self._geometry(gdf), self.name_y, ax)
-
-    def plot_smoothed(self, gdf: geopandas.GeoDataFrame, *, ax: Any = None) -> Array:
-        """Map every unit's value without the nugget's noise, and its uncertainty.
-
-        Parameters
-        ----------
-        gdf : geopandas.GeoDataFrame or geopandas.GeoSeries
-            As for `plot_imputed`.
-        ax : pair of matplotlib axes, optional
-            Where to draw; a new figure by default.
-
-        Returns
-        -------
-        numpy.ndarray
-            The two axes.
-        """
-        if self.smoothed is None:
-            raise ValueError("Without a nugget there is no noise to remove. Fit with nugget=True.")
-        return smoothed_maps(self.smoothed, self._geometry(gdf), self.name_y, ax)
-
-    def plot_residuals(
-        self, gdf: geopandas.GeoDataFrame | None = None, against: Any = None, *, ax: Any = None
-    ) -> Array:
-        """Plot the standardised residuals: their normality, their spread, and a map.
-
-        Each is an observed response's distance from what all the others predict, in standard
-        deviations of that prediction. Under the model they are standard normal, unless selection
-        or censoring has cut off a tail.
-
-        Parameters
-        ----------
-        gdf : geopandas.GeoDataFrame or geopandas.GeoSeries, optional
-            As for `plot_imputed`. Without it there is no map.
-        against : array-like or str, optional
-            What the spread is shown against, such as each unit's size: a number for each unit, or
-            the name of a column of `gdf` or of x. By default the fitted values.
-        ax : matplotlib axes, optional
-            Three, or two without a map; a new figure by default.
-
-        Returns
-        -------
-        numpy.ndarray
-            The axes.
-        """
-        problem, geometry = self._recipe.problem, None if gdf is None else self._geometry(gdf)
-        if against is None:
-            beta = self._estimates.mean[self._parameters.layout.beta]
-            variable = pd.Series(problem.design.values @ beta, name="Fitted value")
-        else:
-            variable = read_variable(against, "against", problem, gdf)
-        return residual_plots(self._solution().residuals(), variable, geometry, ax)
-
-    def _geometry(self, gdf: Any) -> pd.Series:
-        if not isinstance(gdf, geopandas.GeoDataFrame | geopandas.GeoSeries):
-            raise TypeError(f"gdf must be a GeoDataFrame or GeoSeries, not {type(gdf).__name__}.")
-        problem = self._recipe.problem
-        return rows_like(gdf.geometry, problem.index, "gdf", by_index=problem.index_was_given)
