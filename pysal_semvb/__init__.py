@@ -1,4 +1,4 @@
-"""Spatial error models with missing responses, by variational Bayes.
+"""Spatial error and lag models with missing responses, by variational Bayes.
 
 The names listed in ``__all__``, and those of `pysal_semvb.datasets`, are the public interface.
 """
@@ -16,6 +16,7 @@ from .analysis._cross_validation import compare, cross_predict, cross_validate
 from .analysis._pool import pool
 from .analysis._sensitivity import Sensitivity, sensitivity
 from .estimators._error_classes import ML_Error_MAR, VB_Error_MAR, VB_Error_MNAR
+from .estimators._lag_classes import ML_Lag_MAR, VB_Lag_MAR, VB_Lag_MNAR
 from .model._priors import Priors
 
 __version__ = "0.2.0"
@@ -26,11 +27,14 @@ __all__ = [
     "IdentificationWarning",
     "InputWarning",
     "ML_Error_MAR",
+    "ML_Lag_MAR",
     "Priors",
     "SemvbWarning",
     "Sensitivity",
     "VB_Error_MAR",
     "VB_Error_MNAR",
+    "VB_Lag_MAR",
+    "VB_Lag_MNAR",
     "compare",
     "cross_predict",
     "cross_validate",

@@ -22,11 +22,11 @@ class ApproximationWarning(SemvbWarning):
 
 
 class BoundaryWarning(SemvbWarning):
-    """Lambda crowds an end of its range."""
+    """Lambda, or rho, crowds an end of its range."""
 
 
 class IdentificationWarning(SemvbWarning):
-    """The data say little about a selection coefficient, or about the sign of lambda."""
+    """The data say little about a selection coefficient, or about the sign of lambda or rho."""
 
 
 def emit(found: Iterable[SemvbWarning]) -> None:

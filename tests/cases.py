@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from pysal_semvb import Priors, VB_Error_MAR, VB_Error_MNAR
+from pysal_semvb import Priors, VB_Error_MAR, VB_Error_MNAR, VB_Lag_MAR, VB_Lag_MNAR
 from pysal_semvb.inputs._build import Arguments, SelectionArguments, build_problem
+from pysal_semvb.inputs._problem import ERROR, LAG
 from pysal_semvb.model._model import Model
 
 FLAT = Priors(beta=(0, 1e4), log_sigma2=(0, 1e3), psi=(0, 1e3))
@@ -63,6 +64,7 @@ class Case:
     truth: np.ndarray | None = None
     bounds: tuple | None = None
     nugget: object = False
+    lag: bool = False
 
     @property
     def x_miss(self):
@@ -70,9 +72,10 @@ class Case:
 
     def fit(self, **options):
         options = {"seed": 0, "bounds": self.bounds, "nugget": self.nugget, **options}
+        mar, mnar = (VB_Lag_MAR, VB_Lag_MNAR) if self.lag else (VB_Error_MAR, VB_Error_MNAR)
         if self.psi_y is None:
-            return VB_Error_MAR(self.y, self.x[:, 1:], self.w, **options)
-        return VB_Error_MNAR(self.y, self.x[:, 1:], self.w, x_miss=["var_1"], **options)
+            return mar(self.y, self.x[:, 1:], self.w, **options)
+        return mnar(self.y, self.x[:, 1:], self.w, x_miss=["var_1"], **options)
 
     def model(self, priors=FLAT, fixed=None):
         arguments = Arguments(
@@ -88,20 +91,23 @@ class Case:
             "auto",
             self.bounds,
             self.nugget,
+            LAG if self.lag else ERROR,
         )
         selection = None if self.psi_y is None else SelectionArguments(["var_1"], None, fixed)
         return Model(build_problem(arguments, 4.0, selection), priors)
 
 
-def make_case(w, *, lam=0.6, missing=0.4, psi_y=None, gaps=None, seed=0):
+def make_case(w, *, lam=0.6, missing=0.4, psi_y=None, gaps=None, seed=0, lag=False, sd=1.2):
     """Simulate on dense weights. `gaps` hides exactly those units."""
     w = w.full()[0] if hasattr(w, "full") else w
     rng, n = np.random.default_rng(seed), len(w)
     x = np.column_stack([np.ones(n), rng.normal(size=(n, 2))])
-    y = x @ [3.0, 1.0, -2.0] + np.linalg.solve(np.eye(n) - lam * w, 1.2 * rng.normal(size=n))
-    chance = missing if psi_y is None else expit(-0.5 + 0.5 * x[:, 1] + psi_y * (y - 3))
+    a, trend, errors = np.eye(n) - lam * w, x @ [3.0, 1.0, -2.0], sd * rng.normal(size=n)
+    y = np.linalg.solve(a, trend + errors) if lag else trend + np.linalg.solve(a, errors)
+    centre = 3 / (1 - lam * lag)
+    chance = missing if psi_y is None else expit(-0.5 + 0.5 * x[:, 1] + psi_y * (y - centre))
     hidden = rng.random(n) < chance if gaps is None else np.isin(np.arange(n), gaps)
-    return Case(np.where(hidden, np.nan, y), x, w, psi_y, y)
+    return Case(np.where(hidden, np.nan, y), x, w, psi_y, y, lag=lag)
 
 
 def censored(case, rows, lower=-np.inf, upper=np.inf):

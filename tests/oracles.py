@@ -15,6 +15,20 @@ def covariance(w, lam, sigma2):
     return sigma2 * inverse @ inverse.T + nugget * np.eye(len(w))
 
 
+def reduced(x, w, lam, lag=True):
+    """The design of y's mean. With it, a lag model is an error model at this lambda."""
+    return np.linalg.solve(np.eye(len(w)) - lam * w, x) if lag else x
+
+
+def impacts(w, rho, coefficients):
+    """Direct, indirect and total impacts, given the coefficients of x, Wx, WWx and so on."""
+    effects = reduced(
+        sum(c * np.linalg.matrix_power(w, p) for p, c in enumerate(coefficients)), w, rho
+    )
+    direct, total = np.trace(effects) / len(w), effects.sum() / len(w)
+    return np.array([direct, total - direct, total])
+
+
 def log_likelihood(y, x, w, beta, lam, sigma2):
     """Log density of the responses that are not NaN."""
     seen = ~np.isnan(y)
@@ -107,8 +121,8 @@ def two_bounded_gaps(y, x, w, lower, upper, size=200_000, cells=120):
     return np.column_stack([beta, grid[row] + 2 * jitter[:, 0], sigma2]), filled
 
 
-def generalised_least_squares(y, x, w, lam):
-    seen = ~np.isnan(y)
+def generalised_least_squares(y, x, w, lam, lag=False):
+    seen, x = ~np.isnan(y), reduced(x, w, lam, lag)
     root = np.linalg.cholesky(covariance(w, lam, 1)[np.ix_(seen, seen)])
     white_x, white_y = np.linalg.solve(root, x[seen]), np.linalg.solve(root, y[seen])
     beta = np.linalg.lstsq(white_x, white_y)[0]
@@ -116,24 +130,24 @@ def generalised_least_squares(y, x, w, lam):
     return beta, squares, white_x.T @ white_x, np.log(np.diag(root)).sum()
 
 
-def maximum_likelihood(y, x, w, bound=1.0):
+def maximum_likelihood(y, x, w, bound=1.0, lag=False):
     count = np.isfinite(y).sum()
 
     def cost(lam):
-        _, squares, _, log_root = generalised_least_squares(y, x, w, lam)
+        _, squares, _, log_root = generalised_least_squares(y, x, w, lam, lag)
         return count / 2 * np.log(squares) + log_root
 
     limits = (-0.999 * bound, 0.999 * bound)
     lam = optimize.minimize_scalar(cost, bounds=limits, options={"xatol": 1e-10}).x
-    beta, squares, *_ = generalised_least_squares(y, x, w, lam)
+    beta, squares, *_ = generalised_least_squares(y, x, w, lam, lag)
     return beta, lam, squares / count
 
 
-def flat_prior_draws(y, x, w, size=100_000, cells=200):
+def flat_prior_draws(y, x, w, size=100_000, cells=200, lag=False):
     """Draws of (beta, lambda, sigma²) under MAR, flat in beta, lambda and log sigma²."""
     rng, freedom = np.random.default_rng(0), np.isfinite(y).sum() - x.shape[1]
     grid = (np.arange(cells) + 0.5) * 2 / cells - 1
-    fits = [generalised_least_squares(y, x, w, lam) for lam in grid]
+    fits = [generalised_least_squares(y, x, w, lam, lag) for lam in grid]
     beta, squares, information, log_root = map(np.array, zip(*fits, strict=True))
     height = -log_root - np.linalg.slogdet(information)[1] / 2 - freedom / 2 * np.log(squares)
     mass = np.exp(height - height.max())
@@ -145,15 +159,17 @@ def flat_prior_draws(y, x, w, size=100_000, cells=200):
     return np.column_stack([beta[cell] + np.sqrt(sigma2)[:, None] * noise, lam, sigma2])
 
 
-def mixed_conditional(y, x, w, draws):
+def mixed_conditional(y, x, w, draws, lag=False):
     """Mean and sd of the gaps under MAR, averaged over draws of (beta, lambda, sigma²)."""
-    parts = [conditional(y, x, w, draw[:-2], *draw[-2:]) for draw in draws]
+    parts = [
+        conditional(y, reduced(x, w, draw[-2], lag), w, draw[:-2], *draw[-2:]) for draw in draws
+    ]
     means = np.array([mean for mean, _ in parts])
     within = np.mean([np.diag(spread) for _, spread in parts], axis=0)
     return means.mean(axis=0), np.sqrt(within + means.var(axis=0))
 
 
-def gibbs_mnar(y, x, w, x_miss, sweeps, bounds=(-np.inf, np.inf), psi_y=None):
+def gibbs_mnar(y, x, w, x_miss, sweeps, bounds=(-np.inf, np.inf), psi_y=None, lag=False):
     """Metropolis within Gibbs under MNAR, with flat priors. Returns parameters and gaps."""
     rng, gap, n = np.random.default_rng(0), np.isnan(y), len(y)
     lower, upper = (np.broadcast_to(side, n) for side in bounds)
@@ -173,16 +189,16 @@ def gibbs_mnar(y, x, w, x_miss, sweeps, bounds=(-np.inf, np.inf), psi_y=None):
         psi[-1], stride[-1] = psi_y, 0
     columns, kept, filled = [w[:, group] for group in groups], [], []
     for _ in range(sweeps):
-        white_x, white_y = x - lam * lagged_x, full - lam * w @ full
+        white_x, white_y = x if lag else x - lam * lagged_x, full - lam * w @ full
         spread = np.linalg.inv(white_x.T @ white_x)
         beta = spread @ white_x.T @ white_y
         beta += np.linalg.cholesky(sigma2 * spread) @ rng.normal(size=len(beta))
         u = full - x @ beta
-        lag = w @ u
-        squares = u @ u - 2 * grid * (u @ lag) + grid**2 * (lag @ lag)
+        lagged = w @ (full if lag else u)
+        squares = u @ u - 2 * grid * (u @ lagged) + grid**2 * (lagged @ lagged)
         cell = np.argmax(log_determinants - n / 2 * np.log(squares) + rng.gumbel(size=len(grid)))
         lam, sigma2 = grid[cell], squares[cell] / rng.chisquare(n)
-        errors = u - lam * lag
+        errors = u - lam * lagged
         for group, column in zip(groups, columns, strict=True):
             precision = 1 + lam**2 * own[group]
             move = (lam * errors @ column - errors[group]) / precision
@@ -271,17 +287,17 @@ def lone_gaps_mnar(y, x, w, prior_sd):
     return kept, centre + sd * scores
 
 
-def nugget_draws(y, x, w, relative, size=20_000, cells=(130, 70)):
+def nugget_draws(y, x, w, relative, size=20_000, cells=(130, 70), lag=False, span=(-1, 1)):
     """Draws of the parameters and of z, under flat priors but a half-Cauchy ratio of the sds."""
     rng, seen, k = np.random.default_rng(0), ~np.isnan(y), x.shape[1]
-    lams = (np.arange(cells[0]) + 0.5) / cells[0] * 2 - 1
+    lams = span[0] + (np.arange(cells[0]) + 0.5) / cells[0] * np.ptp(span)
     kappas = np.tan((np.arange(cells[1]) + 0.5) / cells[1] * np.pi / 2) ** 2
     heights, fits, root = [], [], relative[seen] ** -0.5
     for lam in lams:
         spread = covariance(w, lam, 1.0)
         sizes, axes = np.linalg.eigh(spread[np.ix_(seen, seen)] * np.outer(root, root))
         rotation = axes.T * root
-        data = rotation @ np.c_[x, y][seen]
+        data = rotation @ np.c_[reduced(x, w, lam, lag), y][seen]
         for kappa in kappas:
             gram = data.T / (sizes + kappa) @ data
             beta = np.linalg.solve(gram[:k, :k], gram[:k, k])
@@ -300,7 +316,7 @@ def nugget_draws(y, x, w, relative, size=20_000, cells=(130, 70)):
             )
             free = np.linalg.solve(np.eye(len(y)) - lam * w, rng.normal(size=(len(y), count))).T
             noise = rng.normal(size=(count, seen.sum())) * kappa**0.5 / root
-            prior = beta @ x.T + sigma2**0.5 * free
+            prior = beta @ reduced(x, w, lam, lag).T + sigma2**0.5 * free
             miss = (y - prior)[:, seen] - sigma2**0.5 * noise
             fields.append(prior + (miss @ rotation.T / (sizes + kappa)) @ rotation @ spread[seen])
             draws.append(np.c_[beta, np.full(count, lam), sigma2, kappa * sigma2])

@@ -46,3 +46,19 @@ def test_simulation_on_any_weights():
         datasets.simulate(4 * cases.nearest(30))
     with pytest.raises(ValueError, match="square number"):
         datasets.simulate(50)
+
+
+def test_simulated_lags_noise_and_censoring_follow_the_model():
+    gdf, w = datasets.simulate(
+        10_000, rho=0.5, beta=[1, 2], nugget=3, bounds=(-2, 6), missing=0.1, seed=0
+    )
+    errors = gdf["z_true"] - 0.5 * (w.sparse @ gdf["z_true"]) - 1 - 2 * gdf["x1"]
+    assert errors.var() == pytest.approx(1, rel=0.05) and abs(errors.mean()) < 0.04
+    assert (gdf["y_true"] - gdf["z_true"]).var() == pytest.approx(3, rel=0.05)
+    assert list(gdf.attrs["truth"]) == ["CONSTANT", "x1", "rho", "sigma2", "nugget"]
+    assert gdf["y"].dropna().between(-2, 6).all()
+    assert (gdf["y_true"][gdf["lower"] == 6] > 6).all()
+    assert (gdf["y_true"][gdf["upper"] == -2] < -2).all()
+    assert gdf[["y", "lower", "upper"]].isna().all(axis=1).sum() == 1000
+    with pytest.raises(ValueError, match="range"):
+        datasets.simulate(bounds=(3, 1))

@@ -34,7 +34,16 @@ BAYESIAN_METHODS = FITTED_METHODS | {
     "plot_posterior": "self, parameters=None, *, ax=None, label=None",
     "plot_convergence": "self, parameters=None, *, ax=None",
 }
+LAG = (
+    "epsilon=1e-07, spat_impacts='full', vm=False, spat_diag=True, name_y=None, name_x=None, "
+    f"name_w=None, name_ds=None, latex=False, *, {OPTIONS}, bounds=None, nugget=False"
+)
+BAYESIAN_LAG = f"{SPREG}method='hvb', {LAG}, priors=None, tol=None, max_iter=None"
 SIGNATURES = {
+    "VB_Lag_MAR": BAYESIAN_LAG,
+    "VB_Lag_MNAR": f"{BAYESIAN_LAG}, x_miss=None, name_x_miss=None, psi_y=None, n_sweeps=None",
+    "ML_Lag_MAR": f"{SPREG}method='full', {LAG}",
+    "VB_Lag_MAR.plot_impacts": "self, variables=None, *, ax=None",
     "VB_Error_MAR": BAYESIAN,
     "VB_Error_MNAR": f"{BAYESIAN}, x_miss=None, name_x_miss=None, psi_y=None, n_blocks=None",
     "ML_Error_MAR": f"{SPREG}{NAMES}, *, {OPTIONS}, method=None, bounds=None, nugget=False",
@@ -54,7 +63,8 @@ SIGNATURES = {
     "datasets.load_elect80": "",
     "datasets.simulate": (
         "w=625, *, mechanism='MAR', missing=0.75, n_covariates=10, beta=None, lam=0.8, "
-        "sigma2=1.0, psi_x=0.5, psi_y=-0.1, seed=None"
+        "sigma2=1.0, psi_x=0.5, psi_y=-0.1, seed=None, process='error', rho=None, nugget=0.0, "
+        "bounds=None"
     ),
 }
 WARNINGS = ["Approximation", "Boundary", "Convergence", "Identification", "Input", "Semvb"]

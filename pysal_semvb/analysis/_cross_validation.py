@@ -62,8 +62,8 @@ def cross_validate(
 
     Parameters
     ----------
-    model : VB_Error_MAR, VB_Error_MNAR or ML_Error_MAR
-        The fitted model, whose settings each refit keeps.
+    model : object
+        Any fitted model of this package, whose settings each refit keeps.
     folds : int, "gaps" or array-like, default 5
         A number of random folds, which warn if the real gaps are much more clustered; "gaps" for
         five folds of patches like the real gaps; or a label for every unit, such as its spatial
@@ -180,10 +180,12 @@ def _predict(y: Array, solution: Solution, rng: np.random.Generator) -> list[pd.
     rows = model.missing_rows[hidden]
     spatial = solution.imputed()[PREDICTION].iloc[rows].set_axis(rows)
 
-    # The working response is the least-squares residual, on an orthonormal design.
-    leverage = (model.x[outcome.gaps.rows][hidden] ** 2).sum(axis=1) / outcome.n_observed
-    sd = model.scale * np.sqrt((1 + leverage) / (1 - outcome.k / outcome.n_observed))
-    mean = model.to_response(np.zeros(outcome.n_missing))[hidden]
+    # The working design is orthonormal on the observed rows.
+    x_seen, x_hidden = model.x[outcome.observed_rows], model.x[outcome.gaps.rows][hidden]
+    y_seen, count = y[model.order[outcome.observed_rows]], outcome.n_observed
+    slopes, leverage = y_seen @ x_seen / count, (x_hidden**2).sum(axis=1) / count
+    variance = np.sum((y_seen - x_seen @ slopes) ** 2) / (count - outcome.k)
+    mean, sd = x_hidden @ slopes, np.sqrt(variance * (1 + leverage))
     reach = ndtri((1 + solution.settings.level) / 2) * sd
     plain = pd.DataFrame(np.column_stack([mean, sd, mean - reach, mean + reach]), rows, PREDICTION)
 

@@ -32,8 +32,8 @@ class Sensitivity:
     ----------
     table : pandas.DataFrame
         A row for each value of ``psi_y`` and each ``parameter``, with ``mean``, ``sd``, ``lower``,
-        ``upper`` and ``converged``. The parameters are the coefficients, ``lambda``, ``sigma2``,
-        any ``nugget``, and ``mean_y``, the mean of the response over all units.
+        ``upper`` and ``converged``. The parameters are the coefficients, ``lambda`` or ``rho``,
+        ``sigma2``, any ``nugget``, and ``mean_y``, the mean of the response over all units.
     tipping_points : pandas.DataFrame
         For each parameter but a variance, the nearest psi_y ``below`` and ``above`` zero at which
         an end of its interval reaches zero, interpolated. NaN if there is none on the grid.
@@ -97,9 +97,9 @@ def sensitivity(
 
     Parameters
     ----------
-    model : VB_Error_MNAR, VB_Error_MAR or ML_Error_MAR
-        An MNAR model keeps its method and selection covariates. The others are refitted by the
-        default method, with all of x in the selection model.
+    model : object
+        Any fitted model of this package. An MNAR model keeps its method and selection covariates.
+        The others are refitted by the default method, with all of x in the selection model.
     psi_y : array-like, optional
         Log-odds of being missing per unit of y; zero is missing at random. By default nine values
         from -2 to 2, divided by the standard deviation of the observed y. If the model has a

@@ -1,4 +1,4 @@
-"""Simulated data from the spatial error model, with responses missing."""
+"""Simulated data from the spatial error or lag model, with responses missing."""
 
 from math import isqrt
 from numbers import Integral
@@ -13,6 +13,7 @@ from scipy.sparse.linalg import bicgstab, spsolve
 from scipy.special import expit
 
 from .._types import Array, Seed
+from ..inputs._bounds import SIDES, split_bounds
 from ..inputs._messages import check_between, check_choice, check_count
 from ..inputs._weights import prepare_weights, read_weights
 
@@ -28,9 +29,13 @@ def simulate(
     sigma2: float = 1.0,
     psi_x: float = 0.5,
     psi_y: float = -0.1,
+    process: str = "error",
+    rho: float | None = None,
+    nugget: float = 0.0,
+    bounds: tuple[float | None, float | None] | None = None,
     seed: Seed = None,
 ) -> tuple[geopandas.GeoDataFrame, Any]:
-    """Simulate a spatial error model with gaps. The defaults are the source paper's design.
+    """Simulate a spatial model with gaps. The defaults are the source paper's design.
 
     Parameters
     ----------
@@ -49,6 +54,15 @@ def simulate(
         The spatial parameter and the error variance.
     psi_x, psi_y : float, default 0.5 and -0.1
         The selection coefficients under MNAR.
+    process : {"error", "lag"}, default "error"
+        The spatial process.
+    rho : float, optional
+        The lag model's parameter, in place of `lam`. Giving it chooses that process.
+    nugget : float, default 0
+        The variance of noise that is added to each response.
+    bounds : pair of float or None, optional
+        ``(lower, upper)``, the range that can be recorded. Responses outside it are censored, on
+        top of those that `missing` hides.
     seed : int or numpy.random.Generator, optional
         Makes the data repeatable.
 
@@ -56,6 +70,8 @@ def simulate(
     -------
     gdf : geopandas.GeoDataFrame
         ``y`` with its gaps, ``y_true``, and ``x1``, ``x2`` and so on, indexed by the ids of `w`.
+        A nugget adds ``z_true``, the response without it. `bounds` adds ``lower`` and ``upper``,
+        which are a fit's bounds for the censored gaps, and NaN elsewhere.
         ``gdf.attrs["truth"]`` maps the rows of a fit's ``posterior`` to their true values. The
         geometry is the grid's points, or empty if weights were given.
     w : libpysal.weights.W, or the weights that were given
@@ -64,25 +80,32 @@ def simulate(
     if missing != 0 or mechanism == "MNAR":
         check_between("missing", missing, 0, 1)
     check_between("sigma2", sigma2, 0)
+    if nugget != 0:
+        check_between("nugget", nugget, 0)
+    is_lag = check_choice("process", process, ("error", "lag")) == "lag" or rho is not None
+    floor, ceiling = _recordable_range(bounds)
     rng, points = np.random.default_rng(seed), None
     if isinstance(w, Integral):
         w, points = _rook_grid(int(w))
     matrix, ids = read_weights(w)
     weights = prepare_weights(matrix, ids, None, np.inf)
-    check_between("lam", lam, -1 / weights.radius, 1 / weights.radius)
+    name, lam = ("lam", lam) if rho is None else ("rho", rho)
+    check_between(name, lam, -1 / weights.radius, 1 / weights.radius)
     if beta is None:
         beta = rng.integers(1, 6, 1 + check_count("n_covariates", n_covariates, least=0))
     beta, n = np.asarray(beta, dtype=float).ravel(), len(ids)
     names = [f"x{number}" for number in range(1, len(beta))]
 
     x = rng.standard_normal((n, len(names)))
-    y = (
-        beta[0]
-        + x @ beta[1:]
-        + _spread(weights.matrix, lam, np.sqrt(sigma2) * rng.standard_normal(n))
-    )
+    trend, errors = beta[0] + x @ beta[1:], np.sqrt(sigma2) * rng.standard_normal(n)
+    if is_lag:
+        y = z = _spread(weights.matrix, lam, trend + errors)
+    else:
+        y = z = trend + _spread(weights.matrix, lam, errors)
     truth = dict(zip(["CONSTANT", *names], beta.tolist(), strict=True))
-    truth |= {"lambda": lam, "sigma2": sigma2}
+    truth |= {"rho" if is_lag else "lambda": lam, "sigma2": sigma2}
+    if nugget:
+        y, truth["nugget"] = z + np.sqrt(nugget) * rng.standard_normal(n), nugget
     if mechanism == "MAR":
         hidden = rng.permutation(n) < round(missing * n)
     else:
@@ -93,10 +116,31 @@ def simulate(
         truth |= {"psi_CONSTANT": psi_0, **({"psi_x1": psi_x} if names else {}), "psi_y": psi_y}
 
     columns = {"y": np.where(hidden, np.nan, y), "y_true": y, **dict(zip(names, x.T, strict=True))}
+    if nugget:
+        columns["z_true"] = z
+    if bounds is not None:
+        # A response that was withheld is not known to lie beyond a limit.
+        above, below = ~hidden & (y > ceiling), ~hidden & (y < floor)
+        columns["y"][above | below] = np.nan
+        columns["lower"] = np.where(above, ceiling, np.nan)
+        columns["upper"] = np.where(below, floor, np.nan)
     geometry = geopandas.GeoSeries([None] * n if points is None else points).array
     gdf = geopandas.GeoDataFrame(pd.DataFrame(columns, index=ids), geometry=geometry)
     gdf.attrs["truth"] = truth
     return gdf, w
+
+
+def _recordable_range(bounds: Any) -> tuple[float, float]:
+    sides = split_bounds(bounds)
+    floor, ceiling = (
+        endless if sides.get(name, endless) == endless else check_between(name, sides[name])
+        for name, endless in zip(SIDES, (-np.inf, np.inf), strict=True)
+    )
+    if floor >= ceiling:
+        raise ValueError(
+            f"bounds is the range (lower, upper) that can be recorded, not {bounds!r}."
+        )
+    return floor, ceiling
 
 
 def _rook_grid(n: int) -> tuple[Any, Any]:

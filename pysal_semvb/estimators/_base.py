@@ -4,17 +4,18 @@ import sys
 from collections.abc import Mapping
 from dataclasses import fields
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 
-from .._types import Seed
+from .._types import Array, Seed
 from .._warnings import emit
 from ..inference._fit import Tuning
 from ..inputs._build import Arguments, SelectionArguments, build_problem
 from ..inputs._formula import FormulaData
 from ..inputs._messages import check_count
+from ..inputs._problem import ProcessKind
 from ..linalg._threads import single_threaded_blas
 from ..model._priors import Priors
 from ..report._summary import Report, render
@@ -22,7 +23,7 @@ from ._map_plots import MapPlots
 from ._methods import Settings
 from ._recipe import Recipe
 from ._results import Solution
-from ._wording import advice, notes, statistics, title
+from ._wording import advice, notes, shown_intervals, statistics, title
 
 
 def _read_recipe(family: str, given: Mapping[str, Any]) -> Recipe:
@@ -41,7 +42,7 @@ def refitting(model: Any, seed: Seed) -> tuple[Recipe, np.random.Generator]:
     """Return a fitted model's recipe, and a generator that by default its fit seeded."""
     if not isinstance(model, FittedModel):
         raise TypeError(
-            "model must be a fitted VB_Error_MAR, VB_Error_MNAR or ML_Error_MAR, "
+            "model must be a fitted model of this package, such as a VB_Error_MAR or a VB_Lag_MAR, "
             f"not {type(model).__name__}."
         )
     return model._recipe, np.random.default_rng(model._refit_seed if seed is None else seed)
@@ -53,11 +54,17 @@ def estimates_of(model: "FittedModel") -> pd.DataFrame:
 
 
 class FittedModel(MapPlots):
-    """Private base of the estimators."""
+    """Private base of the estimators. A subclass for each process adds what is its own."""
+
+    _process: ClassVar[ProcessKind]
+    # What spreg's title says of a model with spatial lags of x.
+    _with_lags: ClassVar[str]
+    predy: Array
+    u: Array
 
     def _construct(self, family: str, given: Mapping[str, Any]) -> None:
         """Fit. This is the body of every constructor, which passes its arguments by name."""
-        self._recipe = _read_recipe(family, given)
+        self._recipe = _read_recipe(family, {**given, "process": self._process})
         problem, settings = self._recipe.problem, self._recipe.settings
         rng = np.random.default_rng(given["seed"])
         emit(problem.warnings)
@@ -70,13 +77,16 @@ class FittedModel(MapPlots):
         self.residual_checks = solution.residual_checks()
         self.missing = problem.missing
         self.n_missing = int(self.missing.sum())
-        self.converged = bool(self._fit.converged)
         self.method, self.epsilon = settings.method, settings.epsilon
-        self.title = title(problem, settings)
+        self.title = title(problem, settings, self._with_lags)
         self.name_y = problem.name_y
         self.name_w = "unknown" if given["name_w"] is None else given["name_w"]
         self.name_ds = "unknown" if given["name_ds"] is None else given["name_ds"]
         self._set_attributes()
+        with single_threaded_blas():
+            self._set_process_attributes(solution)
+        self._set_fit_statistics()
+        self.converged = bool(self._fit.converged)
         # Gathered now, so that nothing that is later done to the attributes reaches the summary.
         self._report = self._gather_report(given["vm"], given["latex"])
         emit(self._fit.warnings)
@@ -89,34 +99,38 @@ class FittedModel(MapPlots):
             layout.spreg_betas,
         )
         self.y, self.x = problem.y[:, None].copy(), problem.design.values.copy(order="K")
-        self.n, self.k = n, k = self.x.shape
-        self.name_x = list(layout.names[shown])
-        self.betas, self.lam = mean[shown, None].copy(), float(mean[layout.t])
-        self.sig2 = np.array([[mean[layout.log_sigma2]]])
-        self.vm = covariance[shown, shown].copy()
-        pair = [layout.t, layout.log_sigma2]
-        self.vm1 = covariance[np.ix_(pair, pair)]
-        self.output = self._estimates.tests.iloc[shown].copy()
+        self.n, self.k = self.x.shape
+        self.name_x = [*problem.design.names, problem.process.label(problem.name_y)]
+        self.betas, self.vm = mean[shown, None].copy(), covariance[shown, shown].copy()
+        self.output = self._estimates.tests.iloc[shown].assign(var_names=self.name_x)
         self.std_err = self.output["std_err"].to_numpy(copy=True)
         self.z_stat = list(zip(self.output["zt_stat"], self.output["prob"], strict=True))
 
-        self.predy = self.x @ self.betas[layout.beta]
-        self.u = self.y - self.predy
-        # A missing neighbour enters the filter through its imputed residual.
+    def _set_process_attributes(self, solution: Solution) -> None:
+        """Set `predy`, `u`, and whatever else spreg's class for the process has."""
+        raise NotImplementedError
+
+    def _as_neighbours(self) -> Array:
+        """Return the column that W multiplies: each observed response, or else its mean."""
         filled = self.imputed["mean"].to_numpy(copy=True)
         if self.smoothed is not None:
             filled[self.missing] = self.smoothed["mean"].to_numpy()[self.missing]
-        filled = filled[:, None] - self.predy
-        self.e_filtered = self.u - self.lam * (problem.weights.matrix @ filled)
-        seen = ~self.missing
-        y, fitted = problem.y[seen], self.predy[seen, 0]
+        return filled[:, None]
+
+    def _squared_correlation(self, predicted: Array) -> float:
+        y, fitted = self.y[~self.missing, 0], predicted[~self.missing, 0]
+        return float(np.corrcoef(y, fitted)[0, 1] ** 2) if np.ptp(fitted) else 0.0
+
+    def _set_fit_statistics(self) -> None:
+        y = self.y[~self.missing, 0]
         self.mean_y, self.std_y = float(y.mean()), float(y.std(ddof=1))
-        self.utu = float(((y - fitted) ** 2).sum())
-        self.pr2 = float(np.corrcoef(y, fitted)[0, 1] ** 2) if np.ptp(fitted) else 0.0
-        self.logll = float(self._fit.log_likelihood)
-        k += problem.nugget is not None
+        self.utu, self.pr2 = float(np.nansum(self.u**2)), self._squared_correlation(self.predy)
+        self.logll, k = float(self._fit.log_likelihood), self.k + (self.smoothed is not None)
         self.aic = 2 * k - 2 * self.logll
-        self.schwarz = float(k * np.log(n - self.n_missing) - 2 * self.logll)
+        self.schwarz = float(k * np.log(len(y)) - 2 * self.logll)
+
+    def _r_squared(self) -> dict[str, float]:
+        return {"Pseudo R-squared": self.pr2}
 
     @cached_property
     def summary(self) -> str:
@@ -126,12 +140,7 @@ class FittedModel(MapPlots):
     def _gather_report(self, vm: bool, latex: bool) -> Report:
         problem, settings, fit = self._recipe.problem, self._recipe.settings, self._fit
         table, layout = self._estimates.table, self._parameters.layout
-        tests, bayesian = self._estimates.tests, settings.family != "ML"
-        selection = tests.iloc[layout.psi]
-        intervals = table[["lower", "median", "upper"]].set_axis(
-            ["Lower", "Median" if bayesian else "Estimate", "Upper"], axis=1
-        )
-        heading = f"{settings.level * 100:g}% {'CREDIBLE' if bayesian else 'CONFIDENCE'} INTERVALS"
+        selection = self._estimates.tests.iloc[layout.psi]
         criteria = {
             "Log likelihood": self.logll,
             "Akaike info criterion": self.aic,
@@ -144,29 +153,31 @@ class FittedModel(MapPlots):
             name_y=self.name_y,
             n=self.n,
             y_observed=problem.y[~problem.missing],
-            coefficients=tests.iloc[layout.spreg_betas],
+            coefficients=self.output.copy(),
+            k=self.k,
             statistics=statistics(
                 problem,
                 settings,
                 fit,
-                self.pr2,
+                self._r_squared(),
                 table["mean"].to_numpy()[layout.variances],
                 criteria,
             ),
             selection=selection if len(selection) else None,
-            intervals=(heading, intervals),
+            intervals=shown_intervals(table, settings),
             covariance=self.vm.copy() if vm else None,
             checks=self.residual_checks.copy(),
             notes=notes(problem, settings, fit, self._estimates.far_from_normal)
-            + advice(self.residual_checks),
+            + advice(self.residual_checks, self._process.parameter),
             warnings=[str(warning) for warning in (*problem.warnings, *fit.warnings)],
             latex=latex,
         )
 
     def __repr__(self) -> str:
+        spatial = self._estimates.mean[self._parameters.layout.t]
         return (
             f"<{type(self).__name__} of {self.name_y!r}: n={self.n}, {self.n_missing} missing, "
-            f"method={self.method!r}, lambda={self.lam:.3g}, "
+            f"method={self.method!r}, {self._process.parameter}={spatial:.3g}, "
             f"{'converged' if self.converged else 'NOT converged'}>"
         )
 
@@ -184,7 +195,7 @@ class FittedModel(MapPlots):
         w : libpysal W, WSP or Graph, or a matrix
             Spatial weights.
         **options
-            Any other argument of the class. `VB_Error_MNAR` also takes `missing_formula`, such as
+            Any other argument of the class. The MNAR classes also take `missing_formula`, as in
             ``"~ rooms"``, for the selection model's covariates. `nugget`, and each side of
             `bounds`, may be an expression in the columns of `data`, such as ``"1 / pop"``.
 

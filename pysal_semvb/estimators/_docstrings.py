@@ -17,16 +17,30 @@ slx_lags : int, default 0
 slx_vars : "All", list of bool or list of str, default "All"
     Which columns of `x` to lag.
 regimes : array-like, optional
-    A label for each unit. Each regime gets its own coefficients, under a common lambda and
-    variance.""",
+    A label for each unit. Each regime gets its own coefficients, under a common spatial
+    parameter and variance.""",
     "output": """epsilon : float, default 1e-7
-    Numerical precision of the work on lambda. A smaller value adds interpolation nodes.
+    Numerical precision of the work on lambda or rho. A smaller value adds interpolation nodes.
 vm : bool, default False
     Whether the summary shows the covariance matrix of `betas`.
 name_y, name_x, name_w, name_ds : str or list of str, optional
     Names for the summary. Those of pandas objects are used by default.
 latex : bool, default False
     Whether the summary's tables are LaTeX.""",
+    "impacts": """spat_impacts : {"full", "simple", "power", "all"}, list or None, default "full"
+    "full" gives the exact impacts, and so does "power". "simple", alone, takes a coefficient for
+    its direct impact, as spreg's default does. None leaves the impacts out.
+spat_diag : bool, default True
+    Whether to test the common factor, where every covariate has one spatial lag.""",
+    "selection": """x_miss : array-like or list of str, optional
+    The selection model's covariates, as values or as names of columns of `x`. All of `x` by
+    default, and none if it is an empty list.
+name_x_miss : list of str, optional
+    Their names for the summary.
+psi_y : float, optional
+    Fixes the response's coefficient, in log-odds per unit of `y`. Zero gives the MAR model.""",
+    "psi": """psi : array
+    The selection coefficients as a column: the constant, the covariates', then the response's.""",
     "bounds": """bounds : pair, optional
     ``(lower, upper)``: where each missing response is known to lie, on the scale of `y`. Each side
     is None, a number, or a value for each unit, matched like `y`. NaN and infinities mean no bound,
@@ -55,8 +69,8 @@ max_factor_gb : float, default 4
 tol : float, optional
     Monte Carlo error at which to stop, in posterior standard deviations.
 max_iter : int, optional
-    Most iterations, or draws in each chain for "hmc".
-n_factors : int, optional
+    Most iterations, or draws in each chain for "hmc".""",
+    "paper tuning": """n_factors : int, optional
     Columns of B in the paper's factor covariance; 4 by default.
 block_size, n_sweeps : int, optional
     Missing values in a block, and sweeps of the sampler in each iteration. They are chosen by
@@ -70,14 +84,13 @@ imputed : pandas.DataFrame
 smoothed : pandas.DataFrame or None
     With a nugget, the ``mean``, ``sd``, ``lower`` and ``upper`` of every unit's value without it.
 residual_checks : pandas.DataFrame
-    The ``statistic`` and ``prob`` of tests for normality, for leftover spatial correlation and,
-    if the model has none, for a nugget.
-betas, lam, sig2 : array, float, array
-    Coefficients with lambda last, shaped (k + 1, 1); lambda; the error variance, shaped (1, 1).
-vm, vm1, std_err, z_stat, output
-    Covariances of `betas` and of (lambda, sigma²), standard errors, (z, p) pairs, and their table.
-y, x, n, k, predy, u, e_filtered
-    As in ``spreg.ML_Error``, for all n units. `u` and `e_filtered` are NaN where `y` is.
+    The ``statistic`` and ``prob`` of tests for normality, for leftover spatial correlation, in
+    a lag model for correlated errors and, if the model has none, for a nugget.
+betas, vm, std_err, z_stat, output
+    The coefficients with lambda or rho last, as a column; their covariance, standard errors and
+    (z, p) pairs; and their table.
+y, x, n, k
+    As in spreg, for all n units.
 mean_y, std_y, pr2, utu, logll, aic, schwarz : float
     Statistics of the observed responses, at the estimates. The last three are NaN under MNAR
     or with bounds.
@@ -86,11 +99,33 @@ missing, n_missing : array of bool, int
 converged : bool
     Whether the stopping rule was met and every check on the algorithm passed.
 title, method, epsilon, name_y, name_x, name_w, name_ds
-    As in ``spreg.ML_Error``.""",
+    As in spreg.""",
+    "error results": """lam, sig2, vm1 : float, array, array
+    Lambda; the error variance, shaped (1, 1); and the covariance of those two.
+predy, u, e_filtered : array
+    As in ``spreg.ML_Error``. `u` and `e_filtered` are NaN where `y` is, and a missing neighbour
+    enters `e_filtered` through its imputed mean.""",
+    "lag results": """impacts : pandas.DataFrame or None
+    The ``mean``, ``sd``, ``lower``, ``median`` and ``upper`` of each covariate's average
+    ``direct``, ``indirect`` and ``total`` impact, with its spatial lags taken in. Rows are
+    (variable, effect). Under maximum likelihood ``mean`` is the impact at the estimates.
+sp_multipliers : dict or None
+    For each kind of impact, the direct, indirect and total multiplier at the estimate of rho.
+rho, sig2, vm1 : float, float, array
+    Rho; the error variance; and the covariance of `betas` and that variance. `k` counts rho.
+predy, u : array
+    rho W y + X beta, and y less that. A missing neighbour enters W y through its imputed mean.
+predy_e, e_pred, pr2_e : array, array, float
+    The prediction from x alone, y less that, and their squared correlation. `u` and `e_pred` are
+    NaN where `y` is.
+cfh_test : tuple
+    The Wald statistic and p-value of the common-factor test, where it was made.
+slx_lags, slx_vars
+    As given.""",
     "posterior": """posterior : pandas.DataFrame
-    ``mean``, ``sd``, ``lower``, ``median`` and ``upper`` of the coefficients, ``lambda``,
-    ``sigma2``, any ``nugget`` (a variance) and any selection coefficients. All estimates are
-    posterior means.
+    ``mean``, ``sd``, ``lower``, ``median`` and ``upper`` of the coefficients, ``lambda`` or
+    ``rho``, ``sigma2``, any ``nugget`` (a variance) and any selection coefficients. All estimates
+    are posterior means.
 n_iter, trace : int, pandas.DataFrame
     The number of iterations, and the estimates at each.
 acceptance : float or None

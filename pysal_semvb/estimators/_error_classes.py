@@ -1,20 +1,19 @@
-"""The public estimators. Each lists its arguments in full, so that help and editors show them."""
+"""The public error models. Each lists its arguments in full, so that help and editors show them."""
 
 from collections.abc import Sequence
 from typing import Any
 
 from .._types import Seed
-from ..inputs._formula import FormulaData
 from ..inputs._size import MAX_FACTOR_GB
 from ..model._priors import Priors
-from ._base import FittedModel
-from ._bayesian import BayesianModel
+from ._bayesian import BayesianModel, SelectionModel
 from ._docstrings import shared_docstring
+from ._error_model import ErrorModel
 from ._methods import check_spreg_method
 
 
 @shared_docstring
-class VB_Error_MAR(BayesianModel):
+class VB_Error_MAR(ErrorModel, BayesianModel):
     """Spatial error model whose responses are missing at random, by variational Bayes.
 
     The model is y = X beta + u, with u = lambda W u + e and normal errors e. Whether a response is
@@ -31,10 +30,12 @@ class VB_Error_MAR(BayesianModel):
     [nugget]
     [options]
     [tuning]
+    [paper tuning]
 
     Attributes
     ----------
     [results]
+    [error results]
     [posterior]
 
     Examples
@@ -81,7 +82,7 @@ class VB_Error_MAR(BayesianModel):
 
 
 @shared_docstring
-class VB_Error_MNAR(BayesianModel):
+class VB_Error_MNAR(ErrorModel, SelectionModel):
     """Spatial error model whose responses are missing not at random, by variational Bayes.
 
     To the model of `VB_Error_MAR` it adds a logistic one for whether a response is missing, with
@@ -95,26 +96,21 @@ class VB_Error_MNAR(BayesianModel):
         Hybrid VB with Pólya-Gamma Gibbs draws, NUTS, or one of the source paper's algorithms.
         "jvb" is badly biased when much is missing.
     [output]
-    x_miss : array-like or list of str, optional
-        The selection model's covariates, as values or as names of columns of `x`. All of `x` by
-        default, and none if it is an empty list.
-    name_x_miss : list of str, optional
-        Their names for the summary.
-    psi_y : float, optional
-        Fixes the response's coefficient, in log-odds per unit of `y`. Zero gives the MAR model.
+    [selection]
     [bounds]
     [nugget]
     [options]
     [tuning]
+    [paper tuning]
     n_blocks : int, optional
         Blocks that "hvb-3b" updates in each sweep; 3 by default.
 
     Attributes
     ----------
     [results]
+    [error results]
     [posterior]
-    psi : array
-        The selection coefficients as a column: the constant, the covariates', then the response's.
+    [psi]
 
     Examples
     --------
@@ -161,21 +157,10 @@ class VB_Error_MNAR(BayesianModel):
         n_blocks: int | None = None,
     ) -> None:
         self._construct("MNAR", locals())
-        self.psi = self._estimates.mean[self._parameters.layout.psi, None].copy()
-
-    @staticmethod
-    def _with_formulas(source: FormulaData, options: dict[str, Any]) -> dict[str, Any]:
-        source.check_x_miss(options.get("x_miss"))
-        formula = options.pop("missing_formula", None)
-        if formula is not None:
-            if options.get("x_miss") is not None:
-                raise ValueError("Pass either missing_formula or x_miss, not both.")
-            options["x_miss"] = source.selection(formula)
-        return options
 
 
 @shared_docstring
-class ML_Error_MAR(FittedModel):
+class ML_Error_MAR(ErrorModel):
     """Spatial error model whose responses are missing at random, by marginal maximum likelihood.
 
     It maximises the likelihood of the observed responses (Suesse 2018), and on complete data equals
@@ -196,6 +181,7 @@ class ML_Error_MAR(FittedModel):
     Attributes
     ----------
     [results]
+    [error results]
     """
 
     def __init__(

@@ -53,6 +53,8 @@ METHODS = {
     },
     "ML": {"ml": Method(_maximise)},
 }
+# The others are the source paper's algorithms, which stay with its model.
+FOR_ANY_PROCESS = ("hvb", "exact", "hmc", "ml")
 
 
 # spreg's ways to compute log|A|, which it reads in any case. Ours is always sparse and exact.
@@ -63,8 +65,8 @@ def _is_spreg_method(value: object) -> bool:
     return isinstance(value, str) and value.lower() in map(str.lower, SPREG_METHODS)
 
 
-def check_spreg_method(method: object, epsilon: object) -> None:
-    """Accept spreg's `method` for maximum likelihood, but not in the place that spreg gives it."""
+def check_spreg_method(method: object, epsilon: object = None) -> None:
+    """Accept spreg's `method` for maximum likelihood, but not in `epsilon`'s place."""
     if _is_spreg_method(epsilon):
         raise ValueError(
             f"The seventh argument is epsilon here, not method as in spreg, but it is {epsilon!r}. "
@@ -89,8 +91,9 @@ class Settings:
         methods = METHODS[self.family]
         if _is_spreg_method(self.method):
             raise ValueError(
-                f"method={self.method!r} is spreg's way to compute log|I - lambda W|, which needs "
-                "no choice here. Leave it out, or use ML_Error_MAR for maximum likelihood."
+                f"method={self.method!r} is spreg's way to compute the log-determinant, which "
+                "needs no choice here. Leave it out, or use ML_Error_MAR or ML_Lag_MAR for maximum "
+                "likelihood."
             )
         check_choice(f"Under {self.family}, method", self.method, list(methods))
         keywords = methods[self.method].keywords

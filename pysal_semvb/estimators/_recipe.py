@@ -10,11 +10,12 @@ from ..inference._fit import Run, Tuning
 from ..inference._selection_checks import check_selection
 from ..inputs._build import with_mechanism
 from ..inputs._estimability import check_estimable
-from ..inputs._problem import Problem
+from ..inputs._messages import listing
+from ..inputs._problem import ERROR, Problem
 from ..linalg._threads import single_threaded_blas
 from ..model._model import Model
 from ..report._progress import progress_bar
-from ._methods import Settings
+from ._methods import FOR_ANY_PROCESS, METHODS, Settings
 from ._results import Solution
 
 
@@ -26,6 +27,14 @@ class Recipe:
     settings: Settings
 
     def __post_init__(self) -> None:
+        process = self.problem.process
+        if process != ERROR and self.settings.method not in FOR_ANY_PROCESS:
+            others = [name for name in METHODS[self.settings.family] if name in FOR_ANY_PROCESS]
+            raise ValueError(
+                f"method={self.settings.method!r} is one of the source paper's algorithms, which "
+                f"fit the error model alone. Use one of {listing(others)}; the first is the "
+                f"default."
+            )
         if self.problem.bounded.any() and self.settings.method != "hvb":
             asked = (
                 "Maximum likelihood"
@@ -33,8 +42,8 @@ class Recipe:
                 else f"method={self.settings.method!r}"
             )
             raise ValueError(
-                f"{asked} cannot use bounds. Use VB_Error_MAR or VB_Error_MNAR with the default "
-                'method="hvb".'
+                f"{asked} cannot use bounds. Use {process.estimator()} or "
+                f'{process.estimator("MNAR")} with the default method="hvb".'
             )
         if self.problem.nugget is not None and self.settings.method not in ("hvb", "exact", "ml"):
             raise ValueError(

@@ -15,6 +15,8 @@ from ..model._model import Model
 from ._methods import Settings
 from ._probabilities import with_posterior_tails, z_table
 
+COLUMNS = ["mean", "sd", "lower", "median", "upper"]
+
 
 @dataclass(frozen=True)
 class Estimates:
@@ -49,6 +51,7 @@ class Solution:
         mixture = posterior.mixture(parameters.layout)
         if self.settings.family == "ML":
             theta, spread = self.fit.maximum or mixture.moments()
+            parameters = parameters.tangent(theta)
             jacobian = parameters.jacobian(theta)
             mean, covariance = parameters.natural(theta), jacobian @ spread @ jacobian.T
         else:
@@ -58,7 +61,7 @@ class Solution:
         table = pd.DataFrame(
             np.column_stack([mean, np.sqrt(np.diag(covariance)), quantiles.T]),
             index=list(parameters.layout.names),
-            columns=["mean", "sd", "lower", "median", "upper"],
+            columns=COLUMNS,
         )
         if self.settings.family == "ML":
             return Estimates(mean, covariance, table, z_table(table), [])

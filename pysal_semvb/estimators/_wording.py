@@ -5,9 +5,9 @@ import pandas as pd
 
 from .._types import Array
 from ..inference._fit import Fit
-from ..inference._residual_checks import CORRELATION, NORMALITY, NUGGET
+from ..inference._residual_checks import CORRELATION, ERRORS, NORMALITY, NUGGET
 from ..inputs._messages import listing
-from ..inputs._problem import Problem
+from ..inputs._problem import Design, Problem
 from ._methods import Settings
 
 DIAGNOSTICS = {
@@ -20,35 +20,39 @@ DIAGNOSTICS = {
     "nodes": "Nodes traced",
     "non_normality": "Non-normality",
 }
-# With three checks, a sound model gets advice once in thirty fits.
+# With three or four checks, a sound model gets advice about once in thirty fits.
 CLEAR_FAILURE = 0.01
 ADVICE = {
     NORMALITY: "The residuals are not normal, so some intervals will be too narrow. See "
     "plot_residuals. Try transforming y or, if small units are noisier, nugget=1 / size.",
-    CORRELATION: "The residuals have a spatial pattern that this W and one lambda do not describe. "
-    "Try other weights, or covariates for a trend.",
-    NUGGET: "The responses seem to have noise of their own, which pulls lambda down. Try "
+    CORRELATION: "The residuals have a spatial pattern that this W and one {parameter} do not "
+    "describe. Try other weights, or covariates for a trend.",
+    ERRORS: "The errors are spatially correlated, which a lag model does not allow for, so rho and "
+    "the indirect impacts may be far off. Try slx_lags=1 or the error model, and compare them.",
+    NUGGET: "The responses seem to have noise of their own, which pulls {parameter} down. Try "
     "nugget=True, and compare the two models.",
 }
 
 
-def title(problem: Problem, settings: Settings) -> str:
-    """Return the title, built as spreg builds ML_Error's."""
+def title(problem: Problem, settings: Settings, with_lags: str) -> str:
+    """Return the title, built as spreg builds its own."""
     if settings.family == "ML":
         kind, ending = "ML", "MAR"
     else:
         kind = "BAYESIAN" if settings.method in ("exact", "hmc") else "VB"
         ending = f"{settings.family} (METHOD = {settings.method})"
-    slx, regimes = problem.has_lags, problem.design.n_regimes > 1
-    parts = " WITH SLX" * slx + " - REGIMES" * regimes + " - NUGGET" * (problem.nugget is not None)
-    return f"{kind} SPATIAL ERROR{parts} - {ending}"
+    parts = with_lags * bool(problem.design.lags.orders) + " - REGIMES" * (
+        problem.design.n_regimes > 1
+    )
+    parts += " - NUGGET" * (problem.nugget is not None)
+    return f"{kind} SPATIAL {problem.process.word.upper()}{parts} - {ending}"
 
 
 def statistics(
     problem: Problem,
     settings: Settings,
     fit: Fit,
-    pr2: float,
+    r_squared: dict[str, float],
     variances: Array,
     criteria: dict[str, float],
 ) -> list[tuple[str, float | int | str]]:
@@ -58,7 +62,7 @@ def statistics(
         ("Observed responses", len(problem.y) - n_missing),
         ("Missing responses", n_missing),
         *_bounded_counts(problem),
-        ("Pseudo R-squared", f"{pr2:.4f}"),
+        *((label, f"{value:.4f}") for label, value in r_squared.items()),
         ("Converged", "yes" if fit.converged else "NO"),
         ("Sigma-square ML" if settings.family == "ML" else "Sigma-square", sigma2),
         ("S.E of regression", float(np.sqrt(sigma2))),
@@ -86,6 +90,28 @@ def _bounded_counts(problem: Problem) -> list[tuple[str, int]]:
     }
     counts = [(label, int(rows.sum())) for label, rows in kinds.items()]
     return counts if problem.bounded.any() else []
+
+
+def shown_intervals(table: pd.DataFrame, settings: Settings) -> tuple[str, pd.DataFrame]:
+    """Return a heading, and the columns of a table of estimates that the summary shows."""
+    kind, point = ("CONFIDENCE", "Estimate") if settings.family == "ML" else ("CREDIBLE", "Median")
+    columns = table[["lower", "median", "upper"]].set_axis(["Lower", point, "Upper"], axis=1)
+    return f"{settings.level * 100:g}% {kind} INTERVALS", columns
+
+
+def impact_notes(design: Design, kinds: list[str]) -> list[str]:
+    """Return what a reader of the impacts must know."""
+    lines = ["A lag model's coefficients are not its effects on the response: the impacts are."]
+    if kinds == ["simple"]:
+        lines.append(
+            'With spat_impacts="simple", a direct impact is the coefficient, and what returns '
+            "through the neighbours counts as indirect."
+        )
+    if design.n_regimes > 1:
+        lines.append(
+            "A regime's impacts are those that its coefficients would have on the whole map."
+        )
+    return lines
 
 
 def notes(problem: Problem, settings: Settings, fit: Fit, far_from_normal: list[str]) -> list[str]:
@@ -116,15 +142,17 @@ def notes(problem: Problem, settings: Settings, fit: Fit, far_from_normal: list[
         lines.append(f"Gaps with no relative variance get no imputation: {rows}.")
     scaling = "row-standardised" if problem.weights.row_standardised else "not row-standardised"
     bound = 1 / problem.weights.radius
-    lines.append(f"W is {scaling}; lambda lies in ({-bound:.4g}, {bound:.4g}).")
+    lines.append(
+        f"W is {scaling}; {problem.process.parameter} lies in ({-bound:.4g}, {bound:.4g})."
+    )
     lines.append(f"Rows were matched to W by {problem.matched_by}.")
     return lines + [f"Note: {note}" for note in (*problem.notes, *fit.notes)]
 
 
-def advice(checks: pd.DataFrame) -> list[str]:
+def advice(checks: pd.DataFrame, parameter: str) -> list[str]:
     """Return what to try, for each residual check that clearly fails."""
     shown, sizes = list(checks.index[checks["prob"] < CLEAR_FAILURE]), checks["statistic"].abs()
     # A nugget shows as leftover correlation too.
     if {CORRELATION, NUGGET} <= set(shown) and sizes[NUGGET] > sizes[CORRELATION]:
         shown.remove(CORRELATION)
-    return [f"Note: {ADVICE[name]}" for name in shown]
+    return [f"Note: {ADVICE[name].format(parameter=parameter)}" for name in shown]

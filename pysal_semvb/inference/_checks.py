@@ -79,9 +79,10 @@ def check_boundary(model: Model, fit: Fit) -> None:
     if abs(end) > 0.99 and presses:
         fit.warnings.append(
             BoundaryWarning(
-                f"Lambda crowds its bound of {np.sign(end) / model.radius:.4g}, where "
-                "the constant is poorly determined. Look for a spatial trend that x leaves out, "
-                "or for weights that do not suit the data."
+                f"{model.kind.parameter.capitalize()} crowds its bound of "
+                f"{np.sign(end) / model.radius:.4g}, where {model.kind.lost_at_bound} poorly "
+                "determined. Look for a spatial trend that x leaves out, or for weights that do "
+                "not suit the data."
             )
         )
 
@@ -109,13 +110,13 @@ def check_second_peak(model: Model, fit: Fit, t: Array, heights: Array) -> None:
     peaks = np.sort([t[top], t[rivals][heights[rivals].argmax()]])
     low, high = _interval_of_t(model, fit)
     if peaks[0] < low or peaks[1] > high:
-        first, second = to_lambda(peaks) / model.radius
+        (first, second), name = to_lambda(peaks) / model.radius, model.kind.parameter
         fit.warnings.append(
             IdentificationWarning(
-                f"The observed responses fit lambda = {first:.2g} and lambda = {second:.2g} about "
+                f"The observed responses fit {name} = {first:.2g} and {name} = {second:.2g} about "
                 "equally well, as when few observed units are neighbours, but this fit's estimates "
-                'and imputations show only one. VB_Error_MAR with method="exact" holds both, and '
-                "Priors(logit_lambda=(2, 1)) says that lambda is positive."
+                f'and imputations show only one. {model.kind.estimator()} with method="exact" '
+                f"holds both, and Priors(logit_lambda=(2, 1)) says that {name} is positive."
             )
         )
 

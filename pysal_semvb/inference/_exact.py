@@ -62,5 +62,6 @@ class ExactPosterior:
         if fit.posterior is not self.posterior:
             compare(self._model, fit, self.posterior)
         if not self.likelihood.table.accurate:
-            fit.fail("the likelihood could not be interpolated in lambda. Use a larger epsilon.")
+            name = self._model.kind.parameter
+            fit.fail(f"the likelihood could not be interpolated in {name}. Use a larger epsilon.")
         return fit

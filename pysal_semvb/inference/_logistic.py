@@ -26,9 +26,10 @@ def at_random_start(model: Model, outcome: Gaussian) -> Gaussian:
 
 
 def instruments(model: Model, y: Array) -> Array:
-    """Return what predicts a response without it: x, and the given neighbours' residuals."""
+    """Return what predicts a response without it: the trend, and given neighbours' residuals."""
     assert model.selection is not None
-    return np.column_stack([model.x, model.outcome.w @ np.where(model.selection.sign < 0, y, 0)])
+    neighbours = model.outcome.w @ np.where(model.selection.sign < 0, y, 0)
+    return np.column_stack([model.x, model.spillovers, neighbours])
 
 
 def instrumented_z(model: Model, y_missing: Array) -> float:

@@ -59,7 +59,7 @@ def fit_noisy_exact(model: Model, run: Run, coarseness: float = 1.0) -> Fit:
     fit.log_likelihood = exact.log_likelihood()
     if not exact.likelihood.accurate:
         fit.fail(
-            "the likelihood could not be interpolated in lambda and the nugget. Use a larger "
-            "epsilon, or give one of them a prior."
+            f"the likelihood could not be interpolated in {model.kind.parameter} and the nugget. "
+            "Use a larger epsilon, or give one of them a prior."
         )
     return fit

@@ -11,7 +11,7 @@ from ..model._model import Model
 from ..model._noisy_marginal import NoisyLikelihood, grid
 from ..model._parameters import Parameters
 from ._posterior import Mixture, mixture_quantiles
-from ._quadrature import Slices, slice_posterior
+from ._quadrature import KERNEL_SD, Slices, slice_posterior
 
 # Cells along each side of the first grid, and of log sigma² in the search and in the result.
 SIDE, SEARCH_CELLS, SIGMA2_CELLS = 36, 10, 16
@@ -20,8 +20,6 @@ MOST_IN_A_LINE, MOST_IN_A_CELL = 0.11, 0.02
 # The lightest cells, with this much mass between them, are left out.
 NEGLIGIBLE = 2e-5
 MAX_HALVINGS = 24
-# A Gaussian this wide, in cells, stands for a cell: narrower would leave ripples between them.
-KERNEL_SD = 0.36
 # Components are merged if their means differ by less than this on an asinh scale, in typical sd,
 # and their log sds by less than this.
 MEAN_BIN, SD_BIN = 0.06, 0.3
@@ -129,7 +127,7 @@ class NoisyQuadrature:
 
     def quantiles(self, parameters: Parameters, levels: Array) -> Array:
         layout, slices, linear = parameters.layout, self.slices, parameters.linear
-        means = linear(self.mixture(layout).centres).reshape(*self.mass.shape, -1)
+        means = parameters.unlinked(self.mixture(layout).centres).reshape(*self.mass.shape, -1)
         # How theta moves across a cell, along each of its three sides.
         sides = [
             layout.join(t=self.widths[0], log_sigma2=self.drift[:, 0]),
@@ -139,7 +137,9 @@ class NoisyQuadrature:
             ),
             layout.join(log_sigma2=self._sigma2_steps),
         ]
-        across = ((KERNEL_SD * np.array(sides) @ linear.matrix.T) ** 2).sum(axis=0)
+        moves = np.array(sides) @ linear.matrix.T
+        moves[0] += self.widths[0] * parameters.shear_slope(slices.t)
+        across = ((KERNEL_SD * moves) ** 2).sum(axis=0)
         basis = linear.matrix[:, layout.beta] @ slices.basis
         sds = np.sqrt(across[:, None] + slices.v_variance @ (basis**2).mT)
         kept = self.mass > NEGLIGIBLE * self.mass.mean()

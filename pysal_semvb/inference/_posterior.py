@@ -14,6 +14,9 @@ from ..model._parameters import Parameters
 
 # Along each linked entry; enough for the moments of lambda even where its link saturates.
 HERMITE_NODES = 15
+# Along t's score, a Gaussian splits into pieces this narrow, over which a shear is all but
+# straight.
+PIECE_SCORES, PIECE_SD = np.linspace(-5.1, 5.1, 35), 0.2
 
 
 @dataclass(frozen=True)
@@ -105,9 +108,30 @@ class Gaussian:
             rotated[:, count:] @ rotated[:, count:].T,
         )
 
+    def pieces(self, parameters: Parameters) -> tuple[Array, Array, Array]:
+        """Return the weights, means and sds of normals that mix into the unlinked parameters."""
+        root = parameters.linear.matrix @ self.root
+        if not parameters.shear.any():
+            return (
+                np.ones(1),
+                parameters.linear(self.mean)[None],
+                np.linalg.norm(root, axis=1)[None],
+            )
+        t_root = self.root[parameters.layout.t]
+        t_sd = np.linalg.norm(t_root)
+        along = root @ t_root / t_sd
+        rest = np.linalg.norm(root - np.outer(along, t_root / t_sd), axis=1)
+        thetas = self.place(np.outer(PIECE_SCORES, t_root / t_sd))
+        along = along + t_sd * parameters.shear_slope(thetas[:, parameters.layout.t])
+        weights = np.exp(-(PIECE_SCORES**2) / (1 - PIECE_SD**2) / 2)
+        return (
+            weights / weights.sum(),
+            parameters.unlinked(thetas),
+            np.hypot(rest, PIECE_SD * along),
+        )
+
     def quantiles(self, parameters: Parameters, levels: Array) -> Array:
-        sds = np.linalg.norm(parameters.linear.matrix @ self.root, axis=1)
-        return parameters.linear(self.mean) + ndtri(levels)[:, None] * sds
+        return quantiles_of_pieces(parameters, *self.pieces(parameters), levels)
 
 
 @dataclass(frozen=True)
@@ -129,7 +153,7 @@ class Chains:
         return Mixture(np.full(count, 1 / count), self.pooled, np.zeros((size, size)))
 
     def quantiles(self, parameters: Parameters, levels: Array) -> Array:
-        return np.quantile(parameters.linear(self.pooled), levels, axis=0)
+        return np.quantile(parameters.unlinked(self.pooled), levels, axis=0)
 
 
 def balanced_scores(count: int, size: int, rng: np.random.Generator) -> Array:
@@ -138,6 +162,15 @@ def balanced_scores(count: int, size: int, rng: np.random.Generator) -> Array:
     basis, triangle = np.linalg.qr(rng.standard_normal((pairs, size)))
     half = basis * np.sign(np.diag(triangle)) * np.sqrt(pairs)
     return np.vstack([half, -half])
+
+
+def quantiles_of_pieces(
+    parameters: Parameters, weights: Array, means: Array, sds: Array, levels: Array
+) -> Array:
+    """Return quantiles of each parameter's normal mixture. A fixed one keeps its value."""
+    result, free = np.tile(means[0], (len(levels), 1)), parameters.linear.matrix.any(axis=1)
+    result[:, free] = mixture_quantiles(weights, means[:, free], sds[:, free], levels)
+    return result
 
 
 def mixture_quantiles(weights: Array, means: Array, sds: Array, levels: Array) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._types import Array
 from ..model._layout import Layout
+from ..model._links import to_lambda
 from ..model._marginal import DROP, MarginalLikelihood
 from ..model._model import Model
 from ..model._parameters import Parameters
@@ -19,6 +20,8 @@ CELLS = 48
 FILLED_SHARE, MAX_ZOOMS = 0.7, 12
 # The first grid reaches this many sd beyond the possible centres, but never where exp overflows.
 FIRST_REACH, LOG_SIGMA2_LIMIT = 7, 200
+# A Gaussian this wide, in cells, stands for a cell: narrower would leave ripples between them.
+KERNEL_SD = 0.36
 
 
 @dataclass(frozen=True)
@@ -73,13 +76,14 @@ def slice_posterior(
     inverse = np.linalg.inv(root[:, :-1, :-1]).mT
     left, pull, right = np.linalg.svd(prior.matrix[layout.beta, layout.beta] @ inverse)
     estimate = (right @ root[:, -1, :-1, None])[..., 0]
-    conflict = pull * estimate + prior.shift[layout.beta] @ left
-    squares = root[:, -1, -1] ** 2
     at = layout.join(t=t) if log_kappa is None else layout.join(t=t, log_kappa=log_kappa)
+    scores = model.prior.scores_at(at)
+    conflict = pull * estimate + (scores[:, None, layout.beta] @ left)[:, 0]
+    squares = root[:, -1, -1] ** 2
     # The priors of the variances are normal in log sigma², and combine into one.
     rates = prior.matrix[:, layout.log_sigma2]
     weight = float(np.linalg.norm(rates))
-    shift = prior(at) @ rates / weight
+    shift = scores @ rates / weight
 
     def inflation_at(grid: Array) -> Array:
         return 1 + (pull**2)[:, None] * np.exp(grid)[..., None]
@@ -98,7 +102,9 @@ def slice_posterior(
     high = np.maximum(np.log(worst / freedom), -shift / weight) + margin
     grid, step, deviance = _zoom(deviance_at, low, high, cells)
 
-    level = determinant + model.prior.evaluate(at)[0] + shift**2 / 2
+    # The deviance holds the priors of beta and of the variances, so they are taken out here.
+    level = determinant + model.prior.evaluate(at)[0]
+    level += (shift**2 + (scores[:, layout.beta] ** 2).sum(axis=1)) / 2
     level -= np.log(np.diagonal(root, axis1=1, axis2=2)[:, :-1]).sum(axis=1)
     variance = np.exp(grid)[..., None] / inflation_at(grid)
     mean = estimate[:, None] - variance * (pull * conflict)[:, None]
@@ -180,7 +186,9 @@ class Quadrature:
         # Beta varies so smoothly with sigma² that every third cell integrates it.
         basis, mass = linear.matrix[layout.beta, layout.beta] @ slices.basis, self.mass[:, ::3]
         kept = mass > 1e-6 * mass.max()
-        means = (slices.v_mean[:, ::3] @ basis.mT)[kept]
-        sds = np.sqrt((slices.v_variance[:, ::3] @ (basis**2).mT)[kept])
+        sheared = to_lambda(slices.t)[:, None, None] * parameters.shear[layout.beta]
+        across = KERNEL_SD * self.width * parameters.shear_slope(slices.t)[:, None, layout.beta]
+        means = (slices.v_mean[:, ::3] @ basis.mT + sheared)[kept]
+        sds = np.sqrt((slices.v_variance[:, ::3] @ (basis**2).mT + across**2)[kept])
         beta = mixture_quantiles(mass[kept] / mass[kept].sum(), means, sds, levels)
         return layout.join(beta=beta, t=t, log_sigma2=log_sigma2) + linear.shift

@@ -20,6 +20,7 @@ SAMPLES = 96
 # For a plot, enough for each residual's sd to be right to a few per cent.
 PLOT_VALUES, FEWEST_PLOT_DRAWS, MOST_PLOT_DRAWS = 3e6, 32, 500
 NORMALITY, CORRELATION, NUGGET = "Normality", "Spatial correlation", "Nugget"
+ERRORS = "Spatial error"
 
 
 def _maker(model: Model, fit: Fit) -> ResidualMaker:
@@ -44,9 +45,10 @@ def check_residuals(model: Model, fit: Fit) -> dict[str, tuple[float, float]]:
         return np.asarray((stretches @ values.T).T)
 
     squares = found.standardised**2
+    in_mean = 0 if found.mean_score is None else found.mean_score
     nuisance = [
         total(found.errors**2 + (found.noise**2 if found.noise.size else 0)),
-        total(found.errors * maker.lag(found.field)),
+        total(found.errors * maker.lag(found.field) + in_mean),
     ]
     nugget = total(found.pulls**2 * (1 if model.noise is None else model.noise.relative))
     if model.noise is not None:
@@ -54,11 +56,16 @@ def check_residuals(model: Model, fit: Fit) -> dict[str, tuple[float, float]]:
     freedom = n_stretches * (count - 1) - len(nuisance) - 1
     shape = [total(squares * found.standardised), total(squares**2)]
     chi_square = sum(_z(moment, [*nuisance, total(squares)]) ** 2 for moment in shape)
-    z = _z(total(maker.lag(maker.lag(found.errors)) ** 2), nuisance)
+    lagged = maker.lag(found.errors)
+    z = _z(total(maker.lag(lagged) ** 2), nuisance)
     checks = {
         NORMALITY: (chi_square, float(fdtrc(2, freedom, chi_square / 2))),
         CORRELATION: (z, float(2 * stdtr(freedom, -abs(z)))),
     }
+    if found.mean_score is not None:
+        # Where the mean tells lambda too, the errors' own correlation need not agree with it.
+        z = _z(total(found.errors * lagged), nuisance)
+        checks[ERRORS] = (z, float(2 * stdtr(freedom, -abs(z))))
     if model.noise is None:
         z = _z(nugget, nuisance)
         checks[NUGGET] = (z, float(stdtr(freedom, -z)))

@@ -28,6 +28,7 @@ class Residuals:
 
     `field` is the best guess of z less its trend, `errors` that of e, and `noise` that of the
     nugget's noise in its own sd. `pulls` is the inverse covariance times the known responses.
+    `mean_score` is each unit's part in lambda's score through y's mean, if that has lambda in it.
     """
 
     known: Array
@@ -36,6 +37,7 @@ class Residuals:
     noise: Array
     pulls: Array
     standardised: Array
+    mean_score: Array | None
 
 
 class ResidualMaker:
@@ -47,6 +49,9 @@ class ResidualMaker:
         weights, centres = mixture.weights, mixture.centres
         self._model, self._rng = model, rng
         self._lam = to_lambda(weights @ centres[:, layout.t])
+        self._mean, self._slopes, self._drift = outcome.process.mean_and_slopes(
+            weights @ centres[:, layout.beta], self._lam, outcome.log_determinant.solve
+        )
         self._units = Gaps(outcome.w, outcome.n) if noise is None else noise.units
         selects = model.selection is not None and (
             weights @ model.selection.slope(centres)[:, 0] ** 2 > IGNORABLE_STRENGTH
@@ -84,10 +89,14 @@ class ResidualMaker:
             whole, total = np.where(weights < total, scaled, whole), np.minimum(weights, total)
         k = model.outcome.k
         with self._unknown.precision.factorised(lam, weights) as factor:
-            parts = self._project(np.vstack([model.x.T, self._y, y]), factor)
+            rows = np.vstack([self._slopes, self._drift, self._y - self._mean, y])
+            parts = self._project(rows, factor)
         gram = np.sum([part @ part[:k].T for part in parts[1:]], axis=0)
         slopes = np.linalg.solve(gram[:k], gram[k:].T).T
-        field, errors, noise = (part[k:] - slopes @ part[:k] for part in parts)
+        drifts, (field, errors, noise) = zip(
+            *(np.split(part[k:] - slopes @ part[:k], [len(self._drift)]) for part in parts),
+            strict=True,
+        )
         pulls = self._units.gather(lam, errors) * known
         own, rest = pulls[1:, known] ** 2, (whole - pulls[1:])[:, known] ** 2
         sigma = np.sqrt((np.vecdot(errors, errors) + np.vecdot(noise, noise)) / (known.sum() - k))
@@ -96,7 +105,10 @@ class ResidualMaker:
         )
         standardised = np.zeros(pulls.shape)
         standardised[:, known] = pulls[:, known] / np.sqrt(_variances(own, rest, total[known]))
-        return Residuals(known, field, errors, noise, pulls, standardised)
+        mean_score = None
+        if len(self._drift):
+            mean_score = (errors * drifts[1] + (noise * drifts[2] if noise.size else 0)) / sigma[0]
+        return Residuals(known, field, errors, noise, pulls, standardised, mean_score)
 
     def lag(self, values: Array) -> Array:
         """Return W times each row."""

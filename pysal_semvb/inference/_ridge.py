@@ -11,7 +11,7 @@ from scipy.special import ndtri
 from .._types import Array
 from ..model._layout import Layout
 from ..model._parameters import Parameters
-from ._posterior import Gaussian, Mixture, mixture_quantiles
+from ._posterior import Gaussian, Mixture, quantiles_of_pieces
 
 # For expectations, the cells between each two of these probits merge into one Gaussian slab.
 SLAB_PROBITS = np.linspace(-4.5, 4.5, 61)
@@ -97,18 +97,14 @@ class Ridge:
         return Mixture(np.concatenate(weights) / total, np.vstack(centres), within / total)
 
     def quantiles(self, parameters: Parameters, levels: Array) -> Array:
-        linear = parameters.linear
-        weights, means, sds = map(
-            np.array,
-            zip(
-                *(
-                    (weight, linear(slab.mean), np.linalg.norm(linear.matrix @ slab.root, axis=1))
-                    for weight, slab in self._slabs()
-                ),
-                strict=True,
-            ),
+        shares, slabs = zip(*self._slabs(), strict=True)
+        weights, means, sds = zip(*(slab.pieces(parameters) for slab in slabs), strict=True)
+        mass = (np.array(shares)[:, None] * weights).ravel()
+        kept = mass > NO_MASS
+        return quantiles_of_pieces(
+            parameters,
+            mass[kept] / mass.sum(),
+            np.vstack(means)[kept],
+            np.vstack(sds)[kept],
+            levels,
         )
-        result, free = np.tile(means[0], (len(levels), 1)), linear.matrix.any(axis=1)
-        weights /= weights.sum()
-        result[:, free] = mixture_quantiles(weights, means[:, free], sds[:, free], levels)
-        return result

@@ -53,8 +53,8 @@ def check_selection(model: Model, fit: Fit) -> None:
         doubts.append(
             f"The selection model all but separates on the response: the fit has values "
             f"{'below' if high < 0 else 'above'} a threshold missing. If they were censored, use "
-            "VB_Error_MAR with bounds=(lower, upper). Skewed errors give the same result under "
-            "MAR, so otherwise try transforming y."
+            f"{model.kind.estimator()} with bounds=(lower, upper). Skewed errors give the same "
+            "result under MAR, so otherwise try transforming y."
         )
     else:
         excluded = (

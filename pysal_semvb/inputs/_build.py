@@ -20,19 +20,19 @@ from ._columns import (
     read_response,
     sentinel_warnings,
 )
-from ._design import build_design, distinct_names, drop_constants, spatial_lags
+from ._design import build_design, choose_lags, distinct_names, drop_constants, spatial_lags
 from ._estimability import check_estimable, check_mechanism
 from ._foreign import is_foreign, is_foreign_table
 from ._formula import Evaluated
 from ._labels import is_default
 from ._messages import check_between, listing
 from ._nugget import has_values, read_relative_variances
-from ._problem import Grouping, Mechanism, Problem
+from ._problem import ERROR, Grouping, Mechanism, Problem, ProcessKind
 from ._separation import find_separation
 from ._weights import label_warnings, prepare_weights, read_weights
 
 # Labels that results use beside the coefficients' names.
-RESERVED = ("lambda", "sigma2", "elbo", "mean_y")
+RESERVED = ("sigma2", "elbo", "mean_y")
 
 
 class Arguments(NamedTuple):
@@ -50,6 +50,7 @@ class Arguments(NamedTuple):
     align: str
     bounds: Any = None
     nugget: Any = False
+    process: ProcessKind = ERROR
 
 
 class SelectionArguments(NamedTuple):
@@ -110,15 +111,17 @@ def build_problem(
     known = {name_y, *source_names, *(label for frame in frames.values() for label in frame)}
 
     weights = prepare_weights(matrix, ids, alignment.rows.get("w"), max_factor_gb)
+    spatial = arguments.process.parameter
     if not weights.row_standardised:
         notes.append(
-            "W is not row-standardised and was used as given, so lambda is on W's own scale."
+            f"W is not row-standardised and was used as given, so {spatial} is on W's own scale."
         )
-    lags = spatial_lags(columns, source_names, weights.matrix, slx_lags, slx_vars)
+    lags = choose_lags(columns, source_names, slx_lags, slx_vars)
     split = read_column(frames["regimes"].iloc[:, 0], []) if "regimes" in frames else None
     noise = ("nugget",) if "nugget" in frames or arguments.nugget else ()
-    design = build_design(columns + lags, len(ids), split)
-    design = replace(design, names=distinct_names(design.names, (*RESERVED, *noise), notes))
+    design = build_design(columns + spatial_lags(columns, lags, weights.matrix), len(ids), split)
+    taken = (*RESERVED, spatial, arguments.process.label(name_y), *noise)
+    design = replace(design, names=distinct_names(design.names, taken, notes), lags=lags)
     selected = None
     if selection is not None and "x_miss" in frames:
         sources = read("x_miss", selection.name_x_miss, "miss_{}")
@@ -140,12 +143,13 @@ def build_problem(
         index=alignment.index.copy(),
         index_was_given=bool(labelled),
         name_y=name_y,
-        parameter_names=(*design.names, "lambda", "sigma2", *noise),
+        parameter_names=(*design.names, spatial, "sigma2", *noise),
         covariate_names=tuple(column.name for column in columns),
         matched_by=alignment.matched_by,
         notes=tuple(dict.fromkeys(notes)),
         warnings=tuple({str(warning): warning for warning in found}.values()),
         categories=categories,
+        process=arguments.process,
     )
     check_estimable(problem)
     if noise:

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from ._columns import Column, refuse_gaps
 from ._messages import check_count, listing
-from ._problem import Design
+from ._problem import Design, Lags
 
 
 def drop_constants(columns: list[Column], notes: list[str]) -> list[Column]:
@@ -23,23 +23,29 @@ def drop_constants(columns: list[Column], notes: list[str]) -> list[Column]:
     return kept
 
 
-def spatial_lags(
-    columns: list[Column], sources: Sequence[str], w: sparse.csr_array, slx_lags: int, slx_vars: Any
-) -> list[Column]:
-    """Return the lags WX, WWX and so on of the chosen covariates."""
-    check_count("slx_lags", slx_lags, least=0)
+def choose_lags(
+    columns: list[Column], sources: Sequence[str], slx_lags: int, slx_vars: Any
+) -> Lags:
+    """Return which of the columns are to be lagged, and how often."""
+    orders, chosen = check_count("slx_lags", slx_lags, least=0), list(range(len(sources)))
     if not (isinstance(slx_vars, str) and slx_vars.lower() == "all"):
         chosen = _chosen_sources(slx_vars, sources, sorted({column.source for column in columns}))
-        columns = [column for column in columns if column.source in chosen]
-    lags, values = [], [column.values for column in columns]
-    for order in range(1, slx_lags + 1):
+    places = tuple(place for place, column in enumerate(columns) if column.source in chosen)
+    return Lags(places, orders) if places and orders else Lags()
+
+
+def spatial_lags(columns: list[Column], lags: Lags, w: sparse.csr_array) -> list[Column]:
+    """Return the lags WX, WWX and so on of the chosen covariates."""
+    columns = [columns[place] for place in lags.covariates]
+    result, values = [], [column.values for column in columns]
+    for order in range(1, lags.orders + 1):
         values = [w @ value for value in values]
         prefix = "W_" if order == 1 else f"W{order}_"
-        lags += [
+        result += [
             Column(prefix + column.name, value, column.source)
             for column, value in zip(columns, values, strict=True)
         ]
-    return lags
+    return result
 
 
 def _chosen_sources(slx_vars: Any, sources: Sequence[str], varying: list[int]) -> list[int]:

@@ -21,7 +21,8 @@ def check_estimable(problem: Problem) -> None:
     if len(y) < k + 3:
         raise ValueError(
             f"Too few observations: {name!r} has {len(y)} observed values, but {k} coefficients, "
-            f"lambda and the variance need at least {k + 3}. Use fewer covariates or more data."
+            f"{problem.process.parameter} and the variance need at least {k + 3}. Use fewer "
+            "covariates or more data."
         )
     rounding = 4 * np.finfo(float).eps * np.abs(y).max()
     if np.ptp(y) <= rounding:
@@ -42,17 +43,17 @@ def check_estimable(problem: Problem) -> None:
 
 def check_mechanism(design: Design, absent: Array, problem: Problem) -> None:
     """Raise a ValueError if a selection model for the problem's response cannot be estimated."""
-    name = problem.name_y
+    name, at_random = problem.name_y, problem.process.estimator()
     if problem.missing.any() and not absent.any():
         raise ValueError(
             f"Every gap in {name!r} has a bound, so all were censored and none withheld: there is "
-            "no selection to model, and no psi_y to vary. VB_Error_MAR with the same bounds is the "
+            f"no selection to model, and no psi_y to vary. {at_random} with the same bounds is the "
             "whole model. For a gap that was withheld, give NaN as its bounds."
         )
     if not absent.any():
         raise ValueError(
             f"{name!r} has no missing values, so there is no selection to model. Use "
-            "VB_Error_MAR, or pass missing_values if the gaps are coded."
+            f"{at_random}, or pass missing_values if the gaps are coded."
         )
     _check_rank(design, _triangle(design.standardised()[0]), "in x_miss")
 

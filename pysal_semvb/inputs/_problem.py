@@ -11,12 +11,52 @@ from ._weights import Weights
 
 
 @dataclass(frozen=True)
+class ProcessKind:
+    """A spatial process, as messages name it. `lost_at_bound` is vague at its bound."""
+
+    word: str
+    parameter: str
+    lost_at_bound: str
+
+    def estimator(self, family: str = "MAR") -> str:
+        """Return the name of the class for "MAR", "MNAR" or "ML"."""
+        return f"ML_{self.word}_MAR" if family == "ML" else f"VB_{self.word}_{family}"
+
+    def label(self, name_y: str) -> str:
+        """Return spreg's name for the parameter."""
+        return f"W_{name_y}" if self == LAG else self.parameter
+
+
+ERROR = ProcessKind("Error", "lambda", "the constant is")
+LAG = ProcessKind("Lag", "rho", "indirect and total impacts are")
+
+
+@dataclass(frozen=True)
+class Lags:
+    """The places of the covariates whose spatial lags follow them, once for each order."""
+
+    covariates: tuple[int, ...] = ()
+    orders: int = 0
+
+
+@dataclass(frozen=True)
 class Design:
     """A design matrix. Its columns form one block for each regime, each led by its constant."""
 
     values: Array
     names: tuple[str, ...]
     n_regimes: int = 1
+    lags: Lags = Lags()
+
+    def columns_by_covariate(self) -> list[list[int]]:
+        """Return each regime's copy of each covariate: its own column, and then its lags'."""
+        width, lagged = len(self.names) // self.n_regimes, self.lags.covariates
+        first_lag = width - len(lagged) * self.lags.orders
+        families = [[column] for column in range(1, first_lag)]
+        for place, covariate in enumerate(lagged):
+            families[covariate] += range(first_lag + place, width, len(lagged))
+        starts = range(0, len(self.names), width)
+        return [[start + column for column in family] for start in starts for family in families]
 
     def standardised(self) -> tuple[Array, Array]:
         """Return the centred and scaled columns, and the map from their coefficients to ours."""
@@ -91,11 +131,7 @@ class Problem:
     bounds: Bounds | None = None
     # The nugget's relative variances, infinite for a gap that has none.
     nugget: Array | None = None
-
-    @property
-    def has_lags(self) -> bool:
-        """Whether the design holds spatial lags, which follow the constant and the covariates."""
-        return len(self.design.names) > self.design.n_regimes * (1 + len(self.covariate_names))
+    process: ProcessKind = ERROR
 
     @property
     def missing(self) -> Array:

@@ -137,8 +137,8 @@ def _check_values(matrix: sparse.csr_array, ids: pd.Index) -> None:
         )
     if matrix.nnz == 0:
         raise ValueError(
-            "w links no units, so lambda cannot be estimated. Use a wider distance band, "
-            "or nearest neighbours."
+            "w links no units, so no spatial dependence can be estimated. Use a wider distance "
+            "band, or nearest neighbours."
         )
 
 

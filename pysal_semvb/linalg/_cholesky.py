@@ -15,8 +15,9 @@ SUPERNODAL_BLOCK = 1000
 # Every diagonal entry here is at least one, so a smaller pivot is rounding error around zero.
 LEAST_PIVOT = 1e-14
 NOT_DEFINITE = (
-    "I - lambda W is singular to working precision at a lambda that the fit tried. Row-standardise "
-    "w, or cap its largest weights, and look for a spatial trend that x leaves out."
+    "The spatial filter is singular to working precision at a value that the fit tried. "
+    "Row-standardise w, or cap its largest weights, and look for a spatial trend that x leaves "
+    "out."
 )
 
 

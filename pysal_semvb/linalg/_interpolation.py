@@ -49,7 +49,14 @@ class Interpolant:
         self._function, self._weights, self._tolerance = function, weights, tolerance
         self.limit = limit
         self.nodes: dict[float, Array] = {}
-        self.low, self.high = np.inf, -np.inf
+        self.start_over(np.inf)
+
+    def start_over(self, smooth_within: float) -> None:
+        """Forget the range. Nodes farther from the next than `smooth_within` will not be reused.
+
+        Past a singularity they would add next to nothing, and so pass for a sign of accuracy.
+        """
+        self.low, self.high, self._smooth_within = np.inf, -np.inf, smooth_within
         self.accurate = True
 
     def exact(self, t: float) -> Array:
@@ -99,7 +106,8 @@ class Interpolant:
 
     def _widen(self, least: float, most: float) -> None:
         least, most = np.clip([least, most], -self.limit, self.limit)
-        margin = max((max(most, self.high) - min(least, self.low)) * MARGIN, LEAST_MARGIN)
+        margin = (max(most, self.high) - min(least, self.low)) * MARGIN
+        margin = max(margin, LEAST_MARGIN * min(self._smooth_within, 1))
         self.cover(
             least - margin if least < self.low else least,
             most + margin if most > self.high else most,
@@ -109,8 +117,9 @@ class Interpolant:
         """Choose known nodes, nearest first, that are far enough apart not to amplify rounding."""
         chosen: list[float] = []
         for t in sorted(self.nodes, key=lambda t: abs(t - centre)):
-            gap = max(radius * LEAST_GAP, (abs(t - centre) - radius) * LEAST_GAP_OUTSIDE)
-            if all(abs(t - other) > gap for other in chosen):
+            outside = abs(t - centre) - radius
+            gap = max(radius * LEAST_GAP, outside * LEAST_GAP_OUTSIDE)
+            if outside < self._smooth_within and all(abs(t - other) > gap for other in chosen):
                 chosen.append(t)
         return chosen
 

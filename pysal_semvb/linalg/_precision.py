@@ -121,6 +121,11 @@ class LogDeterminant:
             self._known[lam] = self._power * self._matrix.log_determinant(lam)
         return self._known[lam]
 
+    @property
+    def known(self) -> list[float]:
+        """The values of lambda at which it costs nothing."""
+        return list(self._known)
+
     def solve(self, lam: float, rows: Array) -> Array:
         """Return inverse(I - lam W) times each row, from the same factor."""
         with self._matrix.factorised(lam) as factor:

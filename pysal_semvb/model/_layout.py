@@ -23,7 +23,7 @@ def _parts(problem: Problem) -> dict[str, Part]:
     """Return the parts in order, by their names on the working scale."""
     parts = {
         "beta": Part("beta", len(problem.design.names), dimension="coefficient"),
-        "t": Part("lambda", link=Probit(problem.weights.radius)),
+        "t": Part(problem.process.parameter, link=Probit(problem.weights.radius)),
         "log_sigma2": Part("sigma2", link=Exponential()),
     }
     if problem.nugget is not None:

@@ -26,6 +26,14 @@ FIRST_NODES = (0.3, 0.75, 1.15)
 # z-scores of the observed neighbours' correlation. Below the first the search starts at a negative
 # lambda, and only beyond the second is the other sign ruled out.
 CLEARLY_NEGATIVE, SIGN_BEYOND_DOUBT = -3, 8
+# Failing that, the mode's mirror image must lie this far below it, which leaves room for a rival
+# peak that is not quite there.
+MIRROR_DROP = 2 * DROP
+# The sum of squares has zeros about sd sqrt(n) off the real axis. Nodes this many times as far from
+# the range still help.
+SMOOTH_WITHIN = 2.0
+# Each search gains a digit or more.
+MOST_SEARCHES = 8
 # Beyond this, forming the Gram matrix would cost half the digits.
 WELL_CONDITIONED = 1e8
 
@@ -88,28 +96,52 @@ class MarginalLikelihood:
         )
         return determinant - (squares + count * (log_sigma2 + np.log(2 * np.pi))) / 2, gradient
 
-    def locate(self, objective: Objective) -> None:
-        """Make the table cover every t at which `objective` is within `DROP` of its peak."""
+    def profile(self, t: Array, determinant: Array, root: Array) -> Array:
+        """Return the log-likelihood at the best beta and sigma², up to a constant."""
+        return determinant - self.outcome.n_observed * np.log(root[..., -1, -1])
 
-        def exact_heights(places: list[float]) -> Array:
-            values = np.array([self.table.exact(t) for t in places])
-            return objective(np.array(places), *self._unpack(values))
+    def locate(self, objective: Objective) -> tuple[float, float]:
+        """Make the table cover every t at which `objective` is within `DROP` of its peak.
+
+        Returns roughly where that peak is, and its sd.
+        """
+
+        def evaluate(places: list[float]) -> tuple[Array, Array]:
+            determinant, root = self._unpack(np.array([self.table.exact(t) for t in places]))
+            return objective(np.array(places), determinant, root), root[:, -1, -1] ** 2
 
         evidence = neighbour_evidence(self.outcome)
         side = -1.0 if evidence < CLEARLY_NEGATIVE else 1.0
-        mode, sd = climb(exact_heights, [side * t for t in FIRST_NODES], T_LIMIT)
-        low, high = mode - FIRST_REACH * sd, mode + FIRST_REACH * sd
-        if evidence * np.sign(mode) < SIGN_BEYOND_DOUBT:
-            low, high = min(low, -high), max(high, -low)
+        first, count = [side * t for t in FIRST_NODES], self.outcome.n_observed
+        for _ in range(MOST_SEARCHES):
+            mode, sd = climb(evaluate, count / 2, first, T_LIMIT)
+            low, high = mode - FIRST_REACH * sd, mode + FIRST_REACH * sd
+            if evidence * np.sign(mode) < SIGN_BEYOND_DOUBT:
+                own, mirrored = evaluate([mode, -mode])[0]
+                if own - mirrored < MIRROR_DROP:
+                    low, high = min(low, -high), max(high, -low)
+            self.table.start_over(SMOOTH_WITHIN * sd * np.sqrt(count))
+            grid, heights = self._survey(objective, low, high, mode)
+            if abs(grid[heights.argmax()] - mode) < FIRST_REACH * sd / 2 or low <= -mode <= high:
+                break
+            # Distant nodes misled the search, as they can where the errors are small beside x.
+            first = list(self.table.nodes)
         while True:
-            self.table.cover(low, high)
-            ends = low, high = np.array([self.table.low, self.table.high])
-            grid = np.r_[low, np.clip(mode, low, high), np.linspace(low, high, 17)[1:]]
-            heights = objective(grid, *self.terms(grid))
+            ends = np.array([self.table.low, self.table.high])
             open_ends = (heights[[0, -1]] > heights.max() - DROP) & (np.abs(ends) < T_LIMIT)
             if not open_ends.any():
-                return
-            low, high = ends + open_ends * np.array([-GROWTH, GROWTH]) * (high - low)
+                return mode, sd
+            low, high = ends + open_ends * np.array([-GROWTH, GROWTH]) * np.ptp(ends)
+            grid, heights = self._survey(objective, low, high, mode)
+
+    def _survey(
+        self, objective: Objective, low: float, high: float, mode: float
+    ) -> tuple[Array, Array]:
+        """Cover a range. Return points from one end to the other, and the objective at them."""
+        self.table.cover(low, high)
+        low, high = self.table.low, self.table.high
+        grid = np.r_[low, np.clip(mode, low, high), np.linspace(low, high, 17)[1:]]
+        return grid, objective(grid, *self.terms(grid))
 
 
 def neighbour_evidence(outcome: Outcome) -> float:

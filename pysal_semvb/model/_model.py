@@ -1,7 +1,7 @@
 """Puts a problem on the scale and in the order in which the algorithms work.
 
-The working response is the least-squares residual with unit variance, and each design is
-orthonormal. So every entry of theta is of order one whatever the data's units.
+The working response is the residual from a least-squares trend, with unit variance, and each
+design is orthonormal. So every entry of theta is of order one whatever the data's units.
 """
 
 from functools import cached_property
@@ -18,7 +18,7 @@ from ._noise import Noise
 from ._outcome import Outcome
 from ._parameters import Affine, Parameters
 from ._priors import Prior, Priors, default_sds
-from ._process import ErrorProcess
+from ._process import PROCESSES, Trend
 from ._selection import Selection
 from ._terms import UnitTerm
 
@@ -28,28 +28,33 @@ class Model:
 
     def __init__(self, problem: Problem, priors: Priors) -> None:
         weights, missing, design = problem.weights, problem.missing, problem.design
-        self.layout, self.radius = Layout(problem), weights.radius
+        self.layout, self.radius, self.kind = Layout(problem), weights.radius, problem.process
         # Gaps without bounds come first, then those with bounds, then the observed units.
         kind = (problem.bounded + 2 * ~missing)[weights.local_order]
         # Units with near positions are near on the map.
         self.position = np.argsort(kind, kind="stable")
         self.order = weights.local_order[self.position]
         n_missing = int(missing.sum())
-        self.missing_rows = self.order[:n_missing]
+        self.missing_rows, observed = self.order[:n_missing], slice(n_missing, None)
 
         y = problem.y[self.order[n_missing:]]
         y_centre, y_scale = y.mean(), y.std()
         x, to_raw = design.standardised()
-        x, basis = _orthonormal(x[self.order], slice(n_missing, None))
-        least_squares = (y - y_centre) @ x[n_missing:] / len(y)
-        trend = x @ least_squares
-        residual = y - y_centre - trend[n_missing:]
-        self.scale = float(residual.std())
-        self._trend = y_centre + trend
+        x, basis = _orthonormal(x[self.order], observed)
+        least_squares = (y - y_centre) @ x[observed] / len(y)
         w = weights.matrix[self.order][:, self.order].sorted_indices()
         w.data /= weights.radius
-        self.x = x
-        self.outcome = Outcome(self.layout, ErrorProcess(x, w), residual / self.scale, w)
+        kind_of_process, linear = PROCESSES[problem.process], x @ least_squares
+        self.x, self.spillovers = x, kind_of_process.spillovers(x, observed, linear, w)
+        spillover = self.spillovers @ ((y - y_centre) @ self.spillovers[observed] / len(y))
+        trend = linear + spillover
+        residual = y - y_centre - trend[observed]
+        self.scale = scale = float(residual.std())
+        self._trend = y_centre + trend
+        process = kind_of_process(
+            Trend(x, observed, y_centre / scale, linear / scale, spillover / scale), w
+        )
+        self.outcome = Outcome(self.layout, process, residual / scale, w)
 
         lower, upper = (
             (side[self.missing_rows] - self._trend[:n_missing]) / self.scale
@@ -93,9 +98,14 @@ class Model:
         )
         if self.noise is not None:
             to_natural.matrix[self.layout.log_kappa, self.layout.log_sigma2] = 1
-        self.parameters = Parameters(self.layout, to_natural)
-        self.standard_parameters = Parameters(self.layout, to_standard)
-        self.prior = Prior(priors, self.layout, default_sds(problem), to_standard, to_natural)
+        # Centring y removes the first shear.
+        self.parameters = self._sheared(to_natural, process.shears.sum(axis=0))
+        self.standard_parameters = self._sheared(to_standard, process.shears[1])
+        defaults = default_sds(problem, process.constant_sd)
+        self.prior = Prior(priors, defaults, self.standard_parameters, self.parameters)
+
+    def _sheared(self, linear: Affine, shear: Array) -> Parameters:
+        return Parameters(self.layout, linear, linear.matrix[:, self.layout.beta] @ shear)
 
     @property
     def gaps_integrate_out(self) -> bool:

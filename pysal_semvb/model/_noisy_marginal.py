@@ -12,8 +12,8 @@ from scipy.interpolate import RectBivariateSpline
 from .._types import Array
 from ..linalg._rows import batches
 from ..linalg._surface import Surface
-from ._links import T_LIMIT, to_lambda
-from ._marginal import SIGN_BEYOND_DOUBT, gram_root, neighbour_evidence
+from ._links import T_LIMIT, lambda_slope, to_lambda
+from ._marginal import SIGN_BEYOND_DOUBT, MarginalLikelihood, gram_root, neighbour_evidence
 from ._noise import Noise
 
 # A log density, given t, the level, the determinant term and G's Cholesky factor.
@@ -39,7 +39,12 @@ DOUBLING_DROP = 2.0
 # A million units need four shrinks. The limit ends a cycle of shrinking and growing.
 MOST_SHRINKS, MAX_STAGES = 7, 300
 # About how far the table is analytic: in atanh(lambda), and in the level.
-SCALES = np.array([2.0, 6.0])
+SCALES = (2.0, 6.0)
+# The sum of squares has zeros about sd sqrt(n) off the real axis. Where they are nearer than the
+# first of these, the scale is the second times their distance.
+NEAR_ZEROS, SCALE_PER_DISTANCE = 0.4, 3.0
+# The error allowed in the log density without a nugget, which only shows that distance.
+PLAIN_TOLERANCE = 1.0
 
 
 class NoisyLikelihood:
@@ -57,13 +62,13 @@ class NoisyLikelihood:
         self._weights = np.full(1 + self._size + len(self._below[0]), np.sqrt(self._count))
         self._weights[0] = 1
         self.limits = np.array([[-T_LIMIT, T_LIMIT], [0, noise.level(np.log(LARGEST_KAPPA))]])
-        self.accurate = False
+        self.accurate, self._scales = False, np.array(SCALES)
 
     def _tabulate(self, point: Array) -> Array:
         """Return the profile log-likelihood, and the log-Cholesky form of G times 1 + kappa."""
         self._tick()
         noise, outcome = self.noise, self.outcome
-        lam, level = np.tanh(point[0] * SCALES[0]), point[1] * SCALES[1]
+        lam, level = np.tanh(point[0] * self._scales[0]), point[1] * self._scales[1]
         weights = noise.weights(noise.log_kappa(level))
         determinant = outcome.log_determinant(lam)
         determinant += np.log(weights[outcome.observed_rows]).sum() / 2
@@ -92,11 +97,11 @@ class NoisyLikelihood:
 
     def terms(self, t: Array, level: Array) -> tuple[Array, Array]:
         """Return the determinant term and the lower Cholesky factor of G."""
-        return self._unpack(self.table(_points(t, level)), level)
+        return self._unpack(self.table(self._points(t, level)), level)
 
     def exact_terms(self, t: float, level: float) -> tuple[Array, Array]:
         """Return the same for one point, without interpolating."""
-        return self._unpack(self._tabulate(_points(t, level)[0])[None], np.array([level]))
+        return self._unpack(self._tabulate(self._points(t, level)[0])[None], np.array([level]))
 
     def given_terms(self, theta: Array, determinant: Array, root: Array) -> Array:
         """Return the log-likelihood of each theta, whose own t and nugget gave the terms."""
@@ -108,17 +113,14 @@ class NoisyLikelihood:
 
     def locate(self, objective: Objective) -> None:
         """Make the table cover every point at which `objective` is within `DROP` of its peak."""
-        evidence = neighbour_evidence(self.outcome)
-        first_t = np.sort(np.sign(evidence) * np.array(FIRST_T))
-        if abs(evidence) < SIGN_BEYOND_DOUBT:
-            first_t = np.array([-1, 1]) * FIRST_T[1]
+        first_t = self._first_range()
         self.box = np.array([first_t, [0, self.noise.level(np.log(FIRST_KAPPA))]])
-        self.table = Surface(self._tabulate, self._weights, _points(*grid(self.box, 2)))
+        self.table = Surface(self._tabulate, self._weights, self._points(*grid(self.box, 2)))
         shrinks_left = MOST_SHRINKS
         for _ in range(MAX_STAGES):
             self._tabulate_surplus(objective)
             t, level = grid(self.box, SIDE)
-            points, heights = _points(t, level), self.heights(t, level)
+            points, heights = self._points(t, level), self.heights(t, level)
             drops = heights.max() - heights
             slack = max(LEAST_SLACK, SLACK_SHARE * float(np.median(drops)))
             if self.table.refine(points, slack + CRUDE_SHARE * drops):
@@ -134,10 +136,34 @@ class NoisyLikelihood:
                 self.accurate = not self.table.is_exhausted
                 return
 
+    def _first_range(self) -> Array:
+        """Return where to start in t, and narrow the kernel if the peak is sharp."""
+        if self.outcome.process.mean_tells_lambda:
+            plain = MarginalLikelihood(self.outcome, PLAIN_TOLERANCE, self._tick)
+            mode, sd = plain.locate(plain.profile)
+            distance = sd * np.sqrt(self._count)
+            in_atanh = distance * lambda_slope(mode) / (1 - to_lambda(mode) ** 2)
+            if in_atanh < NEAR_ZEROS:
+                self._scales[0] = SCALE_PER_DISTANCE * in_atanh
+                ends = min(plain.table.low, mode - distance), max(plain.table.high, mode + distance)
+                return np.clip(ends, -T_LIMIT, T_LIMIT)
+        evidence = neighbour_evidence(self.outcome)
+        if abs(evidence) < SIGN_BEYOND_DOUBT:
+            return np.array([-1, 1]) * FIRST_T[1]
+        return np.sort(np.sign(evidence) * np.array(FIRST_T))
+
+    @property
+    def units(self) -> Array:
+        """What steps in t and in the level must be multiplied by, to suit a sharp peak."""
+        return self._scales / SCALES
+
+    def _points(self, t: Array | float, level: Array | float) -> Array:
+        return np.column_stack([np.arctanh(to_lambda(t)), level]) / self._scales
+
     def _tabulate_surplus(self, objective: Objective) -> None:
         """Fit a spline to what the costly objective adds to the profile, which varies gently."""
         t, level = grid(self.box, SURPLUS_SIDE)
-        values = self.table(_points(t, level))
+        values = self.table(self._points(t, level))
         surplus = objective(t, level, *self._unpack(values, level)) - values[:, 0]
         self._surplus = RectBivariateSpline(
             t[::SURPLUS_SIDE],
@@ -148,7 +174,9 @@ class NoisyLikelihood:
 
     def heights(self, t: Array, level: Array) -> Array:
         """Return nearly the objective that was located, at little cost."""
-        return np.asarray(self.table(_points(t, level), 0) + self._surplus.ev(t, np.sqrt(level)))
+        return np.asarray(
+            self.table(self._points(t, level), 0) + self._surplus.ev(t, np.sqrt(level))
+        )
 
     def _needed(self, has_mass: Array) -> Array:
         """Return a box round the grid's points that have mass, reaching out where they are cut."""
@@ -165,10 +193,6 @@ class NoisyLikelihood:
         low, high = self.limits.T
         centre = np.clip(needed.mean(axis=1), low + radius, high - radius)
         return np.maximum(centre[:, None] + radius[:, None] * [-1, 1], low[:, None])
-
-
-def _points(t: Array | float, level: Array | float) -> Array:
-    return np.column_stack([np.arctanh(to_lambda(t)), level]) / SCALES
 
 
 def grid(box: Array, side: int) -> tuple[Array, Array]:

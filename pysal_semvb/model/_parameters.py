@@ -8,6 +8,7 @@ from scipy.linalg import block_diag
 
 from .._types import Array
 from ._layout import Layout
+from ._links import lambda_slope
 
 
 @dataclass(frozen=True)
@@ -39,10 +40,26 @@ class Affine:
 
 @dataclass(frozen=True)
 class Parameters:
-    """Theta's meaning: an affine map to the users' scale, then each part's link."""
+    """Theta's meaning: an affine map, plus lambda times `shear`, and then each part's link."""
 
     layout: Layout
     linear: Affine
+    shear: Array
+
+    def unlinked(self, theta: Array) -> Array:
+        """Return the parameters on the users' scale, but before the links."""
+        return self.linear(theta) + self.layout.lam(theta) * self.shear
+
+    def shear_slope(self, t: Array | float) -> Array:
+        """Return the sheared part's derivative in t, with the parameters on a new last axis."""
+        return np.multiply.outer(lambda_slope(t), self.shear)
+
+    def tangent(self, theta: Array) -> "Parameters":
+        """Return the map without a shear that agrees with this one to first order at `theta`."""
+        matrix = self.linear.matrix.copy()
+        matrix[:, self.layout.t] += self.shear_slope(theta[self.layout.t])
+        shift = self.unlinked(theta) - matrix @ theta
+        return Parameters(self.layout, Affine(matrix, shift), 0 * self.shear)
 
     def link(self, values: Array) -> Array:
         """Apply the links, which are increasing and so carry quantiles over."""
@@ -55,7 +72,7 @@ class Parameters:
 
     def jacobian(self, theta: Array) -> Array:
         """Return the derivative of `natural` at one theta."""
-        values, matrix = self.linear(theta), self.linear.matrix.copy()
+        values, matrix = self.unlinked(theta), self.tangent(theta).linear.matrix
         for name, part in self.layout.parts.items():
             if part.link is not None:
                 place = self.layout.places[name]
@@ -64,4 +81,4 @@ class Parameters:
 
     def natural(self, theta: Array) -> Array:
         """Return the parameters in the users' units."""
-        return self.link(self.linear(theta))
+        return self.link(self.unlinked(theta))

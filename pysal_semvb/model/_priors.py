@@ -10,13 +10,12 @@ from scipy.special import log_ndtr
 from .._types import Array
 from ..inputs._messages import listing
 from ..inputs._problem import Problem
-from ._layout import Layout
-from ._links import SLOPE
-from ._parameters import Affine
+from ._links import SLOPE, lambda_slope, to_lambda
+from ._parameters import Affine, Parameters
 
 Normal = tuple[Any, Any]
 # Standard deviations of the default priors, on centred and scaled data.
-CONSTANT_SD, SLOPE_SD, LOG_SIGMA2_SD, PSI_SD = 2.5, 100.0, 100.0, 10.0
+SLOPE_SD, LOG_SIGMA2_SD, PSI_SD = 100.0, 100.0, 10.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,9 +23,10 @@ class Priors:
     """Independent normal priors, in the units of the user's data.
 
     Each is a pair ``(mean, sd)``. Whatever is left out keeps its default, which follows the data's
-    units: on centred and scaled data, N(0, 2.5²) for the constant, N(0, 100²) for slopes and
-    log sigma-square, N(0, 10²) for selection coefficients, and a uniform lambda. A dummy that
-    separates the selection model gets N(0, 2.5²) for its log-odds, with a warning.
+    units: on centred and scaled data, N(0, 2.5²) for an error model's constant, N(0, 100²) for
+    other coefficients and log sigma-square, N(0, 10²) for selection coefficients, and a uniform
+    lambda or rho. A dummy that separates the selection model gets N(0, 2.5²) for its log-odds,
+    with a warning.
 
     Parameters
     ----------
@@ -36,7 +36,8 @@ class Priors:
     log_sigma2 : tuple, optional
         For the logarithm of the error variance.
     logit_lambda : tuple, optional
-        For ``log((1 + r * lambda) / (1 - r * lambda))``, where r is W's spectral radius.
+        For ``log((1 + r * lambda) / (1 - r * lambda))``, where r is W's spectral radius. In a
+        lag model it is for rho.
     log_nugget : tuple, optional
         For the logarithm of the nugget's variance. By default the nugget's standard deviation,
         over that of the errors, is half-Cauchy with scale one.
@@ -84,10 +85,10 @@ def _check_pair(field: str, pair: Any) -> None:
         raise ValueError(message)
 
 
-def default_sds(problem: Problem) -> dict[str, Array | float]:
+def default_sds(problem: Problem, constant_sd: float) -> dict[str, Array | float]:
     """Return the default priors' standard deviations on centred and scaled data, by part."""
     sds: dict[str, Array | float] = {
-        "beta": np.where(problem.design.constants, CONSTANT_SD, SLOPE_SD),
+        "beta": np.where(problem.design.constants, constant_sd, SLOPE_SD),
         "t": np.inf,
         "log_kappa": np.inf,
         "log_sigma2": LOG_SIGMA2_SD,
@@ -103,21 +104,22 @@ class Prior:
     def __init__(
         self,
         priors: Priors,
-        layout: Layout,
         defaults: Mapping[str, Array | float],
-        standard: Affine,
-        natural: Affine,
+        by_default: Parameters,
+        as_stated: Parameters,
     ) -> None:
+        layout, standard, natural = by_default.layout, by_default.linear, as_stated.linear
         self._t, names = layout.t, layout.names
         places = {name: range(len(names))[place] for name, place in layout.places.items()}
         sds = np.concatenate([np.resize(defaults[name], len(places[name])) for name in places])
         matrix, shift = standard.matrix / sds[:, None], standard.shift / sds
-        self.psi_y_stated = False
+        self._shear, self.psi_y_stated = by_default.shear / sds, False
         for field in (name for name in places if name != "t"):
             rows = places[field]
             field = "log_nugget" if field == "log_kappa" else field
             for row, mean, sd in _stated_rows(field, getattr(priors, field), rows, names):
                 matrix[row], shift[row] = natural.matrix[row] / sd, (natural.shift[row] - mean) / sd
+                self._shear[row] = as_stated.shear[row] / sd
                 self.psi_y_stated |= row == layout.psi_y
         self._cauchy = layout.log_kappa if priors.log_nugget is None else None
         self._logit = _stated_rows("logit_lambda", priors.logit_lambda, places["t"], names)
@@ -128,11 +130,16 @@ class Prior:
         self._log_scale = np.linalg.slogdet(matrix[np.ix_(used, used)])[1]
         self._log_scale -= len(used) * np.log(2 * np.pi) / 2
 
+    def scores_at(self, theta: Array) -> Array:
+        """Return `scores`, with the part of the coefficients' that follows lambda."""
+        return self.scores(theta) + to_lambda(theta[..., self._t, None]) * self._shear
+
     def evaluate(self, theta: Array) -> tuple[Array, Array]:
         """Return the log density and its gradient, for one theta or a stack."""
-        scores = self.scores(theta)
+        scores = self.scores_at(theta)
         gradient = -scores @ self.scores.matrix
         value, gradient[..., self._t] = self._t_density(theta[..., self._t])
+        gradient[..., self._t] -= scores @ self._shear * lambda_slope(theta[..., self._t])
         if self._cauchy is not None:
             half = theta[..., self._cauchy] / 2
             value = value - np.logaddexp(half, -half) - np.log(np.pi)

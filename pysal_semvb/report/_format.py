@@ -41,9 +41,14 @@ def pairs(items: Iterable[tuple[str, str]]) -> str:
     items = list(items)
     text = ""
     for (label, value), *rest in (items[start : start + 2] for start in range(0, len(items), 2)):
-        text += f"{label:<20}:{value:>12}"
-        text += "".join(f"{'':16}{label:<22}:{value:>12}" for label, value in rest) + "\n"
+        text += _labelled(label, 20, value)
+        text += "".join(" " * 16 + _labelled(label, 22, value) for label, value in rest) + "\n"
     return text
+
+
+def _labelled(label: str, width: int, value: str) -> str:
+    """Return one cell, in which a long label takes its room from the value."""
+    return f"{label:<{width}}:{value:>{12 - max(len(label) - width, 0)}}"
 
 
 def paragraph(text: str) -> str:

@@ -28,6 +28,7 @@ class Report:
     n: int
     y_observed: Array
     coefficients: pd.DataFrame
+    k: int
     statistics: Sequence[tuple[str, float | int | str]]
     selection: pd.DataFrame | None
     intervals: tuple[str, pd.DataFrame]
@@ -36,6 +37,9 @@ class Report:
     notes: Sequence[str]
     warnings: Sequence[str]
     latex: bool
+    # Each test's name, degrees of freedom, statistic and p-value.
+    spatial_tests: Sequence[tuple[str, int, float, float]] = ()
+    impacts: tuple[str, pd.DataFrame] | None = None
 
 
 class NSLX(SimpleNamespace):
@@ -57,7 +61,7 @@ def render(report: Report) -> str:
         name_w="\0",
         name_y="\0",
         n=report.n,
-        k=len(rows) - 1,
+        k=report.k,
         mean_y=0.0,
         std_y=0.0,
         betas=rows[["coefficients"]].to_numpy(),
@@ -123,6 +127,22 @@ def _closing(report: Report) -> str:
         names = report.coefficients["var_names"] + " " + np.array(places, dtype=object)
         text += "\nCOEFFICIENTS VARIANCE MATRIX\n"
         text += _numbers(pd.DataFrame(report.covariance, names, places), latex)
+    if report.spatial_tests:
+        tests = ([name, str(df), number(z), f"{p:.5f}"] for name, df, z, p in report.spatial_tests)
+        text += "\nDIAGNOSTICS FOR SPATIAL DEPENDENCE\n"
+        printed = table(("Test", "DF", "Statistic", "Probability"), tests, latex)
+        # The narrow DF leaves room for a long name on its own row.
+        for name, *_ in report.spatial_tests:
+            printed = printed.replace(f"{name}\n{'':{len(name)}}", name)
+        text += printed
+    if report.impacts is not None:
+        heading, impacts = report.impacts
+        rows = (
+            [user_text(name, latex), effect.capitalize(), *map(number, row)]
+            for (name, effect), *row in impacts.itertuples()
+        )
+        text += f"\n{user_text(heading, latex)}\n"
+        text += table(("Variable", "Impact", *impacts.columns), rows, latex)
     checks = ([name, number(value), f"{p:.5f}"] for name, value, p in report.checks.itertuples())
     text += "\nRESIDUAL CHECKS\n" + table(("Test", "Statistic", "Probability"), checks, latex)
     lines = [*report.notes, *(f"Warning: {warning}" for warning in report.warnings)]

@@ -19,14 +19,16 @@ def random_theta(model, seed=1):
 
 @pytest.mark.parametrize("kind", WEIGHTS)
 @pytest.mark.parametrize("missing", [0, 0.5])
-def test_marginal_likelihood_and_its_gradient(backend, kind, missing):
-    case = cases.make_case(WEIGHTS[kind], lam=0.2, missing=missing)
+@pytest.mark.parametrize("lag", [False, True])
+def test_marginal_likelihood_and_its_gradient(backend, kind, missing, lag):
+    case = cases.make_case(WEIGHTS[kind], lam=0.2, missing=missing, lag=lag)
     model = case.model()
     likelihood = MarginalLikelihood(model.outcome, 1e-8, lambda: None)
 
     def dense(theta):
         *beta, lam, sigma2 = model.parameters.natural(theta)
-        return oracles.log_likelihood(case.y, case.x, case.w, beta, lam, sigma2)
+        x = oracles.reduced(case.x, case.w, lam, lag)
+        return oracles.log_likelihood(case.y, x, case.w, beta, lam, sigma2)
 
     thetas = np.array([random_theta(model, seed) for seed in range(3)])
     for theta, value, gradient in zip(thetas, *likelihood.evaluate(thetas), strict=True):
@@ -36,8 +38,9 @@ def test_marginal_likelihood_and_its_gradient(backend, kind, missing):
 
 @pytest.mark.parametrize("kind", WEIGHTS)
 @pytest.mark.parametrize(("psi_y", "fixed"), [(None, None), (0.5, None), (0.5, -0.7)])
-def test_joint_density_and_its_gradients(kind, psi_y, fixed):
-    case = cases.make_case(WEIGHTS[kind], lam=0.2, psi_y=psi_y)
+@pytest.mark.parametrize("lag", [False, True])
+def test_joint_density_and_its_gradients(kind, psi_y, fixed, lag):
+    case = cases.make_case(WEIGHTS[kind], lam=0.2, psi_y=psi_y, lag=lag)
     model = case.model(STATED, fixed)
     density, size = JointDensity(model, 1e-9), model.layout.size
     density.log_determinant.cover(-1, 1)
@@ -45,7 +48,8 @@ def test_joint_density_and_its_gradients(kind, psi_y, fixed):
     def dense(point):
         values, y = model.parameters.natural(point[:size]), case.y.copy()
         y[model.missing_rows] = model.to_response(point[size:])
-        total = oracles.log_likelihood(y, case.x, case.w, values[:3], *values[3:5])
+        x = oracles.reduced(case.x, case.w, values[3], lag)
+        total = oracles.log_likelihood(y, x, case.w, values[:3], *values[3:5])
         if psi_y is not None:
             total += oracles.selection_log_likelihood(np.isnan(case.y), y, case.x_miss, values[5:])
         return total + 36 * np.log(model.scale) + model.prior.evaluate(point[:size])[0]
@@ -64,8 +68,9 @@ def log_volume(function, theta):
     return np.linalg.slogdet(oracles.finite_gradient(function, theta))[1]
 
 
-def test_stated_priors_are_normal_in_the_users_units():
-    model = cases.make_case(WEIGHTS["rook"], psi_y=0.5).model(STATED)
+@pytest.mark.parametrize("lag", [False, True])
+def test_stated_priors_are_normal_in_the_users_units(lag):
+    model = cases.make_case(WEIGHTS["rook"], psi_y=0.5, lag=lag).model(STATED)
 
     def transformed(theta):
         values = model.parameters.natural(theta)

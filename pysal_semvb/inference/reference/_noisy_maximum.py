@@ -1,11 +1,10 @@
 """Maximum likelihood with a nugget (Wijayawardhana, Suesse and Gunawan, arXiv 2403.17257)."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.optimize import minimize
+from scipy.optimize import OptimizeResult, minimize
 from scipy.special import ndtri
 
 from ..._types import Array
@@ -92,18 +91,25 @@ def fit_noisy_maximum(model: Model, run: Run) -> Fit:
     likelihood.locate(profile)
     points = grid(likelihood.box, SEARCH_SIDE)
     heights = height(*points)
-    start, search = (
-        np.array(points)[:, heights.argmax()],
-        partial(minimize, bounds=likelihood.box, **SEARCH),
-    )
-    first = search(lambda point: heights.max() - height(*point[:, None])[0], start).x
+    units = likelihood.units
+
+    def search(start: Array, tilt: Array) -> OptimizeResult:
+        def cost(steps: Array) -> float:
+            move = steps * units
+            return float(heights.max() - height(*(start + move)[:, None])[0] - tilt @ move)
+
+        limits = (likelihood.box - start[:, None]) / units[:, None]
+        found = minimize(cost, np.zeros(2), bounds=limits, **SEARCH)
+        found.x = np.clip(start + found.x * units, *likelihood.box.T)
+        return found
+
+    first = search(np.array(points)[:, heights.argmax()], np.zeros(2)).x
     # The surface's error is nearly a plane there, which three exact values give.
-    trials = first + STEP * np.eye(3, 2)
+    trials = first + STEP * units * np.eye(3, 2)
     errors = [
         profile(each[0], each[1], *likelihood.exact_terms(*each))[0] for each in trials
     ] - height(*trials.T)
-    tilt = (errors[:2] - errors[2]) / STEP
-    found = search(lambda point: heights.max() - height(*point[:, None])[0] - tilt @ point, first)
+    found = search(first, (errors[:2] - errors[2]) / (STEP * units))
     t, level = found.x
     determinant, (root,) = likelihood.exact_terms(t, level)
     beta = np.linalg.solve(root[:-1, :-1].T, root[-1, :-1])
@@ -122,6 +128,7 @@ def fit_noisy_maximum(model: Model, run: Run) -> Fit:
     smoothed = replace(imputation.smoothed, mean=z, ends=None)
     imputation = replace(imputation, mean=z[model.outcome.gaps.rows], ends=None, smoothed=smoothed)
     fit = Fit(posterior, imputation, theta[None], log_likelihood=value, maximum=(theta, covariance))
+    bayesian = model.kind.estimator()
     by_t = heights.reshape(SEARCH_SIDE, SEARCH_SIDE).max(axis=1)
     check_second_peak(model, fit, points[0][::SEARCH_SIDE], by_t)
     plausible = points[0][::SEARCH_SIDE][by_t > by_t.max() - PROFILE_DROP]
@@ -129,37 +136,38 @@ def fit_noisy_maximum(model: Model, run: Run) -> Fit:
         low, high = to_lambda(plausible[[0, -1]]) / model.radius
         fit.warnings.append(
             IdentificationWarning(
-                f"The data can hardly tell the nugget from the process: lambda from {low:.2g} to "
-                f"{high:.2g} fits about as well, far beyond what the standard errors show. "
-                "VB_Error_MAR allows for that."
+                f"The data can hardly tell the nugget from the process: {model.kind.parameter} "
+                f"from {low:.2g} to {high:.2g} fits about as well, far beyond what the standard "
+                f"errors show. {bayesian} allows for that."
             )
         )
     if level < ZERO_LEVEL:
         fit.notes.append("The nugget's estimate is zero, the end of its range.")
     if not (found.success and likelihood.accurate):
-        fit.fail("the likelihood's maximum was not found. Use a larger epsilon, or VB_Error_MAR.")
+        fit.fail(f"the likelihood's maximum was not found. Use a larger epsilon, or {bayesian}.")
     return fit
 
 
 def _information(likelihood: NoisyLikelihood, point: Array) -> Array:
     """Return minus the second derivatives. `point` has the level in log kappa's place."""
     layout = likelihood.outcome.layout
+    steps = np.full(layout.size, STEP)
+    steps[layout.t] *= likelihood.units[0]
 
     def terms(points: Array) -> tuple[Array, Array]:
         return likelihood.terms(points[:, layout.t], points[:, layout.log_kappa])
 
     def gradient(at: Array) -> Array:
-        moves = STEP * np.eye(layout.size)[layout.linked]
+        moves = np.diag(steps)[layout.linked]
         above, below = (
             likelihood.given_terms(side, *terms(side)) for side in (at + moves, at - moves)
         )
         (root,), slopes = terms(at[None])[1], np.empty(layout.size)
-        slopes[layout.linked] = (above - below) / (2 * STEP)
+        slopes[layout.linked] = (above - below) / (2 * steps[layout.linked])
         slopes[layout.beta] = root[:-1] @ (np.r_[-at[layout.beta], 1] @ root)
         slopes[layout.beta] *= np.exp(-at[layout.log_sigma2])
         return slopes
 
-    change = np.array(
-        [gradient(point - move) - gradient(point + move) for move in STEP * np.eye(layout.size)]
-    )
-    return (change + change.T) / (4 * STEP)
+    change = np.array([gradient(point - move) - gradient(point + move) for move in np.diag(steps)])
+    change /= 2 * steps[:, None]
+    return (change + change.T) / 2

@@ -191,7 +191,7 @@ def _mixing(model: Model, chains: Chains) -> tuple[float, float]:
     arviz = require("arviz", "hmc", 'method="hmc"')
     if chains.draws.shape[1] < 8:
         return 1.0, np.inf
-    values = model.parameters.linear(chains.draws)
+    values = model.parameters.unlinked(chains.draws)
     series = np.moveaxis(values[..., model.parameters.linear.matrix.any(axis=1)], -1, 0)
     return (
         min(float(arviz.ess(one)) for one in series),

@@ -1,0 +1,23 @@
+"""What the error models add to a fitted model: the attributes of spreg's `ML_Error`."""
+
+import numpy as np
+
+from ..inputs._problem import ERROR
+from ._base import FittedModel
+from ._results import Solution
+
+
+class ErrorModel(FittedModel):
+    """Private base of the error models."""
+
+    _process, _with_lags = ERROR, " WITH SLX"
+
+    def _set_process_attributes(self, solution: Solution) -> None:
+        layout, mean = self._parameters.layout, self._estimates.mean
+        self.lam, self.sig2 = float(mean[layout.t]), np.array([[mean[layout.log_sigma2]]])
+        pair = [layout.t, layout.log_sigma2]
+        self.vm1 = self._estimates.covariance[np.ix_(pair, pair)]
+        self.predy = self.x @ self.betas[layout.beta]
+        self.u = self.y - self.predy
+        lagged = solution.problem.weights.matrix @ (self._as_neighbours() - self.predy)
+        self.e_filtered = self.u - self.lam * lagged
