@@ -21,8 +21,17 @@ DESIGNS = {
     "10% top-coded": {"share": 0.1},
     "50% top-coded": {"share": 0.5},
     "50% suppressed": {"share": 0.5, "limits": "unit"},
+    "Lag, MAR": {"mechanism": "MAR", "missing": 0.75, "process": "lag"},
+    "Lag, MNAR": {"mechanism": "MNAR", "missing": 0.5, "psi_y": 0.5, "process": "lag"},
 }
 DRAWS_FOR_TOTAL = 200
+
+
+def impacts(w, rho, slope):
+    """Return x1's three impacts under row-standardised weights, by dense algebra."""
+    effects = slope * np.linalg.inv(np.eye(w.shape[0]) - rho * w.toarray())
+    direct, total = effects.diagonal().mean(), effects.sum(axis=1).mean()
+    return pd.Series({"x1, direct": direct, "x1, indirect": total - direct, "x1, total": total})
 
 
 def drop_rows(data, w):
@@ -31,8 +40,15 @@ def drop_rows(data, w):
     cut = libpysal.weights.WSP(sparse.csr_matrix(w[seen][:, seen])).to_W(silence_warnings=True)
     cut.transform = "r"
     y, x = data[["y"]].to_numpy()[seen], covariates(data).to_numpy()[seen]
-    model = spreg.ML_Error(y, x, cut)
-    return np.r_[model.betas[:, 0], model.sig2[0]], np.r_[model.std_err, np.sqrt(model.vm1[1, 1])]
+    names = list(data.attrs["truth"])[:5]
+    if "rho" not in names:
+        model = spreg.ML_Error(y, x, cut)
+        errors = np.r_[model.std_err, np.sqrt(model.vm1[1, 1])]
+        return pd.Series([*model.betas[:, 0], *model.sig2[0]], names), pd.Series(errors, names)
+    model = spreg.ML_Lag(y, x, cut, spat_diag=False)
+    estimates = pd.Series([*model.betas[:, 0], model.sig2], names)
+    effects = impacts(cut.sparse, estimates["rho"], estimates["x1"])
+    return pd.concat([estimates, effects]), pd.Series(np.sqrt(np.diag(model.vm1)), names)
 
 
 def replicate(design, seed):
@@ -42,12 +58,16 @@ def replicate(design, seed):
         model = fit(data, w, design.get("mechanism", "MAR"), seed=seed)
     with warnings.catch_warnings(action="ignore"), contextlib.redirect_stdout(io.StringIO()):
         estimate, error = drop_rows(data, w)
-    table, dropped = model.posterior, truth[:5].rsub(estimate)
+    table = model.posterior
+    if "rho" in truth:
+        table = pd.concat([table, model.impacts.loc["x1"].rename(index="x1, {}".format)])
+        truth = pd.concat([truth, impacts(w, truth["rho"], truth["x1"])])
+    dropped = estimate - truth[estimate.index]
     parameters = {
         "bias": table["mean"] - truth,
         "covered": truth.between(table["lower"], table["upper"]),
         "dropped bias": dropped,
-        "dropped covered": (dropped.abs() < 1.96 * error).astype(float),
+        "dropped covered": (dropped[error.index].abs() < 1.96 * error).astype(float),
     }
     inside = data["y_true"].between(model.imputed["lower"], model.imputed["upper"])
     totals = model.impute(DRAWS_FOR_TOTAL, seed).sum()

@@ -36,6 +36,10 @@ def wider_pattern(rng, w):
     return spsolve(filter_, rng.normal(size=w.shape[0]))
 
 
+def lagged(n, seed):
+    return simulated("rook", n, "MAR", 0.3, seed, beta=BETA, rho=0.7)
+
+
 def noisy(seed):
     data, w = process("rook", 900, 0.3, seed, lam=0.9)
     return with_noise(data, 2.0, 0, seed), w
@@ -58,6 +62,9 @@ CASES = {
         "MNAR",
         {"psi_y": 1.0},
     ),
+    "Correct, lag, 100 units": (lambda seed: lagged(100, seed), "MAR", {}),
+    "Correct, lag, 900 units": (lambda seed: lagged(900, seed), "MAR", {}),
+    "Error data, lag model": (lambda seed: process("rook", 900, 0.3, seed), "MAR", {"lag": True}),
     "Errors from t(4)": (lambda seed: process("rook", 900, 0.3, seed, heavy_tails), "MAR", {}),
     "A wider pattern": (lambda seed: process("rook", 900, 0.3, seed, wider_pattern), "MAR", {}),
     "A nugget left out": (noisy, "MAR", {"nugget": False}),
@@ -91,7 +98,8 @@ def main():
     parser.add_argument("--maps", type=int, default=8)
     parser.add_argument("--jobs", type=int, default=-1)
     options = parser.parse_args()
-    run, checks = Parallel(options.jobs), ["Normality", "Spatial correlation", "Nugget"]
+    run = Parallel(options.jobs)
+    checks = ["Normality", "Spatial correlation", "Nugget", "Spatial error"]
     header(f"Rejections at 5%, in {options.replicates} fits", "Data", *checks)
     for name in CASES:
         rates = pd.DataFrame(run(delayed(rejections)(name, i) for i in range(options.replicates)))

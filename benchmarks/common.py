@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.spatial import KDTree
 from scipy.special import expit
 
-from pysal_semvb import VB_Error_MAR, VB_Error_MNAR, datasets
+from pysal_semvb import VB_Error_MAR, VB_Error_MNAR, VB_Lag_MAR, VB_Lag_MNAR, datasets
 
 
 def layout(kind, n, rng):
@@ -84,14 +84,17 @@ def covariates(data):
     return data.filter(regex=r"^x\d")
 
 
-def fit(data, w, mechanism, **options):
+def fit(data, w, mechanism, lag=None, **options):
+    """Fit by the default method, and unless told by the process that made the data."""
+    lag = "rho" in data.attrs.get("truth", ()) if lag is None else lag
+    mar, mnar = (VB_Lag_MAR, VB_Lag_MNAR) if lag else (VB_Error_MAR, VB_Error_MNAR)
     if "lower" in data:
         options["bounds"] = (data["lower"], data["upper"])
     if "relative" in data:
         options.setdefault("nugget", data["relative"])
     if mechanism == "MAR":
-        return VB_Error_MAR(data["y"], covariates(data), w, **options)
-    return VB_Error_MNAR(data["y"], covariates(data), w, x_miss=["x1"], **options)
+        return mar(data["y"], covariates(data), w, **options)
+    return mnar(data["y"], covariates(data), w, x_miss=["x1"], **options)
 
 
 def timed(work, repeats):

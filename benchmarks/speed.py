@@ -62,9 +62,14 @@ def load(kind, n, mechanism, missing):
     return election(mechanism) if kind == "election" else simulated(kind, n, mechanism, missing)
 
 
-def time_default(data, w, mechanism, repeats):
+def time_default(data, w, mechanism, repeats, **options):
     fit(*simulated("rook", 625, mechanism, 0.5), mechanism)  # Imports are not part of a fit.
-    return timed(lambda seed: fit(data, w, mechanism, seed=seed), repeats)
+    return timed(lambda seed: fit(data, w, mechanism, seed=seed, **options), repeats)
+
+
+def peak_gb():
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak * (1 if sys.platform == "darwin" else 1024) / 1e9
 
 
 def time_factorisation(data, w):
@@ -82,9 +87,7 @@ def time_factorisation(data, w):
 def against_factorisation(kind, n, mechanism, missing):
     data, w = load(kind, n, mechanism, missing)
     seconds, model = time_default(data, w, mechanism, 5 if n <= 10**4 else 3 if n < 10**6 else 1)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
+    peak = peak_gb()
     # A hole is not the selection that was simulated, so psi has no true value there.
     truth = pd.Series(data.attrs["truth"])[: model.k + 2 if missing == "hole" else None]
     error = ((model.posterior["mean"] - truth) / model.posterior["sd"]).abs().max()
@@ -94,12 +97,12 @@ def against_factorisation(kind, n, mechanism, missing):
         f"{seconds:.3g}",
         f"{1000 * unit:.3g}",
         f"{seconds / unit:.0f}",
-        f"{peak / 1e9:.2f}",
+        f"{peak:.2f}",
         verdict,
     )
 
 
-def against_spreg(kind, n):
+def against_spreg(kind, n, lag=False):
     data, w = load(kind, n, "MAR", 0.75)
     full = (
         w
@@ -108,9 +111,17 @@ def against_spreg(kind, n):
     )
     y, x = data[["y_true"]].to_numpy(), covariates(data).to_numpy()
     with warnings.catch_warnings(action="ignore"), contextlib.redirect_stdout(io.StringIO()):
-        peer = timed(lambda _: spreg.ML_Error(y, x, full, method="LU"), 3 if n < 10**4 else 1)[0]
-    ours = [time_default(*load(kind, n, each, 0.75), each, 7)[0] for each in ("MAR", "MNAR")]
+        estimator = spreg.ML_Lag if lag else spreg.ML_Error
+        peer = timed(lambda _: estimator(y, x, full, method="LU"), 3 if n < 10**4 else 1)[0]
+    ours = [
+        time_default(*load(kind, n, each, 0.75), each, 7, lag=lag)[0] for each in ("MAR", "MNAR")
+    ]
     return f"{peer:.3g}", *(cell for own in ours for cell in (f"{own:.3g}", f"{peer / own:.0f}"))
+
+
+def cost_of_process(kind, mechanism, process):
+    data, w = simulated(kind, 10**5, mechanism, 0.75, process=process)
+    return time_default(data, w, mechanism, 3)[0], peak_gb()
 
 
 def against_nuts(kind, n):
@@ -193,7 +204,7 @@ def scaling(sizes, mechanisms=("MAR", "MNAR")):
 
 
 def main():
-    parts = ["spreg", "nuts", "scaling", "bounds", "weak", "nugget"]
+    parts = ["spreg", "nuts", "scaling", "bounds", "weak", "nugget", "lag"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--million", action="store_true", help="add n = 1,000,000")
     parser.add_argument("--only", choices=[*parts, "million"], action="append")
@@ -227,6 +238,14 @@ def main():
         header("With a nugget", "Data", "n", "Gaps", "Missing", "Plain, s", "Nugget, s", "Ratio")
         for case in NUGGET_CASES:
             row(*case, *against_plain(*case))
+    if "lag" in parts:
+        title = 'Lag models with their impacts, beside spreg.ML_Lag(method="LU")'
+        header(title, "Data", "n", "spreg, s", "MAR, s", "Times faster", "MNAR, s", "Times faster")
+        row(*peers[0], *against_spreg(*peers[0], lag=True))
+        header("Lag beside error, 100,000 units", "W", "Mechanism", "Time", "Peak memory")
+        for case in product(("rook", "knn"), ("MAR", "MNAR")):
+            lag, error = (isolated(cost_of_process, *case, each) for each in ("lag", "error"))
+            row(*case, *(f"{ratio:.2f}" for ratio in np.divide(lag, error)))
     if "million" in parts:
         scaling([(10**6, 0.75)])
 
