@@ -81,7 +81,7 @@ def test_units_do_not_matter(y_scale, y_offset, x_scale, x_offset, fit):
     + [(VB_Error_MNAR, name) for name in ("hvb-nob", "hvb-allb", "hvb-3b", "jvb", "hmc")],
 )
 def test_units_do_not_matter_to_any_method(estimator, method):
-    options = {} if method == "exact" else {"max_iter": 300}
+    options = {} if method == "exact" else {"max_iter": 150 if method == "hmc" else 300}
     if estimator is VB_Error_MNAR:
         options |= {"x_miss": [0], **({"n_sweeps": 5} if method.startswith("hvb") else {})}
     # NUTS amplifies rounding, so its two runs agree only within Monte Carlo error.

@@ -254,7 +254,9 @@ def test_enough_observed_neighbours_settle_the_sign_in_silence():
 
 
 @pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize("options", [{"method": "hmc", "max_iter": 50}, {"psi_y": 0.0}])
+@pytest.mark.parametrize(
+    "options", [{"method": "hmc", "max_iter": 50}, {"psi_y": 0.0, "max_iter": 40}]
+)
 def test_no_method_shows_one_sign_of_lambda_in_silence(options, seed):
     case = checkerboard(20, 0.85)
     estimator = VB_Error_MNAR if "psi_y" in options else VB_Error_MAR

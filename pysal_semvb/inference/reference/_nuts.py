@@ -21,6 +21,8 @@ from ..default._sampling import START_COARSENESS
 from ._targets import RidgeTarget, Target
 
 N_CHAINS, FIRST_DRAWS, WARM_UP = 2, 500, 200
+# A run that max_iter keeps shorter than the warm-up is a trial, and its warm-up shrinks to match.
+LEAST_WARM_UP = 30
 # Longer trajectories cost more and were not found to mix better.
 MAX_DEPTH = 5
 MAX_R_HAT, MAX_DIVERGENT_SHARE = 1.01, 0.005
@@ -45,7 +47,7 @@ class Stretch:
 
 
 def sample_stretch(
-    model: Model, target: Target | RidgeTarget, start: Array, draws: int, seed: int
+    model: Model, target: Target | RidgeTarget, start: Array, draws: int, warm_up: int, seed: int
 ) -> Stretch:
     """Warm up from `start`, then draw. Missing responses are summed, never stored."""
     nutpie = require("nutpie", "hmc", 'method="hmc"')
@@ -57,7 +59,7 @@ def sample_stretch(
     def record(point: Array) -> dict[str, Array]:
         theta, y, _ = target.split(point)
         stretch.thetas.append(theta)
-        if len(stretch.thetas) > WARM_UP:
+        if len(stretch.thetas) > warm_up:
             stretch.shift += y - target.centre
             stretch.squares += (y - target.centre) ** 2
         stretch.last = point.copy()
@@ -76,14 +78,14 @@ def sample_stretch(
     with single_threaded_blas():
         # A blocking call would swallow Ctrl-C and return a partial chain.
         sampler = nutpie.sample(
-            compiled, draws=draws, tune=WARM_UP, seed=seed, blocking=False, **options
+            compiled, draws=draws, tune=warm_up, seed=seed, blocking=False, **options
         )
         try:
             stats = sampler.wait().sample_stats
         except KeyboardInterrupt:
             sampler.cancel()
             raise
-    stretch.thetas = stretch.thetas[WARM_UP:]
+    stretch.thetas = stretch.thetas[warm_up:]
     stretch.divergences = int(stats["diverging"].sum())
     stretch.acceptance = float(stats["mean_tree_accept"].mean())
     return stretch
@@ -112,13 +114,14 @@ def fit_nuts(model: Model, run: Run) -> Fit:
     workers = min(N_CHAINS, cpu_count()) if model.outcome.n >= PARALLEL_UNITS else 1
     starts = list(target.starts(N_CHAINS, run.rng))
     rounds: list[list[Stretch]] = []
+    warm_up = int(np.clip(most, LEAST_WARM_UP, WARM_UP))
     done, more = 0, min(max(FIRST_DRAWS, int(wanted)), most)
     while more > 0:
         run.tick()
         seeds = run.rng.integers(1, 2**62, N_CHAINS).tolist()
         rounds.append(
             Parallel(workers, max_nbytes=None)(
-                delayed(sample_stretch)(model, target, start, more, seed)
+                delayed(sample_stretch)(model, target, start, more, warm_up, seed)
                 for start, seed in zip(starts, seeds, strict=True)
             )
         )
