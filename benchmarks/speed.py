@@ -110,18 +110,27 @@ def against_spreg(kind, n, lag=False):
         else libpysal.weights.WSP(sparse.csr_matrix(w)).to_W(silence_warnings=True)
     )
     y, x = data[["y_true"]].to_numpy(), covariates(data).to_numpy()
-    with warnings.catch_warnings(action="ignore"), contextlib.redirect_stdout(io.StringIO()):
-        estimator = spreg.ML_Lag if lag else spreg.ML_Error
-        peer = timed(lambda _: estimator(y, x, full, method="LU"), 3 if n < 10**4 else 1)[0]
-    ours = [
-        time_default(*load(kind, n, each, 0.75), each, 7, lag=lag)[0] for each in ("MAR", "MNAR")
-    ]
+    estimator, cases = spreg.ML_Lag if lag else spreg.ML_Error, ("MAR", "MNAR")
+    masked, runs = [load(kind, n, each, 0.75) for each in cases], []
+    # They take turns, so that all see the same machine.
+    for _ in range(3 if n < 10**4 else 1):
+        with warnings.catch_warnings(action="ignore"), contextlib.redirect_stdout(io.StringIO()):
+            runs.append([timed(lambda _: estimator(y, x, full, method="LU"), 1)[0]])
+        for own, each in zip(masked, cases, strict=True):
+            runs[-1].append(time_default(*own, each, 5, lag=lag)[0])
+    peer, *ours = np.median(runs, axis=0)
     return f"{peer:.3g}", *(cell for own in ours for cell in (f"{own:.3g}", f"{peer / own:.0f}"))
 
 
 def cost_of_process(kind, mechanism, process):
     data, w = simulated(kind, 10**5, mechanism, 0.75, process=process)
-    return time_default(data, w, mechanism, 3)[0], peak_gb()
+    return time_default(data, w, mechanism, 1)[0], peak_gb()
+
+
+def against_error(*case):
+    """Return the lag fit's time and memory over the error fit's. They take turns."""
+    runs = [[isolated(cost_of_process, *case, each) for each in ("lag", "error")] for _ in range(3)]
+    return (f"{ratio:.2f}" for ratio in np.divide(*np.median(runs, axis=0)))
 
 
 def against_nuts(kind, n):
@@ -244,8 +253,7 @@ def main():
         row(*peers[0], *against_spreg(*peers[0], lag=True))
         header("Lag beside error, 100,000 units", "W", "Mechanism", "Time", "Peak memory")
         for case in product(("rook", "knn"), ("MAR", "MNAR")):
-            lag, error = (isolated(cost_of_process, *case, each) for each in ("lag", "error"))
-            row(*case, *(f"{ratio:.2f}" for ratio in np.divide(lag, error)))
+            row(*case, *against_error(*case))
     if "million" in parts:
         scaling([(10**6, 0.75)])
 

@@ -12,7 +12,6 @@ from .._types import Array
 from ..linalg._precision import Factor
 from ..linalg._rows import apply
 from ..model._gaps import Gaps
-from ..model._links import to_lambda
 from ..model._model import Model
 from ._fit import Fit
 
@@ -48,7 +47,7 @@ class ResidualMaker:
         mixture = fit.posterior.mixture(layout)
         weights, centres = mixture.weights, mixture.centres
         self._model, self._rng = model, rng
-        self._lam = to_lambda(weights @ centres[:, layout.t])
+        self._lam = (weights @ layout.lam(centres)).item()
         self._mean, self._slopes, self._drift = outcome.process.mean_and_slopes(
             weights @ centres[:, layout.beta], self._lam, outcome.log_determinant.solve
         )

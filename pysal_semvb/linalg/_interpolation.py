@@ -24,6 +24,8 @@ QUICK_TERMS = 8
 PREVIOUS_TERM = 10
 # Relative error of the function's own values.
 ROUNDING = 1e-13
+# Beyond this many points, a loop over the terms is quicker than a cosine for each.
+MANY_POINTS = 500
 
 
 class Interpolant:
@@ -101,7 +103,11 @@ class Interpolant:
         if least < self.low or most > self.high:
             self._widen(least, most)
         place = (2 * t - self.high - self.low) / (self.high - self.low)
-        basis = np.cos(np.arccos(np.minimum(np.maximum(place, -1), 1))[..., None] * self._orders)
+        place = np.minimum(np.maximum(place, -1), 1)
+        if place.size > MANY_POINTS:
+            basis = chebyshev.chebvander(place, self._orders[-1])
+        else:
+            basis = np.cos(np.arccos(place)[..., None] * self._orders)
         return basis @ self._series, basis[..., :-1] @ self._slopes
 
     def _widen(self, least: float, most: float) -> None:

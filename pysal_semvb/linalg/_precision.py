@@ -10,6 +10,8 @@ from scipy.sparse.csgraph import breadth_first_order, connected_components
 from .._types import Array
 from ._cholesky import Cholesky, analyse, factorise
 
+LAMBDA_DIGITS = 13
+
 
 class Factor:
     """The factor of one matrix, for as long as its ``with`` block lasts. Threads may share it."""
@@ -128,6 +130,8 @@ class LogDeterminant:
 
     def solve(self, lam: float, rows: Array) -> Array:
         """Return inverse(I - lam W) times each row, from the same factor."""
+        # Estimates of lambda that differ by rounding alone then share one factorisation.
+        lam = round(lam, LAMBDA_DIGITS)
         with self._matrix.factorised(lam) as factor:
             if self._scales is None:
                 return factor.solve(rows - lam * (rows @ self._w))
