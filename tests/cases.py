@@ -8,7 +8,8 @@ import pandas as pd
 from scipy.special import expit
 
 from pysal_semvb import Priors, VB_Error_MAR, VB_Error_MNAR, VB_Lag_MAR, VB_Lag_MNAR
-from pysal_semvb.inputs._build import Arguments, SelectionArguments, build_problem
+from pysal_semvb.inputs._build import Arguments, build_problem
+from pysal_semvb.inputs._mechanism import SelectionArguments
 from pysal_semvb.inputs._problem import ERROR, LAG
 from pysal_semvb.model._model import Model
 

@@ -12,8 +12,9 @@ import pandas as pd
 from .._types import Array, Seed
 from .._warnings import emit
 from ..inference._fit import Tuning
-from ..inputs._build import Arguments, SelectionArguments, build_problem
+from ..inputs._build import Arguments, build_problem
 from ..inputs._formula import FormulaData
+from ..inputs._mechanism import SelectionArguments
 from ..inputs._messages import check_count
 from ..inputs._problem import ProcessKind
 from ..linalg._threads import single_threaded_blas

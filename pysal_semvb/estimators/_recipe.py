@@ -8,8 +8,8 @@ from .._types import Array
 from ..inference._checks import check_boundary, check_bounds
 from ..inference._fit import Run, Tuning
 from ..inference._selection_checks import check_selection
-from ..inputs._build import with_mechanism
 from ..inputs._estimability import check_estimable
+from ..inputs._mechanism import with_mechanism
 from ..inputs._messages import listing
 from ..inputs._problem import ERROR, Problem
 from ..linalg._threads import single_threaded_blas

@@ -11,24 +11,23 @@ from .._warnings import SemvbWarning
 from ._alignment import align_rows
 from ._bounds import SIDES, bounds_hints, is_one_value, read_bounds, split_bounds
 from ._columns import (
-    Column,
     as_frame,
     codes_for,
     codes_in,
     read_column,
-    read_covariate,
     read_response,
     sentinel_warnings,
 )
-from ._design import build_design, choose_lags, distinct_names, drop_constants, spatial_lags
-from ._estimability import check_estimable, check_mechanism
-from ._foreign import is_foreign, is_foreign_table
+from ._covariates import categories_of, named_columns, read_covariates
+from ._design import build_design, choose_lags, distinct_names, spatial_lags
+from ._estimability import check_estimable
+from ._foreign import is_foreign
 from ._formula import Evaluated
 from ._labels import is_default
+from ._mechanism import SelectionArguments, is_names, select_columns, with_mechanism
 from ._messages import check_between, listing
 from ._nugget import has_values, read_relative_variances
-from ._problem import ERROR, Grouping, Mechanism, Problem, ProcessKind
-from ._separation import find_separation
+from ._problem import ERROR, Problem, ProcessKind
 from ._weights import label_warnings, prepare_weights, read_weights
 
 # Labels that results use beside the coefficients' names.
@@ -53,14 +52,6 @@ class Arguments(NamedTuple):
     process: ProcessKind = ERROR
 
 
-class SelectionArguments(NamedTuple):
-    """The arguments that only an MNAR model has."""
-
-    x_miss: Any
-    name_x_miss: Any
-    psi_y: float | None
-
-
 def build_problem(
     arguments: Arguments, max_factor_gb: float, selection: SelectionArguments | None = None
 ) -> Problem:
@@ -74,7 +65,7 @@ def build_problem(
         y, found = formula.response, [*formula.warnings]
     matrix, ids = read_weights(w)
     given = {"y": y, "x": x, "regimes": regimes}
-    if selection is not None and not _is_names(selection.x_miss, len(ids)):
+    if selection is not None and not is_names(selection.x_miss, len(ids)):
         given["x_miss"] = selection.x_miss
     if has_values(arguments.nugget):
         given["nugget"] = arguments.nugget
@@ -98,7 +89,7 @@ def build_problem(
 
     def read(key: str, names: Any, default: str) -> list[tuple[str, pd.Series]]:
         frame = frames.get(key, pd.DataFrame())
-        return _named_columns(frame, given.get(key), key, names, default, missing_values)
+        return named_columns(frame, given.get(key), key, names, default, missing_values)
 
     label_y = frames["y"].columns[0]
     ((name_y, column),) = read("y", name_y, "dep_var")
@@ -106,8 +97,8 @@ def build_problem(
     found += sentinel_warnings(response, name_y)
     sources = read("x", name_x, "var_{}")
     source_names = [name for name, _ in sources]
-    columns = _covariates(sources, notes, found)
-    categories = _categories([*sources, *(formula.categories.items() if formula else ())])
+    columns = read_covariates(sources, notes, found)
+    categories = categories_of([*sources, *(formula.categories.items() if formula else ())])
     known = {name_y, *source_names, *(label for frame in frames.values() for label in frame)}
 
     weights = prepare_weights(matrix, ids, alignment.rows.get("w"), max_factor_gb)
@@ -126,9 +117,9 @@ def build_problem(
     if selection is not None and "x_miss" in frames:
         sources = read("x_miss", selection.name_x_miss, "miss_{}")
         known.update(name for name, _ in sources)
-        selected = _covariates(sources, notes, found)
+        selected = read_covariates(sources, notes, found)
     elif selection is not None:
-        selected = _select(columns, source_names, frames.get("x"), selection)
+        selected = select_columns(columns, source_names, frames.get("x"), selection)
     if isinstance(missing_values, Mapping) and not known.issuperset(missing_values):
         raise ValueError(
             f"missing_values names {listing(list(set(missing_values) - known))}, but the columns "
@@ -182,40 +173,6 @@ def _with_bounds(problem: Problem, sides: dict[str, Any], codes: list[Any]) -> P
     return replace(problem, bounds=None, notes=(*problem.notes, note))
 
 
-def with_mechanism(
-    problem: Problem, columns: list[Column] | None = None, psi_y: float | None = None
-) -> Problem:
-    """Add a selection model, on all the covariates unless `columns` are given."""
-    n, notes = len(problem.y), list(problem.notes)
-    if columns is None:
-        unsplit = problem.design.values.reshape(n, problem.design.n_regimes, -1).sum(axis=1)
-        columns = [
-            Column(name, unsplit[:, 1 + i], i) for i, name in enumerate(problem.covariate_names)
-        ]
-    design = build_design(columns, n)
-    terms = [f"psi_{name}" for name in (*design.names, problem.name_y)]
-    # The response's coefficient is named first, so that a clash renames the covariate.
-    own, *others = distinct_names([terms[-1], *terms[:-1]], problem.parameter_names, notes)
-    fixed = None if psi_y is None else check_between("psi_y", psi_y)
-    absent = problem.missing & ~problem.bounded & problem.recordable
-    check_mechanism(design, absent, problem)
-    widest_prior, found = find_separation(design, absent, problem.recordable)
-    return replace(
-        problem,
-        mechanism=Mechanism(design, absent, fixed, widest_prior),
-        parameter_names=(*problem.parameter_names, *others, own),
-        notes=tuple(notes),
-        warnings=(*problem.warnings, *found),
-    )
-
-
-def _is_names(x_miss: Any, n: int) -> bool:
-    """Tell names of columns from the values of one."""
-    if isinstance(x_miss, list | tuple | pd.Index):
-        return len(x_miss) != n and not any(isinstance(item, float | list) for item in x_miss)
-    return x_miss is None or isinstance(x_miss, str)
-
-
 def _check_shapes(frames: dict[str, pd.DataFrame], n: int) -> None:
     for key, frame in frames.items():
         if key in ("y", "regimes", "nugget", *SIDES) and frame.shape[1] != 1:
@@ -230,70 +187,3 @@ def _check_shapes(frames: dict[str, pd.DataFrame], n: int) -> None:
             f"y has {len(frames['y'])} rows but w has {n} units. Build w from the same rows, "
             "including those whose response is missing."
         )
-
-
-def _named_columns(
-    frame: pd.DataFrame, original: Any, key: str, names: Any, default: str, missing_values: Any
-) -> list[tuple[str, pd.Series]]:
-    """Pair each column with its name, after blanking the user's codes."""
-    is_table = isinstance(original, pd.DataFrame) or is_foreign_table(original)
-    labelled = is_table or (
-        getattr(original, "name", None) not in (None, "") and frame.shape[1] == 1
-    )
-    fallback = frame.columns if labelled else map(default.format, range(1, frame.shape[1] + 1))
-    names = _given_names(names, list(fallback), key)
-    columns = []
-    for name, (label, column) in zip(names, frame.items(), strict=True):
-        codes = codes_for(name, missing_values) or codes_for(label, missing_values)
-        columns.append((name, read_column(column, codes)))
-    return columns
-
-
-def _given_names(names: Any, fallback: list[Any], key: str) -> list[str]:
-    if names is not None:
-        names = list(names) if pd.api.types.is_list_like(names) else [names]
-        if len(names) != len(fallback):
-            raise ValueError(
-                f"name_{key} has {len(names)} names but {key} has {len(fallback)} columns. "
-                "Name each column, and not the constant that is added for you."
-            )
-    return [str(name) for name in (fallback if names is None else names)]
-
-
-def _covariates(
-    sources: list[tuple[str, pd.Series]], notes: list[str], found: list[SemvbWarning]
-) -> list[Column]:
-    columns = []
-    for source, (name, series) in enumerate(sources):
-        columns += read_covariate(series, name, source)
-    for column in columns:
-        found += sentinel_warnings(column.values, column.name)
-    return drop_constants(columns, notes)
-
-
-def _categories(sources: list[tuple[str, pd.Series]]) -> tuple[Grouping, ...]:
-    return tuple(
-        Grouping(name, column.array.copy())
-        for name, column in sources
-        if isinstance(column.dtype, pd.CategoricalDtype)
-    )
-
-
-def _select(
-    columns: list[Column], names: list[str], x: pd.DataFrame | None, selection: SelectionArguments
-) -> list[Column]:
-    """Return the columns of x that `x_miss` names: all of them by default."""
-    if selection.x_miss is not None:
-        labels = [] if x is None else list(x.columns)
-        chosen = []
-        for name in [selection.x_miss] if isinstance(selection.x_miss, str) else selection.x_miss:
-            places = [i for i, pair in enumerate(zip(names, labels, strict=True)) if name in pair]
-            if len(places) != 1:
-                raise ValueError(
-                    f"x_miss names {name!r}, which is not exactly one of the columns of x "
-                    f"({listing(names, 20)}). For other covariates pass their values."
-                )
-            chosen += [column for column in columns if column.source == places[0]]
-        columns = chosen
-    shown = _given_names(selection.name_x_miss, [column.name for column in columns], "x_miss")
-    return [replace(column, name=name) for column, name in zip(columns, shown, strict=True)]

@@ -1,0 +1,61 @@
+"""Names the columns of a table, and turns them into covariates."""
+
+from typing import Any
+
+import pandas as pd
+
+from .._warnings import SemvbWarning
+from ._columns import Column, codes_for, read_column, read_covariate, sentinel_warnings
+from ._design import drop_constants
+from ._foreign import is_foreign_table
+from ._problem import Grouping
+
+
+def named_columns(
+    frame: pd.DataFrame, original: Any, key: str, names: Any, default: str, missing_values: Any
+) -> list[tuple[str, pd.Series]]:
+    """Pair each column with its name, after blanking the user's codes."""
+    is_table = isinstance(original, pd.DataFrame) or is_foreign_table(original)
+    labelled = is_table or (
+        getattr(original, "name", None) not in (None, "") and frame.shape[1] == 1
+    )
+    fallback = frame.columns if labelled else map(default.format, range(1, frame.shape[1] + 1))
+    names = given_names(names, list(fallback), key)
+    columns = []
+    for name, (label, column) in zip(names, frame.items(), strict=True):
+        codes = codes_for(name, missing_values) or codes_for(label, missing_values)
+        columns.append((name, read_column(column, codes)))
+    return columns
+
+
+def given_names(names: Any, fallback: list[Any], key: str) -> list[str]:
+    """Return the names that the user gave, or else the fallback, as text."""
+    if names is not None:
+        names = list(names) if pd.api.types.is_list_like(names) else [names]
+        if len(names) != len(fallback):
+            raise ValueError(
+                f"name_{key} has {len(names)} names but {key} has {len(fallback)} columns. "
+                "Name each column, and not the constant that is added for you."
+            )
+    return [str(name) for name in (fallback if names is None else names)]
+
+
+def read_covariates(
+    sources: list[tuple[str, pd.Series]], notes: list[str], found: list[SemvbWarning]
+) -> list[Column]:
+    """Return the numeric columns that vary. Notes and warnings are added to the two lists."""
+    columns = []
+    for source, (name, series) in enumerate(sources):
+        columns += read_covariate(series, name, source)
+    for column in columns:
+        found += sentinel_warnings(column.values, column.name)
+    return drop_constants(columns, notes)
+
+
+def categories_of(sources: list[tuple[str, pd.Series]]) -> tuple[Grouping, ...]:
+    """Return a copy of each categorical column."""
+    return tuple(
+        Grouping(name, column.array.copy())
+        for name, column in sources
+        if isinstance(column.dtype, pd.CategoricalDtype)
+    )

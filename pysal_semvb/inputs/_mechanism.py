@@ -1,0 +1,76 @@
+"""Builds and checks the selection model of an MNAR problem."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from ._columns import Column
+from ._covariates import given_names
+from ._design import build_design, distinct_names
+from ._estimability import check_mechanism
+from ._messages import check_between, listing
+from ._problem import Mechanism, Problem
+from ._separation import find_separation
+
+
+class SelectionArguments(NamedTuple):
+    """The arguments that only an MNAR model has."""
+
+    x_miss: Any
+    name_x_miss: Any
+    psi_y: float | None
+
+
+def with_mechanism(
+    problem: Problem, columns: list[Column] | None = None, psi_y: float | None = None
+) -> Problem:
+    """Add a selection model, on all the covariates unless `columns` are given."""
+    n, notes = len(problem.y), list(problem.notes)
+    if columns is None:
+        unsplit = problem.design.values.reshape(n, problem.design.n_regimes, -1).sum(axis=1)
+        columns = [
+            Column(name, unsplit[:, 1 + i], i) for i, name in enumerate(problem.covariate_names)
+        ]
+    design = build_design(columns, n)
+    terms = [f"psi_{name}" for name in (*design.names, problem.name_y)]
+    # The response's coefficient is named first, so that a clash renames the covariate.
+    own, *others = distinct_names([terms[-1], *terms[:-1]], problem.parameter_names, notes)
+    fixed = None if psi_y is None else check_between("psi_y", psi_y)
+    absent = problem.missing & ~problem.bounded & problem.recordable
+    check_mechanism(design, absent, problem)
+    widest_prior, found = find_separation(design, absent, problem.recordable)
+    return replace(
+        problem,
+        mechanism=Mechanism(design, absent, fixed, widest_prior),
+        parameter_names=(*problem.parameter_names, *others, own),
+        notes=tuple(notes),
+        warnings=(*problem.warnings, *found),
+    )
+
+
+def is_names(x_miss: Any, n: int) -> bool:
+    """Tell names of columns from the values of one."""
+    if isinstance(x_miss, list | tuple | pd.Index):
+        return len(x_miss) != n and not any(isinstance(item, float | list) for item in x_miss)
+    return x_miss is None or isinstance(x_miss, str)
+
+
+def select_columns(
+    columns: list[Column], names: list[str], x: pd.DataFrame | None, selection: SelectionArguments
+) -> list[Column]:
+    """Return the columns of x that `x_miss` names: all of them by default."""
+    if selection.x_miss is not None:
+        labels = [] if x is None else list(x.columns)
+        chosen = []
+        for name in [selection.x_miss] if isinstance(selection.x_miss, str) else selection.x_miss:
+            places = [i for i, pair in enumerate(zip(names, labels, strict=True)) if name in pair]
+            if len(places) != 1:
+                raise ValueError(
+                    f"x_miss names {name!r}, which is not exactly one of the columns of x "
+                    f"({listing(names, 20)}). For other covariates pass their values."
+                )
+            chosen += [column for column in columns if column.source == places[0]]
+        columns = chosen
+    shown = given_names(selection.name_x_miss, [column.name for column in columns], "x_miss")
+    return [replace(column, name=name) for column, name in zip(columns, shown, strict=True)]
