@@ -169,11 +169,16 @@ def mixed_conditional(y, x, w, draws, lag=False):
     return means.mean(axis=0), np.sqrt(within + means.var(axis=0))
 
 
-def gibbs_mnar(y, x, w, x_miss, sweeps, bounds=(-np.inf, np.inf), psi_y=None, lag=False):
-    """Metropolis within Gibbs under MNAR, with flat priors. Returns parameters and gaps."""
+def gibbs_mnar(
+    y, x, w, x_miss, sweeps, bounds=(-np.inf, np.inf), psi_y=None, lag=False, counted=True
+):
+    """Metropolis within Gibbs under MNAR, with flat priors. Returns parameters and gaps.
+
+    Only the `counted` units take part in the selection model.
+    """
     rng, gap, n = np.random.default_rng(0), np.isnan(y), len(y)
     lower, upper = (np.broadcast_to(side, n) for side in bounds)
-    absent = gap & np.isinf(lower) & np.isinf(upper)
+    absent, counted = gap & np.isinf(lower) & np.isinf(upper), np.broadcast_to(counted, n)
     grid = np.linspace(-0.995, 0.995, 399)
     log_determinants = np.log(1 - grid[:, None] * np.linalg.eigvals(w)).sum(axis=1).real
     # Units that share no entry of the precision matrix are updated at once.
@@ -206,16 +211,17 @@ def gibbs_mnar(y, x, w, x_miss, sweeps, bounds=(-np.inf, np.inf), psi_y=None, la
             shares = [ndtr((side[group] - centre) / sd) for side in (lower, upper)]
             move += sd * ndtri(rng.uniform(*shares))
             logit = x_miss[group] @ psi[:-1] + psi[-1] * full[group]
-            sign = np.where(absent[group], 1, -1)
+            sign = np.where(absent[group], 1, -1) * counted[group]
             ratio = expit(sign * (logit + psi[-1] * move)) / expit(sign * logit)
             move *= rng.random(len(group)) < ratio
             full[group] += move
             errors[group] += move
             errors -= lam * column @ move
-        height = selection_log_likelihood(absent, full, x_miss, psi)
+        selecting = absent[counted], full[counted], x_miss[counted]
+        height = selection_log_likelihood(*selecting, psi)
         for _ in range(4):
             trial = psi + stride @ rng.normal(size=len(psi))
-            trial_height = selection_log_likelihood(absent, full, x_miss, trial)
+            trial_height = selection_log_likelihood(*selecting, trial)
             if np.log(rng.random()) < trial_height - height:
                 psi, height = trial, trial_height
         kept.append(np.r_[beta, lam, sigma2, psi])

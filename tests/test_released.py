@@ -17,9 +17,10 @@ NAMES = "epsilon=1e-07, vm=False, name_y=None, name_x=None, name_w=None, name_ds
 OPTIONS = (
     "seed=None, level=0.95, missing_values=None, align='auto', progress=None, max_factor_gb=4.0"
 )
+KEYWORDS = "bounds=None, nugget=False, missing_x='raise'"
 BAYESIAN = (
     f"{SPREG}method='hvb', {NAMES}, *, {OPTIONS}, priors=None, tol=None, max_iter=None, "
-    "n_factors=None, block_size=None, n_sweeps=None, bounds=None, nugget=False"
+    f"n_factors=None, block_size=None, n_sweeps=None, {KEYWORDS}"
 )
 FITTED_METHODS = {
     "from_formula": "formula, data, w, **options",
@@ -36,7 +37,7 @@ BAYESIAN_METHODS = FITTED_METHODS | {
 }
 LAG = (
     "epsilon=1e-07, spat_impacts='full', vm=False, spat_diag=True, name_y=None, name_x=None, "
-    f"name_w=None, name_ds=None, latex=False, *, {OPTIONS}, bounds=None, nugget=False"
+    f"name_w=None, name_ds=None, latex=False, *, {OPTIONS}, {KEYWORDS}"
 )
 BAYESIAN_LAG = f"{SPREG}method='hvb', {LAG}, priors=None, tol=None, max_iter=None"
 SIGNATURES = {
@@ -46,7 +47,7 @@ SIGNATURES = {
     "VB_Lag_MAR.plot_impacts": "self, variables=None, *, ax=None",
     "VB_Error_MAR": BAYESIAN,
     "VB_Error_MNAR": f"{BAYESIAN}, x_miss=None, name_x_miss=None, psi_y=None, n_blocks=None",
-    "ML_Error_MAR": f"{SPREG}{NAMES}, *, {OPTIONS}, method=None, bounds=None, nugget=False",
+    "ML_Error_MAR": f"{SPREG}{NAMES}, *, {OPTIONS}, method=None, {KEYWORDS}",
     **{f"VB_Error_MAR.{name}": text for name, text in BAYESIAN_METHODS.items()},
     **{f"VB_Error_MNAR.{name}": text for name, text in BAYESIAN_METHODS.items()},
     **{f"ML_Error_MAR.{name}": text for name, text in FITTED_METHODS.items()},
@@ -81,7 +82,14 @@ ATTRIBUTES = {
     **dict.fromkeys(["method", "name_ds", "name_w", "name_y", "summary", "title"], str),
     **dict.fromkeys(["e_filtered", "predy", "u", "y"], (144, 1)),
     **{"betas": (4, 1), "sig2": (1, 1), "std_err": (4,), "vm": (4, 4), "vm1": (2, 2)},
-    **{"x": (144, 3), "missing": (144,), "converged": bool, "name_x": list, "z_stat": list},
+    **{
+        "x": (144, 3),
+        "missing": (144,),
+        "omitted": (144,),
+        "converged": bool,
+        "name_x": list,
+        "z_stat": list,
+    },
 }
 BAYESIAN_ATTRIBUTES = {"n_iter": int, "diagnostics": dict, "acceptance": type(None)}
 PARAMETERS = ["CONSTANT", "rooms", "age", "lambda", "sigma2"]

@@ -94,7 +94,8 @@ def compare(
     ----------
     models : dict
         From names to fitted models. They must have the same response, on the same scale and with
-        the same gaps. The first one's weights shape the folds.
+        the same gaps. The first one's weights shape the folds. Rows that any of them omits for
+        gaps in x are not scored.
     folds, n_jobs, seed
         As for `cross_validate`.
 
@@ -112,7 +113,11 @@ def compare(
     recipes = {name: refitting(model, seed)[0] for name, model in models.items()}
     first, rng = refitting(next(iter(models.values())), seed)
     rows = {name: _rows_in(recipe.problem, first.problem, name) for name, recipe in recipes.items()}
-    hidden, seen, tables = make_folds(first.problem, folds, rng), ~first.problem.missing, []
+    seen = np.all([~each.problem.missing[rows[name]] for name, each in recipes.items()], axis=0)
+    if not seen.any():
+        raise ValueError("The models omit different rows, and have no observed one in common.")
+    hidden, tables = make_folds(first.problem, folds, rng), []
+    hidden = {label: each & seen for label, each in hidden.items() if (each & seen).any()}
     for name, recipe in recipes.items():
         own = {label: each[rows[name].argsort()] for label, each in hidden.items()}
         table = _predictions(recipe, own, rng, n_jobs, f"{name!r}, ")[0]
@@ -134,7 +139,9 @@ def _rows_in(problem: Problem, first: Problem, name: Any) -> Array:
         fault = f"has {len(rows)} units, and the first {len(first.y)}"
     else:
         tolerance = 1e-6 * np.nanstd(first.y)
-        same = np.isclose(problem.y[rows], first.y, rtol=0, atol=tolerance, equal_nan=True)
+        same = np.isclose(
+            problem.response[rows], first.response, rtol=0, atol=tolerance, equal_nan=True
+        )
         if same.all():
             return rows
         fault = f"differs from the first in rows {listing(first.index[~same])}"

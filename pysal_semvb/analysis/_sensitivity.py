@@ -160,7 +160,7 @@ def _read(solution: Solution, rng: np.random.Generator) -> tuple[pd.DataFrame, f
     mean, sd = values.mean(), totals.std(ddof=1) / values.count()
     reach = ndtri((1 + solution.settings.level) / 2) * sd
     table.loc["mean_y"] = [mean, sd, mean - reach, mean + reach]
-    withheld = values[problem.missing & ~problem.bounded].mean()
+    withheld = values[problem.missing & problem.recordable & ~problem.bounded].mean()
     return table.assign(converged=solution.fit.converged), float(withheld)
 
 

@@ -16,6 +16,7 @@ from ..inputs._build import Arguments, build_problem
 from ..inputs._formula import FormulaData
 from ..inputs._mechanism import SelectionArguments
 from ..inputs._messages import check_count
+from ..inputs._omission import omits
 from ..inputs._problem import ProcessKind
 from ..linalg._threads import single_threaded_blas
 from ..model._priors import Priors
@@ -76,7 +77,7 @@ class FittedModel(MapPlots):
         self.imputed = solution.imputed()
         self.smoothed = solution.smoothed()
         self.residual_checks = solution.residual_checks()
-        self.missing = problem.missing
+        self.missing, self.omitted = np.isnan(problem.response), problem.design.omitted.copy()
         self.n_missing = int(self.missing.sum())
         self.method, self.epsilon = settings.method, settings.epsilon
         self.title = title(problem, settings, self._with_lags)
@@ -99,7 +100,7 @@ class FittedModel(MapPlots):
             self._estimates.covariance,
             layout.spreg_betas,
         )
-        self.y, self.x = problem.y[:, None].copy(), problem.design.values.copy(order="K")
+        self.y, self.x = problem.response[:, None], problem.design.values.copy(order="K")
         self.n, self.k = self.x.shape
         self.name_x = [*problem.design.names, problem.process.label(problem.name_y)]
         self.betas, self.vm = mean[shown, None].copy(), covariance[shown, shown].copy()
@@ -111,19 +112,13 @@ class FittedModel(MapPlots):
         """Set `predy`, `u`, and whatever else spreg's class for the process has."""
         raise NotImplementedError
 
-    def _as_neighbours(self) -> Array:
-        """Return the column that W multiplies: each observed response, or else its mean."""
-        filled = self.imputed["mean"].to_numpy(copy=True)
-        if self.smoothed is not None:
-            filled[self.missing] = self.smoothed["mean"].to_numpy()[self.missing]
-        return filled[:, None]
-
     def _squared_correlation(self, predicted: Array) -> float:
-        y, fitted = self.y[~self.missing, 0], predicted[~self.missing, 0]
+        used = ~(self.missing | self.omitted)
+        y, fitted = self.y[used, 0], predicted[used, 0]
         return float(np.corrcoef(y, fitted)[0, 1] ** 2) if np.ptp(fitted) else 0.0
 
     def _set_fit_statistics(self) -> None:
-        y = self.y[~self.missing, 0]
+        y = self.y[~(self.missing | self.omitted), 0]
         self.mean_y, self.std_y = float(y.mean()), float(y.std(ddof=1))
         self.utu, self.pr2 = float(np.nansum(self.u**2)), self._squared_correlation(self.predy)
         self.logll, k = float(self._fit.log_likelihood), self.k + (self.smoothed is not None)
@@ -207,7 +202,8 @@ class FittedModel(MapPlots):
         """
         caller = sys._getframe(1)
         context = {**caller.f_globals, **caller.f_locals}
-        source = FormulaData(data, options.pop("missing_values", None), context)
+        omit = omits(options.get("missing_x", "raise"), cls._process)
+        source = FormulaData(data, options.pop("missing_values", None), context, omit=omit)
         y, x = source.outcome(formula)
         options["bounds"] = source.bounds(options.get("bounds"))
         options["nugget"] = source.evaluated(options.get("nugget", False))

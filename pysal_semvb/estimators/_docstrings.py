@@ -9,7 +9,8 @@ PARTS = {
     The response, a value for every unit. NaN, None, ``pd.NA``, a null or a mask marks a gap.
     NumPy, pandas, polars and Arrow objects are all read, here and for the other columns.
 x : array-like or None
-    Covariates, without gaps; the constant is added. Categorical columns become dummies.
+    Covariates; the constant is added. Categorical columns become dummies. For gaps in them, see
+    `missing_x`.
 w : libpysal W, WSP or Graph, or a sparse or dense matrix
     Spatial weights for all units, observed or not. They are used as given.
 slx_lags : int, default 0
@@ -51,6 +52,12 @@ psi_y : float, optional
     variance. Values, matched like `y`, are relative variances such as ``1 / households``; they are
     rescaled to a geometric mean of one over the observed units. A gap whose value is NaN or
     infinite gets no imputation. It needs the default method, "exact" or maximum likelihood.""",
+    "omit": """missing_x : {"raise", "omit"}, default "raise"
+    With "omit", a row with a gap in `x`, in a spatial lag of it, in `regimes` or in `x_miss` stays
+    in `w`, and its residual is integrated out. Its response is neither used nor imputed. That is
+    valid if those gaps do not depend on `y`, given `x`. Otherwise use `impute_frame`.""",
+    "no omit": """missing_x : {"raise"}, default "raise"
+    A lag model needs every unit's covariates. For gaps in them, use `impute_frame`.""",
     "options": """seed : int or numpy.random.Generator, optional
     Makes the fit repeatable.
 level : float, default 0.95
@@ -96,6 +103,9 @@ mean_y, std_y, pr2, utu, logll, aic, schwarz : float
     or with bounds.
 missing, n_missing : array of bool, int
     Which responses are missing, and how many.
+omitted : array of bool
+    Which rows ``missing_x="omit"`` left out. There `imputed` has the observed response or NaN,
+    and fitted values and residuals are NaN.
 converged : bool
     Whether the stopping rule was met and every check on the algorithm passed.
 title, method, epsilon, name_y, name_x, name_w, name_ds

@@ -28,6 +28,7 @@ class VB_Error_MAR(ErrorModel, BayesianModel):
     [output]
     [bounds]
     [nugget]
+    [omit]
     [options]
     [tuning]
     [paper tuning]
@@ -66,6 +67,7 @@ class VB_Error_MAR(ErrorModel, BayesianModel):
         priors: Priors | None = None,
         bounds: Any = None,
         nugget: Any = False,
+        missing_x: str = "raise",
         seed: Seed = None,
         level: float = 0.95,
         missing_values: Any = None,
@@ -99,6 +101,7 @@ class VB_Error_MNAR(ErrorModel, SelectionModel):
     [selection]
     [bounds]
     [nugget]
+    [omit]
     [options]
     [tuning]
     [paper tuning]
@@ -143,6 +146,7 @@ class VB_Error_MNAR(ErrorModel, SelectionModel):
         priors: Priors | None = None,
         bounds: Any = None,
         nugget: Any = False,
+        missing_x: str = "raise",
         seed: Seed = None,
         level: float = 0.95,
         missing_values: Any = None,
@@ -176,6 +180,7 @@ class ML_Error_MAR(ErrorModel):
     bounds : None
         Only the VB classes can use bounds.
     [nugget]
+    [omit]
     [options]
 
     Attributes
@@ -203,6 +208,7 @@ class ML_Error_MAR(ErrorModel):
         method: str | None = None,
         bounds: Any = None,
         nugget: Any = False,
+        missing_x: str = "raise",
         seed: Seed = None,
         level: float = 0.95,
         missing_values: Any = None,

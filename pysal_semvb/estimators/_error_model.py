@@ -17,7 +17,8 @@ class ErrorModel(FittedModel):
         self.lam, self.sig2 = float(mean[layout.t]), np.array([[mean[layout.log_sigma2]]])
         pair = [layout.t, layout.log_sigma2]
         self.vm1 = self._estimates.covariance[np.ix_(pair, pair)]
-        self.predy = self.x @ self.betas[layout.beta]
+        trend = np.where(self.omitted[:, None], 0, self.x @ self.betas[layout.beta])
+        self.predy = np.where(self.omitted[:, None], np.nan, trend)
         self.u = self.y - self.predy
-        lagged = solution.problem.weights.matrix @ (self._as_neighbours() - self.predy)
+        lagged = solution.problem.weights.matrix @ (solution.as_neighbours() - trend)
         self.e_filtered = self.u - self.lam * lagged

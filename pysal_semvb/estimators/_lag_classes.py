@@ -28,6 +28,7 @@ class VB_Lag_MAR(LagModel, BayesianModel):
     [output]
     [bounds]
     [nugget]
+    [no omit]
     [options]
     [tuning]
 
@@ -67,6 +68,7 @@ class VB_Lag_MAR(LagModel, BayesianModel):
         priors: Priors | None = None,
         bounds: Any = None,
         nugget: Any = False,
+        missing_x: str = "raise",
         seed: Seed = None,
         level: float = 0.95,
         missing_values: Any = None,
@@ -95,6 +97,7 @@ class VB_Lag_MNAR(LagModel, SelectionModel):
     [selection]
     [bounds]
     [nugget]
+    [no omit]
     [options]
     [tuning]
     n_sweeps : int, optional
@@ -133,6 +136,7 @@ class VB_Lag_MNAR(LagModel, SelectionModel):
         priors: Priors | None = None,
         bounds: Any = None,
         nugget: Any = False,
+        missing_x: str = "raise",
         seed: Seed = None,
         level: float = 0.95,
         missing_values: Any = None,
@@ -164,6 +168,7 @@ class ML_Lag_MAR(LagModel):
     bounds : None
         Only the VB classes can use bounds.
     [nugget]
+    [no omit]
     [options]
 
     Attributes
@@ -193,6 +198,7 @@ class ML_Lag_MAR(LagModel):
         *,
         bounds: Any = None,
         nugget: Any = False,
+        missing_x: str = "raise",
         seed: Seed = None,
         level: float = 0.95,
         missing_values: Any = None,

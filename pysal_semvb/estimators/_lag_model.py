@@ -36,7 +36,9 @@ class LagModel(FittedModel):
         shown = np.r_[layout.spreg_betas, layout.log_sigma2]
         self.vm1 = self._estimates.covariance[np.ix_(shown, shown)]
         linear = self.x @ self.betas[layout.beta]
-        self.predy = linear + self.rho * (solution.problem.weights.matrix @ self._as_neighbours())
+        self.predy = linear + self.rho * (
+            solution.problem.weights.matrix @ solution.as_neighbours()
+        )
         self.predy_e = np.empty((self.n, 1))
         self.predy_e[model.order, 0] = model.outcome.log_determinant.solve(
             self.rho * model.radius, linear[model.order, 0]

@@ -72,12 +72,29 @@ class Solution:
     def imputed(self) -> pd.DataFrame:
         """Return every unit's value: observed, or imputed with an interval."""
         problem, model = self.problem, self.model
-        (mean, lower, upper), sd = np.tile(problem.y, (3, 1)), np.zeros(len(problem.y))
-        gaps, (*values, spread) = model.missing_rows, self._summarise(self.fit.imputation)
-        mean[gaps], lower[gaps], upper[gaps] = self._to_response(np.array(values))
-        sd[gaps] = np.where(problem.recordable[gaps], model.scale * spread, np.nan)
+        (*values, spread), omitted = self._summarise(self.fit.imputation), problem.design.omitted
+        mean, lower, upper = self._filled(self._to_response(np.array(values)))
+        sd = np.zeros(len(mean))
+        sd[model.missing_rows] = model.scale * spread
+        sd[omitted], sd[np.isnan(mean)] = 0, np.nan
         columns = {"mean": mean, "sd": sd, "lower": lower, "upper": upper}
-        return pd.DataFrame({**columns, "missing": problem.missing}, index=problem.index.copy())
+        missing = np.isnan(problem.response)
+        return pd.DataFrame({**columns, "missing": missing}, index=problem.index.copy())
+
+    def _filled(self, gaps: Array) -> Array:
+        """Return all the responses for each row of values of the gaps."""
+        problem, filled = self.problem, np.tile(self.problem.y, (len(gaps), 1))
+        filled[:, self.model.missing_rows] = gaps
+        filled[:, problem.design.omitted] = problem.set_aside
+        return filled
+
+    def as_neighbours(self) -> Array:
+        """Return what W multiplies: each response or its mean, or an omitted row's residual."""
+        values = self.problem.y.copy()
+        imputation = self.fit.imputation.smoothed or self.fit.imputation
+        gaps = imputation.mean[self.model.outcome.gaps.rows]
+        values[self.model.missing_rows] = self.model.to_response(gaps)
+        return values[:, None]
 
     def smoothed(self) -> pd.DataFrame | None:
         """Return every unit's value without the nugget's noise, if the model has any."""
@@ -87,7 +104,9 @@ class Solution:
         *values, spread = self._summarise(self.fit.imputation.smoothed)
         (mean, lower, upper), sd = model.to_response(np.array(values)), model.scale * spread
         columns = {"mean": mean[rows], "sd": sd[rows], "lower": lower[rows], "upper": upper[rows]}
-        return pd.DataFrame(columns, index=self.problem.index.copy())
+        table = pd.DataFrame(columns, index=self.problem.index.copy())
+        table.iloc[self.problem.design.omitted] = np.nan
+        return table
 
     def residual_checks(self) -> pd.DataFrame:
         """Return a row for each check, with its statistic and p-value."""
@@ -128,6 +147,6 @@ class Solution:
 
     def completed(self, size: int, rng: np.random.Generator) -> pd.DataFrame:
         """Return the response with its gaps filled by joint draws, one to a column."""
-        completed = np.repeat(self.problem.y[:, None], size, axis=1)
-        completed[self.model.missing_rows] = self.draw_gaps(size, rng).T
-        return pd.DataFrame(completed, index=self.problem.index.copy())
+        return pd.DataFrame(
+            self._filled(self.draw_gaps(size, rng)).T, index=self.problem.index.copy()
+        )

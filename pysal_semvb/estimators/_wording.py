@@ -57,10 +57,11 @@ def statistics(
     criteria: dict[str, float],
 ) -> list[tuple[str, float | int | str]]:
     """Return the labelled values above the first table, in reading order."""
-    n_missing, (sigma2, *nugget) = int(problem.missing.sum()), variances.tolist()
+    n_missing, (sigma2, *nugget) = int(np.isnan(problem.response).sum()), variances.tolist()
     items: list[tuple[str, float | int | str]] = [
         ("Observed responses", len(problem.y) - n_missing),
         ("Missing responses", n_missing),
+        *_omitted_counts(problem),
         *_bounded_counts(problem),
         *((label, f"{value:.4f}") for label, value in r_squared.items()),
         ("Converged", "yes" if fit.converged else "NO"),
@@ -80,13 +81,18 @@ def statistics(
     return items
 
 
+def _omitted_counts(problem: Problem) -> list[tuple[str, int]]:
+    rows, lost = len(problem.set_aside), int(np.isfinite(problem.set_aside).sum())
+    return [("Rows omitted for x", rows), ("Observed but omitted", lost)] if rows else []
+
+
 def _bounded_counts(problem: Problem) -> list[tuple[str, int]]:
     below, above = np.isfinite(problem.limits)
     kinds = {
         "Gaps bounded below": below & ~above,
         "Gaps bounded above": above & ~below,
         "Gaps with two bounds": below & above,
-        "Gaps without bounds": problem.missing & ~below & ~above,
+        "Gaps without bounds": np.isnan(problem.response) & ~below & ~above,
     }
     counts = [(label, int(rows.sum())) for label, rows in kinds.items()]
     return counts if problem.bounded.any() else []
@@ -137,8 +143,15 @@ def notes(problem: Problem, settings: Settings, fit: Fit, far_from_normal: list[
                 f"{fit.diagnostics[f'shift_from_{reference}']:.2f} sd in a median; worst ratio of "
                 f"widths {fit.diagnostics[f'width_ratio_to_{reference}']:.2f}."
             )
-    if not problem.recordable.all():
-        rows = listing(problem.index[~problem.recordable])
+    omitted = problem.design.omitted
+    if omitted.any():
+        lines.append(
+            f"Rows with gaps in x stay in W, but their responses are neither used nor imputed: "
+            f"{listing(problem.index[omitted])}. This assumes that those gaps do not depend on the "
+            "response, given x."
+        )
+    if not (problem.recordable | omitted).all():
+        rows = listing(problem.index[~(problem.recordable | omitted)])
         lines.append(f"Gaps with no relative variance get no imputation: {rows}.")
     scaling = "row-standardised" if problem.weights.row_standardised else "not row-standardised"
     bound = 1 / problem.weights.radius

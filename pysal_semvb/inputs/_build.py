@@ -27,6 +27,7 @@ from ._labels import is_default
 from ._mechanism import SelectionArguments, is_names, select_columns, with_mechanism
 from ._messages import check_between, listing
 from ._nugget import has_values, read_relative_variances
+from ._omission import find_gaps, omits, without_idle_levels
 from ._problem import ERROR, Problem, ProcessKind
 from ._weights import label_warnings, prepare_weights, read_weights
 
@@ -50,6 +51,7 @@ class Arguments(NamedTuple):
     bounds: Any = None
     nugget: Any = False
     process: ProcessKind = ERROR
+    missing_x: str = "raise"
 
 
 def build_problem(
@@ -58,6 +60,7 @@ def build_problem(
     """Read, line up and check every input. Nothing that the caller owns is kept or changed."""
     y, x, w, slx_lags, slx_vars, regimes, name_y, name_x, missing_values, align, *_ = arguments
     check_between("max_factor_gb", max_factor_gb, 0)
+    omit = omits(arguments.missing_x, arguments.process)
     notes: list[str] = []
     found: list[SemvbWarning] = []
     formula = y if isinstance(y, Evaluated) else None
@@ -96,6 +99,16 @@ def build_problem(
     response = read_response(column, name_y)
     found += sentinel_warnings(response, name_y)
     sources = read("x", name_x, "var_{}")
+    selecting = (
+        read("x_miss", selection and selection.name_x_miss, "miss_{}") if "x_miss" in frames else []
+    )
+    split = read_column(frames["regimes"].iloc[:, 0], []) if "regimes" in frames else None
+    groups = [] if split is None else [("regimes", split)]
+    omitted = find_gaps([*sources, *selecting, *groups], len(ids), omit=omit)
+    sources, selecting = (
+        [(name, without_idle_levels(column, omitted)) for name, column in each]
+        for each in (sources, selecting)
+    )
     source_names = [name for name, _ in sources]
     columns = read_covariates(sources, notes, found)
     categories = categories_of([*sources, *(formula.categories.items() if formula else ())])
@@ -108,16 +121,14 @@ def build_problem(
             f"W is not row-standardised and was used as given, so {spatial} is on W's own scale."
         )
     lags = choose_lags(columns, source_names, slx_lags, slx_vars)
-    split = read_column(frames["regimes"].iloc[:, 0], []) if "regimes" in frames else None
     noise = ("nugget",) if "nugget" in frames or arguments.nugget else ()
-    design = build_design(columns + spatial_lags(columns, lags, weights.matrix), len(ids), split)
+    design = build_design(columns + spatial_lags(columns, lags, weights.matrix), omitted, split)
     taken = (*RESERVED, spatial, arguments.process.label(name_y), *noise)
     design = replace(design, names=distinct_names(design.names, taken, notes), lags=lags)
     selected = None
     if selection is not None and "x_miss" in frames:
-        sources = read("x_miss", selection.name_x_miss, "miss_{}")
-        known.update(name for name, _ in sources)
-        selected = read_covariates(sources, notes, found)
+        known.update(name for name, _ in selecting)
+        selected = read_covariates(selecting, notes, found)
     elif selection is not None:
         selected = select_columns(columns, source_names, frames.get("x"), selection)
     if isinstance(missing_values, Mapping) and not known.issuperset(missing_values):
@@ -127,7 +138,8 @@ def build_problem(
         )
 
     problem = Problem(
-        y=response,
+        y=np.where(design.omitted, np.nan, response),
+        set_aside=response[design.omitted],
         design=design,
         weights=weights,
         mechanism=None,
@@ -165,7 +177,7 @@ def _with_bounds(problem: Problem, sides: dict[str, Any], codes: list[Any]) -> P
         for name, side in sides.items()
     }
     found = list(problem.warnings)
-    bounds = read_bounds(columns, problem.y, problem.name_y, found)
+    bounds = read_bounds(columns, problem.response, problem.name_y, found)
     problem = replace(problem, bounds=bounds, warnings=tuple(found))
     if problem.bounded.any():
         return problem

@@ -75,7 +75,7 @@ def text_message(column: pd.Series, name: str) -> str:
     return (
         f"{name!r} holds text or other objects, such as {strays.iloc[0]!r} in row {row!r}. If the "
         "column is numbers, mend such cells and convert it with pandas.to_numeric: missing_values "
-        f"can mark them as gaps, but only the response may have gaps. For categories, {dummies}."
+        f"can mark them as gaps. For categories, {dummies}."
     )
 
 

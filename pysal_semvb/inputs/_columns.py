@@ -1,4 +1,4 @@
-"""Turns arrays, lists and pandas objects into named columns of finite floats."""
+"""Turns arrays, lists and pandas objects into named columns of floats, with NaN for gaps."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -100,49 +100,37 @@ def read_response(column: pd.Series, name: str) -> Array:
             )
         column = plain.astype(float)
     values = column.to_numpy(float, na_value=np.nan, copy=True)
-    _refuse_infinite(values, column.index, name)
+    refuse_infinite(values, column.index, name)
     return values
 
 
 def read_covariate(column: pd.Series, name: str, source: int) -> list[Column]:
     """Return one numeric column or, for a categorical, a dummy for each level but the first."""
     refuse_kind(column, name)
-    refuse_gaps(column, name)
     if isinstance(column.dtype, pd.CategoricalDtype):
         codes, levels = column.cat.codes.to_numpy(), column.cat.categories
+        known = np.where(codes < 0, np.nan, 1.0)
         if len(levels) == 1:
-            return [Column(name, np.ones(len(column)), source)]
-        check_level_count(column, name)
+            return [Column(name, known, source)]
         return [
-            Column(f"{name}_{level}", (codes == code) * 1.0, source)
+            Column(f"{name}_{level}", (codes == code) * known, source)
             for code, level in enumerate(levels)
             if code
         ]
     if not types.is_numeric_dtype(column.dtype):
         raise TypeError(text_message(column, name))
     values = column.to_numpy(float)
-    _refuse_infinite(values, column.index, name)
+    refuse_infinite(values, column.index, name)
     return [Column(name, values, source)]
 
 
 def check_level_count(column: pd.Series, name: str) -> None:
     """Raise if a categorical has about as many levels as rows, as an id has."""
     count = len(column.cat.categories)
-    if 2 * count > len(column):
+    if count > 1 and 2 * count > len(column):
         raise ValueError(
             f"{name!r} has {count} levels for {len(column)} rows, too many to estimate. "
             "Leave it out, or merge its levels."
-        )
-
-
-def refuse_gaps(column: pd.Series, name: str) -> None:
-    """Raise if a column that must be complete is not."""
-    gaps = column.isna().to_numpy()
-    if gaps.any():
-        raise ValueError(
-            f"{name!r} is missing (NaN, or one of missing_values) in rows "
-            f"{listing(column.index[gaps])}. Only the response may have gaps: fill these, or leave "
-            "the column out. To recode the response alone, pass missing_values={its name: codes}."
         )
 
 
@@ -180,7 +168,8 @@ def refuse_kind(column: pd.Series, name: str) -> None:
         )
 
 
-def _refuse_infinite(values: Array, index: pd.Index, name: str) -> None:
+def refuse_infinite(values: Array, index: pd.Index, name: str) -> None:
+    """Raise if any value is infinite."""
     if np.isinf(values).any():
         raise ValueError(
             f"{name!r} is infinite in rows {listing(index[np.isinf(values)])}. Look for a "

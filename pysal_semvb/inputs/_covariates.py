@@ -5,7 +5,14 @@ from typing import Any
 import pandas as pd
 
 from .._warnings import SemvbWarning
-from ._columns import Column, codes_for, read_column, read_covariate, sentinel_warnings
+from ._columns import (
+    Column,
+    check_level_count,
+    codes_for,
+    read_column,
+    read_covariate,
+    sentinel_warnings,
+)
 from ._design import drop_constants
 from ._foreign import is_foreign_table
 from ._problem import Grouping
@@ -46,6 +53,8 @@ def read_covariates(
     """Return the numeric columns that vary. Notes and warnings are added to the two lists."""
     columns = []
     for source, (name, series) in enumerate(sources):
+        if isinstance(series.dtype, pd.CategoricalDtype):
+            check_level_count(series, name)
         columns += read_covariate(series, name, source)
     for column in columns:
         found += sentinel_warnings(column.values, column.name)

@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ._columns import Column, refuse_gaps
+from .._types import Array
+from ._columns import Column
 from ._messages import check_count, listing
+from ._omission import check_some_kept
 from ._problem import Design, Lags
 
 
@@ -16,7 +18,7 @@ def drop_constants(columns: list[Column], notes: list[str]) -> list[Column]:
     """Remove the user's own constants, since every design gets one."""
     kept = []
     for column in columns:
-        if column.values[0] != 0 and np.ptp(column.values) == 0:
+        if np.nanmin(column.values) == np.nanmax(column.values) != 0:
             notes.append(f"{column.name!r} is constant, so CONSTANT stands for it.")
         else:
             kept.append(column)
@@ -62,22 +64,36 @@ def _chosen_sources(slx_vars: Any, sources: Sequence[str], varying: list[int]) -
     )
 
 
-def build_design(columns: list[Column], n: int, regimes: pd.Series | None = None) -> Design:
-    """Put a constant before the columns, and give each regime its own copy of them all."""
-    values = np.array([np.ones(n), *(column.values for column in columns)]).T
-    names = ["CONSTANT", *(column.name for column in columns)]
+def build_design(columns: list[Column], omitted: Array, regimes: pd.Series | None = None) -> Design:
+    """Put a constant before the columns, and give each regime its own copy of them all.
+
+    A row is omitted if the caller says so, or if it has a gap, as a spatial lag may give it.
+    """
+    values = np.array([np.ones(len(omitted)), *(column.values for column in columns)]).T
+    names, omitted = ["CONSTANT", *(column.name for column in columns)], omitted | _has_gap(values)
+    check_some_kept(omitted)
     if regimes is None:
-        return Design(values, tuple(names))
-    refuse_gaps(regimes, "regimes")
-    codes, levels = pd.factorize(regimes, sort=True)
-    if len(levels) * len(names) > n:
+        return Design(values, tuple(names), omitted, values)
+    levels = pd.Index(pd.factorize(regimes[~omitted], sort=True)[1].tolist(), tupleize_cols=False)
+    if len(levels) * len(names) > len(omitted):
         raise ValueError(
             f"regimes has {len(levels)} levels, which makes {len(levels) * len(names)} "
-            f"coefficients for {n} rows. Merge some regimes."
+            f"coefficients for {len(omitted)} rows. Merge some regimes."
         )
-    blocks = [values * (codes == code)[:, None] for code in range(len(levels))]
+    groups = pd.Categorical.from_codes(levels.get_indexer(regimes), levels)
     split = tuple(f"{level}_{name}" for level in levels for name in names)
-    return Design(np.hstack(blocks), split, len(levels))
+    return Design(split_by_regime(values, groups), split, omitted, values, groups)
+
+
+def split_by_regime(values: Array, regimes: pd.Categorical) -> Array:
+    """Return a block of the columns for each regime, with NaN in a row that has none."""
+    known = np.where(regimes.codes < 0, np.nan, 1.0)
+    members = (known * (regimes.codes == code) for code in range(len(regimes.categories)))
+    return np.hstack([values * each[:, None] for each in members])
+
+
+def _has_gap(values: Array) -> Array:
+    return np.asarray(np.isnan(values).any(axis=1))
 
 
 def distinct_names(names: Iterable[str], taken: Iterable[str], notes: list[str]) -> tuple[str, ...]:

@@ -16,13 +16,16 @@ def check_estimable(problem: Problem) -> None:
     """Raise a ValueError that names what the observed rows cannot tell."""
     seen, name = ~problem.missing, problem.name_y
     y, k = problem.y[seen], len(problem.design.names)
-    if not seen.any():
+    lost = int(np.isfinite(problem.set_aside).sum())
+    if not (seen.any() or lost):
         raise ValueError(f"{name!r} has no observed values: all {len(seen)} are missing.")
     if len(y) < k + 3:
         raise ValueError(
             f"Too few observations: {name!r} has {len(y)} observed values, but {k} coefficients, "
             f"{problem.process.parameter} and the variance need at least {k + 3}. Use fewer "
             "covariates or more data."
+            + f" Gaps in x cost {lost} more, which impute_frame would keep."
+            * bool(lost)
         )
     rounding = 4 * np.finfo(float).eps * np.abs(y).max()
     if np.ptp(y) <= rounding:
@@ -32,7 +35,7 @@ def check_estimable(problem: Problem) -> None:
         )
     x = problem.design.standardised()[0][seen]
     triangle = _triangle(np.column_stack([x, y - y.mean()]))
-    where = f"on the rows where {name!r} is observed"
+    where = f"on the rows where {name!r} is observed" + " and x is complete" * bool(lost)
     _check_rank(problem.design, triangle[:k, :k], where, lambda: _unobserved_levels(problem))
     if abs(triangle[k, k]) / np.sqrt(len(y)) <= 1e-10 * y.std() + rounding:
         raise ValueError(
@@ -44,11 +47,16 @@ def check_estimable(problem: Problem) -> None:
 def check_mechanism(design: Design, absent: Array, problem: Problem) -> None:
     """Raise a ValueError if a selection model for the problem's response cannot be estimated."""
     name, at_random = problem.name_y, problem.process.estimator()
-    if problem.missing.any() and not absent.any():
+    if problem.bounded.any() and not absent.any():
         raise ValueError(
             f"Every gap in {name!r} has a bound, so all were censored and none withheld: there is "
             f"no selection to model, and no psi_y to vary. {at_random} with the same bounds is the "
             "whole model. For a gap that was withheld, give NaN as its bounds."
+        )
+    if np.isnan(problem.response).any() and not absent.any():
+        raise ValueError(
+            f"Every gap in {name!r} is in a row that is omitted, or has no relative variance, so "
+            f"there is no selection to model. {at_random} is the whole model."
         )
     if not absent.any():
         raise ValueError(

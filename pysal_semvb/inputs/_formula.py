@@ -17,15 +17,16 @@ from ._columns import (
     codes_in,
     read_column,
     read_response,
-    refuse_gaps,
     sentinel_warnings,
 )
 from ._expression import Expression
 from ._foreign import is_foreign, is_foreign_table
 from ._left_side import transformed_response
 from ._messages import listing
+from ._omission import find_gaps
+from ._right_side import right_side
 from ._syntax import CONSTANT_TERM, Factor, Terms, Unreadable, backtick_hint, misread_names, parse
-from ._terms import checked_categories, model_matrix
+from ._terms import model_matrix
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,14 @@ class Evaluated:
 class FormulaData:
     """A user's frame, on which formulas are evaluated."""
 
-    def __init__(self, data: pd.DataFrame, missing_values: Any, context: Mapping[str, Any]) -> None:
+    def __init__(
+        self,
+        data: pd.DataFrame,
+        missing_values: Any,
+        context: Mapping[str, Any],
+        *,
+        omit: bool = False,
+    ) -> None:
         self._has_index = isinstance(data, pd.DataFrame)
         if is_foreign_table(data):
             data = as_frame(data, "data")
@@ -56,7 +64,7 @@ class FormulaData:
             unknown = [name for name in missing_values if name not in data]
             if unknown:
                 raise ValueError(f"missing_values names {listing(unknown)}, which data lacks.")
-        self._data, self._missing_values = data, missing_values
+        self._data, self._missing_values, self._omit = data, missing_values, omit
         self._labels = {str(label): label for label in data}
         # A column from outside the frame would escape the checks on gaps and on row order.
         self._context = {
@@ -132,8 +140,8 @@ class FormulaData:
                 'x_miss. Put those covariates in data, and pass missing_formula="~ a + b".'
             )
 
-    def column(self, name: str, *, blanked: bool = True) -> pd.Series:
-        """Return one column of the data, read as the constructor reads it."""
+    def column(self, name: str, rows: Array | None = None, *, blanked: bool = True) -> pd.Series:
+        """Return one column of the data, or some `rows` of it, read as the constructor reads it."""
         if name not in self._labels:
             raise ValueError(f"data has no column {name!r}.")
         label = self._labels[name]
@@ -141,7 +149,7 @@ class FormulaData:
         if column.ndim > 1 or column.dtype.name == "geometry":
             raise TypeError(f"{name!r} is a geometry or a repeated column.")
         codes = codes_for(label, self._missing_values) if blanked else []
-        return read_column(column, codes).rename(name)
+        return read_column(column if rows is None else column[rows], codes).rename(name)
 
     @contextmanager
     def _explained(self, formula: str) -> Iterator[None]:
@@ -173,9 +181,7 @@ class FormulaData:
         columns = {}
         for name in dict.fromkeys(name for own in expressions.values() for name in own.columns):
             column = self.column(name)
-            if not response:
-                refuse_gaps(column, name)
-            elif Factor(name, "lookup") in expressions or not _is_grouping(column):
+            if response and (Factor(name, "lookup") in expressions or not _is_grouping(column)):
                 column = pd.Series(read_response(column, name))
             if column.dtype.kind in "if":
                 self._warnings += sentinel_warnings(column.to_numpy(float), name)
@@ -191,7 +197,7 @@ class FormulaData:
                 factor: own.evaluate(raw, self._context, rows)
                 for factor, own in expressions.items()
             }
-            result = model_matrix(terms, values, int(rows.sum()))
+            result = model_matrix(terms, values, int(rows.sum()), {})[0]
             if result.shape[1] != 1:
                 raise ValueError("The left side of the formula must give one numeric column.")
             return result.iloc[:, 0]
@@ -206,14 +212,21 @@ class FormulaData:
                 "Leave out '- 1' or '0 +'."
             )
         expressions = self._expressions(terms)
-        raw, index = self._read(expressions, response=False), self._data.index
-        values, categories = {}, {}
-        for factor, expression in expressions.items():
-            values[factor] = expression.evaluate(raw, self._context)
-            levels = checked_categories(values[factor], factor.text, index)
-            if levels is not None:
-                categories[factor.text] = levels
-        return model_matrix(terms, values, len(raw)).iloc[:, 1:].set_axis(index), categories
+        raw = self._read(expressions, response=False)
+        find_gaps(list(raw.items()), len(raw), omit=self._omit)
+        known = {
+            factor: raw[own.columns].notna().all(axis=1).to_numpy()
+            for factor, own in expressions.items()
+        }
+
+        def evaluate(factor: Factor) -> Any:
+            own, rows, frame = expressions[factor], known[factor], raw
+            if not rows.all():  # Read again, since gaps had turned integers and bools into floats.
+                frame = pd.DataFrame({name: self.column(name, rows).array for name in own.columns})
+                frame = frame.set_axis(raw.index[rows])
+            return own.evaluate(frame, self._context)
+
+        return right_side(terms, known, evaluate, self._data.index)
 
 
 def _is_column(value: Any, n: int) -> bool:

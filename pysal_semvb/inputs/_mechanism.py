@@ -26,13 +26,12 @@ def with_mechanism(
     problem: Problem, columns: list[Column] | None = None, psi_y: float | None = None
 ) -> Problem:
     """Add a selection model, on all the covariates unless `columns` are given."""
-    n, notes = len(problem.y), list(problem.notes)
+    notes, unsplit = list(problem.notes), problem.design.unsplit
     if columns is None:
-        unsplit = problem.design.values.reshape(n, problem.design.n_regimes, -1).sum(axis=1)
         columns = [
             Column(name, unsplit[:, 1 + i], i) for i, name in enumerate(problem.covariate_names)
         ]
-    design = build_design(columns, n)
+    design = build_design(columns, problem.design.omitted)
     terms = [f"psi_{name}" for name in (*design.names, problem.name_y)]
     # The response's coefficient is named first, so that a clash renames the covariate.
     own, *others = distinct_names([terms[-1], *terms[:-1]], problem.parameter_names, notes)

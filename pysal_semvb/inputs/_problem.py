@@ -41,12 +41,22 @@ class Lags:
 
 @dataclass(frozen=True)
 class Design:
-    """A design matrix. Its columns form one block for each regime, each led by its constant."""
+    """A design matrix. Its columns form one block for each regime, each led by its constant.
+
+    `unsplit` is one such block for all the units. Only the `omitted` rows may hold NaN.
+    """
 
     values: Array
     names: tuple[str, ...]
-    n_regimes: int = 1
+    omitted: Array
+    unsplit: Array
+    regimes: pd.Categorical | None = None
     lags: Lags = Lags()
+
+    @property
+    def n_regimes(self) -> int:
+        """The number of blocks."""
+        return 1 if self.regimes is None else len(self.regimes.categories)
 
     def columns_by_covariate(self) -> list[list[int]]:
         """Return each regime's copy of each covariate: its own column, and then its lags'."""
@@ -59,13 +69,17 @@ class Design:
         return [[start + column for column in family] for start in starts for family in families]
 
     def standardised(self) -> tuple[Array, Array]:
-        """Return the centred and scaled columns, and the map from their coefficients to ours."""
+        """Return the centred and scaled columns, and the map from their coefficients to ours.
+
+        An omitted row is zero, which makes its response a residual.
+        """
         scaled, to_raw = np.array(self.values, order="F"), np.eye(len(self.names))
+        scaled[self.omitted], whole = 0, self.n_regimes == 1 and not self.omitted.any()
         width = len(self.names) // self.n_regimes
         for column in range(len(self.names)):
             constant = column - column % width
             if column != constant:
-                rows = self.values[:, constant] != 0 if self.n_regimes > 1 else slice(None)
+                rows = slice(None) if whole else scaled[:, constant] != 0
                 part = scaled[rows, column]
                 centre, spread = part.mean(), part.std() or 1.0
                 scaled[rows, column] = (part - centre) / spread
@@ -83,7 +97,8 @@ class Mechanism:
     """The logistic model of non-response.
 
     `absent` is its outcome. It leaves out gaps that were censored, not withheld, and values that
-    cross-validation hides. `widest_prior` limits the default prior of each standardised column.
+    cross-validation hides. The design's omitted rows take no part in it.
+    `widest_prior` limits the default prior of each standardised column.
     """
 
     design: Design
@@ -113,9 +128,13 @@ class Grouping:
 
 @dataclass(frozen=True)
 class Problem:
-    """One model to fit, with every array in the caller's row order."""
+    """One model to fit, with every array in the caller's row order.
+
+    `y` is NaN in the design's omitted rows, and `set_aside` holds what the user gave there.
+    """
 
     y: Array
+    set_aside: Array
     design: Design
     weights: Weights
     mechanism: Mechanism | None
@@ -139,9 +158,17 @@ class Problem:
         return np.isnan(self.y)
 
     @property
+    def response(self) -> Array:
+        """A copy of the responses, with those of the omitted rows."""
+        response = self.y.copy()
+        response[self.design.omitted] = self.set_aside
+        return response
+
+    @property
     def recordable(self) -> Array:
-        """Which units have a response, seen or not. One with no relative variance has none."""
-        return np.ones(len(self.y), bool) if self.nugget is None else np.isfinite(self.nugget)
+        """Which units the model gives a response: those with all of x, and a relative variance."""
+        kept = ~self.design.omitted
+        return kept if self.nugget is None else kept & np.isfinite(self.nugget)
 
     @property
     def limits(self) -> tuple[Array, Array]:

@@ -5,8 +5,10 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from .._types import Array
 from ._cells import text_message
 from ._columns import check_level_count, refuse_kind
 from ._messages import listing
@@ -16,8 +18,13 @@ from ._syntax import Factor, Terms
 MARK = re.compile("\0[0-9]+\0")
 
 
-def model_matrix(terms: Terms, values: Mapping[Factor, Any], n: int) -> pd.DataFrame:
-    """Code the categories and multiply out the interactions, under formulaic's names."""
+def model_matrix(
+    terms: Terms, values: Mapping[Factor, Any], n: int, gaps: Mapping[Factor, Array]
+) -> tuple[pd.DataFrame, Array]:
+    """Code the categories and multiply out the interactions, under formulaic's names.
+
+    The mask that comes with the columns shows the cells that rest on a factor's `gaps`.
+    """
     from formulaic import Formula
     from formulaic.errors import FormulaicError
     from formulaic.parser import types
@@ -37,7 +44,11 @@ def model_matrix(terms: Terms, values: Mapping[Factor, Any], n: int) -> pd.DataF
         )
     except FormulaicError as error:
         raise ValueError(f"Cannot evaluate the formula: {MARK.sub('', str(error))}") from error
-    return pd.DataFrame(matrix).rename(columns=lambda name: MARK.sub("", name))
+    unknown = np.zeros(matrix.shape, bool, order="F")
+    for factor, rows in gaps.items():
+        for place in np.flatnonzero([keys[factor] in name for name in matrix.columns]):
+            unknown[:, place] |= rows
+    return pd.DataFrame(matrix).rename(columns=lambda name: MARK.sub("", name)), unknown
 
 
 def checked_categories(value: Any, name: str, index: pd.Index) -> pd.Series | None:

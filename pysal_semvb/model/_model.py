@@ -50,7 +50,7 @@ class Model:
         trend = linear + spillover
         residual = y - y_centre - trend[observed]
         self.scale = scale = float(residual.std())
-        self._trend = y_centre + trend
+        self._trend = y_centre * ~design.omitted[self.order] + trend
         process = kind_of_process(
             Trend(x, observed, y_centre / scale, linear / scale, spillover / scale), w
         )
@@ -124,7 +124,10 @@ class Model:
         return float(-self.outcome.n_observed * np.log(self.scale))
 
     def to_response(self, values: Array) -> Array:
-        """Return working values, of the gaps or of all the units, in the users' units."""
+        """Return working values, of the gaps or of all the units, in the users' units.
+
+        An omitted row has no trend, so there the result is its residual.
+        """
         return self._trend[: values.shape[-1]] + self.scale * values
 
     def _build_selection(
@@ -136,10 +139,11 @@ class Model:
         x, basis = _orthonormal(x[self.order], slice(None))
         # The part of y's trend that the covariates explain goes to their coefficients.
         explained = trend @ x / len(x)
+        takes_part = problem.recordable & ~mechanism.design.omitted
         selection = Selection(
             x=x,
             offset=trend - x @ explained,
-            sign=(np.where(mechanism.absent, 1.0, -1.0) * problem.recordable)[self.order],
+            sign=(np.where(mechanism.absent, 1.0, -1.0) * takes_part)[self.order],
             layout=self.layout,
             fixed=None if mechanism.psi_y is None else mechanism.psi_y * self.scale,
         )

@@ -95,13 +95,14 @@ def smoothed_maps(smoothed: pd.DataFrame, geometry: Any, name: str, ax: Any) -> 
     """Map every unit's value without noise, and its standard deviation."""
     canvas = Canvas(geometry, ax)
     columns = smoothed[["mean", "sd"]].to_numpy()[canvas.drawn].T
+    known = np.isfinite(columns[0])
     styles = [("viridis", name), ("plasma", f"Standard deviation, in units of {name}")]
     scales = [
-        _colour_bar(panel, values, *style)
+        _colour_bar(panel, values[known], *style)
         for panel, values, style in zip(canvas.axes, columns, styles, strict=True)
     ]
     for panel, values, scale in zip(canvas.axes, columns, scales, strict=True):
-        canvas.units.fill(panel, np.ones(len(values), bool), values, scale.cmap, scale.norm)
+        canvas.units.fill(panel, known, values, scale.cmap, scale.norm)
     return canvas.finish("Values without the noise", "Their uncertainty")
 
 

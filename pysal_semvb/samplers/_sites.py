@@ -51,8 +51,11 @@ class LogisticSites:
         return omega, slope * (self.selection.sign[self.rows] / 2 - omega * logit)
 
     def typical(self, theta: Array, y: Array) -> tuple[Array, Array]:
-        logit = self.selection.logit(theta, y, self.rows)
-        return polya_gamma_mean(logit), (1 - np.tanh(logit / 2) ** 2) / 4
+        logit, counts = (
+            self.selection.logit(theta, y, self.rows),
+            np.abs(self.selection.sign[self.rows]),
+        )
+        return counts * polya_gamma_mean(logit), counts * (1 - np.tanh(logit / 2) ** 2) / 4
 
     def ranges(self, thetas: Array, y: Array, rng: np.random.Generator) -> tuple[Array, Array]:
         sign = self.selection.sign[self.rows]
