@@ -24,6 +24,7 @@ BAYESIAN = (
 )
 FITTED_METHODS = {
     "from_formula": "formula, data, w, **options",
+    "predict": "self, x, w, *, regimes=None, nugget=None, align='auto', seed=None",
     "impute": "self, size, seed=None",
     "plot_imputed": "self, gdf, *, ax=None",
     "plot_smoothed": "self, gdf, *, ax=None",

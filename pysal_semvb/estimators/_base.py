@@ -14,8 +14,10 @@ from .._warnings import emit
 from ..inference._fit import Tuning
 from ..inputs._build import Arguments, build_problem
 from ..inputs._formula import FormulaData
+from ..inputs._kept_formula import KeptFormula
 from ..inputs._mechanism import SelectionArguments
 from ..inputs._messages import check_count
+from ..inputs._new_units import NewUnits, with_new_units
 from ..inputs._omission import omits
 from ..inputs._problem import ProcessKind
 from ..linalg._threads import single_threaded_blas
@@ -61,6 +63,7 @@ class FittedModel(MapPlots):
     _process: ClassVar[ProcessKind]
     # What spreg's title says of a model with spatial lags of x.
     _with_lags: ClassVar[str]
+    _formula: KeptFormula | None = None
     predy: Array
     u: Array
 
@@ -206,10 +209,13 @@ class FittedModel(MapPlots):
         source = FormulaData(data, options.pop("missing_values", None), context, omit=omit)
         y, x = source.outcome(formula)
         options["bounds"] = source.bounds(options.get("bounds"))
+        kept = source.keep(options.get("nugget"), options.get("regimes"))
         options["nugget"] = source.evaluated(options.get("nugget", False))
         if isinstance(options.get("regimes"), str):
             options["regimes"] = source.column(options["regimes"])
-        return cls(y, x, w, **cls._with_formulas(source, options))  # type: ignore[call-arg]
+        model = cls(y, x, w, **cls._with_formulas(source, options))  # type: ignore[call-arg]
+        model._formula = kept
+        return model
 
     @staticmethod
     def _with_formulas(source: FormulaData, options: dict[str, Any]) -> dict[str, Any]:
@@ -234,6 +240,53 @@ class FittedModel(MapPlots):
         """
         check_count("size", size)
         return self._solution().completed(size, np.random.default_rng(seed))
+
+    def predict(
+        self,
+        x: Any,
+        w: Any,
+        *,
+        regimes: Any = None,
+        nugget: Any = None,
+        align: str = "auto",
+        seed: Seed = None,
+    ) -> pd.DataFrame:
+        """Predict the response at new places, from the fitted posterior and with no refit.
+
+        A prediction uses the unit's covariates and all that is known of the fitted responses. The
+        new units take no part in a selection model.
+
+        Parameters
+        ----------
+        x : array-like or None
+            The covariates of the new units alone; for a formula, a frame of its raw columns. A
+            frame's columns are matched by name, and others are ignored.
+        w : libpysal W, WSP or Graph, or a matrix
+            Weights for the fitted and the new units together, built as the fit's were.
+        regimes, nugget : array-like or str, optional
+            The new units' regimes and relative variances, or the name of a column of `x`. A formula
+            finds them by itself, if they were given in terms of its columns.
+        align : {"auto", "index", "position"}, default "auto"
+            "auto" matches units to `w` by id where it can. Otherwise the fitted units come first,
+            in the order of their rows, and then those of `x`.
+        seed : int or numpy.random.Generator, optional
+            By default one that the fit chose, so that repeated calls agree.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The ``mean``, ``sd``, ``lower`` and ``upper`` of each new unit's response, on the index
+            of `x`. Intervals include the parameters' uncertainty and any nugget. After a fit with
+            ``missing_x="omit"``, a unit with a gap in x gets NaN.
+        """
+        (recipe, rng), given = refitting(self, seed), NewUnits(x, w, regimes, nugget, align)
+        problem, index = with_new_units(recipe.problem, self._formula, given)
+        emit(problem.warnings)
+        radius = recipe.problem.weights.radius
+        solution = Recipe(problem, recipe.settings).solve_from(
+            self._fit, self._parameters, radius, rng
+        )
+        return solution.imputed().drop(columns="missing").iloc[-len(index) :].set_axis(index)
 
     def _solution(self) -> Solution:
         recipe = self._recipe

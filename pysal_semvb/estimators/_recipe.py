@@ -6,7 +6,9 @@ import numpy as np
 
 from .._types import Array
 from ..inference._checks import check_boundary, check_bounds
-from ..inference._fit import Run, Tuning
+from ..inference._fit import Fit, Run, Tuning
+from ..inference._imputation import centred_on
+from ..inference._prediction import carry, impute_under
 from ..inference._selection_checks import check_selection
 from ..inputs._estimability import check_estimable
 from ..inputs._mechanism import with_mechanism
@@ -14,6 +16,7 @@ from ..inputs._messages import listing
 from ..inputs._problem import ERROR, Problem
 from ..linalg._threads import single_threaded_blas
 from ..model._model import Model
+from ..model._parameters import Parameters
 from ..report._progress import progress_bar
 from ._methods import FOR_ANY_PROCESS, METHODS, Settings
 from ._results import Solution
@@ -70,6 +73,21 @@ class Recipe:
             check_selection(model, fit)
             check_bounds(model, fit)
         return Solution(self.problem, settings, model, fit)
+
+    def solve_from(
+        self, fit: Fit, parameters: Parameters, radius: float, rng: np.random.Generator
+    ) -> Solution:
+        """Impute under a fit to fewer units, whose theta and weights had this map and radius."""
+        settings = self.settings
+        with single_threaded_blas():
+            model = self.model()
+            posterior = carry(fit.posterior, parameters, radius, model)
+            run = Run(Tuning(), settings.epsilon, settings.level, rng, lambda: None)
+            imputation = impute_under(model, posterior, fit.imputation.completer, run)
+            path = posterior.place(fit.path[-1:])
+            if settings.family == "ML":
+                imputation = centred_on(path[0], model, imputation)
+        return Solution(self.problem, settings, model, Fit(posterior, imputation, path))
 
     def hiding(self, rows: Array) -> "Recipe":
         """Return the recipe without some observed responses, whose units still count as given."""

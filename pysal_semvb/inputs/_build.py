@@ -12,13 +12,12 @@ from ._alignment import align_rows
 from ._bounds import SIDES, bounds_hints, is_one_value, read_bounds, split_bounds
 from ._columns import (
     as_frame,
-    codes_for,
     codes_in,
     read_column,
     read_response,
     sentinel_warnings,
 )
-from ._covariates import categories_of, named_columns, read_covariates
+from ._covariates import categories_of, codes_of, describe_sources, named_columns, read_covariates
 from ._design import build_design, choose_lags, distinct_names, spatial_lags
 from ._estimability import check_estimable
 from ._foreign import is_foreign
@@ -26,9 +25,9 @@ from ._formula import Evaluated
 from ._labels import is_default
 from ._mechanism import SelectionArguments, is_names, select_columns, with_mechanism
 from ._messages import check_between, listing
-from ._nugget import has_values, read_relative_variances
+from ._nugget import has_values, with_nugget
 from ._omission import find_gaps, omits, without_idle_levels
-from ._problem import ERROR, Problem, ProcessKind
+from ._problem import ERROR, Origin, Problem, ProcessKind
 from ._weights import label_warnings, prepare_weights, read_weights
 
 # Labels that results use beside the coefficients' names.
@@ -137,6 +136,8 @@ def build_problem(
             f"are {listing([name_y, *source_names], 20)}."
         )
 
+    described = describe_sources(sources, columns, x, frames.get("x", []), missing_values)
+    ids = ids if alignment.rows.get("w") is None else ids[alignment.rows["w"]]
     problem = Problem(
         y=np.where(design.omitted, np.nan, response),
         set_aside=response[design.omitted],
@@ -149,6 +150,7 @@ def build_problem(
         parameter_names=(*design.names, spatial, "sigma2", *noise),
         covariate_names=tuple(column.name for column in columns),
         matched_by=alignment.matched_by,
+        origin=Origin(described, ids, omit, max_factor_gb),
         notes=tuple(dict.fromkeys(notes)),
         warnings=tuple({str(warning): warning for warning in found}.values()),
         categories=categories,
@@ -156,11 +158,8 @@ def build_problem(
     )
     check_estimable(problem)
     if noise:
-        relative = (
-            frames["nugget"].iloc[:, 0] if "nugget" in frames else pd.Series(1.0, problem.index)
-        )
-        problem = replace(problem, nugget=read_relative_variances(relative, ~problem.missing))
-    codes = codes_for(name_y, missing_values) or codes_for(label_y, missing_values)
+        problem = with_nugget(problem, frames["nugget"].iloc[:, 0] if "nugget" in frames else None)
+    codes = codes_of(name_y, label_y, missing_values)
     codes = formula.codes if formula else codes_in(frames["y"].iloc[:, 0], codes)
     problem = _with_bounds(problem, {name: frames.get(name, sides[name]) for name in sides}, codes)
     return problem if selection is None else with_mechanism(problem, selected, selection.psi_y)

@@ -15,24 +15,32 @@ from ._columns import (
 )
 from ._design import drop_constants
 from ._foreign import is_foreign_table
-from ._problem import Grouping
+from ._problem import Grouping, Source
 
 
 def named_columns(
     frame: pd.DataFrame, original: Any, key: str, names: Any, default: str, missing_values: Any
 ) -> list[tuple[str, pd.Series]]:
     """Pair each column with its name, after blanking the user's codes."""
-    is_table = isinstance(original, pd.DataFrame) or is_foreign_table(original)
-    labelled = is_table or (
+    labelled = is_table(original) or (
         getattr(original, "name", None) not in (None, "") and frame.shape[1] == 1
     )
     fallback = frame.columns if labelled else map(default.format, range(1, frame.shape[1] + 1))
     names = given_names(names, list(fallback), key)
     columns = []
     for name, (label, column) in zip(names, frame.items(), strict=True):
-        codes = codes_for(name, missing_values) or codes_for(label, missing_values)
-        columns.append((name, read_column(column, codes)))
+        columns.append((name, read_column(column, codes_of(name, label, missing_values))))
     return columns
+
+
+def is_table(data: Any) -> bool:
+    """Tell whether the columns have labels of their own."""
+    return isinstance(data, pd.DataFrame) or is_foreign_table(data)
+
+
+def codes_of(name: str, label: Any, missing_values: Any) -> list[Any]:
+    """Return a column's codes for gaps, given under its name or else under its own label."""
+    return codes_for(name, missing_values) or codes_for(label, missing_values)
 
 
 def given_names(names: Any, fallback: list[Any], key: str) -> list[str]:
@@ -68,3 +76,20 @@ def categories_of(sources: list[tuple[str, pd.Series]]) -> tuple[Grouping, ...]:
         for name, column in sources
         if isinstance(column.dtype, pd.CategoricalDtype)
     )
+
+
+def describe_sources(
+    sources: list[tuple[str, pd.Series]],
+    kept: list[Column],
+    x: Any,
+    labels: Any,
+    missing_values: Any,
+) -> tuple[Source, ...]:
+    """Record how each column of `x`, which has these labels, became the `kept` covariates."""
+    varying, described = {column.source for column in kept}, []
+    for place, ((name, column), label) in enumerate(zip(sources, labels, strict=True)):
+        levels = column.cat.categories if isinstance(column.dtype, pd.CategoricalDtype) else None
+        constant = None if place in varying else 1.0 if levels is not None else float(column.max())
+        codes = codes_of(name, label, missing_values)
+        described.append(Source(name, label if is_table(x) else None, codes, levels, constant))
+    return tuple(described)

@@ -3,8 +3,9 @@
 import ast
 import unicodedata
 from collections.abc import Collection, Mapping
+from copy import deepcopy
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,13 +17,28 @@ from ._syntax import QUOTED, Backticks, Factor, Unreadable
 ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow, ast.USub, ast.UAdd)
 # Integers and floats agree to rounding, or else differ grossly through overflow.
 SAME_NUMBER = 1e-9
+State = dict[str, Any]
+
+
+class Attempt(NamedTuple):
+    """A value, or the error to raise if no other attempt succeeds, and the transforms' state."""
+
+    value: Any
+    state: State
 
 
 class Expression:
-    """A factor of a formula, and the names of the `columns` that it reads."""
+    """A factor of a formula, and the `columns` and other `names` that it reads.
 
-    def __init__(self, factor: Factor, available: Collection[str]) -> None:
-        self.text, self.is_name = factor.text, factor.kind == "lookup"
+    `learnt` holds what transforms such as ``scale`` took from the last evaluation. Given as
+    `state`, that is applied to other rows.
+    """
+
+    def __init__(
+        self, factor: Factor, available: Collection[str], state: State | None = None
+    ) -> None:
+        self._state = self.learnt = state or {}
+        self.factor, self.text, self.is_name = factor, factor.text, factor.kind == "lookup"
         backticks = Backticks()
         if self.is_name:
             code = f"Q({self.text!r})"
@@ -34,6 +50,7 @@ class Expression:
             raise Unreadable(f"Cannot evaluate {self.text!r}: {error.msg}.") from error
         self._uses = _Uses(tree, available, backticks)
         self._code = ast.unparse(self._uses.visit(tree))
+        self.names = {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}
         self.columns = list(dict.fromkeys(self._uses.columns.values()))
 
     def evaluate(
@@ -48,7 +65,7 @@ class Expression:
             if name in self._uses.compared:  # Text never equals a number, and nothing would fail.
                 raise ValueError(text_message(frame[name], name))
         own = frame[self.columns].reset_index(drop=True)
-        value = self._without_overflow(own if rows is None else own[rows], context)
+        value, self.learnt = self._without_overflow(own if rows is None else own[rows], context)
         failed = isinstance(value, ValueError)
         still_text = type(value) is pd.Series and is_numbers_as_text(value)
         if text and (failed or (still_text and not self._uses.slices_text)):
@@ -60,27 +77,28 @@ class Expression:
             raise value
         return value
 
-    def _without_overflow(self, frame: pd.DataFrame, context: Mapping[str, Any]) -> Any:
+    def _without_overflow(self, frame: pd.DataFrame, context: Mapping[str, Any]) -> Attempt:
         """Evaluate on integers, which name levels and index tables, unless they overflow."""
         whole = self._attempt(frame, context)
         integers = [name for name in self.columns if frame[name].dtype.kind in "iu"]
         if not integers or self.is_name:
             return whole
         real = self._attempt(frame.astype(dict.fromkeys(integers, float)), context)
-        if _agree(whole, real):
+        if _agree(whole.value, real.value):
             return whole
         # Floats also differ for sound reasons, as in str(code). Python's integers cannot overflow.
         exact = self._attempt(frame.astype(dict.fromkeys(integers, object)), context)
-        if _agree(whole, exact):
+        if _agree(whole.value, exact.value):
             return whole
-        return next((value for value in (real, exact) if not isinstance(value, ValueError)), whole)
+        return next(
+            (each for each in (real, exact) if not isinstance(each.value, ValueError)), whole
+        )
 
-    def _attempt(self, frame: pd.DataFrame, context: Mapping[str, Any]) -> Any:
-        """Return the value, or the error to raise if no other attempt succeeds."""
+    def _attempt(self, frame: pd.DataFrame, context: Mapping[str, Any]) -> Attempt:
         from formulaic.transforms import TRANSFORMS
         from formulaic.utils.stateful_transforms import stateful_eval
 
-        names = {**TRANSFORMS, **context}
+        names, state = {**TRANSFORMS, **context}, deepcopy(self._state)
         for name in self._uses.called & TRANSFORMS.keys():
             if not callable(names[name]):  # The caller has a variable such as `scale`.
                 names[name] = TRANSFORMS[name]
@@ -92,12 +110,13 @@ class Expression:
             names[alias] = frame[name].astype(np.int64) if counted else frame[name].copy()
         try:
             with np.errstate(all="ignore"):  # Invalid values are reported later, with their rows.
-                return _plain_value(stateful_eval(self._code, names, {}, {}, None), len(frame))
+                value = stateful_eval(self._code, names, {}, state, None)
+            return Attempt(_plain_value(value, len(frame)), state)
         except Exception as error:  # noqa: BLE001 (the user's code may raise anything)
             cause = f"{type(error).__name__}: {str(error).rstrip('.')}"
             failure = Unreadable(f"Cannot evaluate {self.text!r} ({cause}).")
             failure.__cause__ = error
-            return failure
+            return Attempt(failure, state)
 
 
 class _Uses(ast.NodeTransformer):

@@ -21,6 +21,7 @@ from ._columns import (
 )
 from ._expression import Expression
 from ._foreign import is_foreign, is_foreign_table
+from ._kept_formula import KeptColumn, KeptFormula, Scope
 from ._left_side import transformed_response
 from ._messages import listing
 from ._omission import find_gaps
@@ -72,6 +73,8 @@ class FormulaData:
         }
         self._warnings: list[InputWarning] = []
         self._coded_responses: list[str] = []
+        self._right: Terms = []
+        self._learnt: dict[Factor, Expression] = {}
 
     def outcome(self, formula: str) -> tuple[Evaluated, pd.DataFrame]:
         """Evaluate ``response ~ covariates``."""
@@ -83,7 +86,8 @@ class FormulaData:
             raw = self._read(expressions, response=True)
             response = self._response(left, expressions, raw)
             _, right = self._parse(formula, taken=list(raw))
-            covariates, categories = self._covariates(right, formula)
+            self._right, self._learnt = right, self._right_expressions(right, formula)
+            covariates, categories = self.covariates(right, self._learnt)
         self._warnings += misread_names(formula, left + right, self._labels)
         held = {
             name: codes_in(self._data[label], codes_for(label, self._missing_values))
@@ -104,7 +108,7 @@ class FormulaData:
                     f'missing_formula must have no left side, as in "~ a + b", but is {formula!r}.'
                 )
             self._warnings += misread_names(formula, right, self._labels)
-            return self._covariates(right, formula)[0]
+            return self.covariates(right, self._right_expressions(right, formula))[0]
 
     def bounds(self, bounds: Any) -> Any:
         """Evaluate each side of the bounds that is an expression. Call `outcome` first."""
@@ -116,11 +120,14 @@ class FormulaData:
         """Return an expression's value for each row, and anything else as it is."""
         return self._values(option) if isinstance(option, str) else option
 
+    def _option(self, text: str) -> Expression:
+        return Expression(
+            Factor(text, "lookup" if text in self._labels else "python"), self._labels
+        )
+
     def _values(self, text: str) -> pd.DataFrame:
         with self._explained(text):
-            factor = Factor(text, "lookup" if text in self._labels else "python")
-            expression = Expression(factor, self._labels)
-            columns = {}
+            expression, columns = self._option(text), {}
             for name in expression.columns:
                 # A coded response keeps its codes, which say which bound a gap has.
                 coded = name in self._coded_responses
@@ -131,6 +138,25 @@ class FormulaData:
             frame = pd.DataFrame(columns, index=pd.RangeIndex(len(self._data)))
             value = expression.evaluate(frame, self._context)
         return pd.DataFrame(getattr(value, "__wrapped__", value)).set_axis(self._data.index)
+
+    def keep(self, nugget: Any, regimes: Any) -> KeptFormula:
+        """Return what it takes to evaluate the last outcome's covariates at new places."""
+        noise = self._option(nugget) if isinstance(nugget, str) else None
+        expressions = [*self._learnt.values(), *([] if noise is None else [noise])]
+        columns = {}
+        for name in (name for each in expressions for name in each.columns):
+            known = self.column(name).notna().to_numpy()
+            codes = codes_for(self._labels[name], self._missing_values)
+            columns[name] = KeptColumn(self.column(name, known).copy(), known, codes)
+        names = {name for each in expressions for name in each.names} & self._context.keys()
+        return KeptFormula(
+            self._right,
+            {factor: (own.factor, own.learnt) for factor, own in self._learnt.items()},
+            columns,
+            Scope({name: self._context[name] for name in names}),
+            None if noise is None else noise.factor,
+            regimes if isinstance(regimes, str) else None,
+        )
 
     def check_x_miss(self, x_miss: Any) -> None:
         """Refuse selection covariates from outside the frame, whose codes would stay numbers."""
@@ -204,14 +230,18 @@ class FormulaData:
 
         return transformed_response(evaluate, raw)
 
-    def _covariates(self, terms: Terms, formula: str) -> tuple[pd.DataFrame, dict[str, pd.Series]]:
-        """Return the design without its constant, and each categorical factor in it."""
+    def _right_expressions(self, terms: Terms, formula: str) -> dict[Factor, Expression]:
         if CONSTANT_TERM not in terms:
             raise Unreadable(
                 f"The formula {formula!r} removes the constant, but these models always have one. "
                 "Leave out '- 1' or '0 +'."
             )
-        expressions = self._expressions(terms)
+        return self._expressions(terms)
+
+    def covariates(
+        self, terms: Terms, expressions: dict[Factor, Expression]
+    ) -> tuple[pd.DataFrame, dict[str, pd.Series]]:
+        """Return the design without its constant, and each categorical factor in it."""
         raw = self._read(expressions, response=False)
         find_gaps(list(raw.items()), len(raw), omit=self._omit)
         known = {

@@ -1,5 +1,6 @@
 """Reads and checks the nugget's relative variances."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from .._types import Array
 from ._bounds import is_one_value
 from ._columns import read_column, refuse_kind
 from ._messages import listing
+from ._problem import Problem
 
 
 def has_values(nugget: Any) -> bool:
@@ -28,8 +30,18 @@ def has_values(nugget: Any) -> bool:
     return True
 
 
+def with_nugget(problem: Problem, column: pd.Series | None) -> Problem:
+    """Add a nugget, with relative variances scaled to a geometric mean of one where observed."""
+    if column is None:
+        return replace(problem, nugget=np.ones(len(problem.y)))
+    values = read_relative_variances(column, ~problem.missing)
+    typical = float(np.exp(np.log(values[~problem.missing]).mean()))
+    origin = replace(problem.origin, typical_variance=typical)
+    return replace(problem, nugget=values / typical, origin=origin)
+
+
 def read_relative_variances(column: pd.Series, observed: Array) -> Array:
-    """Return them with a geometric mean of one where observed, and infinity where unknown."""
+    """Return them as floats, with infinity where they are unknown."""
     column = read_column(column, [])
     refuse_kind(column, "nugget")
     if column.dtype.kind not in "iuf":
@@ -48,4 +60,4 @@ def read_relative_variances(column: pd.Series, observed: Array) -> Array:
             f"nugget is missing or infinite in rows {listing(column.index[bad])}, where the "
             "response is observed. Give those rows a relative variance, or make y NaN there."
         )
-    return np.where(np.isfinite(values), values, np.inf) / np.exp(np.log(values[observed]).mean())
+    return np.where(np.isfinite(values), values, np.inf)

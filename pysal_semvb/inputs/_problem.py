@@ -1,6 +1,8 @@
 """The validated, immutable form of everything that a user passed."""
 
+from collections.abc import Hashable
 from dataclasses import astuple, dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -127,6 +129,34 @@ class Grouping:
 
 
 @dataclass(frozen=True)
+class Source:
+    """How one of the user's columns of x was read. `label` is its own, if x was a table.
+
+    `constant` is its one value, if it had no other and so was left out.
+    """
+
+    name: str
+    label: Hashable | None
+    codes: list[Any]
+    levels: pd.Index | None
+    constant: float | None
+
+
+@dataclass(frozen=True)
+class Origin:
+    """What it takes to read new units as the fitted ones were read.
+
+    `ids` are those of W, row by row. Any relative variances were divided by `typical_variance`.
+    """
+
+    sources: tuple[Source, ...]
+    ids: pd.Index
+    omits: bool
+    max_factor_gb: float
+    typical_variance: float | None = None
+
+
+@dataclass(frozen=True)
 class Problem:
     """One model to fit, with every array in the caller's row order.
 
@@ -144,6 +174,7 @@ class Problem:
     parameter_names: tuple[str, ...]
     covariate_names: tuple[str, ...]
     matched_by: str
+    origin: Origin
     notes: tuple[str, ...]
     warnings: tuple[SemvbWarning, ...]
     categories: tuple[Grouping, ...] = ()

@@ -1,5 +1,7 @@
 """Refuses weights whose factorisation would not fit, before any of it is built."""
 
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 
@@ -14,9 +16,10 @@ BYTES_PER_LINK, BYTES_PER_ENTRY_OF_M = 120, 100
 BYTES_IN_CHOLMOD, BYTES_IN_QDLDL = 8, 36
 
 
-def check_link_count(n_links: int, max_gb: float) -> None:
+def check_link_count(matrix: Any, max_gb: float) -> None:
     """Refuse a matrix too large even to copy: M's triangle has an entry for every two links."""
-    _check(n_links * (BYTES_PER_LINK + BYTES_PER_ENTRY_OF_M / 2), max_gb)
+    n_links = matrix.nnz if sparse.issparse(matrix) else np.count_nonzero(matrix)
+    _check(int(n_links) * (BYTES_PER_LINK + BYTES_PER_ENTRY_OF_M / 2), max_gb)
 
 
 def check_factor_size(

@@ -92,8 +92,7 @@ def _strays(w: pd.DataFrame) -> str:
 
 def prepare_weights(matrix: Any, ids: pd.Index, rows: Array | None, max_gb: float) -> Weights:
     """Copy and check the matrix. Row i of the result is row ``rows[i]`` of the original."""
-    n_links = matrix.nnz if sparse.issparse(matrix) else np.count_nonzero(matrix)
-    check_link_count(int(n_links), max_gb)
+    check_link_count(matrix, max_gb)
     own = sparse.csr_array(matrix, dtype=float, copy=True)
     own.sum_duplicates()
     own.eliminate_zeros()

@@ -25,9 +25,9 @@ def to_lambda(t: Any) -> Any:
     return EDGE * erf(SLOPE * t)
 
 
-def from_lambda(lam: float) -> float:
+def from_lambda(lam: Any) -> Any:
     """Invert `to_lambda`."""
-    return float(np.clip(erfinv(np.clip(lam / EDGE, -1, 1)) / SLOPE, -T_LIMIT, T_LIMIT))
+    return np.clip(erfinv(np.clip(lam / EDGE, -1, 1)) / SLOPE, -T_LIMIT, T_LIMIT)
 
 
 def lambda_slope(t: Any) -> Any:

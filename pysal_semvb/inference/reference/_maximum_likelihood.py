@@ -1,7 +1,5 @@
 """Marginal maximum likelihood under MAR (Suesse 2018)."""
 
-from dataclasses import replace
-
 import numpy as np
 from scipy.optimize import minimize_scalar
 
@@ -13,7 +11,7 @@ from ...model._model import Model
 from ...model._outcome import Outcome
 from .._checks import check_second_peak
 from .._fit import Fit, Run
-from .._imputation import impute_directly
+from .._imputation import centred_on, impute_directly
 from .._posterior import Gaussian
 
 # At lambda's bound the likelihood is flat in t. This curvature keeps the covariance finite.
@@ -51,8 +49,7 @@ def fit_maximum_likelihood(model: Model, run: Run) -> Fit:
     information[place, place] = max(information[place, place], explained + LEAST_CURVATURE)
     normal = Gaussian.of(theta, np.linalg.inv(information))
 
-    # Imputations are the conditional means at the estimates; their variance allows for error there.
-    imputation = replace(impute_directly(model, normal, run), mean=outcome.conditional_mean(theta))
+    imputation = centred_on(theta, model, impute_directly(model, normal, run))
     value = likelihood.evaluate(theta[None])[0][0] + model.log_jacobian
     fit = Fit(normal, imputation, theta[None], log_likelihood=value)
     check_second_peak(model, fit, grid, heights)

@@ -1,6 +1,6 @@
 """Maximum likelihood with a nugget (Wijayawardhana, Suesse and Gunawan, arXiv 2403.17257)."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from ...model._noisy_marginal import NoisyLikelihood, grid
 from ...model._parameters import Parameters
 from .._checks import check_second_peak
 from .._fit import Fit, Run
+from .._imputation import centred_on
 from .._noisy_exact import TOLERANCE
 from .._posterior import Gaussian, Mixture, balanced_scores
 from .._smoothing import smooth
@@ -122,11 +123,7 @@ def fit_noisy_maximum(model: Model, run: Run) -> Fit:
 
     theta, covariance = posterior.maximum()
     value = likelihood.given_terms(theta[None], determinant, root[None])[0] + model.log_jacobian
-    # As without a nugget, imputations are the conditional means at the estimates.
-    imputation, z = smooth(model, posterior, run), noise.conditional_mean(theta)
-    assert imputation.smoothed is not None
-    smoothed = replace(imputation.smoothed, mean=z, ends=None)
-    imputation = replace(imputation, mean=z[model.outcome.gaps.rows], ends=None, smoothed=smoothed)
+    imputation = centred_on(theta, model, smooth(model, posterior, run))
     fit = Fit(posterior, imputation, theta[None], log_likelihood=value, maximum=(theta, covariance))
     bayesian = model.kind.estimator()
     by_t = heights.reshape(SEARCH_SIDE, SEARCH_SIDE).max(axis=1)

@@ -1,0 +1,96 @@
+"""What a model keeps of its formula, so that new places can be read in the same way."""
+
+import pickle
+from collections.abc import Mapping
+from dataclasses import dataclass
+from importlib import import_module
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._types import Array
+from ._columns import read_column
+from ._expression import State
+from ._syntax import Factor, Terms
+
+
+class Scope:
+    """The caller's variables that a formula names. They never keep a model from being pickled."""
+
+    def __init__(self, values: Mapping[str, Any]) -> None:
+        self._values = dict(values)
+        # Each is a module's name, a pickle, or the reason why there is none.
+        self._packed: dict[str, tuple[str, Any]] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        packed = {name: _pack(value) for name, value in self._values.items()}
+        return {"_values": {}, "_packed": self._packed | packed}
+
+    def values(self) -> dict[str, Any]:
+        """Return the variables, unpacking any that came through a pickle."""
+        return self._values | {name: _unpack(name, *each) for name, each in self._packed.items()}
+
+
+def _pack(value: Any) -> tuple[str, Any]:
+    if isinstance(value, ModuleType):
+        return "module", value.__name__
+    try:
+        return "pickle", pickle.dumps(value)
+    except (pickle.PicklingError, AttributeError, TypeError) as error:
+        return "fault", str(error)
+
+
+def _unpack(name: str, kind: str, content: Any) -> Any:
+    try:
+        if kind == "fault":
+            raise pickle.PicklingError(content)
+        return import_module(content) if kind == "module" else pickle.loads(content)
+    except (pickle.PickleError, AttributeError, ImportError) as error:
+        raise ValueError(
+            f"The formula uses {name!r}, which did not survive pickling ({error}). Define it in a "
+            "module that can be imported, or predict in the process that made the fit."
+        ) from error
+
+
+@dataclass(frozen=True)
+class KeptColumn:
+    """A column's `values` in the fitted rows where it is `known`, and its codes for gaps."""
+
+    values: pd.Series
+    known: Array
+    codes: list[Any]
+
+    def followed_by(self, column: pd.Series) -> pd.Series:
+        """Return the fitted rows and then new ones, in the type that named the fitted levels."""
+        old, new = self.values, read_column(column, self.codes)
+        known = np.r_[self.known, new.notna()]
+        new = new.dropna()
+        if isinstance(old.dtype, pd.CategoricalDtype):
+            levels = [*old.cat.categories, *new.unique()]
+            kind = pd.CategoricalDtype(list(dict.fromkeys(levels)), old.cat.ordered)
+            old, new = old.astype(object).astype(kind), new.astype(object).astype(kind)
+        elif new.empty or (new.dtype.kind in "biuf" and (new.astype(old.dtype) == new).all()):
+            new = new.astype(old.dtype)
+        elif isinstance(new.dtype, pd.CategoricalDtype):
+            new = new.astype(new.cat.categories.dtype)
+        both = pd.concat([old, new] if len(new) else [old]).set_axis(np.flatnonzero(known))
+        if both.dtype.kind in "biu" and not known.all():
+            both = both.convert_dtypes()
+        return both.reindex(range(len(known)))
+
+
+@dataclass(frozen=True)
+class KeptFormula:
+    """The right side, each factor as it was read with its state, and the columns that they use.
+
+    `nugget` and `regimes` are there if they were given in terms of the columns.
+    """
+
+    terms: Terms
+    factors: dict[Factor, tuple[Factor, State]]
+    columns: dict[str, KeptColumn]
+    scope: Scope
+    nugget: Factor | None
+    regimes: str | None
