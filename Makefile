@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 
 .PHONY: demo test test-lowest lint docs notebooks install-check benchmark calibration \
-	selection-study nugget-study checks-study reproduce
+	selection-study nugget-study checks-study chained-study reproduce
 
 demo: $(VENV)/.with-cholmod
 	$(BIN)/python benchmarks/demo.py
@@ -53,6 +53,10 @@ nugget-study: $(VENV)/.with-test
 # The residual checks, and folds="gaps".
 checks-study: $(VENV)/.with-test
 	$(BIN)/python benchmarks/checks.py $(ARGS)
+
+# impute_frame and pool, beside other ways with gaps in covariates.
+chained-study: $(VENV)/.with-test
+	$(BIN)/python benchmarks/chained.py $(ARGS)
 
 reproduce: $(VENV)/.with-test
 	$(BIN)/python benchmarks/reproduce.py $(ARGS)

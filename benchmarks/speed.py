@@ -37,6 +37,8 @@ from cvxopt import cholmod
 from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from pysal_semvb import impute_frame
+
 # A share that is top-coded, and the design. Clusters of gaps come from a strong spatial pattern.
 TOP_CODED = {
     "scattered": (0.3, {}),
@@ -181,6 +183,22 @@ def fit_seeded(data, w, mechanism, with_nugget, seed):
     return fit(data, w, mechanism, seed=seed, nugget=with_nugget)
 
 
+def against_one_fit(share):
+    """Time 20 imputations of three of the election's columns in turn with one MAR fit."""
+    data, w = election("MAR")
+    table, gappy = covariates(data).assign(y=data["y_true"]), ["y", "x1", "x2"]
+    table[gappy] = table[gappy].mask(np.random.default_rng(0).random((len(table), 3)) < share)
+    runs = [
+        [
+            timed(lambda seed: impute_frame(table, w, 20, seed=seed), 1)[0],
+            time_default(data.assign(y=table["y"]), w, "MAR", 7)[0],
+        ]
+        for _ in range(3)
+    ]
+    own, peer = np.median(runs, axis=0)
+    return f"{own:.3g}", f"{peer:.3g}", f"{own / peer:.0f}"
+
+
 def import_seconds():
     """Return the time to import spreg, and then the package."""
     code = (
@@ -213,7 +231,7 @@ def scaling(sizes, mechanisms=("MAR", "MNAR")):
 
 
 def main():
-    parts = ["spreg", "nuts", "scaling", "bounds", "weak", "nugget", "lag"]
+    parts = ["spreg", "nuts", "scaling", "bounds", "weak", "nugget", "lag", "frame"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--million", action="store_true", help="add n = 1,000,000")
     parser.add_argument("--only", choices=[*parts, "million"], action="append")
@@ -254,6 +272,12 @@ def main():
         header("Lag beside error, 100,000 units", "W", "Mechanism", "Time", "Peak memory")
         for case in product(("rook", "knn"), ("MAR", "MNAR")):
             row(*case, *against_error(*case))
+    if "frame" in parts:
+        header(
+            "impute_frame on the election data", "Missing", "20 copies, s", "MAR fit, s", "Ratio"
+        )
+        for share in (0.2, 0.5):
+            row(f"{share:.0%}", *against_one_fit(share))
     if "million" in parts:
         scaling([(10**6, 0.75)])
 

@@ -13,6 +13,7 @@ from ._warnings import (
     SemvbWarning,
 )
 from .analysis._cross_validation import compare, cross_predict, cross_validate
+from .analysis._impute_frame import impute_frame
 from .analysis._pool import pool
 from .analysis._sensitivity import Sensitivity, sensitivity
 from .estimators._error_classes import ML_Error_MAR, VB_Error_MAR, VB_Error_MNAR
@@ -39,6 +40,7 @@ __all__ = [
     "cross_predict",
     "cross_validate",
     "datasets",
+    "impute_frame",
     "pool",
     "sensitivity",
 ]

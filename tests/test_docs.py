@@ -44,7 +44,9 @@ def same_but_for_chance(shown, printed):
     return found == pytest.approx(expected, rel=0.02, abs=0.002)
 
 
-@pytest.mark.parametrize("name", ["VB_Error_MAR", "VB_Error_MNAR", "VB_Lag_MAR", "Priors", "pool"])
+@pytest.mark.parametrize(
+    "name", ["VB_Error_MAR", "VB_Error_MNAR", "VB_Lag_MAR", "Priors", "pool", "impute_frame"]
+)
 def test_docstring_examples(name):
     runner = doctest.DocTestRunner()
     for test in doctest.DocTestFinder().find(

@@ -59,6 +59,10 @@ SIGNATURES = {
     "compare": "models, folds=5, *, n_jobs=None, seed=None",
     "cross_predict": "model, folds=5, *, n_jobs=None, seed=None",
     "cross_validate": "model, folds=5, *, n_jobs=None, seed=None",
+    "impute_frame": (
+        "data, w, size=20, *, bounds=None, seed=None, n_jobs=None, columns=None, "
+        "missing_values=None, align='auto', progress=None, max_iter=400, max_factor_gb=4.0"
+    ),
     "pool": "estimates, variances=None, *, df_complete=None, level=0.95",
     "sensitivity": "model, psi_y=None, *, n_jobs=None, seed=None",
     "datasets.load_boston": "",

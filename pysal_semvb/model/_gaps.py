@@ -26,6 +26,10 @@ class Gaps:
         """Return W_u v."""
         return apply(self._columns, values)
 
+    def lag_back(self, values: Array) -> Array:
+        """Return W_u' v."""
+        return apply(self._transposed, values)
+
     def spread(self, lam: Array | float, values: Array) -> Array:
         """Return A_u v, a value for every unit."""
         result = self.lag(values)
@@ -35,7 +39,7 @@ class Gaps:
 
     def gather(self, lam: Array | float, errors: Array) -> Array:
         """Return A_u' e, a value for each of these units."""
-        result = apply(self._transposed, errors)
+        result = self.lag_back(errors)
         result *= -lam
         result += errors[..., self.rows]
         return result

@@ -1,0 +1,159 @@
+"""Chained equations (van Buuren and Groothuis-Oudshoorn 2011), with a spatial model in each."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._types import Array
+from .._warnings import ConvergenceWarning
+from ..inputs._messages import listing
+from ..inputs._table import Table
+from ..linalg._rows import apply
+from ..linalg._threads import single_threaded_blas
+from ..samplers._column import ColumnSampler, determinant_curve
+
+# Second-order lags halve a bias of about 1% in a slope, which shows only on large maps. They are
+# added where each predictor then has this many observed values.
+VALUES_PER_PREDICTOR = 200
+# R-hat needs a few chains, and with few chains it needs more sweeps: this many in all.
+FEWEST_CHAINS, FEWEST_SWEEPS, FEWEST_IN_ALL = 4, 12, 192
+# Chains are compared in thirds of their length, without the first. Where that gives this R-hat,
+# they are about ten times as long as their memory. Until then they grow by this share.
+MOST_R_HAT, GROWTH = 1.3, 0.5
+# Row sums that agree to this share leave the constant's lag a constant.
+EQUAL_SUMS = 1e-6
+
+
+@dataclass(frozen=True)
+class Chain:
+    """Each column's gaps and t. `trace` has the gaps' mean and spread, and t, after each sweep."""
+
+    gaps: list[Array]
+    ts: list[float | None]
+    rng: np.random.Generator
+    trace: list[Array]
+
+
+class ChainedEquations:
+    """The table, standardised and with neighbours close in memory, and each column's sampler."""
+
+    def __init__(self, table: Table, tick: Callable[[], None]) -> None:
+        self._order = order = table.weights.local_order
+        self._w = w = table.weights.matrix[order][:, order].sorted_indices() / table.weights.radius
+        values = np.vstack([*(column.values for column in table.gappy), table.complete])[:, order]
+        self._centres, self._scales = np.nanmean(values, axis=1), np.nanstd(values, axis=1)
+        self._values = (values - self._centres[:, None]) / self._scales[:, None]
+        sums = w.sum(axis=1)
+        self._constants = np.array([np.ones(len(sums)), sums][: 1 + int(np.ptp(sums) > EQUAL_SUMS)])
+        self._orders = _lag_orders(table, len(self._constants), len(values) - 1)
+        curve, self._samplers = determinant_curve(w, tick), []
+        for place, column in enumerate(table.gappy):
+            lower, upper = (
+                (side[order] - self._centres[place]) / self._scales[place]
+                for side in (column.lower, column.upper)
+            )
+            self._samplers.append(ColumnSampler(self._values[place], (lower, upper), w, curve))
+
+    def start(self, rng: np.random.Generator) -> Chain:
+        """Return a chain whose gaps hold observed values, taken at random."""
+        gaps = [
+            np.clip(rng.choice(values[~np.isnan(values)], len(sampler.rows)), *sampler.ranges)
+            for values, sampler in zip(self._values, self._samplers, strict=False)
+        ]
+        return Chain(gaps, [None] * len(gaps), rng, [])
+
+    def advance(self, chain: Chain, sweeps: int) -> Chain:
+        """Return the chain after more sweeps over the columns."""
+        chain = replace(chain, gaps=[*chain.gaps], ts=[*chain.ts], trace=[*chain.trace])
+        values = self._values.copy()
+        for row, sampler, gaps in zip(values, self._samplers, chain.gaps, strict=False):
+            row[sampler.rows] = gaps
+        lagged = np.array([self._with_lags(row) for row in values])
+        with single_threaded_blas():
+            for _ in range(sweeps):
+                for place, sampler in enumerate(self._samplers):
+                    design = np.vstack([self._constants, *lagged[:place], *lagged[place + 1 :]])
+                    drawn = sampler.step(design, chain.gaps[place], chain.ts[place], chain.rng)
+                    chain.gaps[place], chain.ts[place] = drawn
+                    values[place, sampler.rows] = chain.gaps[place]
+                    lagged[place] = self._with_lags(values[place])
+                moments = [[each.mean(), each.std()] for each in chain.gaps]
+                chain.trace.append(np.column_stack([moments, np.array(chain.ts)]))
+        return chain
+
+    def _with_lags(self, values: Array) -> list[Array]:
+        rows = [values]
+        for _ in range(self._orders):
+            rows.append(apply(self._w, rows[-1]))
+        return rows
+
+    def drawn(self, chain: Chain, place: int) -> tuple[Array, Array]:
+        """Return the table's rows that are gaps in one column, and their values in its units."""
+        rows = self._order[self._samplers[place].rows]
+        return rows, self._centres[place] + self._scales[place] * chain.gaps[place]
+
+
+def _lag_orders(table: Table, n_constants: int, n_others: int) -> int:
+    """Return how many spatial lags of the other columns the observed values can bear."""
+    count, name = min((np.isfinite(each.values).sum(), each.name) for each in table.gappy)
+    if count < (least := n_constants + 2 * n_others + 3):
+        raise ValueError(
+            f"{name!r} has {count} observed values, but the other columns and their spatial lags "
+            f"need at least {least}. Pass columns, with the variables of your analysis and the "
+            "best predictors of the gaps."
+        )
+    return 1 + int(count >= VALUES_PER_PREDICTOR * (n_constants + 3 * n_others))
+
+
+def run_chains(
+    equations: ChainedEquations,
+    size: int,
+    max_iter: int,
+    rng: np.random.Generator,
+    n_jobs: int | None,
+    tick: Callable[[], None],
+) -> tuple[list[Chain], Array]:
+    """Lengthen the chains until they have mixed. Return them, and each column's R-hat."""
+    from joblib import Parallel, delayed, effective_n_jobs
+
+    seeds = rng.integers(2**63, size=max(size, FEWEST_CHAINS))
+    chains = [equations.start(np.random.default_rng(seed)) for seed in seeds]
+    done, more = 0, min(max(FEWEST_SWEEPS, FEWEST_IN_ALL // len(chains)), max_iter)
+    with Parallel(n_jobs, max_nbytes=None) as parallel:
+        while more:
+            # They go out a few at a time, so that progress shows under any back end.
+            for first in range(0, len(chains), workers := effective_n_jobs(n_jobs)):
+                some = slice(first, first + workers)
+                chains[some] = parallel(
+                    delayed(equations.advance)(each, more) for each in chains[some]
+                )
+                tick()
+            done, r_hat = done + more, split_r_hat(np.array([each.trace for each in chains]))
+            more = 0 if r_hat.max() < MOST_R_HAT else min(int(GROWTH * done), max_iter - done)
+    return chains[:size], r_hat
+
+
+def split_r_hat(traces: Array) -> Array:
+    """Return each column's largest R-hat, from traces as chain by sweep by column by statistic."""
+    third = traces.shape[1] // 3
+    if third < 2:
+        return np.full(traces.shape[2], np.inf)
+    parts = traces[:, -2 * third :].reshape(-1, third, *traces.shape[2:])
+    within, between = parts.var(axis=1, ddof=1).mean(axis=0), parts.mean(axis=1).var(axis=0, ddof=1)
+    # A lone gap has no spread, within chains or between them.
+    ratio = (third - 1) / third + between / np.maximum(within, np.finfo(float).tiny)
+    return np.asarray(np.sqrt(ratio).max(axis=-1))
+
+
+def mixing_warnings(table: Table, r_hat: Array, max_iter: int) -> list[ConvergenceWarning]:
+    """Name the columns whose chains have not mixed."""
+    slow = [
+        column.name for column, each in zip(table.gappy, r_hat, strict=True) if each >= MOST_R_HAT
+    ]
+    message = (
+        f"The chains of {listing(slow)} had not mixed after {max_iter} sweeps (R-hat is "
+        f"{r_hat.max():.2f}), so the imputations still depend on their start. Raise max_iter. If "
+        "some columns nearly copy each other, pass columns with only one of them."
+    )
+    return [ConvergenceWarning(message)] if slow else []
