@@ -11,7 +11,7 @@ from ..inputs._messages import listing
 from ..inputs._table import Table
 from ..linalg._rows import apply
 from ..linalg._threads import single_threaded_blas
-from ..samplers._column import ColumnSampler, determinant_curve
+from ..samplers._column import COEFFICIENT_SD, ColumnSampler, determinant_curve
 
 # Second-order lags halve a bias of about 1% in a slope, which shows only on large maps. They are
 # added where each predictor then has this many observed values.
@@ -43,6 +43,10 @@ class ChainedEquations:
         self._w = w = table.weights.matrix[order][:, order].sorted_indices() / table.weights.radius
         values = np.vstack([*(column.values for column in table.gappy), table.complete])[:, order]
         self._centres, self._scales = np.nanmean(values, axis=1), np.nanstd(values, axis=1)
+        # A level that a column never shows is then expected to move it by about one sd.
+        for place, row in enumerate(table.complete, len(table.gappy)):
+            if np.isin(row, (row.min(), row.max())).all():
+                self._scales[place] = COEFFICIENT_SD * np.ptp(row)
         self._values = (values - self._centres[:, None]) / self._scales[:, None]
         sums = w.sum(axis=1)
         self._constants = np.array([np.ones(len(sums)), sums][: 1 + int(np.ptp(sums) > EQUAL_SUMS)])

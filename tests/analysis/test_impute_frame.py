@@ -115,6 +115,14 @@ def test_results_do_not_depend_on_the_workers_and_analyses_are_reused(table, mon
             pd.testing.assert_frame_equal(impute_frame(gdf, w, 3, seed=0, n_jobs=2)[2], expected[2])
 
 
+def test_a_level_with_no_observed_value_gets_wide_but_plausible_ones(table):
+    gdf, w = table
+    row = gdf.index[gdf["price"].isna()][0]
+    gdf.loc[row, ["zone", "rooms"]] = "park", np.nan
+    drawn = [each.loc[row, "price"] for each in impute_frame(gdf, w, 20, seed=0)]
+    assert 1 < np.std(drawn) / gdf["price"].std() < 3
+
+
 def test_chains_that_have_not_mixed_warn(table):
     gdf, w = table
     twin = gdf["price"] + np.random.default_rng(5).normal(0, 0.01, 144)
