@@ -22,7 +22,7 @@ SIZE, PLAIN_SWEEPS = 10, 10
 
 
 def draw(process, n, seed, kind="rook"):
-    """Return a table with a fifth of each column missing, and its weights."""
+    """Return a table with a fifth of each column missing, its weights, and the whole table."""
     rng = np.random.default_rng(seed)
     w, _ = layout(kind, n, rng)
 
@@ -34,10 +34,11 @@ def draw(process, n, seed, kind="rook"):
     trend, errors = TRUTH.iloc[:3].to_numpy() @ [np.ones(n), x1, x2], rng.standard_normal(n)
     lam = TRUTH["spatial"]
     y = spread(lam, trend + errors) if process == "Lag" else trend + spread(lam, errors)
-    data = pd.DataFrame({"y": y, "x1": x1, "x2": x2}).mask(rng.random((n, 3)) < 0.2)
+    whole = pd.DataFrame({"y": y, "x1": x1, "x2": x2})
+    data = whole.mask(rng.random((n, 3)) < 0.2)
     # x1 goes missing more often where y is seen to be high.
     score = ((data["y"] - data["y"].mean()) / data["y"].std()).fillna(0)
-    return data.assign(x1=np.where(rng.random(n) < expit(-1.6 + score), np.nan, x1)), w
+    return data.assign(x1=np.where(rng.random(n) < expit(-1.6 + score), np.nan, x1)), w, whole
 
 
 def without_space(data, rng):
@@ -53,7 +54,7 @@ def without_space(data, rng):
 
 
 def replicate(process, kind, n, seed):
-    (data, w), rng = draw(process, n, seed, kind), np.random.default_rng([seed, 1])
+    (data, w, whole), rng = draw(process, n, seed, kind), np.random.default_rng([seed, 1])
     options = {"spat_impacts": None} if process == "Lag" else {}
 
     def fit(table, weights=w):
@@ -73,6 +74,7 @@ def replicate(process, kind, n, seed):
     cut = sparse.diags_array(1 / np.maximum(cut.sum(axis=1), 1e-9)) @ cut
     with warnings.catch_warnings(action="ignore"):
         results = {
+            "No gaps": alone(fit(whole)),
             "impute_frame": pooled(copies),
             "Chained, not spatial": pooled(without_space(data, rng) for _ in range(SIZE)),
             "Means filled in": alone(fit(data.fillna(data.mean()))),
@@ -88,7 +90,7 @@ def replicate(process, kind, n, seed):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replicates", type=int, default=200)
+    parser.add_argument("--replicates", type=int, default=400)
     parser.add_argument("--jobs", type=int, default=-1)
     parser.add_argument("--kind", choices=["rook", "knn"], default="rook")
     parser.add_argument("--n", type=int, default=400)

@@ -34,7 +34,13 @@ def _read_recipe(family: str, given: Mapping[str, Any]) -> Recipe:
     """Check a constructor's arguments. One that its class lacks keeps the default."""
     tuning = Tuning(**{field.name: given.get(field.name) for field in fields(Tuning)})
     priors = Priors() if given.get("priors") is None else given["priors"]
-    settings = Settings(family, given["method"], tuning, priors, given["epsilon"], given["level"])
+    settings = Settings(
+        family,
+        given["method"],
+        tuning,
+        priors,
+        *(given[name] for name in ("epsilon", "level", "n_threads")),
+    )
     data = Arguments(*(given[name] for name in Arguments._fields))
     selection = None
     if family == "MNAR":

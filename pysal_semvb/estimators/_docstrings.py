@@ -69,6 +69,9 @@ align : {"auto", "index", "position"}, default "auto"
     real ids, refuses where that is ambiguous, and otherwise matches by position.
 progress : bool, optional
     Whether to show a progress bar. By default long fits show one on a terminal or in a notebook.
+n_threads : int, optional
+    Most threads to use. By default the cores that the process may use, or its share of them in
+    one of joblib's workers. The results do not depend on it.
 max_factor_gb : float, default 4
     Weights whose factorisation is predicted to need more gigabytes than this are refused.""",
     "tuning": """priors : Priors, optional

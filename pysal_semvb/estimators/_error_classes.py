@@ -73,6 +73,7 @@ class VB_Error_MAR(ErrorModel, BayesianModel):
         missing_values: Any = None,
         align: str = "auto",
         progress: bool | None = None,
+        n_threads: int | None = None,
         max_factor_gb: float = MAX_FACTOR_GB,
         tol: float | None = None,
         max_iter: int | None = None,
@@ -152,6 +153,7 @@ class VB_Error_MNAR(ErrorModel, SelectionModel):
         missing_values: Any = None,
         align: str = "auto",
         progress: bool | None = None,
+        n_threads: int | None = None,
         max_factor_gb: float = MAX_FACTOR_GB,
         tol: float | None = None,
         max_iter: int | None = None,
@@ -214,6 +216,7 @@ class ML_Error_MAR(ErrorModel):
         missing_values: Any = None,
         align: str = "auto",
         progress: bool | None = None,
+        n_threads: int | None = None,
         max_factor_gb: float = MAX_FACTOR_GB,
     ) -> None:
         check_spreg_method(method, epsilon)

@@ -74,6 +74,7 @@ class VB_Lag_MAR(LagModel, BayesianModel):
         missing_values: Any = None,
         align: str = "auto",
         progress: bool | None = None,
+        n_threads: int | None = None,
         max_factor_gb: float = MAX_FACTOR_GB,
         tol: float | None = None,
         max_iter: int | None = None,
@@ -142,6 +143,7 @@ class VB_Lag_MNAR(LagModel, SelectionModel):
         missing_values: Any = None,
         align: str = "auto",
         progress: bool | None = None,
+        n_threads: int | None = None,
         max_factor_gb: float = MAX_FACTOR_GB,
         tol: float | None = None,
         max_iter: int | None = None,
@@ -204,6 +206,7 @@ class ML_Lag_MAR(LagModel):
         missing_values: Any = None,
         align: str = "auto",
         progress: bool | None = None,
+        n_threads: int | None = None,
         max_factor_gb: float = MAX_FACTOR_GB,
     ) -> None:
         check_spreg_method(method)

@@ -86,6 +86,7 @@ class Settings:
     priors: Priors
     epsilon: float
     level: float
+    n_threads: int | None = None
 
     def __post_init__(self) -> None:
         methods = METHODS[self.family]
@@ -110,6 +111,8 @@ class Settings:
             raise TypeError(f"priors must be a Priors object, not {type(self.priors).__name__}.")
         check_between("epsilon", self.epsilon, 0, 1)
         check_between("level", self.level, 0, 1)
+        if self.n_threads is not None:
+            check_count("n_threads, unless it is None,", self.n_threads)
 
     @property
     def algorithm(self) -> Callable[[Model, Run], Fit]:

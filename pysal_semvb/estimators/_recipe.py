@@ -14,7 +14,7 @@ from ..inputs._estimability import check_estimable
 from ..inputs._mechanism import with_mechanism
 from ..inputs._messages import listing
 from ..inputs._problem import ERROR, Problem
-from ..linalg._threads import single_threaded_blas
+from ..linalg._threads import own_threads
 from ..model._model import Model
 from ..model._parameters import Parameters
 from ..report._progress import progress_bar
@@ -65,7 +65,10 @@ class Recipe:
     def solve(self, rng: np.random.Generator, progress: bool | None = False) -> Solution:
         """Fit and check. Warnings are left in the fit, for the caller to raise."""
         settings = self.settings
-        with single_threaded_blas(), progress_bar(progress, f"Fitting ({settings.method})") as tick:
+        with (
+            own_threads(settings.n_threads),
+            progress_bar(progress, f"Fitting ({settings.method})") as tick,
+        ):
             model = self.model()
             run = Run(settings.tuning, settings.epsilon, settings.level, rng, tick)
             fit = settings.algorithm(model, run)
@@ -79,7 +82,7 @@ class Recipe:
     ) -> Solution:
         """Impute under a fit to fewer units, whose theta and weights had this map and radius."""
         settings = self.settings
-        with single_threaded_blas():
+        with own_threads(settings.n_threads):
             model = self.model()
             posterior = carry(fit.posterior, parameters, radius, model)
             run = Run(Tuning(), settings.epsilon, settings.level, rng, lambda: None)

@@ -10,7 +10,7 @@ from .._types import Array
 from ..inference._fit import Fit, Imputation
 from ..inference._residual_checks import check_residuals, standardised_residuals
 from ..inputs._problem import Problem
-from ..linalg._threads import single_threaded_blas
+from ..linalg._threads import own_threads, single_threaded_blas
 from ..model._model import Model
 from ._methods import Settings
 from ._probabilities import with_posterior_tails, z_table
@@ -135,7 +135,7 @@ class Solution:
         """Return joint draws of the responses in `model.missing_rows`, one to a row."""
         if not len(self.model.missing_rows):
             return np.empty((size, 0))
-        with single_threaded_blas():
+        with own_threads(self.settings.n_threads):
             return self._to_response(self.fit.imputation.completer.draw(self.model, size, rng))
 
     def _to_response(self, working: Array) -> Array:

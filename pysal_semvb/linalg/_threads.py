@@ -1,10 +1,11 @@
-"""How a fit uses cores: two threads for whole batches, and none inside BLAS, where they fight."""
+"""How a fit uses cores: threads for whole batches, and none inside BLAS, where they fight."""
 
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 from functools import cache
 from typing import TypeVar
 
@@ -18,12 +19,42 @@ Result = TypeVar("Result")
 _lock = threading.Lock()
 _limits = ExitStack()
 _users = 0
+_n_threads: ContextVar[int] = ContextVar("n_threads", default=1)
 
 
 @cache
 def _controller() -> ThreadpoolController:
     has_cholmod()  # A controller sees only what is loaded, and cvxopt brings a BLAS of its own.
     return ThreadpoolController()
+
+
+def available_threads() -> int:
+    """Return the cores that this process may use or, in one of joblib's workers, its share."""
+    import joblib
+
+    cores, limit = joblib.cpu_count(), os.environ.get("OMP_NUM_THREADS", "")
+    backend = joblib.parallel.get_active_backend()[0]
+    # loky gives each process its share in that variable. Other workers are told nothing.
+    in_own_process = threading.current_thread() is threading.main_thread()
+    if backend.nesting_level and not (in_own_process and limit):
+        return 1
+    return min(cores, int(limit)) if limit.isdecimal() and int(limit) else cores
+
+
+@contextmanager
+def own_threads(count: int | None) -> Iterator[None]:
+    """Let batches run in `count` threads, or in all that are available, and BLAS in one."""
+    token = _n_threads.set(count or available_threads())
+    try:
+        with single_threaded_blas():
+            yield
+    finally:
+        _n_threads.reset(token)
+
+
+def thread_count() -> int:
+    """Return how many threads the work in hand may use."""
+    return _n_threads.get()
 
 
 @contextmanager
@@ -51,10 +82,10 @@ def map_batches(
     """Yield each batch's result in order. Each has its own generator, so threads change nothing."""
     batches = list(batches)
     generators = map(np.random.default_rng, rng.integers(2**63, size=len(batches)))
-    if len(batches) == 1 or os.cpu_count() == 1:
+    if (count := min(len(batches), thread_count())) == 1:
         yield from map(work, batches, generators)
         return
-    pool = ThreadPoolExecutor(2)
+    pool = ThreadPoolExecutor(count)
     try:
         yield from pool.map(work, batches, generators)
     finally:

@@ -135,17 +135,16 @@ def test_nothing_of_the_callers_is_changed_or_kept(houses):
     assert model.impute(2, seed=0).equals(expected)
 
 
-def test_a_seed_fixes_the_result_even_beside_other_threads(backend, monkeypatch):
+def test_a_seed_fixes_the_result_even_beside_other_threads(backend):
     mar, mnar = cases.make_case(cases.rook(25)), cases.make_case(cases.rook(25), psi_y=0.2)
 
-    def result(case, seed=0):
-        model = case.fit(seed=seed)
+    def result(case, seed=0, n_threads=3):
+        model = case.fit(seed=seed, n_threads=n_threads)
         return model.summary, model.imputed.to_numpy(float).tobytes()
 
     with ThreadPoolExecutor(4) as pool:
         together = list(pool.map(result, [mar, mnar] * 2))
-    monkeypatch.setattr("os.cpu_count", lambda: 1)
-    assert together == [result(mar), result(mnar)] * 2
+    assert together == [result(mar, n_threads=1), result(mnar, n_threads=1)] * 2
     assert result(mnar, seed=1) != together[1]
 
 

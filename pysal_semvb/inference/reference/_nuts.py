@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._optional import require
 from ..._types import Array
-from ...linalg._threads import single_threaded_blas
+from ...linalg._threads import single_threaded_blas, thread_count
 from ...model._joint import JointDensity
 from ...model._model import Model
 from .._exact import ExactPosterior
@@ -94,7 +94,7 @@ def sample_stretch(
 def fit_nuts(model: Model, run: Run) -> Fit:
     """Sample until every parameter's effective sample size reaches 1 / tol²."""
     require("nutpie", "hmc", 'method="hmc"')
-    from joblib import Parallel, cpu_count, delayed
+    from joblib import Parallel, delayed
 
     exact = ExactPosterior(model, run) if model.gaps_integrate_out else None
     if exact is not None:
@@ -111,7 +111,7 @@ def fit_nuts(model: Model, run: Run) -> Fit:
     )
 
     wanted, most = (run.tuning.tol or 0.03) ** -2, run.tuning.max_iter or 20_000
-    workers = min(N_CHAINS, cpu_count()) if model.outcome.n >= PARALLEL_UNITS else 1
+    workers = min(N_CHAINS, thread_count()) if model.outcome.n >= PARALLEL_UNITS else 1
     starts = list(target.starts(N_CHAINS, run.rng))
     rounds: list[list[Stretch]] = []
     warm_up = int(np.clip(most, LEAST_WARM_UP, WARM_UP))
