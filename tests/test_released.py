@@ -17,7 +17,7 @@ NAMES = "epsilon=1e-07, vm=False, name_y=None, name_x=None, name_w=None, name_ds
 OPTIONS = (
     "seed=None, level=0.95, missing_values=None, align='auto', progress=None, max_factor_gb=4.0"
 )
-KEYWORDS = "bounds=None, nugget=False, missing_x='raise', n_threads=None"
+KEYWORDS = "bounds=None, nugget=False, missing_x='raise', n_threads=None, sd_error=0.03"
 BAYESIAN = (
     f"{SPREG}method='hvb', {NAMES}, *, {OPTIONS}, priors=None, tol=None, max_iter=None, "
     f"n_factors=None, block_size=None, n_sweeps=None, {KEYWORDS}"

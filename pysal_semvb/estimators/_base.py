@@ -39,7 +39,7 @@ def _read_recipe(family: str, given: Mapping[str, Any]) -> Recipe:
         given["method"],
         tuning,
         priors,
-        *(given[name] for name in ("epsilon", "level", "n_threads")),
+        *(given[name] for name in ("epsilon", "level", "n_threads", "sd_error")),
     )
     data = Arguments(*(given[name] for name in Arguments._fields))
     selection = None

@@ -62,6 +62,10 @@ psi_y : float, optional
     Makes the fit repeatable.
 level : float, default 0.95
     Probability of every reported interval.
+sd_error : float, default 0.03
+    Relative Monte Carlo error allowed in the imputed standard deviations, as a root mean square,
+    where exact ones would cost more. Halving it takes four times the draws, and also halves the
+    error of skewed intervals. "hmc" and "jvb" take them from their own results.
 missing_values : list or dict, optional
     Numbers or text that mark gaps, or a dict from a column's name to its own codes.
 align : {"auto", "index", "position"}, default "auto"

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from .._types import Seed
+from ..inference._fit import SD_ERROR
 from ..inputs._size import MAX_FACTOR_GB
 from ..model._priors import Priors
 from ._bayesian import BayesianModel, SelectionModel
@@ -70,6 +71,7 @@ class VB_Error_MAR(ErrorModel, BayesianModel):
         missing_x: str = "raise",
         seed: Seed = None,
         level: float = 0.95,
+        sd_error: float = SD_ERROR,
         missing_values: Any = None,
         align: str = "auto",
         progress: bool | None = None,
@@ -150,6 +152,7 @@ class VB_Error_MNAR(ErrorModel, SelectionModel):
         missing_x: str = "raise",
         seed: Seed = None,
         level: float = 0.95,
+        sd_error: float = SD_ERROR,
         missing_values: Any = None,
         align: str = "auto",
         progress: bool | None = None,
@@ -213,6 +216,7 @@ class ML_Error_MAR(ErrorModel):
         missing_x: str = "raise",
         seed: Seed = None,
         level: float = 0.95,
+        sd_error: float = SD_ERROR,
         missing_values: Any = None,
         align: str = "auto",
         progress: bool | None = None,

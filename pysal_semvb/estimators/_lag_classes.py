@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from .._types import Seed
+from ..inference._fit import SD_ERROR
 from ..inputs._size import MAX_FACTOR_GB
 from ..model._priors import Priors
 from ._bayesian import BayesianModel, SelectionModel
@@ -71,6 +72,7 @@ class VB_Lag_MAR(LagModel, BayesianModel):
         missing_x: str = "raise",
         seed: Seed = None,
         level: float = 0.95,
+        sd_error: float = SD_ERROR,
         missing_values: Any = None,
         align: str = "auto",
         progress: bool | None = None,
@@ -140,6 +142,7 @@ class VB_Lag_MNAR(LagModel, SelectionModel):
         missing_x: str = "raise",
         seed: Seed = None,
         level: float = 0.95,
+        sd_error: float = SD_ERROR,
         missing_values: Any = None,
         align: str = "auto",
         progress: bool | None = None,
@@ -203,6 +206,7 @@ class ML_Lag_MAR(LagModel):
         missing_x: str = "raise",
         seed: Seed = None,
         level: float = 0.95,
+        sd_error: float = SD_ERROR,
         missing_values: Any = None,
         align: str = "auto",
         progress: bool | None = None,

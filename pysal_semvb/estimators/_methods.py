@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
-from ..inference._fit import Fit, Run, Tuning
+from ..inference._fit import SD_ERROR, Fit, Run, Tuning
 from ..inference.default._method import fit_default
 from ..inference.paper._hybrid_vb import fit_hybrid_mar, fit_hybrid_mnar
 from ..inference.paper._joint_vb import fit_joint_vb
@@ -87,6 +87,7 @@ class Settings:
     epsilon: float
     level: float
     n_threads: int | None = None
+    sd_error: float = SD_ERROR
 
     def __post_init__(self) -> None:
         methods = METHODS[self.family]
@@ -111,6 +112,7 @@ class Settings:
             raise TypeError(f"priors must be a Priors object, not {type(self.priors).__name__}.")
         check_between("epsilon", self.epsilon, 0, 1)
         check_between("level", self.level, 0, 1)
+        check_between("sd_error", self.sd_error, 0, 1)
         if self.n_threads is not None:
             check_count("n_threads, unless it is None,", self.n_threads)
 

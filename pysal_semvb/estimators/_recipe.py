@@ -70,7 +70,9 @@ class Recipe:
             progress_bar(progress, f"Fitting ({settings.method})") as tick,
         ):
             model = self.model()
-            run = Run(settings.tuning, settings.epsilon, settings.level, rng, tick)
+            run = Run(
+                settings.tuning, settings.epsilon, settings.level, rng, tick, settings.sd_error
+            )
             fit = settings.algorithm(model, run)
             check_boundary(model, fit)
             check_selection(model, fit)
@@ -85,7 +87,9 @@ class Recipe:
         with own_threads(settings.n_threads):
             model = self.model()
             posterior = carry(fit.posterior, parameters, radius, model)
-            run = Run(Tuning(), settings.epsilon, settings.level, rng, lambda: None)
+            run = Run(
+                Tuning(), settings.epsilon, settings.level, rng, lambda: None, settings.sd_error
+            )
             imputation = impute_under(model, posterior, fit.imputation.completer, run)
             path = posterior.place(fit.path[-1:])
             if settings.family == "ML":

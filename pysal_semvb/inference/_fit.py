@@ -11,6 +11,8 @@ from .._warnings import ConvergenceWarning, SemvbWarning
 from ..model._model import Model
 from ._posterior import Posterior
 
+# Root-mean-square relative Monte Carlo error allowed in the imputed standard deviations.
+SD_ERROR = 0.03
 OR_USE_HMC = ', or use method="hmc"'
 
 
@@ -40,6 +42,7 @@ class Run:
     level: float
     rng: np.random.Generator
     tick: Callable[[], None]
+    sd_error: float = SD_ERROR
 
     def untuned(self) -> "Run":
         """Return the run for a pilot fit, to which the user's tuning does not apply."""

@@ -6,53 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._types import Array
-from ..linalg._precision import Factor
-from ..linalg._rows import batches
-from ..linalg._threads import map_batches
 from ..model._links import to_lambda
 from ..model._model import Model
-from ..model._outcome import Outcome
 from ..samplers._direct import Direct
-from ..samplers._joint_draw import conditional_variance
 from ._fit import Imputation, Run
 from ._posterior import Posterior
-
-# Root-mean-square relative Monte Carlo error allowed in the imputed standard deviations.
-SD_ERROR = 0.03
-FIRST_DRAWS = 16
-# Small problems can afford more draws than they need: this many values in all, up to a limit.
-AFFORDABLE_VALUES, MOST_DRAWS = 3e5, 2000
-
-
-def draws_to_take(wanted: float, worth: float, n_missing: int) -> float:
-    """Return enough draws to be worth `wanted` independent ones, or more if they cost nothing."""
-    return max(min(wanted, MOST_DRAWS) / worth, min(MOST_DRAWS, AFFORDABLE_VALUES / n_missing))
-
-
-class Tally:
-    """Averages unbiased estimates of each unit's variance, and knows when it has enough."""
-
-    def __init__(self, size: int) -> None:
-        self.count, self._sum, self._squares = 0, np.zeros(size), np.zeros(size)
-
-    def add(self, estimates: Array) -> None:
-        """Count a stack of estimates."""
-        self.count += len(estimates)
-        self._sum += estimates.sum(axis=0)
-        self._squares += np.einsum("ij,ij->j", estimates, estimates)
-
-    @property
-    def mean(self) -> Array:
-        """The average so far."""
-        return self._sum / self.count
-
-    def needed(self, worth: float = 1.0) -> float:
-        """Return how many estimates would meet `SD_ERROR`, if each is `worth` independent ones."""
-        if self.count < FIRST_DRAWS:
-            return FIRST_DRAWS
-        # A band can be so narrow that its variance rounds to zero.
-        relative = np.mean(self._squares * self.count / np.maximum(self._sum**2, 1e-300)) - 1
-        return draws_to_take(relative / (2 * SD_ERROR) ** 2, worth, len(self._sum))
+from ._variances import InverseDiagonals
 
 
 @dataclass(frozen=True)
@@ -75,15 +34,15 @@ def impute_directly(model: Model, posterior: Posterior, run: Run) -> Imputation:
     mixture = posterior.mixture(layout)
     contrasts = np.column_stack([mixture.centres[:, layout.beta], -np.ones(len(mixture.weights))])
     sigma2 = np.exp(mixture.centres[:, layout.log_sigma2])
-    for t, shares in gauss_rule(mixture.centres[:, layout.t], mixture.weights):
+    nodes = list(gauss_rule(mixture.centres[:, layout.t], mixture.weights))
+    diagonals = InverseDiagonals(outcome.gaps, outcome.n_missing, len(nodes), run)
+    for t, shares in nodes:
         run.tick()
         lam = to_lambda(t)
         weights = mixture.weights * shares**2
         weight = weights.sum()
         with outcome.gaps.precision.factorised(lam) as factor:
-            conditional += (
-                weights @ sigma2 * _inverse_diagonal(outcome, lam, factor, weight, run.rng)
-            )
+            conditional += weights @ sigma2 * diagonals(lam, None, factor, weight)
             loadings = outcome.regression(lam, factor)[1]
         centre = (mixture.weights * shares) @ contrasts / weight
         spread = (contrasts - centre).T * weights @ (contrasts - centre)
@@ -117,27 +76,3 @@ def gauss_rule(t: Array, weights: Array) -> Iterator[tuple[float, Array]]:
     for place, node in enumerate(nodes):
         others = np.delete(nodes, place)
         yield float(node), ((t[:, None] - others) / (node - others)).prod(axis=1)
-
-
-def _inverse_diagonal(
-    outcome: Outcome, lam: float, factor: Factor, share: float, rng: np.random.Generator
-) -> Array:
-    """Estimate the diagonal of inverse(M_uu), with this node's share of the effort."""
-    tally, diagonal = Tally(outcome.n_missing), outcome.gaps.precision.diagonal(lam)
-
-    def estimate(rows: slice, own_rng: np.random.Generator) -> Array:
-        # Random signs have the covariance of normal errors, with less noise in their squares.
-        signs = own_rng.integers(0, 2, (rows.stop - rows.start, outcome.n), dtype=bool) - 0.5
-        shock = outcome.gaps.gather(lam, signs)
-        shock *= 2
-        return conditional_variance(factor.solve(shock), shock, diagonal)
-
-    def draw(count: int) -> None:
-        # The solve dominates here, so even very long vectors share it several at a time.
-        for estimates in map_batches(estimate, batches(count, min(outcome.n, 500_000)), rng):
-            tally.add(estimates)
-
-    draw(FIRST_DRAWS)
-    if (more := int(share * tally.needed()) - tally.count) > 0:
-        draw(more)
-    return tally.mean

@@ -6,16 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._types import Array
-from ..linalg._precision import Factor
-from ..linalg._rows import batches
-from ..linalg._threads import map_batches
 from ..model._links import to_lambda
 from ..model._model import Model
-from ..model._noise import Noise
-from ..samplers._joint_draw import conditional_variance
 from ._fit import Imputation, Run
-from ._imputation import FIRST_DRAWS, Tally, gauss_rule
+from ._imputation import gauss_rule
 from ._posterior import Posterior, mixture_quantiles
+from ._variances import InverseDiagonals
 
 # The level changes z about as much as a third of the same change in t does.
 LEVEL_SCALE = 3.0
@@ -55,14 +51,14 @@ def smooth(model: Model, posterior: Posterior, run: Run) -> Imputation:
     contrasts = np.column_stack([thetas[:, layout.beta], -np.ones(len(thetas))])
     sigma2, level = np.exp(thetas[:, layout.log_sigma2]), noise.level(thetas[:, layout.log_kappa])
     nugget = sigma2 * np.exp(thetas[:, layout.log_kappa])
-    for t, node_level, weights, signed in _product_rule(
-        thetas[:, layout.t], level, mixture.weights
-    ):
+    nodes = list(_product_rule(thetas[:, layout.t], level, mixture.weights))
+    diagonals = InverseDiagonals(noise.units, outcome.n_missing, len(nodes), run)
+    for t, node_level, weights, signed in nodes:
         run.tick()
         lam, log_kappa, share = to_lambda(t), noise.log_kappa(node_level), weights.sum()
         weights, diagonal = weights / share, noise.weights(log_kappa)
         with noise.units.precision.factorised(lam, diagonal) as factor:
-            variance = _inverse_diagonal(noise, lam, diagonal, factor, share, run.rng)
+            variance = diagonals(lam, diagonal, factor, share)
             loadings = noise.regression(lam, factor)[1]
         centre = signed @ contrasts
         spread = (contrasts - centre).T * weights @ (contrasts - centre)
@@ -100,24 +96,3 @@ def _product_rule(
         for t_node, t_shares in gauss_rule(t + slope * (node - level), near / near.sum()):
             signed = weights * shares * t_shares
             yield t_node, node, near * t_shares**2, signed / signed.sum()
-
-
-def _inverse_diagonal(
-    noise: Noise, lam: float, weights: Array, factor: Factor, share: float, rng: np.random.Generator
-) -> Array:
-    """Estimate the diagonal of inverse(M + D), with this node's share of the effort."""
-    units, roots = noise.units, np.sqrt(weights)
-    tally, diagonal = Tally(units.size), units.precision.diagonal(lam) + weights
-
-    def estimate(rows: slice, own_rng: np.random.Generator) -> Array:
-        signs = own_rng.integers(0, 2, (2, rows.stop - rows.start, units.size), dtype=bool) - 0.5
-        shock = units.gather(lam, signs[0]) + roots * signs[1]
-        shock *= 2
-        return conditional_variance(factor.solve(shock), shock, diagonal)
-
-    count = FIRST_DRAWS
-    while count > 0:
-        for estimates in map_batches(estimate, batches(count, min(units.size, 500_000)), rng):
-            tally.add(estimates)
-        count = int(share * tally.needed()) - tally.count if tally.count == FIRST_DRAWS else 0
-    return tally.mean

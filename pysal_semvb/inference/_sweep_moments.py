@@ -9,9 +9,9 @@ from ..model._model import Model
 from ..samplers._gibbs import GibbsChains, Sweep
 from ..samplers._noisy_gibbs import NoisyChains, NoisySweep
 from ._fit import Imputation, Run
-from ._imputation import Tally
 from ._posterior import Posterior
 from ._tails import Tails
+from ._variances import Tally
 
 # Sweeps for a fresh chain to forget its start: a few, and more for each unit of memory.
 BURN_IN, BURN_IN_PER_MEMORY = 4, 10
@@ -30,10 +30,13 @@ def new_chains(model: Model, start: Array, count: int, reflections: int = 0) -> 
 class SweepMoments:
     """Gathers the conditional distributions that Gibbs sweeps leave behind."""
 
-    def __init__(self, chains: AnyChains, level: float) -> None:
+    def __init__(self, chains: AnyChains, run: Run) -> None:
         self._chains, self._anchor = chains, chains.centre()
-        self._shift, self._tally = np.zeros(len(self._anchor)), Tally(len(self._anchor))
-        self._level, self._wants_tails = level, False
+        self._shift, self._tally = (
+            np.zeros(len(self._anchor)),
+            Tally(len(self._anchor), chains.states.shape[1]),
+        )
+        self._run, self._wants_tails = run, False
         self._tails: Tails | None = None
 
     def add(self, sweep: Sweep | NoisySweep, thetas: Array) -> None:
@@ -46,7 +49,7 @@ class SweepMoments:
         # Chains differ in theta, so all or none of a sweep must count.
         if sweep.chains.start == 0:
             if self._tails is None and self._chains.skews(thetas, self._tally.mean):
-                self._tails = Tails(len(thetas), self._level)
+                self._tails = Tails(len(thetas), self._run.level)
             self._wants_tails = not self._has_tails(thetas)
         if self._tails is not None and self._wants_tails:
             self._tails.add(sweep.alone())
@@ -61,16 +64,18 @@ class SweepMoments:
 
     def _has_tails(self, thetas: Array) -> bool:
         tails = self._tails
-        return tails is None or tails.count >= tails.needed(self._worth(thetas))
+        return tails is None or tails.count >= tails.needed(self._run.sd_error, self._worth(thetas))
 
     def _has_enough(self, thetas: Array) -> bool:
         tally = self._tally
-        enough = tally.count and tally.count >= tally.needed(self._worth(thetas))
+        enough = tally.count and tally.count >= tally.needed(
+            self._run.sd_error, self._worth(thetas)
+        )
         return bool(enough and self._has_tails(thetas))
 
-    def complete(self, posterior: Posterior, thetas: Array, run: Run) -> Imputation:
+    def complete(self, posterior: Posterior, thetas: Array) -> Imputation:
         """Sweep the chains at `thetas` until the imputations are accurate, and return them."""
-        chains = self._chains
+        chains, run = self._chains, self._run
         while not self._has_enough(thetas):
             run.tick()
             for sweep in chains.sweep_at(thetas, run.rng):
@@ -107,7 +112,7 @@ class GibbsCompleter:
     def impute(self, model: Model, posterior: Posterior, thetas: Array, run: Run) -> Imputation:
         """Return the imputations under another posterior, which `thetas` represent."""
         chains = self.chains_at(model, thetas, run.rng)
-        return SweepMoments(chains, run.level).complete(posterior, thetas, run)
+        return SweepMoments(chains, run).complete(posterior, thetas)
 
     def draw(self, model: Model, size: int, rng: np.random.Generator) -> Array:
         return self.chains_at(model, self.posterior.draw(size, rng), rng).states

@@ -10,9 +10,10 @@ from scipy.special import ndtr, ndtri
 
 from .._types import Array
 from ..samplers._truncated import TruncatedNormal
-from ._imputation import FIRST_DRAWS, draws_to_take
+from ._variances import FIRST_DRAWS, draws_to_take
 
 # Root-mean-square Monte Carlo error allowed in an end, on the probit scale: in sd, if normal.
+# It shrinks with the error that the user allows in an sd.
 END_ERROR = 0.07
 # Probits from the guessed end. The guess is off by about 0.3 where a unit is in a large hole.
 KNOTS = np.array([-0.6, 0.0, 0.6])
@@ -52,14 +53,16 @@ class Tails:
             self._knots = self._guess.quantile(ndtr(self._probits[:, None] + KNOTS)[..., None])
             self._sums, self._squares = np.zeros(self._knots.shape), np.zeros((2, len(mean)))
 
-    def needed(self, worth: float) -> float:
-        """Return how many draws would meet `END_ERROR`, if each is `worth` independent ones."""
+    def needed(self, sd_error: float, worth: float) -> float:
+        """Return how many draws are enough, if each is `worth` independent ones."""
         if self.count < FIRST_DRAWS:
             return FIRST_DRAWS
         middle = self._sums[:, len(KNOTS) // 2] / self.count
         variance = np.mean(self._squares / self.count - middle**2)
         density = np.exp(-(self._probits[0] ** 2) / 2) / np.sqrt(2 * np.pi)
-        return draws_to_take(variance / (density * END_ERROR) ** 2, worth, middle.shape[1])
+        return draws_to_take(
+            variance / (density * END_ERROR) ** 2, worth, middle.shape[1], sd_error
+        )
 
     def ends(self) -> Array:
         """Return the lower ends in one row, and the upper in another."""

@@ -2,14 +2,17 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from .._types import Array
+from ._banded import Band
 from ._cholesky import Cholesky, analyse, factorise
 
+# Values of lambda that agree to this many decimals differ by rounding alone.
 LAMBDA_DIGITS = 13
 
 
@@ -84,6 +87,15 @@ class Precision:
     def diagonal(self, lam: float | Array) -> Array:
         """Return the diagonal without `extra`; a column of lambdas gives a row for each."""
         return 1 + lam**2 * self._quadratic[self._on_diagonal]
+
+    @cached_property
+    def band(self) -> Band:
+        """The pattern as a band, which says what an exact `inverse_diagonal` costs."""
+        return Band(self.pattern)
+
+    def inverse_diagonal(self, lam: float, extra: Array | None = None) -> Array:
+        """Return the diagonal of one matrix's inverse."""
+        return self.band.inverse_diagonal(self._values(lam, lam**2, extra))
 
     def log_determinant(
         self, lam: float, extra: Array | None = None, *, square: float | None = None

@@ -149,3 +149,12 @@ def test_independent_sets_hold_each_node_once_and_no_link(density):
     assert sorted(np.concatenate(sets)) == list(range(60))
     assert not any(np.triu(links[np.ix_(nodes, nodes)], 1).any() for nodes in sets)
     assert len(sets) <= 1 + links.sum(axis=1).max()
+
+
+@pytest.mark.parametrize("size", [1, 30, 260, 400])
+def test_the_inverse_diagonal_is_the_dense_one(size):
+    w, extra = cases.nearest(400), np.arange(size) % 3.0
+    columns = (np.eye(400) - 0.95 * w)[:, :size]
+    precision = Precision(*precision_terms(sparse.csr_array(w), size))
+    expected = np.linalg.inv(columns.T @ columns + np.diag(extra)).diagonal()
+    np.testing.assert_allclose(precision.inverse_diagonal(0.95, extra), expected, rtol=1e-9)

@@ -27,14 +27,14 @@ class ChainScore:
 
     def __init__(self, density: JointDensity, chains: AnyChains, run: Run, track: bool) -> None:
         self._density, self._model, self.chains, self._run = density, density.model, chains, run
-        self._track, self.moments = track, SweepMoments(chains, run.level)
+        self._track, self.moments = track, SweepMoments(chains, run)
 
     @property
     def reflections(self) -> int:
         return self.chains.reflections
 
     def restart(self) -> None:
-        self.moments = SweepMoments(self.chains, self._run.level)
+        self.moments = SweepMoments(self.chains, self._run)
 
     def settle(self, thetas: Array) -> None:
         for _ in range(SETTLING_SWEEPS):

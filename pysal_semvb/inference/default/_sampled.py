@@ -110,7 +110,7 @@ def _attempt(
 
 def _finish_gaussian(sampling: Sampling, ascent: Ascent, score: ChainScore, scores: Array) -> Fit:
     model, best = sampling.model, ascent.best
-    fit = Fit(best, score.moments.complete(best, best.place(scores), sampling.run), ascent.path)
+    fit = Fit(best, score.moments.complete(best, best.place(scores)), ascent.path)
     fit.judge(ascent.converged, ascent.error, or_use_hmc(model))
     if np.isfinite(ascent.curvedness):
         fit.diagnostics["non_normality"] = ascent.curvedness
