@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-lowest lint docs notebooks install-check benchmark calibration \
+.PHONY: demo test test-lowest lint docs notebooks install-check benchmark hard-cases calibration \
 	selection-study nugget-study checks-study chained-study reproduce
 
 demo: $(VENV)/.with-cholmod
@@ -39,6 +39,9 @@ install-check: $(VENV)/.with-dev
 # Add ARGS=--million for the largest maps.
 benchmark: $(VENV)/.with-test
 	$(BIN)/python benchmarks/speed.py $(ARGS)
+
+hard-cases: $(VENV)/.with-test
+	$(BIN)/python benchmarks/hard.py $(ARGS)
 
 calibration: $(VENV)/.with-test
 	$(BIN)/python benchmarks/calibration.py $(ARGS)

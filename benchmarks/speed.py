@@ -47,6 +47,7 @@ TOP_CODED = {
 }
 # Designs in which psi_y is weakly identified, so that the default traces its posterior.
 WEAK = {f"psi_y = {each}": {"beta": [1, 1, 0.1], "lam": 0.3, "psi_y": each} for each in (0, 1.5)}
+STRONG = {"beta": [1, 1, 0.5], "psi_y": 1.5}
 NUGGET_CASES = [
     ("election", 3107, "random", 0.75),
     *((kind, 10**5, "random", share) for kind in ("rook", "knn") for share in (0.25, 0.75)),
@@ -135,24 +136,14 @@ def against_error(*case):
     return (f"{ratio:.2f}" for ratio in np.divide(*np.median(runs, axis=0)))
 
 
-def against_nuts(kind, n):
-    data, w = load(kind, n, "MNAR", 0.75)
-    own = time_default(data, w, "MNAR", 7)[0]
-    sizes = []
-
-    def sample(seed):
-        sizes.append(fit(data, w, "MNAR", method="hmc", tol=0.05, seed=seed).diagnostics["ess"])
-
-    seconds = np.array([timed(lambda _, seed=seed: sample(seed), 1)[0] for seed in range(3)])
-    # NUTS stops only between rounds, so it is credited for whatever it drew beyond 400.
-    peer, per_400 = np.median(seconds), np.median(seconds * 400 / sizes)
-    return (
-        f"{own:.3g}",
-        f"{peer:.3g}",
-        f"{np.median(sizes):.0f}",
-        f"{peer / own:.0f}",
-        f"{per_400 / own:.0f}",
-    )
+def against_nuts(kind, n, strong=False):
+    data, w = simulated(kind, n, "MNAR", 0.5, **STRONG) if strong else load(kind, n, "MNAR", 0.75)
+    own = time_default(data, w, "MNAR", 5)[0]
+    seconds, model = timed(lambda _: fit(data, w, "MNAR", method="hmc", tol=0.05, seed=0), 1)
+    # The default fit that starts NUTS is left out. It stops only between rounds, so it is also
+    # credited for whatever it drew beyond 400.
+    peer, ess = seconds - own, model.diagnostics["ess"]
+    return f"{own:.3g}", f"{peer:.3g}", ess, f"{peer / own:.0f}", f"{peer * 400 / ess / own:.0f}"
 
 
 def against_election(*case):
@@ -247,11 +238,23 @@ def main():
             row(*case, *against_spreg(*case))
     if "nuts" in parts:
         title = "MNAR beside NUTS, run until its smallest ESS is at least 400"
-        header(title, "Data", "n", "Default, s", "NUTS, s", "ESS", "Times faster", "Per 400 ESS")
+        header(
+            title,
+            "Selection",
+            "Data",
+            "n",
+            "Default, s",
+            "NUTS, s",
+            "ESS",
+            "Times faster",
+            "Per 400 ESS",
+        )
         for case in peers:
-            row(*case, *against_nuts(*case))
+            row("weak", *case, *against_nuts(*case))
+        for case in product(("rook", "knn"), (2500, 10**4)):
+            row("strong", *case, *against_nuts(*case, strong=True))
     if "scaling" in parts:
-        scaling([(10**power, missing) for power in (3, 4, 5) for missing in (0.25, 0.75, "hole")])
+        scaling([(10**3, 0.75), (10**4, 0.75), *((10**5, each) for each in (0.25, 0.75))])
     if "bounds" in parts:
         header("Top codes beside the election", "Gaps", "Fit, s", "Election MNAR, s", "Ratio")
         for gaps in TOP_CODED:

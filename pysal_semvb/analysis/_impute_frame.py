@@ -45,7 +45,8 @@ def impute_frame(
     ----------
     data : pandas.DataFrame or geopandas.GeoDataFrame
         A row for every unit. Complete columns help to predict the others: numbers, and categories
-        or words with at least ten rows to a level on average. A polars or Arrow table is read too.
+        or words with up to 100 levels, of ten rows or more on average. A polars or Arrow table is
+        read too.
     w : libpysal W, WSP or Graph, or a sparse or dense matrix
         Spatial weights for all the units.
     size : int, default 20

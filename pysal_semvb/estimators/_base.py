@@ -20,6 +20,7 @@ from ..inputs._messages import check_count
 from ..inputs._new_units import NewUnits, with_new_units
 from ..inputs._omission import omits
 from ..inputs._problem import ProcessKind
+from ..inputs._size import MAX_FACTOR_GB
 from ..linalg._threads import single_threaded_blas
 from ..model._priors import Priors
 from ..report._summary import Report, render
@@ -212,7 +213,10 @@ class FittedModel(MapPlots):
         caller = sys._getframe(1)
         context = {**caller.f_globals, **caller.f_locals}
         omit = omits(options.get("missing_x", "raise"), cls._process)
-        source = FormulaData(data, options.pop("missing_values", None), context, omit=omit)
+        limit = options.get("max_factor_gb", MAX_FACTOR_GB)
+        source = FormulaData(
+            data, options.pop("missing_values", None), context, omit=omit, max_gb=limit
+        )
         y, x = source.outcome(formula)
         options["bounds"] = source.bounds(options.get("bounds"))
         kept = source.keep(options.get("nugget"), options.get("regimes"))

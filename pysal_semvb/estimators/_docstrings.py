@@ -77,7 +77,7 @@ n_threads : int, optional
     Most threads to use. By default the cores that the process may use, or its share of them in
     one of joblib's workers. The results do not depend on it.
 max_factor_gb : float, default 4
-    Weights whose factorisation is predicted to need more gigabytes than this are refused.""",
+    Weights, or covariates, that are predicted to need more gigabytes than this are refused.""",
     "tuning": """priors : Priors, optional
     Priors in the data's units. The defaults are weak, and follow those units.
 tol : float, optional

@@ -10,6 +10,7 @@ from ..inference._fit import Fit, Run, Tuning
 from ..inference._imputation import centred_on
 from ..inference._prediction import carry, impute_under
 from ..inference._selection_checks import check_selection
+from ..inputs._covariate_count import check_fit_memory
 from ..inputs._estimability import check_estimable
 from ..inputs._mechanism import with_mechanism
 from ..inputs._messages import listing
@@ -30,6 +31,7 @@ class Recipe:
     settings: Settings
 
     def __post_init__(self) -> None:
+        check_fit_memory(self.problem)
         process = self.problem.process
         if process != ERROR and self.settings.method not in FOR_ANY_PROCESS:
             others = [name for name in METHODS[self.settings.family] if name in FOR_ANY_PROCESS]

@@ -1,14 +1,17 @@
 """The exact posterior under MAR: a grid over lambda and sigma², with beta Gaussian given both."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from functools import partial
 
 import numpy as np
+from scipy.linalg import lapack
 
 from .._types import Array
+from ..linalg._rows import batches
 from ..model._layout import Layout
 from ..model._links import to_lambda
-from ..model._marginal import DROP, MarginalLikelihood
+from ..model._marginal import DROP, FEWEST_CELLS, MarginalLikelihood
 from ..model._model import Model
 from ..model._parameters import Parameters
 from ._posterior import Mixture, mixture_quantiles
@@ -20,8 +23,14 @@ CELLS = 48
 FILLED_SHARE, MAX_ZOOMS = 0.7, 12
 # The first grid reaches this many sd beyond the possible centres, but never where exp overflows.
 FIRST_REACH, LOG_SIGMA2_LIMIT = 7, 200
+# Cells are cut a little finer than they seem to need, since the peak lies within one of them.
+SPARE_RESOLUTION = 1.05
 # A Gaussian this wide, in cells, stands for a cell: narrower would leave ripples between them.
 KERNEL_SD = 0.36
+# From here on, work that grows with the cube of their number is what a fit spends its time on.
+MANY_COEFFICIENTS = 50
+# Priors are idle if together they move the coefficients by less than the root of this, in sd.
+IDLE_PRIORS = 4e-4
 
 
 @dataclass(frozen=True)
@@ -38,6 +47,16 @@ class Slices:
     v_mean: Array
     v_variance: Array
 
+    @classmethod
+    def joined(cls, parts: list["Slices"]) -> "Slices":
+        """Return the slices of all the parts, in order."""
+        return cls(
+            *(
+                np.concatenate([getattr(each, field.name) for each in parts])
+                for field in fields(cls)
+            )
+        )
+
     @property
     def log_marginal(self) -> Array:
         """The log density of t, up to a constant."""
@@ -52,8 +71,13 @@ class Slices:
             log_sigma2=self.log_sigma2,
             **others,
         )
-        within, spread = np.zeros((layout.size, layout.size)), mass[:, None] @ self.v_variance
-        within[layout.beta, layout.beta] = (self.basis * spread @ self.basis.mT).sum(axis=0)
+        within, spread = (
+            np.zeros((layout.size, layout.size)),
+            np.sqrt(mass[:, None] @ self.v_variance),
+        )
+        for cells in batches(len(mass), self.basis[0].size, FEWEST_CELLS):
+            roots = np.hstack(self.basis[cells] * spread[cells])
+            within[layout.beta, layout.beta] += roots @ roots.T
         return Mixture(mass.ravel(), centres.reshape(-1, layout.size), within)
 
 
@@ -64,22 +88,30 @@ def slice_posterior(
     root: Array,
     log_kappa: Array | None = None,
     cells: int = CELLS,
+    *,
+    in_full: bool = False,
 ) -> Slices:
     """Integrate beta out in closed form, and find where log sigma² has mass, for each t.
 
     docs/mathematics.md derives each step. `root` is G's Cholesky factor, with y's row last.
-    With a nugget, each t has a `log_kappa` too.
+    With a nugget, each t has a `log_kappa` too. Unless `in_full`, the priors of many coefficients
+    that are far wider than their posteriors count only through their heights at the estimates.
     """
     layout, prior, count = model.layout, model.prior.scores, model.outcome.n_observed
-    freedom = count - model.outcome.k
-    # In the coordinates v, the data's precision is I / sigma² and the prior's is diag(pull²).
-    inverse = np.linalg.inv(root[:, :-1, :-1]).mT
-    left, pull, right = np.linalg.svd(prior.matrix[layout.beta, layout.beta] @ inverse)
-    estimate = (right @ root[:, -1, :-1, None])[..., 0]
+    freedom, squares = count - model.outcome.k, root[:, -1, -1] ** 2
     at = layout.join(t=t) if log_kappa is None else layout.join(t=t, log_kappa=log_kappa)
-    scores = model.prior.scores_at(at)
-    conflict = pull * estimate + (scores[:, None, layout.beta] @ left)[:, 0]
-    squares = root[:, -1, -1] ** 2
+    scores, inverse = model.prior.scores_at(at), _inverses(root[:, :-1, :-1]).mT
+    rows = prior.matrix[layout.beta, layout.beta] @ inverse
+    misses = scores[:, layout.beta] + (rows @ root[:, -1, :-1, None])[..., 0]
+    influence = np.vecdot(rows, rows) * (1 + misses**2)
+    idle = (influence * squares[:, None] / freedom).max(axis=0) < IDLE_PRIORS / (
+        4 * model.outcome.k
+    )
+    idle &= model.outcome.k > MANY_COEFFICIENTS and not in_full
+    # In the coordinates v, the data's precision is I / sigma² and the prior's is diag(pull²).
+    left, pull, right = np.linalg.svd(rows[:, ~idle])
+    estimate = (right @ root[:, -1, :-1, None])[..., 0]
+    conflict = (misses[:, None, ~idle] @ left)[:, 0]
     # The priors of the variances are normal in log sigma², and combine into one.
     rates = prior.matrix[:, layout.log_sigma2]
     weight = float(np.linalg.norm(rates))
@@ -101,15 +133,28 @@ def slice_posterior(
     low = np.minimum(np.log(squares / count), -shift / weight) - margin
     high = np.maximum(np.log(worst / freedom), -shift / weight) + margin
     grid, step, deviance = _zoom(deviance_at, low, high, cells)
+    typical = np.exp(grid[range(len(t)), deviance.argmin(axis=1)])
+    if (influence[:, idle].sum(axis=1) * typical).max() > IDLE_PRIORS:
+        return slice_posterior(model, t, determinant, root, log_kappa, cells, in_full=True)
 
     # The deviance holds the priors of beta and of the variances, so they are taken out here.
     level = determinant + model.prior.evaluate(at)[0]
     level += (shift**2 + (scores[:, layout.beta] ** 2).sum(axis=1)) / 2
+    level -= (misses[:, idle] ** 2).sum(axis=1) / 2
     level -= np.log(np.diagonal(root, axis1=1, axis2=2)[:, :-1]).sum(axis=1)
-    variance = np.exp(grid)[..., None] / inflation_at(grid)
-    mean = estimate[:, None] - variance * (pull * conflict)[:, None]
+    variance, held = np.exp(grid)[..., None] * np.ones(len(idle)), slice(pull.shape[1])
+    variance[..., held] /= inflation_at(grid)
+    mean = np.repeat(estimate[:, None], cells, axis=1)
+    mean[..., held] -= variance[..., held] * (pull * conflict)[:, None]
     log_mass = level[:, None] - deviance / 2 + np.log(step)
     return Slices(t, grid, log_mass, inverse @ right.mT, mean, variance)
+
+
+def _inverses(roots: Array) -> Array:
+    """Invert a stack of lower-triangular matrices."""
+    if roots.shape[-1] <= MANY_COEFFICIENTS:
+        return np.asarray(np.linalg.inv(roots))
+    return np.array([lapack.dtrtri(root.T)[0].T for root in roots])
 
 
 def _zoom(
@@ -138,15 +183,16 @@ class Quadrature:
         self.width = (likelihood.table.high - likelihood.table.low) / CELLS
         t = likelihood.table.low + self.width * (np.arange(CELLS) + 0.5)
         while True:
-            self.slices = slice_posterior(model, t, *likelihood.terms(t))
+            self.slices = Slices.joined(likelihood.in_pieces(partial(slice_posterior, model), t))
             mass = np.exp(self.slices.log_mass - self.slices.log_mass.max())
             self.mass = mass / mass.sum()
             marginal = self.mass.sum(axis=1)
             if marginal.max() <= resolution:
                 break
-            self.width /= 3
-            kept = np.convolve(marginal, np.ones(3), "same") > 1e-9
-            t = (t[kept, None] + self.width * np.arange(-1, 2)).ravel()
+            pieces = int(np.ceil(SPARE_RESOLUTION * marginal.max() / resolution))
+            kept, self.width = np.convolve(marginal, np.ones(3), "same") > 1e-9, self.width / pieces
+            t = (t[kept, None] + self.width * (np.arange(pieces) - (pieces - 1) / 2)).ravel()
+        self._mixture = self.slices.mixture(model.layout, self.mass)
 
     def draw(self, size: int, rng: np.random.Generator) -> Array:
         slices = self.slices
@@ -164,7 +210,7 @@ class Quadrature:
         )
 
     def mixture(self, layout: Layout) -> Mixture:
-        return self.slices.mixture(layout, self.mass)
+        return self._mixture
 
     def quantiles(self, parameters: Parameters, levels: Array) -> Array:
         layout, slices, linear = parameters.layout, self.slices, parameters.linear
@@ -184,11 +230,17 @@ class Quadrature:
         log_sigma2 = np.interp(levels, below, places)
 
         # Beta varies so smoothly with sigma² that every third cell integrates it.
-        basis, mass = linear.matrix[layout.beta, layout.beta] @ slices.basis, self.mass[:, ::3]
+        mass, means, variances = self.mass[:, ::3], [], []
+        for cells in batches(len(mass), slices.basis[0].size, FEWEST_CELLS):
+            basis = linear.matrix[layout.beta, layout.beta] @ slices.basis[cells]
+            means.append(slices.v_mean[cells, ::3] @ basis.mT)
+            variances.append(slices.v_variance[cells, ::3] @ (basis**2).mT)
         kept = mass > 1e-6 * mass.max()
         sheared = to_lambda(slices.t)[:, None, None] * parameters.shear[layout.beta]
         across = KERNEL_SD * self.width * parameters.shear_slope(slices.t)[:, None, layout.beta]
-        means = (slices.v_mean[:, ::3] @ basis.mT + sheared)[kept]
-        sds = np.sqrt((slices.v_variance[:, ::3] @ (basis**2).mT + across**2)[kept])
-        beta = mixture_quantiles(mass[kept] / mass[kept].sum(), means, sds, levels)
+        normals = (
+            (np.vstack(means) + sheared)[kept],
+            np.sqrt((np.vstack(variances) + across**2)[kept]),
+        )
+        beta = mixture_quantiles(mass[kept] / mass[kept].sum(), *normals, levels)
         return layout.join(beta=beta, t=t, log_sigma2=log_sigma2) + linear.shift

@@ -12,7 +12,8 @@ from ..model._model import Model
 from ._fit import Fit
 from ._logistic import instrumented_z
 
-DRAWS = 20_000
+# Draws of theta: this many values in all, within limits.
+AFFORDABLE_VALUES, FEWEST_DRAWS, MOST_DRAWS = 1e6, 3000, 20_000
 # From here on, a response half an sd higher has over seven times the odds of being missing.
 THRESHOLD_LIKE = 4.0
 # Selection this strong moves the gaps' mean by most of an sd. Either sign is in play if each has
@@ -34,7 +35,8 @@ def check_selection(model: Model, fit: Fit) -> None:
     """Add what is so of an estimated psi_y to the fit's notes or warnings."""
     if model.layout.psi_y is None:
         return
-    thetas = fit.posterior.draw(DRAWS, np.random.default_rng(0))
+    count = int(np.clip(AFFORDABLE_VALUES / model.layout.size, FEWEST_DRAWS, MOST_DRAWS))
+    thetas = fit.posterior.draw(count, np.random.default_rng(0))
     values = thetas[:, model.layout.psi_y]
     (low, high), negative = np.quantile(values, ENDS), np.mean(values < 0)
     side = "negative" if negative >= 0.5 else "positive"

@@ -17,6 +17,7 @@ from ._columns import (
     read_response,
     sentinel_warnings,
 )
+from ._covariate_count import check_coefficient_count
 from ._covariates import categories_of, codes_of, describe_sources, named_columns, read_covariates
 from ._design import build_design, choose_lags, distinct_names, spatial_lags
 from ._estimability import check_estimable
@@ -76,6 +77,8 @@ def build_problem(
     given = {key: data for key, data in given.items() if data is not None or key == "y"}
     frames = {key: as_frame(data, key) for key, data in given.items()}
     _check_shapes(frames, len(ids))
+    for key in frames.keys() & {"x", "x_miss"}:
+        check_coefficient_count(1 + frames[key].shape[1], len(ids), key, max_factor_gb)
 
     labelled = [key for key, data in given.items() if isinstance(data, pd.Series | pd.DataFrame)]
     if formula is not None and not formula.has_index:
@@ -109,7 +112,7 @@ def build_problem(
         for each in (sources, selecting)
     )
     source_names = [name for name, _ in sources]
-    columns = read_covariates(sources, notes, found)
+    columns = read_covariates(sources, notes, found, max_factor_gb)
     categories = categories_of([*sources, *(formula.categories.items() if formula else ())])
     known = {name_y, *source_names, *(label for frame in frames.values() for label in frame)}
 
@@ -121,13 +124,16 @@ def build_problem(
         )
     lags = choose_lags(columns, source_names, slx_lags, slx_vars)
     noise = ("nugget",) if "nugget" in frames or arguments.nugget else ()
+    n_regimes = 1 if split is None else split.nunique()
+    count = n_regimes * (1 + len(columns) + len(lags.covariates) * lags.orders)
+    check_coefficient_count(count, len(ids), "x, with its lags and regimes,", max_factor_gb)
     design = build_design(columns + spatial_lags(columns, lags, weights.matrix), omitted, split)
     taken = (*RESERVED, spatial, arguments.process.label(name_y), *noise)
     design = replace(design, names=distinct_names(design.names, taken, notes), lags=lags)
     selected = None
     if selection is not None and "x_miss" in frames:
         known.update(name for name, _ in selecting)
-        selected = read_covariates(selecting, notes, found)
+        selected = read_covariates(selecting, notes, found, max_factor_gb)
     elif selection is not None:
         selected = select_columns(columns, source_names, frames.get("x"), selection)
     if isinstance(missing_values, Mapping) and not known.issuperset(missing_values):

@@ -13,6 +13,7 @@ from ._columns import (
     read_covariate,
     sentinel_warnings,
 )
+from ._covariate_count import check_coefficient_count
 from ._design import drop_constants
 from ._foreign import is_foreign_table
 from ._problem import Grouping, Source
@@ -56,13 +57,16 @@ def given_names(names: Any, fallback: list[Any], key: str) -> list[str]:
 
 
 def read_covariates(
-    sources: list[tuple[str, pd.Series]], notes: list[str], found: list[SemvbWarning]
+    sources: list[tuple[str, pd.Series]], notes: list[str], found: list[SemvbWarning], max_gb: float
 ) -> list[Column]:
     """Return the numeric columns that vary. Notes and warnings are added to the two lists."""
-    columns = []
-    for source, (name, series) in enumerate(sources):
+    columns, count = [], 1 + len(sources)
+    for name, series in sources:
         if isinstance(series.dtype, pd.CategoricalDtype):
             check_level_count(series, name)
+            count += len(series.cat.categories) - 2
+            check_coefficient_count(count, len(series), f"The design, with {name!r},", max_gb)
+    for source, (name, series) in enumerate(sources):
         columns += read_covariate(series, name, source)
     for column in columns:
         found += sentinel_warnings(column.values, column.name)

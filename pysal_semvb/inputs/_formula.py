@@ -23,9 +23,10 @@ from ._expression import Expression
 from ._foreign import is_foreign, is_foreign_table
 from ._kept_formula import KeptColumn, KeptFormula, Scope
 from ._left_side import transformed_response
-from ._messages import listing
+from ._messages import check_between, listing
 from ._omission import find_gaps
 from ._right_side import right_side
+from ._size import MAX_FACTOR_GB
 from ._syntax import CONSTANT_TERM, Factor, Terms, Unreadable, backtick_hint, misread_names, parse
 from ._terms import model_matrix
 
@@ -52,6 +53,7 @@ class FormulaData:
         context: Mapping[str, Any],
         *,
         omit: bool = False,
+        max_gb: float = MAX_FACTOR_GB,
     ) -> None:
         self._has_index = isinstance(data, pd.DataFrame)
         if is_foreign_table(data):
@@ -66,6 +68,7 @@ class FormulaData:
             if unknown:
                 raise ValueError(f"missing_values names {listing(unknown)}, which data lacks.")
         self._data, self._missing_values, self._omit = data, missing_values, omit
+        self._max_gb = check_between("max_factor_gb", max_gb, 0)
         self._labels = {str(label): label for label in data}
         # A column from outside the frame would escape the checks on gaps and on row order.
         self._context = {
@@ -256,7 +259,7 @@ class FormulaData:
                 frame = frame.set_axis(raw.index[rows])
             return own.evaluate(frame, self._context)
 
-        return right_side(terms, known, evaluate, self._data.index)
+        return right_side(terms, known, evaluate, self._data.index, self._max_gb)
 
 
 def _is_column(value: Any, n: int) -> bool:

@@ -115,7 +115,8 @@ class NewFormulaData:
         columns = {name: kept[name].followed_by(named_column(self._frame, name)) for name in names}
         index = pd.Index([*problem.index, *self._frame.index], tupleize_cols=False)
         data = pd.DataFrame(columns, pd.RangeIndex(len(index))).set_axis(index)
-        return FormulaData(data, None, self._formula.scope.values(), omit=True)
+        limit = problem.origin.max_factor_gb
+        return FormulaData(data, None, self._formula.scope.values(), omit=True, max_gb=limit)
 
     def covariates(self) -> pd.DataFrame:
         """Return the formula's columns for the new units."""

@@ -1,12 +1,14 @@
 """Evaluates a formula's covariates, each factor on the rows in which its columns are known."""
 
 from collections.abc import Callable, Mapping
+from math import prod
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._types import Array
+from ._covariate_count import check_coefficient_count
 from ._messages import listing
 from ._omission import without_idle_levels
 from ._syntax import Factor, Terms
@@ -18,6 +20,7 @@ def right_side(
     known: Mapping[Factor, Array],
     evaluate: Callable[[Factor], Any],
     index: pd.Index,
+    max_gb: float,
 ) -> tuple[pd.DataFrame, dict[str, pd.Series]]:
     """Return the design without its constant, and each categorical factor in it.
 
@@ -37,6 +40,11 @@ def right_side(
             # A complete row stands in for the gaps, until their columns have been made.
             stand_in = places[np.argmin(omitted)]
             values[factor] = _taken(values[factor], np.where(gaps[factor], stand_in, places))
+    widths = {
+        factor: _width(value, categories.get(factor.text)) for factor, value in values.items()
+    }
+    count = sum(prod(widths.get(factor, 1) for factor in term) for term in terms)
+    check_coefficient_count(count, len(index), "The formula", max_gb)
     matrix, unknown = model_matrix(terms, values, len(index), gaps)
     for (name, column), expected in zip(matrix.items(), unknown.T, strict=True):
         if (invalid := column.isna().to_numpy() & ~expected).any():
@@ -48,6 +56,14 @@ def right_side(
     return (matrix.mask(unknown) if unknown.any() else matrix).iloc[:, 1:].set_axis(
         index
     ), categories
+
+
+def _width(value: Any, levels: pd.Series | None) -> int:
+    """Return the fewest columns that a factor gives."""
+    inner = getattr(value, "__wrapped__", value)
+    if levels is not None:
+        return len(levels.cat.categories) - 1
+    return len(inner) - 1 if isinstance(inner, dict) else prod(np.shape(inner)[1:])
 
 
 def _taken(value: Any, places: Array) -> Any:

@@ -21,12 +21,14 @@ from ._columns import (
     read_response,
     sentinel_warnings,
 )
+from ._covariate_count import check_coefficient_count
 from ._covariates import is_table
 from ._messages import check_between, listing
 from ._weights import Weights, label_warnings, prepare_weights, read_weights
 
 # Words or categories with fewer rows to a level are names or ids, and predict nothing.
-ROWS_PER_LEVEL = 10
+# On a large map, more levels than this would make every step slow.
+ROWS_PER_LEVEL, MOST_LEVELS = 10, 100
 # A residual sd below this share of a column's own is rounding, perhaps in single precision.
 PERFECT_FIT = 1e-6
 
@@ -92,6 +94,9 @@ def read_table(
             complete += _predictors(column, str(label))
     check_between("max_factor_gb", max_gb, 0)
     weights = prepare_weights(matrix, ids, alignment.rows.get("w"), max_gb)
+    check_coefficient_count(
+        2 * (len(gappy) + len(complete)), len(frame), "data, with its spatial lags,", max_gb
+    )
     table = Table(frame, gappy, np.reshape(complete, (-1, len(frame))), weights, found)
     _check_no_perfect_fit(table)
     return table
@@ -126,7 +131,7 @@ def _predictors(column: pd.Series, name: str) -> list[Array]:
     """Return a complete column as numbers or dummies, if it can predict anything."""
     if column.dtype.kind not in "biuf":
         is_words = pd.api.types.infer_dtype(column) in ("string", "categorical")
-        if not is_words or column.nunique() * ROWS_PER_LEVEL > len(column):
+        if not is_words or column.nunique() > min(len(column) / ROWS_PER_LEVEL, MOST_LEVELS):
             return []
         column = column.astype("category")
     return [each.values for each in read_covariate(column, name, 0) if np.ptp(each.values)]

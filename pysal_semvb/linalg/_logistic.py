@@ -10,6 +10,12 @@ MOST_STEPS = 60
 ENOUGH_GAIN = 1e-7
 
 
+def weighted_gram(x: Array, weights: Array) -> Array:
+    """Return X' diag(weights) X, as a matrix times its own transpose, which takes half the work."""
+    scaled = x * np.sqrt(weights)[:, None]
+    return scaled.T @ scaled
+
+
 def logistic_mode(
     x: Array, offset: Array | float, sign: Array, prior_matrix: Array, prior_shift: Array
 ) -> tuple[Array, Array]:
@@ -27,7 +33,9 @@ def logistic_mode(
     for _ in range(MOST_STEPS):
         miss = expit(-margin)
         gradient = (sign * miss) @ x - (prior_matrix @ psi + prior_shift) @ prior_matrix
-        curvature = x.T * (miss * (1 - miss) * np.abs(sign)) @ x + prior_matrix.T @ prior_matrix
+        curvature = (
+            weighted_gram(x, miss * (1 - miss) * np.abs(sign)) + prior_matrix.T @ prior_matrix
+        )
         step = np.linalg.solve(curvature, gradient)
         if step @ gradient < ENOUGH_GAIN:
             break

@@ -4,7 +4,8 @@ Let Z be the process's filtered [D, Ay], projected off A_u's columns. The likeli
 G = Z'Z and log|A| - log|M_uu| / 2, both smooth in lambda.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from typing import TypeVar
 
 import numpy as np
 
@@ -17,6 +18,9 @@ from ._outcome import Outcome
 
 # A log density of t, given t, the determinant term and G's Cholesky factor.
 Objective = Callable[[Array, Array, Array], Array]
+Result = TypeVar("Result")
+# With many coefficients, G is built for this many values of t at a time.
+FEWEST_CELLS = 8
 # The range ends where the log density has fallen this far: past five sd of a Gaussian.
 DROP = 14.0
 # The first range reaches this many sd from the mode, and an open end grows by this share of it.
@@ -78,10 +82,25 @@ class MarginalLikelihood:
         """Return the determinant term and the lower Cholesky factor of G."""
         return self._unpack(self.table(t)[0])
 
+    def in_pieces(self, work: Callable[[Array, Array, Array], Result], t: Array) -> list[Result]:
+        """Apply `work` to t and its `terms`, as many at a time as keeps their memory small."""
+        return [work(t[rows], *self.terms(t[rows])) for rows in self._pieces(len(t))]
+
+    def _pieces(self, count: int) -> Iterator[slice]:
+        return batches(count, (self.outcome.k + 1) ** 2, FEWEST_CELLS)
+
     def evaluate(self, theta: Array) -> tuple[Array, Array]:
         """Return the log-likelihood and its gradient, for a stack of theta."""
+        t = theta[:, self.outcome.layout.t]
+        self.table(np.array([t.min(), t.max()]))  # The table must not widen between pieces.
+        parts = (self._evaluate(theta[rows]) for rows in self._pieces(len(theta)))
+        values, gradients = zip(*parts, strict=True)
+        return np.concatenate(values), np.vstack(gradients)
+
+    def _evaluate(self, theta: Array) -> tuple[Array, Array]:
         layout, count = self.outcome.layout, self.outcome.n_observed
-        values, slopes = self.table(theta[:, layout.t])
+        t = theta[:, layout.t]
+        values, slopes = self.table(t if np.ptp(t) else t[:1])
         determinant, root = self._unpack(values)
         root_slope = self._root(np.exp(values[:, self._logs]) * slopes[:, self._logs], slopes)
         contrast = np.column_stack([-theta[:, layout.beta], np.ones(len(theta))])[:, None]
@@ -141,7 +160,7 @@ class MarginalLikelihood:
         self.table.cover(low, high)
         low, high = self.table.low, self.table.high
         grid = np.r_[low, np.clip(mode, low, high), np.linspace(low, high, 17)[1:]]
-        return grid, objective(grid, *self.terms(grid))
+        return grid, np.concatenate(self.in_pieces(objective, grid))
 
 
 def neighbour_evidence(outcome: Outcome) -> float:
@@ -154,7 +173,8 @@ def neighbour_evidence(outcome: Outcome) -> float:
 def gram_root(columns: Array) -> Array:
     """Return the lower Cholesky factor of the columns' Gram matrix."""
     gram = columns.T @ columns
-    if np.linalg.cond(gram) < WELL_CONDITIONED:
+    least, *_, most = np.linalg.eigvalsh(gram)
+    if most < WELL_CONDITIONED * least:
         return np.linalg.cholesky(gram)
     # Near lambda's bound the filter all but removes a constant, and squaring would lose it.
     triangle = np.asarray(np.linalg.qr(columns, mode="r"))

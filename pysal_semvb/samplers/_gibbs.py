@@ -30,7 +30,16 @@ BEND_THAT_SKEWS = 0.5
 # Above this strength omega ties a response so tightly to its last value that a slice step, which
 # treats the term as a bound, repays its cost.
 SHARP_STRENGTH = 1.5
+# Half of the fewest chains, so that two threads have work; or a chain for so many entries of theta.
+CHAINS_IN_A_STACK, ENTRIES_PER_CHAIN = 16, 10
 ALL = slice(None)
+
+
+def chain_batches(thetas: Array, n: int) -> Iterator[slice]:
+    """Split the chains into stacks. With many covariates, deeper ones share a pass over them."""
+    return batches(
+        len(thetas), n, most=max(CHAINS_IN_A_STACK, thetas.shape[1] // ENTRIES_PER_CHAIN)
+    )
 
 
 @dataclass(frozen=True)
@@ -151,7 +160,7 @@ class GibbsChains:
             use(sweep)
             return sweep
 
-        return map_batches(work, batches(len(thetas), self._outcome.n, most=16), rng)
+        return map_batches(work, chain_batches(thetas, self._outcome.n), rng)
 
     def _advance(
         self,

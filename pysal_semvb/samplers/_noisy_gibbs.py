@@ -12,12 +12,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._types import Array
-from ..linalg._rows import batches
 from ..linalg._threads import map_batches
 from ..model._links import to_lambda
 from ..model._model import Model
 from ._conditional import Conditional
-from ._gibbs import SHARP_STRENGTH
+from ._gibbs import SHARP_STRENGTH, chain_batches
 from ._joint_draw import Drawn, JointDraw, Typical
 from ._single_units import SingleUnitSteps
 from ._sites import sites_of
@@ -113,7 +112,7 @@ class NoisyChains:
             use(sweep)
             return sweep
 
-        return map_batches(work, batches(len(thetas), self._outcome.n, most=16), rng)
+        return map_batches(work, chain_batches(thetas, self._outcome.n), rng)
 
     def _slide(self, chains: slice, thetas: Array, rng: np.random.Generator) -> None:
         """Within a slice of each gap's term, redraw its noise, and then move it with its z."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._types import Array
 from ...model._model import Model
-from ...samplers._gibbs import GibbsChains, Sweep
+from ...samplers._gibbs import GibbsChains, Sweep, chain_batches
 from ...samplers._single_units import reflections_needed
 
 # For one-sided differences in theta of a gradient that is nearly linear in it.
@@ -65,14 +65,20 @@ class GapControl:
         model, gaps, rows = self._model, self._model.outcome.gaps, self._rows
         theta, centre = thetas[half].mean(axis=0), self._chains.centre(half)
         lam, variance = model.layout.lam(theta).item(), model.layout.sigma(theta) ** 2
-        slopes = model.outcome.evaluate(theta + STEP * np.eye(len(theta) + 1, len(theta)), centre)[
-            2
-        ]
-        mixed, extra = (slopes[:-1] - slopes[-1]) / STEP, np.zeros(gaps.size)
+        # The gaps' density is the same whatever the selection coefficients are.
+        own, mixed = model.layout.outcome, np.zeros((len(theta), gaps.size))
+        moves = STEP * np.vstack([np.eye(len(theta))[own], np.zeros(len(theta))])
+        slopes = np.vstack(
+            [
+                model.outcome.evaluate(theta + moves[some], centre)[2]
+                for some in chain_batches(moves, model.outcome.n)
+            ]
+        )
+        mixed[own], extra = (slopes[:-1] - slopes[-1]) / STEP, np.zeros(gaps.size)
         for term in model.terms:
-            own = term.bend(thetas[half], self._chains.states[half], gaps.rows)
-            extra += variance * own[0]
-            mixed += own[1]
+            bends = term.bend(thetas[half], self._chains.states[half], gaps.rows)
+            extra += variance * bends[0]
+            mixed += bends[1]
         freedom, stiffened = np.ones(gaps.size), np.zeros(gaps.size)
         freedom[rows] = np.maximum(self._freedom[half].mean(axis=0), LEAST_FREEDOM)
         diagonal = gaps.precision.diagonal(lam) + extra

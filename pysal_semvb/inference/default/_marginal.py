@@ -9,7 +9,30 @@ from .._exact import ExactPosterior
 from .._fit import Fit, Run
 from .._imputation import impute_directly
 from .._posterior import balanced_scores
+from .._quadrature import MANY_COEFFICIENTS
 from ._natural_gradient import Ascent, ascend
+
+# They give the ELBO to a few tenths.
+ELBO_POINTS = 16
+
+
+def _log_joint(model: Model, exact: ExactPosterior, thetas: Array) -> tuple[float, Array]:
+    """Return the log joint density's mean over some points, and its gradient at each."""
+    value, gradient = exact.likelihood.evaluate(thetas)
+    prior, prior_gradient = model.prior.evaluate(thetas)
+    return float(np.mean(value + prior) + model.log_jacobian), gradient + prior_gradient
+
+
+def _matched_gaussian(model: Model, exact: ExactPosterior, run: Run) -> tuple[Ascent, Array]:
+    """Return the Gaussian with the exact moments, and its ELBO.
+
+    With many coefficients the ELBO's optimum is dear to find, and too narrow in sigma².
+    """
+    q, scores = exact.gaussian(), run.rng.standard_normal((ELBO_POINTS, model.layout.size))
+    # Scores of exactly the mean length leave no noise in the quadratic part.
+    scores *= np.sqrt(model.layout.size / np.vecdot(scores, scores))[:, None]
+    elbo = _log_joint(model, exact, q.place(scores))[0] + q.entropy()
+    return Ascent(q, [q], True, 0.0, 0.0), np.array([elbo])
 
 
 def best_gaussian(model: Model, exact: ExactPosterior, run: Run) -> tuple[Ascent, Array]:
@@ -17,10 +40,9 @@ def best_gaussian(model: Model, exact: ExactPosterior, run: Run) -> tuple[Ascent
     size, heights = model.layout.size, []
 
     def gradients(thetas: Array) -> Array:
-        value, gradient = exact.likelihood.evaluate(thetas)
-        prior, prior_gradient = model.prior.evaluate(thetas)
-        heights.append(np.mean(value + prior) + model.log_jacobian)
-        return gradient + prior_gradient
+        height, gradient = _log_joint(model, exact, thetas)
+        heights.append(height)
+        return gradient
 
     ascent = ascend(
         gradients,
@@ -35,7 +57,8 @@ def best_gaussian(model: Model, exact: ExactPosterior, run: Run) -> tuple[Ascent
 def fit_marginal(model: Model, run: Run) -> Fit:
     """Return the best Gaussian if it is faithful to the exact posterior, and otherwise that."""
     exact = ExactPosterior(model, run)
-    ascent, elbo = best_gaussian(model, exact, run)
+    many = model.outcome.k > MANY_COEFFICIENTS
+    ascent, elbo = (_matched_gaussian if many else best_gaussian)(model, exact, run)
     if is_faithful(model, ascent.best, exact.posterior):
         fit = Fit(ascent.best, impute_directly(model, ascent.best, run), ascent.path, elbo=elbo)
         fit.judge(ascent.converged, ascent.error)

@@ -11,6 +11,7 @@ from scipy.interpolate import CubicSpline
 from scipy.special import expit, log_expit, logsumexp
 
 from ..._types import Array
+from ...linalg._logistic import weighted_gram
 from ...model._model import Model
 from .._logistic import instruments
 
@@ -63,6 +64,7 @@ class StandIn:
         )
         # psi_y comes last in the prior, and here it comes before psi_x.
         self._prior = np.roll(model.prior.scores.matrix[own, own], 1, axis=1)
+        self._prior_curvature = self._prior.T @ self._prior
         self._prior_shift = model.prior.scores.shift[own]
         direction = np.linalg.inv(self._squares)[-1]
         outcome = direction * np.sqrt(self.n_given / direction[-1])
@@ -84,9 +86,9 @@ class StandIn:
         value = (table(a) + slope * (exact - a)).sum() + log_expit(-logit).sum()
         gradient = slope @ self._absent
         gradient[psi] -= chance @ self._given + scores @ self._prior
-        curvature = self._absent.T * np.maximum(-table(a, 2), 0) @ self._absent
-        curvature[psi, psi] += self._given.T * (chance * (1 - chance)) @ self._given
-        curvature[psi, psi] += self._prior.T @ self._prior
+        curvature = weighted_gram(self._absent, np.maximum(-table(a, 2), 0))
+        curvature[psi, psi] += weighted_gram(self._given, chance * (1 - chance))
+        curvature[psi, psi] += self._prior_curvature
         gradient, curvature = gradient * factors, curvature * np.outer(factors, factors)
 
         pull = self._squares @ point[outcome]

@@ -27,7 +27,7 @@ def fit_maximum_likelihood(model: Model, run: Run) -> Fit:
     profile = likelihood.profile
     likelihood.locate(profile)
     grid = np.linspace(likelihood.table.low, likelihood.table.high, 401)
-    heights = profile(grid, *likelihood.terms(grid))
+    heights = np.concatenate(likelihood.in_pieces(profile, grid))
     best = int(heights.argmax())
     search = minimize_scalar(
         lambda t: -profile(t, *likelihood.terms(t)),
