@@ -116,8 +116,10 @@ def test_a_far_peak_is_found_where_a_narrow_gaussian_sits_on_a_near_one(monkeypa
     monkeypatch.setattr(_sampled, "HOPELESS_WIDTH", np.inf)
     model, warned = fit(y, x, w)
     assert model.converged and model.posterior.iloc[-1]["upper"] < -1 and "skewed" in warned.lower()
-    monkeypatch.setattr(_sampled, "rival_peaks", lambda *_: np.empty(0))
-    assert fit(y, x, w)[0].posterior.iloc[-1]["lower"] > -1
+    # A large map is not scanned, so there the near peak stands, and the far one must be named.
+    monkeypatch.setattr(_sampled, "LARGE_MAP", 0)
+    model, warned = fit(y, x, w)
+    assert model.posterior.iloc[-1]["lower"] > -1 and "may be another near -" in warned
 
 
 def test_a_well_identified_psi_y_keeps_one_gaussian_and_raises_nothing():

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from ..._types import Array
-from ..._warnings import ApproximationWarning
+from ..._warnings import ApproximationWarning, IdentificationWarning
 from ...model._model import Model
 from .._fit import Fit, Run, or_use_hmc
 from .._logistic import with_selection_start
@@ -30,6 +30,8 @@ STEEPEST = 8.0
 WIDEST_NUGGET, HOPELESS_NUGGET = 0.15, 0.3
 # An attempt with the nugget held fixed only starts a scan, and shows how well psi_y is identified.
 PILOT_TOLERANCE = 0.15
+# Beyond this many units, a scan between two sharp peaks takes many minutes, and loses its way.
+LARGE_MAP = 50_000
 
 
 def fit_sampled(model: Model, run: Run, *, one_gaussian: bool = False) -> Fit:
@@ -46,11 +48,14 @@ def fit_sampled(model: Model, run: Run, *, one_gaussian: bool = False) -> Fit:
         return loose or _nugget_sd(model, q) > 2 * HOPELESS_NUGGET
 
     ascent = _attempt(sampling, score, scores, start, held, hopeless)
-    fit, axis = None, None
+    fit, axis, doubts = None, None, []
     if may_scan:
         own = float(ascent.best.mean[model.layout.psi_y])
         peaks = rival_peaks(model, score.chains.states[0], ascent.best.mean)
-        if len(peaks) or _is_loose(model, ascent.best, WIDEST_GAUSSIAN):
+        loose = _is_loose(model, ascent.best, WIDEST_GAUSSIAN)
+        if model.outcome.n > LARGE_MAP and ascent.converged and not loose:
+            doubts = _unweighed(model, own, peaks)
+        elif loose or len(peaks):
             fit, axis = trace_psi_y(sampling, ascent, np.r_[peaks, own / 2]), "psi_y"
     sd = _nugget_sd(model, ascent.best if held is None else start)
     if axis is None and sd > WIDEST_NUGGET:
@@ -59,6 +64,7 @@ def fit_sampled(model: Model, run: Run, *, one_gaussian: bool = False) -> Fit:
         fit = _finish_gaussian(sampling, ascent, score, scores)
         if axis is not None and fit.converged:
             fit.fail(lost(axis))
+    fit.warnings += doubts
     sampling.plain.check_peaks(fit)
     limit = CURVEDNESS_THAT_MATTERS if model.noise is None else WITH_A_NUGGET
     if fit.diagnostics.get("non_normality", 0) > limit:
@@ -69,6 +75,19 @@ def fit_sampled(model: Model, run: Run, *, one_gaussian: bool = False) -> Fit:
             )
         )
     return fit
+
+
+def _unweighed(model: Model, own: float, peaks: Array) -> list[IdentificationWarning]:
+    """Name the peaks of psi_y that a scan would have to cross thousands of sd to weigh."""
+    places = ", ".join(f"{peak / model.scale:.2g}" for peak in peaks)
+    message = (
+        f"This fit shows the peak of psi_y at {own / model.scale:.2g}, but there may be another "
+        f"near {places}, and on a map this large they are not weighed against each other. Gaps in "
+        "large holes do that, since the selection model takes each unit to go missing by itself. "
+        f"If the holes do not depend on the response, use {model.kind.estimator()}. Otherwise fix "
+        "psi_y at each peak in turn."
+    )
+    return [IdentificationWarning(message)] if len(peaks) else []
 
 
 def _is_loose(model: Model, q: Gaussian, widest: float) -> bool:
