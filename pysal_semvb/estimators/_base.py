@@ -1,4 +1,4 @@
-"""What every fitted model has: spreg's attributes, the imputations and the summary."""
+"""What every fitted model has: its construction, spreg's attributes and the summary."""
 
 import sys
 from collections.abc import Mapping
@@ -14,10 +14,7 @@ from .._warnings import emit
 from ..inference._fit import Tuning
 from ..inputs._build import Arguments, build_problem
 from ..inputs._formula import FormulaData
-from ..inputs._kept_formula import KeptFormula
 from ..inputs._mechanism import SelectionArguments
-from ..inputs._messages import check_count
-from ..inputs._new_units import NewUnits, with_new_units
 from ..inputs._omission import omits
 from ..inputs._problem import ProcessKind
 from ..inputs._size import MAX_FACTOR_GB
@@ -28,6 +25,7 @@ from ._map_plots import MapPlots
 from ._methods import Settings
 from ._recipe import Recipe
 from ._results import Solution
+from ._unseen import Unseen
 from ._wording import advice, notes, shown_intervals, statistics, title
 
 
@@ -56,7 +54,7 @@ def refitting(model: Any, seed: Seed) -> tuple[Recipe, np.random.Generator]:
             "model must be a fitted model of this package, such as a VB_Error_MAR or a VB_Lag_MAR, "
             f"not {type(model).__name__}."
         )
-    return model._recipe, np.random.default_rng(model._refit_seed if seed is None else seed)
+    return model._recipe, model._generator(seed)
 
 
 def estimates_of(model: "FittedModel") -> pd.DataFrame:
@@ -64,13 +62,12 @@ def estimates_of(model: "FittedModel") -> pd.DataFrame:
     return model._estimates.table.copy()
 
 
-class FittedModel(MapPlots):
+class FittedModel(Unseen, MapPlots):
     """Private base of the estimators. A subclass for each process adds what is its own."""
 
     _process: ClassVar[ProcessKind]
     # What spreg's title says of a model with spatial lags of x.
     _with_lags: ClassVar[str]
-    _formula: KeptFormula | None = None
     predy: Array
     u: Array
 
@@ -231,72 +228,6 @@ class FittedModel(MapPlots):
     def _with_formulas(source: FormulaData, options: dict[str, Any]) -> dict[str, Any]:
         """Evaluate any further formulas among the options."""
         return options
-
-    def impute(self, size: int, seed: Seed = None) -> pd.DataFrame:
-        """Complete the response several times, for multiple imputation.
-
-        Parameters
-        ----------
-        size : int
-            Number of completed responses.
-        seed : int or numpy.random.Generator, optional
-            Makes the draws repeatable.
-
-        Returns
-        -------
-        pandas.DataFrame
-            A row for each unit, on the input's index. Each column is one joint draw of the
-            parameters and all missing values; observed rows hold their observations.
-        """
-        check_count("size", size)
-        return self._solution().completed(size, np.random.default_rng(seed))
-
-    def predict(
-        self,
-        x: Any,
-        w: Any,
-        *,
-        regimes: Any = None,
-        nugget: Any = None,
-        align: str = "auto",
-        seed: Seed = None,
-    ) -> pd.DataFrame:
-        """Predict the response at new places, from the fitted posterior and with no refit.
-
-        A prediction uses the unit's covariates and all that is known of the fitted responses. The
-        new units take no part in a selection model.
-
-        Parameters
-        ----------
-        x : array-like or None
-            The covariates of the new units alone; for a formula, a frame of its raw columns. A
-            frame's columns are matched by name, and others are ignored.
-        w : libpysal W, WSP or Graph, or a matrix
-            Weights for the fitted and the new units together, built as the fit's were.
-        regimes, nugget : array-like or str, optional
-            The new units' regimes and relative variances, or the name of a column of `x`. A formula
-            finds them by itself, if they were given in terms of its columns.
-        align : {"auto", "index", "position"}, default "auto"
-            "auto" matches units to `w` by id where it can. Otherwise the fitted units come first,
-            in the order of their rows, and then those of `x`.
-        seed : int or numpy.random.Generator, optional
-            By default one that the fit chose, so that repeated calls agree.
-
-        Returns
-        -------
-        pandas.DataFrame
-            The ``mean``, ``sd``, ``lower`` and ``upper`` of each new unit's response, on the index
-            of `x`. Intervals include the parameters' uncertainty and any nugget. After a fit with
-            ``missing_x="omit"``, a unit with a gap in x gets NaN.
-        """
-        (recipe, rng), given = refitting(self, seed), NewUnits(x, w, regimes, nugget, align)
-        problem, index = with_new_units(recipe.problem, self._formula, given)
-        emit(problem.warnings)
-        radius = recipe.problem.weights.radius
-        solution = Recipe(problem, recipe.settings).solve_from(
-            self._fit, self._parameters, radius, rng
-        )
-        return solution.imputed().drop(columns="missing").iloc[-len(index) :].set_axis(index)
 
     def _solution(self) -> Solution:
         recipe = self._recipe

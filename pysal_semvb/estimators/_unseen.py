@@ -1,0 +1,103 @@
+"""What every fitted model says of responses that were not seen: joint draws, and predictions."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._types import Seed
+from .._warnings import emit
+from ..inference._fit import Fit
+from ..inputs._kept_formula import KeptFormula
+from ..inputs._messages import check_count
+from ..inputs._new_units import NewUnits, with_new_units
+from ..model._parameters import Parameters
+from ._recipe import Recipe
+from ._results import Solution
+
+
+class Unseen:
+    """Private base of `FittedModel`, which supplies what is declared here."""
+
+    _recipe: Recipe
+    _fit: Fit
+    _parameters: Parameters
+    _refit_seed: int
+    _formula: KeptFormula | None = None
+
+    def _solution(self) -> Solution:
+        raise NotImplementedError
+
+    def _generator(self, seed: Seed) -> np.random.Generator:
+        """Return a generator that by default the fit seeded, so that repeated calls agree."""
+        return np.random.default_rng(self._refit_seed if seed is None else seed)
+
+    def impute(self, size: int, seed: Seed = None) -> pd.DataFrame:
+        """Complete the response several times, for multiple imputation.
+
+        Parameters
+        ----------
+        size : int
+            Number of completed responses.
+        seed : int or numpy.random.Generator, optional
+            Makes the draws repeatable.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each unit, on the input's index. Each column is one joint draw of the
+            parameters and all missing values; observed rows hold their observations.
+        """
+        check_count("size", size)
+        return self._solution().completed(size, np.random.default_rng(seed))
+
+    def predict(
+        self,
+        x: Any,
+        w: Any,
+        *,
+        regimes: Any = None,
+        nugget: Any = None,
+        align: str = "auto",
+        seed: Seed = None,
+    ) -> pd.DataFrame:
+        """Predict the response at new places, from the fitted posterior and with no refit.
+
+        A prediction uses the unit's covariates and all that is known of the fitted responses. The
+        new units take no part in a selection model.
+
+        Parameters
+        ----------
+        x : array-like or None
+            The covariates of the new units alone; for a formula, a frame of its raw columns. A
+            frame's columns are matched by name, and others are ignored.
+        w : libpysal W, WSP or Graph, or a matrix
+            Weights for the fitted and the new units together, built as the fit's were.
+        regimes, nugget : array-like or str, optional
+            The new units' regimes and relative variances, or the name of a column of `x`. A formula
+            finds them by itself, if they were given in terms of its columns.
+        align : {"auto", "index", "position"}, default "auto"
+            "auto" matches units to `w` by id where it can. Otherwise the fitted units come first,
+            in the order of their rows, and then those of `x`.
+        seed : int or numpy.random.Generator, optional
+            By default one that the fit chose, so that repeated calls agree.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The ``mean``, ``sd``, ``lower`` and ``upper`` of each new unit's response, on the index
+            of `x`. Intervals include the parameters' uncertainty and any nugget. After a fit with
+            ``missing_x="omit"``, a unit with a gap in x gets NaN.
+        """
+        recipe, rng, given = (
+            self._recipe,
+            self._generator(seed),
+            NewUnits(x, w, regimes, nugget, align),
+        )
+        problem, index = with_new_units(recipe.problem, self._formula, given)
+        emit(problem.warnings)
+        radius = recipe.problem.weights.radius
+        solution = Recipe(problem, recipe.settings).solve_from(
+            self._fit, self._parameters, radius, rng
+        )
+        return solution.imputed().drop(columns="missing").iloc[-len(index) :].set_axis(index)
