@@ -3,7 +3,8 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-lowest lint docs notebooks install-check benchmark hard-cases calibration \
+.PHONY: demo test test-lowest lint docs notebooks stored-notebooks install-check \
+	benchmark hard-cases calibration \
 	selection-study nugget-study checks-study chained-study reproduce
 
 demo: $(VENV)/.with-cholmod
@@ -32,6 +33,9 @@ docs: $(VENV)/.with-dev
 notebooks: $(VENV)/.with-dev
 	PATH="$(abspath $(BIN)):$$PATH" jupyter nbconvert --execute --to notebook \
 		--ExecutePreprocessor.timeout=900 --output-dir build/notebooks notebooks/*.ipynb
+
+stored-notebooks: $(VENV)/.with-dev
+	PATH="$(abspath $(BIN)):$$PATH" python tools/store_notebooks.py
 
 install-check: $(VENV)/.with-dev
 	$(BIN)/python tools/check_install.py
