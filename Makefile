@@ -11,7 +11,8 @@ demo: $(VENV)/.with-cholmod
 	$(BIN)/python benchmarks/demo.py
 
 test: $(VENV)/.with-test
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist loadfile $(ARGS)
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist loadfile \
+		--no-loadscope-reorder $(ARGS)
 
 # The same tests, with every dependency at the lowest version that pyproject.toml allows. Old
 # libraries use what newer ones deprecate, so only those warnings are let through.

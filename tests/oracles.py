@@ -3,7 +3,7 @@
 from functools import partial
 
 import numpy as np
-from scipy import optimize, stats
+from scipy import optimize, sparse, stats
 from scipy.linalg import block_diag
 from scipy.special import expit, log_expit, ndtr, ndtri
 
@@ -192,9 +192,10 @@ def gibbs_mnar(
     stride = 3 * np.linalg.cholesky(np.linalg.inv(design.T @ design))
     if psi_y is not None:
         psi[-1], stride[-1] = psi_y, 0
-    columns, kept, filled = [w[:, group] for group in groups], [], []
+    columns, kept, filled = [w[:, group].copy() for group in groups], [], []
+    w = sparse.csr_array(w)
     for _ in range(sweeps):
-        white_x, white_y = x if lag else x - lam * lagged_x, full - lam * w @ full
+        white_x, white_y = x if lag else x - lam * lagged_x, full - lam * (w @ full)
         spread = np.linalg.inv(white_x.T @ white_x)
         beta = spread @ white_x.T @ white_y
         beta += np.linalg.cholesky(sigma2 * spread) @ rng.normal(size=len(beta))
@@ -206,7 +207,7 @@ def gibbs_mnar(
         errors = u - lam * lagged
         for group, column in zip(groups, columns, strict=True):
             precision = 1 + lam**2 * own[group]
-            move = (lam * errors @ column - errors[group]) / precision
+            move = (lam * (errors @ column) - errors[group]) / precision
             sd, centre = np.sqrt(sigma2 / precision), full[group] + move
             shares = [ndtr((side[group] - centre) / sd) for side in (lower, upper)]
             move += sd * ndtri(rng.uniform(*shares))
@@ -216,7 +217,7 @@ def gibbs_mnar(
             move *= rng.random(len(group)) < ratio
             full[group] += move
             errors[group] += move
-            errors -= lam * column @ move
+            errors -= lam * (column @ move)
         selecting = absent[counted], full[counted], x_miss[counted]
         height = selection_log_likelihood(*selecting, psi)
         for _ in range(4):

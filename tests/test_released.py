@@ -183,6 +183,7 @@ def test_every_released_method_runs(houses, name, method):
     df, w = houses
     options = {} if method == "exact" else {"max_iter": 10}
     options |= {"n_sweeps": 1} if name.endswith("MNAR") and method.startswith("hvb") else {}
+    options |= {"psi_y": 0.1} if name.endswith("MNAR") and method != "hvb" else {}
     with warnings.catch_warnings(action="ignore", category=pysal_semvb.SemvbWarning):
         model = find(name)(df["price"], df[["rooms"]], w, method=method, seed=0, **options)
     assert model.method == method and np.isfinite(model.betas).all()

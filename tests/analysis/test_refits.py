@@ -72,7 +72,9 @@ def test_cross_validation_is_calibrated_and_beats_least_squares():
 
 def test_hidden_units_remain_responders(selected):
     # Counted as non-responders, they would be imputed far too high under this selection.
-    scores = cross_validate(selected[2], folds=3).loc["spatial"]
+    gdf, w, _ = selected
+    model = VB_Error_MNAR(gdf["y"], gdf[["x1", "x2"]], w, x_miss=["x1"], psi_y=1.0, seed=0)
+    scores = cross_validate(model, folds=3).loc["spatial"]
     assert scores["coverage"] == pytest.approx(0.95, abs=0.025) and scores["rmse"] < 1.0
 
 

@@ -1,4 +1,5 @@
 import warnings
+from functools import cache
 
 import cases
 import numpy as np
@@ -28,9 +29,14 @@ def test_permuting_units_permutes_the_results(order, mnar):
     )
 
 
+@cache
+def plain_fit(fit):
+    return fit(CASE.y, CASE.x[:, 1:])
+
+
 def assert_affine(fit, y_scale, y_offset, x_scale, x_offset, tolerance):
     """Refit in other units, undo the change on the draws or estimates, and compare."""
-    plain = fit(CASE.y, CASE.x[:, 1:])
+    plain = plain_fit(fit)
     moved = fit(y_scale * (CASE.y + y_offset), x_scale * (CASE.x[:, 1:] + x_offset))
     slopes = moved.betas[1:3, 0] * x_scale / y_scale
     constant = moved.betas[0, 0] / y_scale - y_offset + slopes.sum() * x_offset

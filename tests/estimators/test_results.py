@@ -151,7 +151,7 @@ def test_a_seed_fixes_the_result_even_beside_other_threads(backend):
 @pytest.mark.parametrize("method", ["hvb", "hvb-allb", "hmc"])
 def test_ctrl_c_ends_a_fit_that_would_run_for_hours(method):
     case = cases.make_case(cases.rook(25), psi_y=0.2)
-    timer = threading.Timer(0.5 if method == "hvb" else 5, signal.raise_signal, [signal.SIGINT])
+    timer = threading.Timer(5 if method == "hmc" else 1, signal.raise_signal, [signal.SIGINT])
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):

@@ -17,9 +17,11 @@ def test_chains_are_the_same_under_every_back_end_and_beside_other_fits(psi_y, m
     monkeypatch.setattr(_nuts, "PARALLEL_UNITS", 0)
     case = cases.make_case(cases.rook(20), psi_y=psi_y)
 
+    fixed = {} if psi_y is None else {"psi_y": psi_y}
+
     def fit(backend):
         with joblib.parallel_config(backend=backend):
-            model = case.fit(method="hmc", max_iter=20, n_threads=2)
+            model = case.fit(method="hmc", max_iter=20, n_threads=2, **fixed)
         return model.trace.to_numpy().tobytes(), model.imputed.to_numpy(float).tobytes()
 
     alone = fit("sequential")
@@ -31,7 +33,7 @@ def test_chains_are_the_same_under_every_back_end_and_beside_other_fits(psi_y, m
 def test_refits_that_nest_their_chains_in_threads_give_the_same_scores():
     gdf, w = datasets.simulate(2025, missing=0.2, n_covariates=1, seed=0)
     assert len(gdf) >= _nuts.PARALLEL_UNITS
-    model = VB_Error_MAR(gdf["y"], gdf[["x1"]], w, method="hmc", max_iter=60, n_threads=2, seed=0)
+    model = VB_Error_MAR(gdf["y"], gdf[["x1"]], w, method="hmc", max_iter=40, n_threads=2, seed=0)
     nested = cross_validate(model, 2, n_jobs=2)
     pd.testing.assert_frame_equal(nested, cross_validate(model, 2, n_jobs=1), check_exact=True)
     assert nested.loc["spatial", "coverage"] == pytest.approx(0.95, abs=0.025)

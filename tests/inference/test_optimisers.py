@@ -1,3 +1,5 @@
+import pickle
+
 import cases
 import numpy as np
 import oracles
@@ -107,6 +109,19 @@ def test_augmented_score_is_the_gradient_of_the_marginal_posterior(backend, fixe
     assert (error < 4 * gradients.std(axis=0) / np.sqrt(3000)).all()
 
 
+def changed_variables(target, density, step):
+    """The log density of a target's points, with the change of volume by finite differences."""
+
+    def forward(point):
+        return np.concatenate(target.split(point)[:2])
+
+    def height(point):
+        volume = np.linalg.slogdet(oracles.finite_gradient(forward, point, step))[1]
+        return density.evaluate(*target.split(point)[:2])[0] + volume
+
+    return height
+
+
 def test_the_gradient_that_nuts_follows():
     model = cases.make_case(cases.rook(5), psi_y=1.0).model()
     rng, count = np.random.default_rng(0), model.outcome.n_missing
@@ -117,14 +132,7 @@ def test_the_gradient_that_nuts_follows():
     density, point = JointDensity(model, 1e-8), rng.normal(size=8 + count)
     density.log_determinant.cover(-2, 2)
 
-    def changed_variables(point):
-        def forward(point):
-            return np.concatenate(target.split(point)[:2])
-
-        volume = np.linalg.slogdet(oracles.finite_gradient(forward, point, 1e-3))[1]
-        return density.evaluate(*target.split(point)[:2])[0] + volume
-
-    expected = oracles.finite_gradient(changed_variables, point, 1e-4)
+    expected = oracles.finite_gradient(changed_variables(target, density, 1e-3), point, 1e-4)
     np.testing.assert_allclose(target.evaluate(density, point)[1], expected, atol=1e-4)
 
 
@@ -159,21 +167,17 @@ def test_a_selection_terms_second_derivatives():
 def test_the_gradient_that_nuts_follows_along_a_ridge():
     model = cases.make_case(cases.rook(6), psi_y=1.0).model(Priors())
     pilot = fit_sampled(model, run())
-    target = RidgeTarget(model, pilot.posterior, pilot.imputation, run())
+    # It must survive the trip to a worker.
+    target = pickle.loads(
+        pickle.dumps(RidgeTarget(model, pilot.posterior, pilot.imputation, run()))
+    )
     density = JointDensity(model, 1e-8)
     density.log_determinant.cover(-2, 2)
     point = np.random.default_rng(0).normal(size=8 + model.outcome.n_missing)
-
-    def changed_variables(point):
-        def forward(point):
-            return np.concatenate(target.split(point)[:2])
-
-        volume = np.linalg.slogdet(oracles.finite_gradient(forward, point, 1e-4))[1]
-        return density.evaluate(*target.split(point)[:2])[0] + volume
-
-    expected = oracles.finite_gradient(changed_variables, point, 1e-4)
+    height = changed_variables(target, density, 1e-4)
+    expected = oracles.finite_gradient(height, point, 1e-4)
     np.testing.assert_allclose(target.evaluate(density, point)[1], expected, atol=1e-3)
     rise = target.evaluate(density, point)[0] - target.evaluate(density, point / 2)[0]
-    assert rise == pytest.approx(changed_variables(point) - changed_variables(point / 2), abs=1e-4)
+    assert rise == pytest.approx(height(point) - height(point / 2), abs=1e-4)
     starts = [target.split(start)[0][-1] for start in target.starts(2, np.random.default_rng(0))]
     np.testing.assert_allclose(starts, pilot.posterior.along([0.01, 0.99]))
