@@ -12,7 +12,7 @@ from ..model._parameters import Parameters
 # sd, times one plus the probit.
 PROBITS, FAR_FROM_NORMAL = np.array([-2.5, -1, 0, 1, 2.5]), 0.1
 # Quantiles are trusted out to this probit, or as far as leaves a few draws of a chain beyond them.
-REACH, DRAWS_BEYOND, N_LEVELS = 4.0, 5, 65
+REACH, DRAWS_BEYOND, N_LEVELS, STRIDE = 4.0, 5, 65, 8
 # Half of the last digit that a summary prints.
 VISIBLE = 5e-6
 
@@ -41,8 +41,12 @@ def with_posterior_tails(
         reach = float(np.clip(-ndtri(min(DRAWS_BEYOND / len(posterior.pooled), 0.5)), 1, REACH))
     probits, tails = np.linspace(-reach, reach, N_LEVELS), normal.copy()
     # Lambda's link keeps its sign, and before the link its tails are nearer a straight line.
-    quantiles = posterior.quantiles(parameters, ndtr(probits))
-    tails[far] = [2 * ndtr(-abs(_probit_of_zero(each, probits))) for each in quantiles.T[far]]
+    coarse = posterior.quantiles(parameters, ndtr(probits[::STRIDE]))[:, far]
+    # Quantiles are dear, so the finer levels are taken only next to some parameter's zero.
+    crossed = np.repeat((np.diff(np.sign(coarse), axis=0) != 0).any(axis=1), STRIDE)
+    probits = probits[(np.arange(N_LEVELS) % STRIDE == 0) | np.r_[crossed, True]]
+    quantiles = posterior.quantiles(parameters, ndtr(probits))[:, far] if crossed.any() else coarse
+    tails[far] = [2 * ndtr(-abs(_probit_of_zero(each, probits))) for each in quantiles.T]
     changed = np.abs(tails - normal) > VISIBLE
     return tests.assign(prob=np.where(changed, tails, normal)), [*tests["var_names"][changed]]
 
@@ -51,5 +55,5 @@ def _probit_of_zero(quantiles: Array, probits: Array) -> float:
     """Interpolate, or carry on beyond an end at the mean rate between there and the median."""
     if quantiles[0] <= 0 <= quantiles[-1]:
         return float(np.interp(0, quantiles, probits))
-    median, end = quantiles[len(probits) // 2], 0 if quantiles[0] > 0 else -1
+    median, end = quantiles[np.abs(probits).argmin()], 0 if quantiles[0] > 0 else -1
     return float(probits[end] * median / (median - quantiles[end]))

@@ -3,6 +3,8 @@
 Cells are even in the root of the nugget's level, where the default prior is flat at zero.
 """
 
+from functools import cached_property
+
 import numpy as np
 
 from .._types import Array
@@ -121,9 +123,12 @@ class NoisyQuadrature:
         return self.slices.log_sigma2[:, 1] - self.slices.log_sigma2[:, 0]
 
     def mixture(self, layout: Layout) -> Mixture:
-        return self.slices.mixture(
-            layout, self.mass, log_kappa=self._log_kappa(self.centres[:, 1:])
-        )
+        return self._mixture
+
+    @cached_property
+    def _mixture(self) -> Mixture:
+        log_kappa = self._log_kappa(self.centres[:, 1:])
+        return self.slices.mixture(self._layout, self.mass, log_kappa=log_kappa)
 
     def quantiles(self, parameters: Parameters, levels: Array) -> Array:
         layout, slices, linear = parameters.layout, self.slices, parameters.linear
