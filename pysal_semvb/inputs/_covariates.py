@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from .._warnings import SemvbWarning
@@ -23,9 +24,7 @@ def named_columns(
     frame: pd.DataFrame, original: Any, key: str, names: Any, default: str, missing_values: Any
 ) -> list[tuple[str, pd.Series]]:
     """Pair each column with its name, after blanking the user's codes."""
-    labelled = is_table(original) or (
-        getattr(original, "name", None) not in (None, "") and frame.shape[1] == 1
-    )
+    labelled = has_labels(original)
     fallback = frame.columns if labelled else map(default.format, range(1, frame.shape[1] + 1))
     names = given_names(names, list(fallback), key)
     columns = []
@@ -35,8 +34,13 @@ def named_columns(
 
 
 def is_table(data: Any) -> bool:
-    """Tell whether the columns have labels of their own."""
+    """Tell whether this is a pandas, polars or Arrow table."""
     return isinstance(data, pd.DataFrame) or is_foreign_table(data)
+
+
+def has_labels(data: Any) -> bool:
+    """Tell whether the data name their columns: as a table does, or as a Series may."""
+    return is_table(data) or (getattr(data, "name", None) not in (None, "") and np.ndim(data) == 1)
 
 
 def codes_of(name: str, label: Any, missing_values: Any) -> list[Any]:
@@ -95,5 +99,5 @@ def describe_sources(
         levels = column.cat.categories if isinstance(column.dtype, pd.CategoricalDtype) else None
         constant = None if place in varying else 1.0 if levels is not None else float(column.max())
         codes = codes_of(name, label, missing_values)
-        described.append(Source(name, label if is_table(x) else None, codes, levels, constant))
+        described.append(Source(name, label if has_labels(x) else None, codes, levels, constant))
     return tuple(described)

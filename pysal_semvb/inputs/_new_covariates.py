@@ -8,7 +8,7 @@ import pandas as pd
 from .._types import Array
 from .._warnings import SemvbWarning
 from ._columns import as_frame, read_column, read_covariate, sentinel_warnings
-from ._covariates import is_table
+from ._covariates import has_labels, is_table
 from ._expression import Expression
 from ._formula import FormulaData
 from ._kept_formula import KeptFormula
@@ -24,7 +24,7 @@ def new_covariates(problem: Problem, x: Any, found: list[SemvbWarning]) -> Array
     sources, frame = problem.origin.sources, as_frame(x, "x")
     columns = [
         read_column(column, source.codes)
-        for source, column in zip(sources, _picked(sources, frame, is_table(x)), strict=True)
+        for source, column in zip(sources, _picked(sources, frame, has_labels(x)), strict=True)
     ]
     gaps = np.zeros(len(frame), bool)
     for source, column in zip(sources, columns, strict=True):
@@ -132,7 +132,9 @@ class NewFormulaData:
         columns, categories = data.covariates(formula.terms, expressions)
         for group in problem.categories:
             if group.name in categories:
-                new = categories[group.name].iloc[n:]
+                old, new = categories[group.name].iloc[:n], categories[group.name].iloc[n:]
+                if not set(old[problem.recordable].unique()) <= set(group.levels.categories):
+                    raise _moved(group.name)
                 as_levels(new, group.levels.categories, group.name, np.ones(len(new), bool))
         names = [source.name for source in problem.origin.sources]
         if list(columns) != names:

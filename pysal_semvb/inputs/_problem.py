@@ -130,7 +130,7 @@ class Grouping:
 
 @dataclass(frozen=True)
 class Source:
-    """How one of the user's columns of x was read. `label` is its own, if x was a table.
+    """How one of the user's columns of x was read. `label` is its own, if it had one.
 
     `constant` is its one value, if it had no other and so was left out.
     """

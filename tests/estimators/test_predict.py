@@ -225,9 +225,17 @@ def test_weights_and_terms_that_do_not_carry_over(town):
     queen.transform = "r"
     with pytest.warns(InputWarning, match="not in the fit's weights"):
         model.predict(new, queen)
-    model = ML_Error_MAR.from_formula("price ~ I(rooms - rooms.mean())", old, weights(old.index))
-    with pytest.raises(ValueError, match=r"changes in the fitted rows.*center\(\)"):
-        model.predict(new, w)
+    for term in ("I(rooms - rooms.mean())", "pd.qcut(rooms, 3)"):
+        model = ML_Error_MAR.from_formula(f"price ~ {term}", old, weights(old.index))
+        with pytest.raises(ValueError, match=r"changes in the fitted rows.*center\(\)"):
+            model.predict(new, w)
+
+
+def test_a_named_series_is_not_taken_for_another(town):
+    df, weights = town
+    model = ML_Error_MAR(df["price"][:140], df["rooms"][:140], weights(df.index[:140]))
+    with pytest.raises(ValueError, match="x has no column 'rooms'"):
+        model.predict(df["age"][140:], weights(df.index))
 
 
 def test_a_model_without_covariates_takes_its_new_units_from_w(town):
