@@ -27,6 +27,8 @@ from ._maximum_likelihood import LEAST_CURVATURE
 FINENESS = 0.1
 # A side of the search's grid; points that stand for the estimates' spread; a difference's step.
 SEARCH_SIDE, POINTS, STEP = 61, 2000, 1e-3
+# Second differences magnify the surface's rounding error, so they take a longer step.
+CURVATURE_STEP = 1e-2
 # The search stops about this near to an end.
 ZERO_LEVEL = 1e-6
 # A 95% profile interval is two standard errors long each way, if those can be trusted.
@@ -148,7 +150,7 @@ def fit_noisy_maximum(model: Model, run: Run) -> Fit:
 def _information(likelihood: NoisyLikelihood, point: Array) -> Array:
     """Return minus the second derivatives. `point` has the level in log kappa's place."""
     layout = likelihood.outcome.layout
-    steps = np.full(layout.size, STEP)
+    steps = np.full(layout.size, CURVATURE_STEP)
     steps[layout.t] *= likelihood.units[0]
 
     def terms(points: Array) -> tuple[Array, Array]:
