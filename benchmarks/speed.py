@@ -50,7 +50,7 @@ WEAK = {f"psi_y = {each}": {"beta": [1, 1, 0.1], "lam": 0.3, "psi_y": each} for 
 STRONG = {"beta": [1, 1, 0.5], "psi_y": 1.5}
 NUGGET_CASES = [
     ("election", 3107, "random", 0.75),
-    *((kind, 10**5, "random", share) for kind in ("rook", "knn") for share in (0.25, 0.75)),
+    ("rook", 10**5, "random", 0.25),
     ("election", 3107, "selection", 0.8),
     *(("rook", n, cause, 0.3) for n in (900, 10**4) for cause in ("top", "selection")),
 ]
@@ -184,7 +184,7 @@ def against_one_fit(share):
             timed(lambda seed: impute_frame(table, w, 20, seed=seed), 1)[0],
             time_default(data.assign(y=table["y"]), w, "MAR", 7)[0],
         ]
-        for _ in range(3)
+        for _ in range(3 if share < 0.5 else 1)
     ]
     own, peer = np.median(runs, axis=0)
     return f"{own:.3g}", f"{peer:.3g}", f"{own / peer:.0f}"
@@ -234,7 +234,7 @@ def main():
     if "spreg" in parts:
         title = 'Beside spreg.ML_Error(method="LU") on the complete data'
         header(title, "Data", "n", "spreg, s", "MAR, s", "Times faster", "MNAR, s", "Times faster")
-        for case in peers:
+        for case in peers[:2]:
             row(*case, *against_spreg(*case))
     if "nuts" in parts:
         title = "MNAR beside NUTS, run until its smallest ESS is at least 400"
@@ -254,7 +254,7 @@ def main():
         for case in product(("rook", "knn"), (2500, 10**4)):
             row("strong", *case, *against_nuts(*case, strong=True))
     if "scaling" in parts:
-        scaling([(10**3, 0.75), (10**4, 0.75), *((10**5, each) for each in (0.25, 0.75))])
+        scaling([(10**5, 0.25), (10**5, 0.75)])
     if "bounds" in parts:
         header("Top codes beside the election", "Gaps", "Fit, s", "Election MNAR, s", "Ratio")
         for gaps in TOP_CODED:
@@ -262,7 +262,7 @@ def main():
         scaling([(10**5, "scattered"), (10**5, "clustered")], ["MAR"])
     if "weak" in parts:
         header("Weak identification", "n", "Truth", "Fit, s", "Election MNAR, s", "Ratio")
-        for n, truth in product((144, 400, 900), WEAK):
+        for n, truth in product((144, 900), WEAK):
             row(n, truth, *against_election("rook", n, "MNAR", truth))
     if "nugget" in parts:
         header("With a nugget", "Data", "n", "Gaps", "Missing", "Plain, s", "Nugget, s", "Ratio")
