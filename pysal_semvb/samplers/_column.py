@@ -7,6 +7,7 @@ docs/mathematics.md has the derivation.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -59,6 +60,15 @@ class Products:
     ridge: Array
 
 
+class Regression(NamedTuple):
+    """A value of t's log density, and the regression there: its root, scores and sum of squares."""
+
+    height: float
+    root: Array
+    scores: Array
+    squares: float
+
+
 class ColumnSampler:
     """Draws the gaps of one standardised column, which keep to their bounds.
 
@@ -89,8 +99,7 @@ class ColumnSampler:
         y[: len(state)], y[free.rows] = state, 0
         design = design.take(self._order, axis=1)
         products = self._products(np.vstack([design, y, self._w @ y]))
-        t = self._draw_t(products, t, rng)
-        _, root, scores, squares = self._evaluate(products, t)
+        t, (_, root, scores, squares) = self._draw_t(products, t, rng)
         lam, sigma = to_lambda(t), np.sqrt(squares / rng.chisquare(self._count - len(design)))
         trend = np.linalg.solve(root.T, scores + sigma * rng.standard_normal(len(design))) @ design
         shock = trend - y + lam * (self._w @ y) + sigma * rng.standard_normal(len(y))
@@ -114,8 +123,7 @@ class ColumnSampler:
         ridge = np.diag(np.r_[np.full(k, variance / COEFFICIENT_SD**2), 0] + least)
         return Products(gram, own, self._free.lag_back(columns), ridge)
 
-    def _evaluate(self, products: Products, t: float) -> tuple[float, Array, Array, float]:
-        """Return t's log density, and the regression there: its root, scores and sum of squares."""
+    def _evaluate(self, products: Products, t: float) -> Regression:
         lam, k = to_lambda(t), len(products.gram) - 2
         mixing = np.eye(k + 1, k + 2)
         mixing[k, k + 1] = -lam
@@ -126,20 +134,25 @@ class ColumnSampler:
         root = np.linalg.cholesky(gram + products.ridge)
         logs = np.log(root.diagonal())
         height -= logs[:k].sum() + (self._count - k) * logs[k]
-        return float(height), root[:k, :k], root[k, :k], root[k, k] ** 2
+        return Regression(float(height), root[:k, :k], root[k, :k], root[k, k] ** 2)
 
-    def _draw_t(self, products: Products, t: float | None, rng: np.random.Generator) -> float:
+    def _draw_t(
+        self, products: Products, t: float | None, rng: np.random.Generator
+    ) -> tuple[float, Regression]:
         """Take a slice step (Neal 2003) in a window of fixed width. A new chain takes the mode."""
         width = WINDOW / np.sqrt(self._count)
         if t is None:
             search = minimize_scalar(
-                lambda at: -self._evaluate(products, at)[0],
+                lambda at: -self._evaluate(products, at).height,
                 bounds=(-FARTHEST_T, FARTHEST_T),
                 options={"xatol": width / 4},
             )
-            return float(search.x)
-        level, low = self._evaluate(products, t)[0] - rng.exponential(), t - width * rng.random()
+            return float(search.x), self._evaluate(products, search.x)
+        level, low = (
+            self._evaluate(products, t).height - rng.exponential(),
+            t - width * rng.random(),
+        )
         low, high = max(low, -FARTHEST_T), min(low + width, FARTHEST_T)
-        while self._evaluate(products, trial := rng.uniform(low, high))[0] < level:
+        while (found := self._evaluate(products, trial := rng.uniform(low, high))).height < level:
             low, high = (trial, high) if trial < t else (low, trial)
-        return trial
+        return trial, found
