@@ -16,7 +16,7 @@ from scipy import sparse
 from scipy.ndimage import gaussian_filter
 from scipy.sparse.linalg import spsolve
 
-ROOT, RELEASE, PATIENCE = Path(__file__).parents[1], "9519cdb", 240
+ROOT, RELEASE, PATIENCE = Path(__file__).parents[1], "9519cdb", 360
 
 
 def fixed_effects(count):
