@@ -30,14 +30,10 @@ def layout(kind, n, rng):
 
 
 def simulated(kind, n, mechanism, missing, seed=0, **design):
-    """Return the paper's design. `missing` is a share, or "hole" for a central disc of 25%."""
+    """Return the paper's design, with the share `missing` of its responses hidden."""
     rng = np.random.default_rng(seed)
-    w, points = layout(kind, n, rng)
-    share = 0.25 if missing == "hole" else missing
-    gdf, _ = datasets.simulate(w, mechanism=mechanism, missing=share, seed=rng, **design)
-    if missing == "hole":
-        distance = np.linalg.norm(points - 0.5, axis=1)
-        gdf["y"] = gdf["y_true"].where(distance > np.quantile(distance, share))
+    w, _ = layout(kind, n, rng)
+    gdf, _ = datasets.simulate(w, mechanism=mechanism, missing=missing, seed=rng, **design)
     return gdf, w
 
 

@@ -37,7 +37,7 @@ from cvxopt import cholmod
 from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from pysal_semvb import impute_frame
+from pysal_semvb import IdentificationWarning, impute_frame
 
 # A share that is top-coded, and the design. Clusters of gaps come from a strong spatial pattern.
 TOP_CODED = {
@@ -91,8 +91,7 @@ def against_factorisation(kind, n, mechanism, missing):
     data, w = load(kind, n, mechanism, missing)
     seconds, model = time_default(data, w, mechanism, 5 if n <= 10**4 else 3 if n < 10**6 else 1)
     peak = peak_gb()
-    # A hole is not the selection that was simulated, so psi has no true value there.
-    truth = pd.Series(data.attrs["truth"])[: model.k + 2 if missing == "hole" else None]
+    truth = pd.Series(data.attrs["truth"])
     error = ((model.posterior["mean"] - truth) / model.posterior["sd"]).abs().max()
     unit = time_factorisation(data, w)
     verdict = f"{error:.1f}" if model.converged else "not converged"
@@ -149,7 +148,9 @@ def against_nuts(kind, n, strong=False):
 def against_election(*case):
     """Time a fit in turn with the election's under MNAR, so that both see the same machine."""
     fits = [(*load(*case), case[2]), (*election("MNAR"), "MNAR")]
-    own, peer = np.median([[time_default(*each, 3)[0] for each in fits] for _ in range(3)], axis=0)
+    with warnings.catch_warnings(action="ignore", category=IdentificationWarning):
+        runs = [[time_default(*each, 3)[0] for each in fits] for _ in range(3)]
+    own, peer = np.median(runs, axis=0)
     return f"{own:.3g}", f"{peer:.3g}", f"{own / peer:.1f}"
 
 
@@ -216,7 +217,7 @@ def scaling(sizes, mechanisms=("MAR", "MNAR")):
                 row(
                     kind,
                     f"{n:,}",
-                    missing,
+                    missing if missing in TOP_CODED else f"{missing:.0%}",
                     *isolated(against_factorisation, kind, n, mechanism, missing),
                 )
 
