@@ -7,7 +7,7 @@ from .._types import Array
 from .._warnings import ApproximationWarning, BoundaryWarning, IdentificationWarning
 from ..model._links import EDGE, to_lambda
 from ..model._model import Model
-from ._fit import Fit
+from ._fit import Fit, or_use_hmc
 from ._posterior import Posterior
 
 # A shift in standard deviations, and a relative error in width, beyond which conclusions change.
@@ -23,6 +23,9 @@ RIVAL_DROP, LEAST_VALLEY = 3.3, 0.1
 PRESSING = 0.2
 # A bound this many sd from its imputation cuts off less than a thousandth of it.
 IDLE_BOUND = 3.1
+# The constant's sd given the top of lambda's interval, over that given its median. From here on, a
+# Gaussian's interval for the constant is a fifth narrower than a long Gibbs run's.
+FLARING = 1.75
 
 
 def distance(model: Model, found: Posterior, reference: Posterior) -> tuple[float, float]:
@@ -84,6 +87,21 @@ def check_boundary(model: Model, fit: Fit) -> None:
                 "determined. Look for a spatial trend that x leaves out, or for weights that do "
                 "not suit the data."
             )
+        )
+
+
+def check_constant(model: Model, fit: Fit) -> None:
+    """Note that the constant's sd grows fast with lambda, which a Gaussian cannot follow."""
+    if not model.outcome.process.filters_design:
+        return
+    t = fit.posterior.quantiles(model.parameters, np.array([0.5, 0.975]))[:, model.layout.t]
+    filtered = 1 - np.outer(to_lambda(t), model.outcome.w.sum(axis=1))
+    at_median, at_top = np.linalg.norm(filtered, axis=1)
+    if at_median > FLARING * at_top:
+        fit.notes.append(
+            "The interval of the constant is too narrow, probably by a fifth or more: its "
+            "uncertainty grows with lambda, which these data leave loose. Do not test the constant"
+            f"{or_use_hmc(model)}."
         )
 
 

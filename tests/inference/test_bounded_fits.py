@@ -69,6 +69,23 @@ def test_top_codes_bands_and_selection_together_match_the_dense_chain():
     assert totals.std() == pytest.approx(expected.std(), rel=0.2)
 
 
+@pytest.mark.parametrize(
+    ("side", "lam", "lag", "narrow"),
+    [(9, 0.7, False, True), (17, 0.3, False, False), (9, 0.7, True, False)],
+)
+def test_the_summary_says_when_the_constants_interval_is_too_narrow(side, lam, lag, narrow):
+    case = cases.make_case(cases.rook(side), lam=lam, gaps=[], lag=lag)
+    top = np.quantile(case.truth, 0.7)
+    case = cases.censored(case, case.truth > top, lower=top)
+    draws, _ = oracles.gibbs_mnar(
+        case.y, case.x, case.w, case.x_miss, 4000, case.bounds, lag=lag, counted=False
+    )
+    model = case.fit(priors=cases.FLAT)
+    own = model.posterior.loc["CONSTANT"]
+    width = (own["upper"] - own["lower"]) / np.ptp(np.quantile(draws[:, 0], [0.025, 0.975]))
+    assert (width < 0.8) == ("constant is too narrow" in model.summary) == narrow
+
+
 def test_strong_selection_gets_skewed_intervals():
     case = cases.make_case(cases.rook(12), lam=0.3, psi_y=3.0)
     _, filled = oracles.gibbs_mnar(case.y, case.x, case.w, case.x_miss, 10_000, psi_y=3.0)

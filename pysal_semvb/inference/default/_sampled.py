@@ -9,6 +9,7 @@ import numpy as np
 from ..._types import Array
 from ..._warnings import ApproximationWarning, IdentificationWarning
 from ...model._model import Model
+from .._checks import check_constant
 from .._fit import Fit, Run, or_use_hmc
 from .._logistic import with_selection_start
 from .._posterior import Gaussian
@@ -66,6 +67,8 @@ def fit_sampled(model: Model, run: Run, *, one_gaussian: bool = False) -> Fit:
             fit.fail(lost(axis))
     fit.warnings += doubts
     sampling.plain.check_peaks(fit)
+    if model.noise is None:
+        check_constant(model, fit)
     limit = CURVEDNESS_THAT_MATTERS if model.noise is None else WITH_A_NUGGET
     if fit.diagnostics.get("non_normality", 0) > limit:
         fit.warnings.append(
