@@ -21,6 +21,7 @@ DESIGNS = {
     "10% top-coded": {"share": 0.1},
     "50% top-coded": {"share": 0.5},
     "50% suppressed": {"share": 0.5, "limits": "unit"},
+    "50% top-coded, 100 units": {"share": 0.5, "n": 100},
     "Lag, MAR": {"mechanism": "MAR", "missing": 0.75, "process": "lag"},
     "Lag, MNAR": {"mechanism": "MNAR", "missing": 0.5, "psi_y": 0.5, "process": "lag"},
 }
@@ -52,7 +53,7 @@ def drop_rows(data, w):
 
 
 def replicate(design, seed):
-    data, w = (censored if "share" in design else simulated)(seed=seed, **COMMON, **design)
+    data, w = (censored if "share" in design else simulated)(seed=seed, **COMMON | design)
     truth = pd.Series(data.attrs["truth"])
     with warnings.catch_warnings(record=True, action="always") as caught:
         model = fit(data, w, design.get("mechanism", "MAR"), seed=seed)
