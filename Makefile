@@ -2,8 +2,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+# Which tests to run, by their marks. Leave it empty for all.
+MARKS ?= not slow
 
-.PHONY: demo test test-lowest lint docs notebooks stored-notebooks install-check \
+.PHONY: demo test test-slow test-lowest lint docs notebooks stored-notebooks install-check \
 	benchmark hard-cases calibration \
 	selection-study nugget-study checks-study chained-study reproduce
 
@@ -12,14 +14,17 @@ demo: $(VENV)/.with-cholmod
 
 test: $(VENV)/.with-test
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist loadfile \
-		--no-loadscope-reorder $(ARGS)
+		--no-loadscope-reorder -m "$(MARKS)" $(ARGS)
 
-# The same tests, with every dependency at the lowest version that pyproject.toml allows. Old
+test-slow:
+	$(MAKE) test MARKS=slow
+
+# All tests, with every dependency at the lowest version that pyproject.toml allows. Old
 # libraries use what newer ones deprecate, so only those warnings are let through.
 test-lowest:
 	mkdir -p build
 	$(PYTHON) tools/lowest_versions.py > build/lowest.txt
-	$(MAKE) test VENV=.venv-lowest PINS="--constraint build/lowest.txt" \
+	$(MAKE) test MARKS= VENV=.venv-lowest PINS="--constraint build/lowest.txt" \
 		ARGS="-W ignore::DeprecationWarning -W ignore::FutureWarning"
 
 lint: $(VENV)/.with-dev

@@ -81,6 +81,7 @@ def test_units_do_not_matter(y_scale, y_offset, x_scale, x_offset, fit):
     assert_affine(fit, y_scale, y_offset, x_scale, x_offset, 0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("estimator", "method"),
     [(VB_Error_MAR, name) for name in ("exact", "hvb-nob", "hvb-g", "jvb", "hmc")]

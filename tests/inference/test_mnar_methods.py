@@ -22,7 +22,10 @@ def reference(case):
     return oracles.gibbs_mnar(case.y, case.x, case.w, case.x_miss, 15_000)
 
 
-@pytest.mark.parametrize("method", LIMITS)
+@pytest.mark.parametrize(
+    "method",
+    [pytest.param(name, marks=() if name == "hvb" else pytest.mark.slow) for name in LIMITS],
+)
 def test_each_method_reaches_the_dense_chains_posterior(case, reference, method):
     draws, filled = reference
     model = case.fit(method=method, priors=cases.FLAT, **({"tol": 0.04} if method == "hmc" else {}))
@@ -37,6 +40,7 @@ def test_each_method_reaches_the_dense_chains_posterior(case, reference, method)
     assert method == "hvb" or 0.5 < model.acceptance < 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "options"), [("hvb-nob", {}), ("hvb-3b", {"block_size": 25})])
 def test_coarser_schemes_work_under_weak_selection(method, options):
     case = cases.make_case(cases.rook(18), psi_y=0.05)
@@ -46,6 +50,7 @@ def test_coarser_schemes_work_under_weak_selection(method, options):
     assert np.less(cases.distances(*draws), 0.2).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "options"),
     [("hvb-nob", {}), ("hvb-3b", {"block_size": 4, "n_sweeps": 1, "n_blocks": 1})],

@@ -9,7 +9,10 @@ from pysal_semvb import VB_Error_MAR, cross_validate, datasets
 from pysal_semvb.inference.reference import _nuts
 
 # Short chains show a race as well as long ones, and their warning is beside the point.
-pytestmark = pytest.mark.filterwarnings("ignore::pysal_semvb.ConvergenceWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::pysal_semvb.ConvergenceWarning"),
+    pytest.mark.slow,
+]
 
 
 @pytest.mark.parametrize("psi_y", [None, 0.3])
