@@ -24,7 +24,7 @@ PRESSING = 0.2
 # A bound this many sd from its imputation cuts off less than a thousandth of it.
 IDLE_BOUND = 3.1
 # The constant's sd given the top of lambda's interval, over that given its median. From here on, a
-# Gaussian's interval for the constant is a fifth narrower than a long Gibbs run's.
+# Gaussian's interval for the constant is too narrow by a tenth, or a fifth under flat priors.
 FLARING = 1.75
 
 
@@ -99,8 +99,8 @@ def check_constant(model: Model, fit: Fit) -> None:
     at_median, at_top = np.linalg.norm(filtered, axis=1)
     if at_median > FLARING * at_top:
         fit.notes.append(
-            "The interval of the constant is too narrow, probably by a fifth or more: its "
-            "uncertainty grows with lambda, which these data leave loose. Do not test the constant"
+            "The interval of the constant is too narrow, probably by a tenth or more: its "
+            "uncertainty grows with lambda, which these data leave loose. Read it with caution"
             f"{or_use_hmc(model)}."
         )
 
