@@ -1,8 +1,8 @@
 import copy
 import inspect
+import itertools
 import pickle
 import signal
-import threading
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 
@@ -15,6 +15,9 @@ import spreg
 from cases import fit_houses
 
 from pysal_semvb import ML_Error_MAR, VB_Error_MAR, VB_Error_MNAR, datasets
+from pysal_semvb.inference.default._gibbs_score import ChainScore
+from pysal_semvb.inference.paper._adadelta import Averages
+from pysal_semvb.inference.reference._targets import Target
 from pysal_semvb.linalg import _precision
 
 
@@ -148,17 +151,30 @@ def test_a_seed_fixes_the_result_even_beside_other_threads(backend):
     assert result(mnar, seed=1) != together[1]
 
 
-@pytest.mark.parametrize("method", ["hvb", "hvb-allb", "hmc"])
-def test_ctrl_c_ends_a_fit_that_would_run_for_hours(method):
+@pytest.mark.parametrize(
+    ("method", "tol", "owner", "step"),
+    [
+        ("hvb", 1e-9, ChainScore, "__call__"),
+        ("hvb-allb", 1e-9, Averages, "add"),
+        ("hmc", 1e-3, Target, "evaluate"),
+    ],
+)
+def test_ctrl_c_ends_a_fit_that_would_run_for_hours(method, tol, owner, step, monkeypatch):
     case = cases.make_case(cases.rook(25), psi_y=0.2)
-    timer = threading.Timer(5 if method == "hmc" else 1, signal.raise_signal, [signal.SIGINT])
+    take_step, steps = getattr(owner, step), itertools.count()
+
+    # The method's own loop sends the signal. A timer could land in an import and break it for good.
+    def interrupted(*arguments):
+        if next(steps) == 100:
+            signal.raise_signal(signal.SIGINT)
+        return take_step(*arguments)
+
+    monkeypatch.setattr(owner, step, interrupted)
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):
-            timer.start()
-            case.fit(method=method, tol=1e-3 if method == "hmc" else 1e-9, max_iter=10**6)
+            case.fit(method=method, tol=tol, max_iter=10**6)
     finally:
-        timer.cancel()
         signal.signal(signal.SIGINT, previous)
 
 
