@@ -21,6 +21,9 @@ LEAST_DROP = 4.0
 OVERSHOOT = 1.3
 # A node is added wherever one interval holds more of the posterior than this.
 MOST_MASS = 0.3
+# An interval waits for any neighbour that is this many times wider. Beside a wide one, a spline
+# magnifies the noise of close nodes, which would call for ever more nodes between them.
+MOST_GRADING = 2.0
 # A node's own tolerance in sd: as a multiple of tol where there is mass, and at most.
 NODE_TOLERANCE, CRUDE_TOLERANCE = 2.0, 0.15
 # A node with less than this share of the top's density needs only the crude one.
@@ -128,7 +131,7 @@ class Scan:
         if curve.error < self._tol:
             return None
         worst, widths = int(curve.squared_errors.argmax()), np.r_[0, np.diff(curve.knots), 0]
-        return worst - int(widths[worst] > widths[worst + 1])
+        return _graded(widths, worst + int(widths[worst] <= widths[worst + 1])) - 1
 
     def _split(self, interval: int) -> bool:
         left, right = self.curve.nodes[interval : interval + 2]
@@ -163,3 +166,12 @@ class Scan:
             estimate = self.curve.mean(self._place)
         self.path += [estimate] * n_rounds
         return node is not None
+
+
+def _graded(widths: Array, place: int) -> int:
+    """Return the first interval, from `place` on, with no much wider neighbour. The ends are 0."""
+    while True:
+        wider = place + (1 if widths[place + 1] > widths[place - 1] else -1)
+        if widths[wider] <= MOST_GRADING * widths[place]:
+            return place
+        place = wider
