@@ -170,11 +170,21 @@ def mixed_conditional(y, x, w, draws, lag=False):
 
 
 def gibbs_mnar(
-    y, x, w, x_miss, sweeps, bounds=(-np.inf, np.inf), psi_y=None, lag=False, counted=True
+    y,
+    x,
+    w,
+    x_miss,
+    sweeps,
+    bounds=(-np.inf, np.inf),
+    psi_y=None,
+    lag=False,
+    counted=True,
+    constant_sd=np.inf,
 ):
     """Metropolis within Gibbs under MNAR, with flat priors. Returns parameters and gaps.
 
-    Only the `counted` units take part in the selection model.
+    Only the `counted` units take part in the selection model. The constant may have a normal prior
+    about zero.
     """
     rng, gap, n = np.random.default_rng(0), np.isnan(y), len(y)
     lower, upper = (np.broadcast_to(side, n) for side in bounds)
@@ -196,7 +206,9 @@ def gibbs_mnar(
     w = sparse.csr_array(w)
     for _ in range(sweeps):
         white_x, white_y = x if lag else x - lam * lagged_x, full - lam * (w @ full)
-        spread = np.linalg.inv(white_x.T @ white_x)
+        information = white_x.T @ white_x
+        information[0, 0] += sigma2 / constant_sd**2
+        spread = np.linalg.inv(information)
         beta = spread @ white_x.T @ white_y
         beta += np.linalg.cholesky(sigma2 * spread) @ rng.normal(size=len(beta))
         u = full - x @ beta

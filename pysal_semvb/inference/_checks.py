@@ -23,8 +23,8 @@ RIVAL_DROP, LEAST_VALLEY = 3.3, 0.1
 PRESSING = 0.2
 # A bound this many sd from its imputation cuts off less than a thousandth of it.
 IDLE_BOUND = 3.1
-# The constant's sd given the top of lambda's interval, over that given its median. From here on, a
-# Gaussian's interval for the constant is too narrow by a tenth, or a fifth under flat priors.
+# From this `flare` on, a Gaussian's interval for the constant is too narrow by a tenth, or a fifth
+# under flat priors.
 FLARING = 1.75
 
 
@@ -90,14 +90,19 @@ def check_boundary(model: Model, fit: Fit) -> None:
         )
 
 
-def check_constant(model: Model, fit: Fit) -> None:
-    """Note that the constant's sd grows fast with lambda, which a Gaussian cannot follow."""
+def flare(model: Model, posterior: Posterior) -> float:
+    """Return the constant's sd given the top of lambda's interval, over that given its median."""
     if not model.outcome.process.filters_design:
-        return
-    t = fit.posterior.quantiles(model.parameters, np.array([0.5, 0.975]))[:, model.layout.t]
+        return 1.0
+    t = posterior.quantiles(model.parameters, np.array([0.5, 0.975]))[:, model.layout.t]
     filtered = 1 - np.outer(to_lambda(t), model.outcome.w.sum(axis=1))
     at_median, at_top = np.linalg.norm(filtered, axis=1)
-    if at_median > FLARING * at_top:
+    return float(at_median / at_top)
+
+
+def check_constant(model: Model, fit: Fit) -> None:
+    """Note that the constant's sd grows fast with lambda, for a fit that cannot follow that."""
+    if flare(model, fit.posterior) > FLARING:
         fit.notes.append(
             "The interval of the constant is too narrow, probably by a tenth or more: its "
             "uncertainty grows with lambda, which these data leave loose. Read it with caution"

@@ -1,5 +1,7 @@
 """Fits with bounds, against numerical integration and a dense Gibbs sampler."""
 
+from dataclasses import replace
+
 import cases
 import numpy as np
 import oracles
@@ -69,21 +71,65 @@ def test_top_codes_bands_and_selection_together_match_the_dense_chain():
     assert totals.std() == pytest.approx(expected.std(), rel=0.2)
 
 
-@pytest.mark.parametrize(
-    ("side", "lam", "lag", "narrow"),
-    [(9, 0.7, False, True), (17, 0.3, False, False), (9, 0.7, True, False)],
-)
-def test_the_summary_says_when_the_constants_interval_is_too_narrow(side, lam, lag, narrow):
+# Under a flat prior the constant would have no sd at all, since it is free at lambda's bound.
+CONSTANT_SD = 4.0
+HELD_CONSTANT = replace(cases.FLAT, beta=(0, [CONSTANT_SD, 1e4, 1e4]))
+
+
+def top_coded(side, lam, lag=False):
     case = cases.make_case(cases.rook(side), lam=lam, gaps=[], lag=lag)
     top = np.quantile(case.truth, 0.7)
-    case = cases.censored(case, case.truth > top, lower=top)
-    draws, _ = oracles.gibbs_mnar(
-        case.y, case.x, case.w, case.x_miss, 4000, case.bounds, lag=lag, counted=False
-    )
-    model = case.fit(priors=cases.FLAT)
+    return cases.censored(case, case.truth > top, lower=top)
+
+
+def dense_chain(case, sweeps, **options):
+    given = case.y, case.x, case.w, case.x_miss, sweeps, case.bounds
+    return oracles.gibbs_mnar(*given, constant_sd=CONSTANT_SD, **options)
+
+
+def constants_width(model, draws):
     own = model.posterior.loc["CONSTANT"]
-    width = (own["upper"] - own["lower"]) / np.ptp(np.quantile(draws[:, 0], [0.025, 0.975]))
-    assert (width < 0.8) == ("constant is too narrow" in model.summary) == narrow
+    return (own["upper"] - own["lower"]) / np.ptp(np.quantile(draws[:, 0], [0.025, 0.975]))
+
+
+@pytest.fixture(scope="module")
+def small_map():
+    case = top_coded(10, 0.8)
+    return case, *dense_chain(case, 10_000, counted=False)
+
+
+def test_on_a_small_map_the_constant_widens_with_lambda(small_map):
+    case, draws, filled = small_map
+    model = case.fit(priors=HELD_CONSTANT)
+    assert "traced along lambda" in model.summary and "constant is too" not in model.summary
+    assert constants_width(model, draws) == pytest.approx(1, abs=0.1)
+    assert np.less(cases.distances(model.sample(100_000, seed=0), draws[:, :5]), (0.2, 0.12)).all()
+    assert (cases.imputation_errors(model, filled) < IMPUTATION_LIMITS).all()
+
+
+def test_a_scan_that_runs_out_of_rounds_leaves_the_gaussian_and_a_note(small_map):
+    case, draws, _ = small_map
+    model = case.fit(priors=HELD_CONSTANT, max_iter=20)
+    assert model.converged and "traced along" not in model.summary
+    assert constants_width(model, draws) < 0.85 and "constant is too narrow" in model.summary
+
+
+def test_under_selection_too_the_constant_widens_with_lambda():
+    case = cases.make_case(cases.rook(10), lam=0.8, psi_y=0.5)
+    draws, _ = oracles.gibbs_mnar(
+        case.y, case.x, case.w, case.x_miss, 10_000, psi_y=0.5, constant_sd=CONSTANT_SD
+    )
+    model = case.fit(psi_y=0.5, priors=HELD_CONSTANT)
+    assert "traced along lambda" in model.summary
+    assert constants_width(model, draws) == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.parametrize(("side", "lam", "lag"), [(17, 0.3, False), (9, 0.7, True)])
+def test_a_gaussian_stands_where_the_constant_hardly_widens(side, lam, lag):
+    case = top_coded(side, lam, lag)
+    model = case.fit(priors=HELD_CONSTANT)
+    assert "traced along" not in model.summary and "constant is too" not in model.summary
+    assert constants_width(model, dense_chain(case, 4000, lag=lag, counted=False)[0]) > 0.8
 
 
 def test_strong_selection_gets_skewed_intervals():

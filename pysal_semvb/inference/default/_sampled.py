@@ -9,7 +9,7 @@ import numpy as np
 from ..._types import Array
 from ..._warnings import ApproximationWarning, IdentificationWarning
 from ...model._model import Model
-from .._checks import check_constant
+from .._checks import check_constant, flare
 from .._fit import Fit, Run, or_use_hmc
 from .._logistic import with_selection_start
 from .._posterior import Gaussian
@@ -17,7 +17,7 @@ from ._gibbs_score import ChainScore
 from ._natural_gradient import Ascent, ascend
 from ._sampling import Sampling
 from ._screen import rival_peaks
-from ._traced import lost, trace_nugget, trace_psi_y
+from ._traced import lost, trace_lambda, trace_nugget, trace_psi_y
 
 # Beyond this, a Gaussian misstates the posterior's intervals noticeably.
 # With a nugget it does so sooner, in the constant, whose tails are heavy when lambda is near one.
@@ -29,14 +29,19 @@ WIDEST_GAUSSIAN, HOPELESS_WIDTH = 0.08, 0.15
 STEEPEST = 8.0
 # The sd of log kappa: up to which a Gaussian will do, and from which it is not tried.
 WIDEST_NUGGET, HOPELESS_NUGGET = 0.15, 0.3
+# At a `flare` of r, a Gaussian has about exp(-log(r)² / 2) of the constant's sd: here 93%.
+WIDEST_FLARE = 1.45
 # An attempt with the nugget held fixed only starts a scan, and shows how well psi_y is identified.
 PILOT_TOLERANCE = 0.15
 # Beyond this many units, a scan between two sharp peaks takes many minutes, and loses its way.
 LARGE_MAP = 50_000
 
 
-def fit_sampled(model: Model, run: Run, *, one_gaussian: bool = False) -> Fit:
-    """Fit a Gaussian to theta's marginal posterior or, where that will not do, a ridge."""
+def fit_sampled(model: Model, run: Run, *, one_gaussian: bool = False, pilot: bool = False) -> Fit:
+    """Fit a Gaussian to theta's marginal posterior or, where that will not do, a ridge.
+
+    A `pilot` only has to find the posterior's peaks, so it is never traced along lambda.
+    """
     sampling, place = Sampling(model, run), model.layout.log_kappa
     may_scan = model.layout.psi_y is not None and not one_gaussian
     start = with_selection_start(model, sampling.outcome, sampling.fill)
@@ -61,13 +66,17 @@ def fit_sampled(model: Model, run: Run, *, one_gaussian: bool = False) -> Fit:
     sd = _nugget_sd(model, ascent.best if held is None else start)
     if axis is None and sd > WIDEST_NUGGET:
         fit, axis = trace_nugget(sampling, ascent, sd), "the nugget"
+    along_lambda = axis is None and not (one_gaussian or pilot) and _flares(model, ascent)
+    if along_lambda:
+        fit = trace_lambda(sampling, ascent, score.reflections)
+        along_lambda = fit is not None
     if fit is None:
         fit = _finish_gaussian(sampling, ascent, score, scores)
         if axis is not None and fit.converged:
             fit.fail(lost(axis))
     fit.warnings += doubts
     sampling.plain.check_peaks(fit)
-    if model.noise is None:
+    if model.noise is None and not along_lambda:
         check_constant(model, fit)
     limit = CURVEDNESS_THAT_MATTERS if model.noise is None else WITH_A_NUGGET
     if fit.diagnostics.get("non_normality", 0) > limit:
@@ -100,6 +109,12 @@ def _is_loose(model: Model, q: Gaussian, widest: float) -> bool:
     # The gaps' distribution changes on the first scale, and the log-odds' spread on the second.
     rate = max(1 / np.hypot(1, size), size / (model.selection.unit**2 + size**2))
     return bool(sd * rate > widest or size > STEEPEST)
+
+
+def _flares(model: Model, ascent: Ascent) -> bool:
+    """Tell whether the constant calls for a scan along lambda, and one can be afforded."""
+    can_scan = ascent.converged and model.noise is None and model.outcome.n <= LARGE_MAP
+    return can_scan and flare(model, ascent.best) > WIDEST_FLARE
 
 
 def _nugget_sd(model: Model, q: Gaussian) -> float:

@@ -40,9 +40,9 @@ class Sampling:
         count = effort * min(AFFORDABLE_VALUES / self.model.outcome.n, MOST_POINTS)
         return balanced_scores(max(int(count), FEWEST_POINTS), size, self.run.rng)
 
-    def gradient(self, scores: Array, *, track: bool = True) -> ChainScore:
+    def gradient(self, scores: Array, *, track: bool = True, reflections: int = 0) -> ChainScore:
         """Return the log posterior's gradient, with a new chain for each point."""
-        chains = new_chains(self.model, self.fill, len(scores))
+        chains = new_chains(self.model, self.fill, len(scores), reflections)
         if isinstance(chains, GibbsChains):
             return GibbsScore(self._density, chains, self.run, track)
         return NoisyScore(self._density, chains, self.run, track)

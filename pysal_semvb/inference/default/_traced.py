@@ -1,4 +1,4 @@
-"""Fits whose posterior is traced along one parameter: psi_y, or the nugget."""
+"""Fits whose posterior is traced along one parameter: psi_y, the nugget or lambda."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._types import Array
+from ...model._links import T_LIMIT
 from .._fit import Fit
 from .._logistic import at_random_start
 from .._posterior import Gaussian, Posterior
@@ -15,7 +16,7 @@ from .._warp import Warp, Warped
 from ._natural_gradient import Ascent
 from ._sampling import Sampling
 from ._scan import STRIDE, Axis, Ending, Scan
-from ._score import Score
+from ._score import SETTLING_SWEEPS, Score
 
 # A scan averages the errors of many nodes, so each needs fewer points. Its result has no error of
 # shape along its axis, so it can afford more Monte Carlo error.
@@ -25,8 +26,8 @@ MOST_SCAN_ROUNDS = 1200
 # Sweeps that take a chain from a draw under MAR to any theta.
 FIRST_BURN_IN = 8
 # The fall in log density that ends a scan. The nugget's tails are exponential in its logarithm, and
-# matter little, so it stops sooner.
-PSI_Y_DROP, NUGGET_DROP = 9.0, 6.5
+# matter little, so it stops sooner. So does lambda's, whose other peaks have a check of their own.
+PSI_Y_DROP, NUGGET_DROP, LAMBDA_DROP = 9.0, 6.5, 6.5
 # Under a flat prior the density may never fall. Here selection is a threshold in all but name.
 FARTHEST_PSI_Y = 100.0
 # Beyond these, the noise or the process is nothing beside the other.
@@ -91,14 +92,36 @@ def trace_nugget(sampling: Sampling, attempt: Ascent, sd: float) -> Fit | None:
     return _trace(sampling, attempt, axis, best.given(place, origin), None)
 
 
+def trace_lambda(sampling: Sampling, attempt: Ascent, reflections: int) -> Fit | None:
+    """Scan along t, from a Gaussian that converged. Return None unless the scan does too.
+
+    `reflections` is the number that the attempt's chains came to need.
+    """
+    model, best, place = sampling.model, attempt.best, sampling.model.layout.t
+    unit, origin = float(np.linalg.norm(best.root[place])) / STRIDE, float(best.mean[place])
+    limits = (-T_LIMIT, T_LIMIT)
+    axis = Axis(model.kind.parameter, place, origin, unit, limits, LAMBDA_DROP, np.empty(0))
+    fit = _trace(sampling, attempt, axis, best.given(place, origin), None, reflections)
+    return fit if fit is not None and fit.converged else None
+
+
 def _trace(
-    sampling: Sampling, attempt: Ascent, axis: Axis, start: Gaussian, warp: Warp | None
+    sampling: Sampling,
+    attempt: Ascent,
+    axis: Axis,
+    start: Gaussian,
+    warp: Warp | None,
+    reflections: int = 0,
 ) -> Fit | None:
     model, run, scores = sampling.model, sampling.run, sampling.scores(len(start.mean), NODE_EFFORT)
-    score: Score = sampling.gradient(scores, track=False)
+    score: Score = sampling.gradient(scores, track=False, reflections=reflections)
     to_theta: Callable[[Array], Array] = np.asarray
     if warp is not None:
         score, to_theta = WarpedScore(score, warp), warp
+    if reflections:
+        # Such chains are slow, and their shared start would bias the slope at the first node.
+        for _ in range(FIRST_BURN_IN // SETTLING_SWEEPS):
+            score.settle(np.insert(start.place(scores), axis.place, axis.origin, axis=1))
     rounds = (run.tuning.max_iter or MOST_SCAN_ROUNDS) - len(attempt.visited)
     scan = Scan(axis, score, scores, tol=SCAN_TOLERANCE * sampling.tol, max_iter=rounds)
     ending, curve = scan.run(start), scan.curve

@@ -101,7 +101,7 @@ def fit_nuts(model: Model, run: Run) -> Fit:
         pilot: Posterior = exact.gaussian()
         pilot_imputation = impute_directly(model, exact.posterior, run)
     else:
-        pilot_fit = fit_sampled(model, run.untuned())
+        pilot_fit = fit_sampled(model, run.untuned(), pilot=True)
         pilot, pilot_imputation = pilot_fit.posterior, pilot_fit.imputation
     assert isinstance(pilot, Gaussian | Ridge)
     target = (
