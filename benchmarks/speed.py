@@ -260,6 +260,8 @@ def main():
         header("Top codes beside the election", "Gaps", "Fit, s", "Election MNAR, s", "Ratio")
         for gaps in TOP_CODED:
             row(gaps, *against_election("rook", 1600, "MAR", gaps))
+        # So small a map is traced along lambda.
+        row("clustered, half, 100 units", *against_election("rook", 100, "MAR", "clustered, half"))
         scaling([(10**5, "scattered"), (10**5, "clustered")], ["MAR"])
     if "weak" in parts:
         header("Weak identification", "n", "Truth", "Fit, s", "Election MNAR, s", "Ratio")
