@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._types import Array
-from ..inference._checks import check_boundary, check_bounds
+from ..inference._checks import check_boundary, check_bounds, check_settled
 from ..inference._fit import Fit, Run, Tuning
 from ..inference._imputation import centred_on
 from ..inference._prediction import carry, impute_under
@@ -76,6 +76,7 @@ class Recipe:
                 settings.tuning, settings.epsilon, settings.level, rng, tick, settings.sd_error
             )
             fit = settings.algorithm(model, run)
+            check_settled(model, fit)
             check_boundary(model, fit)
             check_selection(model, fit)
             check_bounds(model, fit)
@@ -96,7 +97,9 @@ class Recipe:
             path = posterior.place(fit.path[-1:])
             if settings.family == "ML":
                 imputation = centred_on(path[0], model, imputation)
-        return Solution(self.problem, settings, model, Fit(posterior, imputation, path))
+        carried = Fit(posterior, imputation, path)
+        check_settled(model, carried)
+        return Solution(self.problem, settings, model, carried)
 
     def hiding(self, rows: Array) -> "Recipe":
         """Return the recipe without some observed responses, whose units still count as given."""

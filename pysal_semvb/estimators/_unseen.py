@@ -100,4 +100,5 @@ class Unseen:
         solution = Recipe(problem, recipe.settings).solve_from(
             self._fit, self._parameters, radius, rng
         )
+        emit(solution.fit.warnings)
         return solution.imputed().drop(columns="missing").iloc[-len(index) :].set_axis(index)

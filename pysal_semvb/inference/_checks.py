@@ -70,6 +70,20 @@ def compare(model: Model, fit: Fit, reference: Posterior, *, warn: bool = True) 
         )
 
 
+def check_settled(model: Model, fit: Fit) -> None:
+    """Fail a fit whose chains were still drifting when they gave the imputations."""
+    if fit.imputation.settled:
+        return
+    reason = (
+        "the draws of the missing responses were still drifting, as they do in large holes when "
+        f"{model.kind.parameter} is near one. The imputed means and intervals there are "
+        "unreliable. A smaller sd_error draws for longer."
+    )
+    if model.selection is not None:
+        reason += f" If the holes do not depend on the response, use {model.kind.estimator()}."
+    fit.fail(reason)
+
+
 def check_boundary(model: Model, fit: Fit) -> None:
     """Warn if lambda's 95% interval comes within 1% of an end of its range.
 

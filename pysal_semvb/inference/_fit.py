@@ -68,7 +68,8 @@ class Imputation:
     """Posterior moments of the missing responses on the working scale, and a way to draw them.
 
     `ends` holds the lower and the upper ends of their intervals, unless normal ones will do.
-    `example` is one joint draw, where the fit left one behind.
+    `example` is one joint draw, where the fit left one behind. They are not `settled` if the chains
+    that gave them were still drifting.
     """
 
     mean: Array
@@ -76,6 +77,7 @@ class Imputation:
     completer: Completer
     ends: Array | None = None
     example: Array | None = None
+    settled: bool = True
     smoothed: "Imputation | None" = None
 
     def split(self, n_missing: int) -> "Imputation":
@@ -91,7 +93,7 @@ class Imputation:
             )
             for part in (slice(n_missing), slice(n_missing, None))
         )
-        return replace(gaps, example=self.example, smoothed=smoothed)
+        return replace(gaps, example=self.example, settled=self.settled, smoothed=smoothed)
 
 
 @dataclass

@@ -8,10 +8,11 @@ from .._types import Array
 from ..model._model import Model
 from ..samplers._gibbs import GibbsChains, Sweep
 from ..samplers._noisy_gibbs import NoisyChains, NoisySweep
+from ._drift import HOPELESS, MATTERS, Drift
 from ._fit import Imputation, Run
 from ._posterior import Posterior
 from ._tails import Tails
-from ._variances import Tally
+from ._variances import FIRST_DRAWS, Tally
 
 # Sweeps for a fresh chain to forget its start: a few, and more for each unit of memory.
 BURN_IN, BURN_IN_PER_MEMORY = 4, 10
@@ -36,7 +37,7 @@ class SweepMoments:
             np.zeros(len(self._anchor)),
             Tally(len(self._anchor), chains.states.shape[1]),
         )
-        self._run, self._wants_tails = run, False
+        self._run, self._wants_tails, self._drift = run, False, Drift(len(chains.states))
         self._tails: Tails | None = None
 
     def add(self, sweep: Sweep | NoisySweep, thetas: Array) -> None:
@@ -46,6 +47,7 @@ class SweepMoments:
         shift *= shift
         shift += sweep.variance
         self._tally.add(shift)
+        self._drift.add(sweep.chains, shift)
         # Chains differ in theta, so all or none of a sweep must count.
         if sweep.chains.start == 0:
             if self._tails is None and self._chains.skews(thetas, self._tally.mean):
@@ -71,7 +73,12 @@ class SweepMoments:
         enough = tally.count and tally.count >= tally.needed(
             self._run.sd_error, self._worth(thetas)
         )
-        return bool(enough and self._has_tails(thetas))
+        # Quantiles take several times more draws, which chains far from settled would waste.
+        return bool(enough and (self._has_tails(thetas) or self._is_hopeless()))
+
+    def _is_hopeless(self) -> bool:
+        has_ends = self._tails is not None and self._tails.count >= FIRST_DRAWS
+        return has_ends and self._drift.exceeds(HOPELESS)
 
     def complete(self, posterior: Posterior, thetas: Array) -> Imputation:
         """Sweep the chains at `thetas` until the imputations are accurate, and return them."""
@@ -89,7 +96,8 @@ class SweepMoments:
         completer = GibbsCompleter(posterior, mean[:n_missing], burn_in, chains.reflections)
         # Along a ridge, this chain is at the median.
         example = chains.states[len(thetas) // 4].copy()
-        return Imputation(mean, variance, completer, ends, example).split(n_missing)
+        settled = not self._drift.exceeds(MATTERS)
+        return Imputation(mean, variance, completer, ends, example, settled).split(n_missing)
 
 
 @dataclass(frozen=True)

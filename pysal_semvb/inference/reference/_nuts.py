@@ -137,11 +137,12 @@ def fit_nuts(model: Model, run: Run) -> Fit:
     variance = sum(stretch.squares for stretch in stretches) / (N_CHAINS * done) - shift**2
     completer = pilot_imputation.completer
     assert isinstance(completer, DirectCompleter | GibbsCompleter)
-    ends = None
+    ends, settled = None, True
     if isinstance(completer, GibbsCompleter) and pilot_imputation.ends is not None:
-        ends = completer.impute(model, chains, chains.draw(THETAS_FOR_ENDS, run.rng), run).ends
+        swept = completer.impute(model, chains, chains.draw(THETAS_FOR_ENDS, run.rng), run)
+        ends, settled = swept.ends, swept.settled
     completer = replace(completer, posterior=chains)
-    imputation = Imputation(target.centre + shift, variance, completer, ends)
+    imputation = Imputation(target.centre + shift, variance, completer, ends, settled=settled)
     running = chains.draws.mean(axis=0).cumsum(axis=0) / np.arange(1, done + 1)[:, None]
     divergences = sum(stretch.divergences for stretch in stretches)
     fit = Fit(chains, imputation, running)
