@@ -129,7 +129,7 @@ def sensitivity(
         raise ValueError("psi_y is empty. Give at least one value, or leave it out.")
     # Shifts are measured from MAR, so that is fitted even if it is not on the grid.
     values = list(dict.fromkeys([*grid, 0.0]))
-    recipes = {f"psi_y={value!r}": recipe.with_psi_y(value) for value in values}
+    recipes = dict(zip(_labels(values), map(recipe.with_psi_y, values), strict=True))
     tables, means = zip(*run_refits(_read, recipes, rng, n_jobs), strict=True)
     table = pd.concat(tables[: len(grid)], keys=grid, names=["psi_y", "parameter"]).reset_index()
     variances = ["sigma2", *["nugget"] * (recipe.problem.nugget is not None)]
@@ -139,6 +139,12 @@ def sensitivity(
     moved = np.subtract(means[: len(grid)], means[values.index(0.0)])
     shifts = pd.DataFrame({"units": moved, "sd": moved / y_sd}, pd.Index(grid, name="psi_y"))
     return Sensitivity(table, tipping, recipe.settings.level, shifts, draws)
+
+
+def _labels(values: list[float]) -> list[str]:
+    """Name each refit for its warnings: briefly, unless that would give two the same name."""
+    brief = [f"psi_y={value:.3g}" for value in values]
+    return brief if len(set(brief)) == len(values) else [f"psi_y={value!r}" for value in values]
 
 
 def _default_grid(reach: float, to_cover: list[float]) -> Array:

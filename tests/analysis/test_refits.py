@@ -125,6 +125,10 @@ def test_warnings_of_workers_reach_the_caller():
         model = cases.make_case(cases.rook(8), psi_y=0.5).fit(psi_y=0.5, max_iter=1)
     with pytest.warns(ConvergenceWarning, match="At fold 1, fold 2: The fit did not converge"):
         cross_validate(model, 2, n_jobs=2)
+    with pytest.warns(ConvergenceWarning, match=r"At psi_y=0\.333, psi_y=0: The fit"):
+        sensitivity(model, psi_y=[1 / 3])
+    with pytest.warns(ConvergenceWarning):
+        assert len(sensitivity(model, psi_y=[0.5, 0.50001]).shifts) == 2
 
 
 def test_results_do_not_depend_on_the_workers(base):
