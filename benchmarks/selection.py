@@ -17,6 +17,7 @@ MESSAGES = {
     "Warning: either sign": ("warnings", "either sign"),
     "Warning: MAR excluded by shape alone": ("warnings", "shape alone"),
     "Warning: a threshold": ("warnings", "a threshold"),
+    "Warning: holes": ("warnings", "form holes"),
     "Warning: the prior sets an end": ("warnings", "The prior sets"),
     "Warning: far from Gaussian": ("warnings", "far from Gaussian"),
     "Note: either sign": ("summary", "the data allow MAR"),

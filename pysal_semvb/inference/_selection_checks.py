@@ -27,6 +27,9 @@ SUPPORTING_Z = 1.64
 PRIOR_SHARE = 0.5
 # How much the prior's log density is weakened to find that out: little, so that weights stay even.
 WEAKENING = 0.2
+# Gaps form holes if absence is this correlated between neighbours. Even strong selection gives
+# less, unless lambda is above 0.9.
+IN_HOLES = 0.6
 ENDS = np.array([0.025, 0.975])
 ADVICE = "See what depends on it with sensitivity(model)."
 
@@ -42,6 +45,7 @@ def check_selection(model: Model, fit: Fit) -> None:
     side = "negative" if negative >= 0.5 else "positive"
     either = f"psi_y may have either sign ({min(max(negative, 1 - negative), 0.99):.0%} {side})"
     doubts = []
+    holes = [] if low < 0 < high else _holes(model)
     if min(np.mean(values < -STRONG), np.mean(values > STRONG)) >= IN_PLAY:
         doubts.append(
             f"{either}: the gaps could hide much lower or much higher values. Estimates and "
@@ -64,17 +68,32 @@ def check_selection(model: Model, fit: Fit) -> None:
             "go missing more often."
         )
         if np.sign(high) * instrumented_z(model, fit.imputation.mean) > SUPPORTING_Z:
-            fit.notes.append(excluded)
+            (doubts if holes else fit.notes).append(excluded)
         else:
             doubts.append(
                 f"{excluded} That rests on the residuals' shape alone, and skewed errors would "
                 "look the same under MAR. Try transforming y."
             )
+    doubts += holes
     if ends := _ends_set_by_prior(model, thetas):
         sentence = f"The prior sets the {ends} of psi_y's interval."
         (fit.notes if model.prior.psi_y_stated else doubts).append(sentence)
     if doubts:
         fit.warnings.append(IdentificationWarning(" ".join([*doubts, ADVICE])))
+
+
+def _holes(model: Model) -> list[str]:
+    """Name holes as another cause of what looks like selection, if the gaps form any."""
+    assert model.selection is not None
+    absent, w = (model.selection.sign > 0).astype(float), abs(model.outcome.w)
+    beside_gaps, links = absent @ (w @ absent), absent @ w.sum(axis=1)
+    if beside_gaps <= links * (absent.mean() + IN_HOLES * (1 - absent.mean())):
+        return []
+    return [
+        "These gaps form holes, which the model can explain only by extreme values. If whole "
+        "regions are missing for another reason, its imputations are far off: use "
+        f"{model.kind.estimator()} without bounds."
+    ]
 
 
 def _ends_set_by_prior(model: Model, thetas: Array) -> str:

@@ -135,7 +135,18 @@ def test_a_hard_threshold_points_to_bounds_in_few_rounds(sign, word, end):
     model, warned = fit(np.where(sign * y > 0.7, np.nan, y), x, w)
     assert model.converged and model.n_iter < 150
     assert f"values {word} a threshold" in warned and "bounds=" in warned
-    assert f"The prior sets the {end} end" in warned
+    assert f"The prior sets the {end} end" in warned and "holes" not in warned
+
+
+def test_regions_that_are_missing_wholesale_are_named_even_where_x_supports_selection():
+    y, x, w = with_errors(20, lambda rng, n: rng.normal(size=n), lam=0.7)
+    region = np.hypot(*(np.indices((20, 20)) - 8)).ravel() < 6
+    x[region] += 1.5
+    y[region] += 1.5
+    model, warned = fit(np.where(region, np.nan, y), x, w, x_miss=[])
+    assert "exclude MAR" in warned and "form holes" in warned and "shape alone" not in warned
+    # The warning is earned: the region is imputed far too high.
+    assert (model.imputed["mean"] - y)[region].mean() > 1
 
 
 def test_a_prior_of_the_users_own_is_noted_and_not_warned_of():
