@@ -39,6 +39,7 @@ def test_a_step_draws_from_the_dense_posterior(w):
     np.testing.assert_allclose(found.std(axis=0), sd, rtol=0.07)
 
 
+@pytest.mark.slow
 def test_a_step_with_free_and_bounded_gaps_matches_the_dense_chain():
     case = make_case(rook(7), lag=True, missing=0.15)
     centre, limit = np.quantile(case.truth, [0.5, 0.75])

@@ -56,6 +56,7 @@ def test_the_score_with_its_control_is_the_gradient_of_the_marginal_posterior(ps
     assert (error < 4 * gradients.std(axis=0) / np.sqrt(3000)).all()
 
 
+@pytest.mark.slow
 def test_top_codes_bands_and_selection_together_match_the_dense_chain():
     case = cases.make_case(cases.rook(20), psi_y=-0.4)
     given, top = ~np.isnan(case.y), np.quantile(case.truth, 0.85)
@@ -114,6 +115,7 @@ def test_a_scan_that_runs_out_of_rounds_leaves_the_gaussian_and_a_note(small_map
     assert constants_width(model, draws) < 0.85 and "constant is too narrow" in model.summary
 
 
+@pytest.mark.slow
 def test_under_selection_too_the_constant_widens_with_lambda():
     case = cases.make_case(cases.rook(10), lam=0.8, psi_y=0.5)
     draws, _ = oracles.gibbs_mnar(

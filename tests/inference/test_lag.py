@@ -80,6 +80,7 @@ def test_a_nugget_however_small_the_errors_are_beside_x(sd):
     assert np.sqrt(np.mean((model.smoothed["sd"] / z.std(axis=0) - 1) ** 2)) < 0.03
 
 
+@pytest.mark.slow
 def test_selection_and_top_codes_match_the_dense_chain():
     case = lag_case(cases.rook(14), psi_y=0.4)
     limit = np.nanquantile(case.y, 0.85)
