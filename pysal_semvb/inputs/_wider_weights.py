@@ -17,7 +17,7 @@ from ._weights import Weights, label_warnings, prepare_weights, read_weights
 # New units take links away from the fitted ones, but add next to none between them. These shares
 # of added links suggest other weights, and another order of the units.
 OTHER_WEIGHTS, OTHER_ORDER = 0.1, 0.5
-# With fewer of its links left than this, a neighbour is no longer what the fit took it to be.
+# With fewer of its links left than this, a neighbour differs from the one that was fitted.
 LEAST_SURVIVING = 0.5
 
 
