@@ -53,8 +53,12 @@ class JointDraw:
         guess: Array,
         typical: Typical,
         rng: np.random.Generator,
+        finer: Array | float = 1.0,
     ) -> Drawn:
-        """Draw for each row. `given` holds the chains' lambda, sigma and extra diagonal."""
+        """Draw for each row. `given` holds the chains' lambda, sigma and extra diagonal.
+
+        The mean is solved for with a tolerance that is `finer` times smaller.
+        """
         gaps, (lam, sigma, extra), factor = self._gaps, given, typical.factor
         if not gaps.size:
             return Drawn(guess, guess, guess, guess)
@@ -73,8 +77,9 @@ class JointDraw:
                 return factor.solve(rows * ratio) * ratio
 
         # Both systems are in units of sigma, in which the tolerance is set.
-        mean = self._solve(lam, extra, precondition, linear / sigma, guess / sigma)
-        mean *= sigma
+        unit = sigma / finer
+        mean = self._solve(lam, extra, precondition, linear / unit, guess / unit)
+        mean *= unit
         noise = self._solve(lam, extra, precondition, shock, start)
         variance = conditional_variance(noise, shock, diagonal)
         variance *= sigma**2

@@ -26,6 +26,8 @@ from ._truncated import TruncatedNormal
 REFLECTIONS = 4
 # Sweeps that a chain remembers, at the upper end of what bounds and selection were seen to give.
 MEMORY = 1.0
+# The gradient magnifies an error in z's mean by the root of kappa. Up to here, noise hides that.
+HARMLESS_KAPPA = 20.0
 
 
 @dataclass(frozen=True)
@@ -76,7 +78,8 @@ class NoisyChains:
         """Return the precision of each unit's site on z, and the nugget's share of its variance."""
         spread, free = kappa * self._noise.relative, slice(self.box.n_free)
         shares = np.ones(spread.shape)
-        shares[..., free] = 1 - 1 / (1 + spread[..., free] * extra[..., free])
+        odds = spread[..., free] * extra[..., free]
+        shares[..., free] = odds / (1 + odds)
         return shares / spread, shares
 
     def reference(self, thetas: Array) -> tuple[float, Array, Array]:
@@ -150,7 +153,8 @@ class NoisyChains:
         base, push = self._outcome.complete(self.states[chains], (len(thetas),)), 0 * weights
         base[:, free], push[:, free] = 0, linear[:, free] * (1 - shares[:, free])
         rhs, guess = push - self._imbalance(thetas, base), self._offsets[chains]
-        drawn = self._draw((lam, sigma, weights), rhs, guess, typical, rng)
+        finer = np.sqrt(np.maximum(1, kappa / HARMLESS_KAPPA))
+        drawn = self._draw((lam, sigma, weights), rhs, guess, typical, rng, finer)
         self._offsets[chains], drawn = drawn.mean, drawn._replace(mean=base + drawn.mean)
         self._z[chains] = z = drawn.mean + sigma * drawn.noise
 

@@ -133,7 +133,9 @@ def test_units_do_not_matter(case, exact):
     )
 
 
-@pytest.mark.parametrize(("psi_y", "log_kappa"), [(None, 0.0), (1.0, -0.5), (1.0, -7.0)])
+@pytest.mark.parametrize(
+    ("psi_y", "log_kappa"), [(None, 0.0), (1.0, -0.5), (1.0, -7.0), (1.0, -41.0)]
+)
 def test_the_sampled_gradient_is_unbiased(psi_y, log_kappa):
     case = cases.three_kinds_of_gap(cases.nearest(24), psi_y)
     case = replace(case, nugget=cases.noisy(case, 1, 0.7).nugget)
@@ -161,7 +163,29 @@ def test_the_sampled_gradient_is_unbiased(psi_y, log_kappa):
     score = NoisyScore(JointDensity(model, 1e-6), NoisyChains(model, np.zeros(3), 4000), run, False)
     gradients = [score(thetas) for _ in range(8)][-1][:3000]
     error = np.abs(gradients.mean(axis=0) - oracles.finite_gradient(dense, theta))
-    assert (error < 4 * gradients.std(axis=0) / np.sqrt(3000)).all()
+    # At a vanishing nugget its own entry has no noise, which leaves the oracle's own error.
+    assert (error < np.maximum(4 * gradients.std(axis=0) / np.sqrt(3000), 1e-4)).all()
+
+
+@pytest.mark.parametrize("log_kappa", [12.0, 24.0])
+def test_the_gradient_holds_where_the_nugget_dwarfs_the_process(log_kappa):
+    case = cases.noisy(cases.make_case(cases.rook(10), lam=0.6, missing=0.25), 1.5, 0.7)
+    model, theta = case.model(Priors()), np.array([0.1, -0.1, 0.1, -0.4, -log_kappa, log_kappa])
+
+    def dense(point):
+        values = model.parameters.natural(point)
+        return dense_likelihood(case, values) + model.prior.evaluate(point)[0]
+
+    # Most chains have an ordinary nugget, so their factor is a poor guide for the others.
+    thetas = np.vstack([np.tile(theta, (100, 1)), np.tile([0, 0, 0, 0.6, -0.5, 0], (900, 1))])
+    run = Run(Tuning(), 1e-7, 0.95, np.random.default_rng(0), lambda: None)
+    chains = NoisyChains(model, np.zeros(model.outcome.gaps.size), len(thetas))
+    score = NoisyScore(JointDensity(model, 1e-6), chains, run, False)
+    score.settle(thetas + 0.7 * np.eye(6)[3])  # Each solve starts from the last, as in a fit.
+    gradients = score(thetas)[:100]
+    error = np.abs(gradients.mean(axis=0) - oracles.finite_gradient(dense, theta))
+    # The solver may err too, by far less than the gradient of about 8 that one sd brings.
+    assert (error < 0.5 + 4 * gradients.std(axis=0) / np.sqrt(100)).all()
 
 
 def assert_near(model, exact):
