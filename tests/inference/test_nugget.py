@@ -1,20 +1,25 @@
 """The nugget, against dense algebra, and its sampled fits against its exact ones."""
 
 import pickle
+import warnings
 from dataclasses import replace
 
 import cases
 import numpy as np
 import oracles
 import pytest
+from libpysal.weights import lat2W
 from scipy.optimize import minimize
 
 from pysal_semvb import (
+    ApproximationWarning,
     BoundaryWarning,
     IdentificationWarning,
     ML_Error_MAR,
     Priors,
+    VB_Error_MAR,
     VB_Error_MNAR,
+    datasets,
     sensitivity,
 )
 from pysal_semvb.inference._fit import Run, Tuning
@@ -196,6 +201,25 @@ def assert_near(model, exact):
         columns, sd = ["mean", "sd", "lower", "upper"], true["sd"].where(true["sd"] > 1e-3)
         errors = (own[columns] - true[columns]).div(sd, axis=0).abs().mean()
         assert (errors < [0.05, 0.05, 0.15, 0.15]).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(100, 108))
+def test_on_a_small_map_the_constant_is_not_much_too_sure_in_silence(seed):
+    w = lat2W(10, 10)
+    w.transform = "r"
+    frame, w = datasets.simulate(w, beta=[1, 1, 1], missing=0.2, seed=seed)
+    given = frame["y"], frame[["x1", "x2"]], w
+    # A bound that never binds leaves the posterior as it is, but has it sampled.
+    far = frame["y"].min() - 3 * frame["y"].std()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        fits = [
+            VB_Error_MAR(*given, nugget=True, seed=0, **options).posterior.iloc[0]
+            for options in [{"bounds": (far, np.inf)}, {"method": "exact"}]
+        ]
+    sampled, exact = (fit["upper"] - fit["lower"] for fit in fits)
+    assert sampled > 0.75 * exact or ApproximationWarning in [each.category for each in caught]
 
 
 def test_selection_that_ignores_y_gives_the_mar_posterior(case, exact):

@@ -20,8 +20,9 @@ from ._screen import rival_peaks
 from ._traced import lost, trace_lambda, trace_nugget, trace_psi_y
 
 # Beyond this, a Gaussian misstates the posterior's intervals noticeably.
-# With a nugget it does so sooner, in the constant, whose tails are heavy when lambda is near one.
-CURVEDNESS_THAT_MATTERS, WITH_A_NUGGET = 0.9, 0.65
+# With a nugget it does so sooner, in the constant, whose tails are heavy when lambda is near one:
+# from this value on, its interval can be a quarter too narrow.
+CURVEDNESS_THAT_MATTERS, WITH_A_NUGGET = 0.9, 0.5
 # psi_y's relative width: up to which a Gaussian has the ends of every interval within a quarter of
 # an sd, and from which it is not worth finishing.
 WIDEST_GAUSSIAN, HOPELESS_WIDTH = 0.08, 0.15
