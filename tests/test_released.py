@@ -8,6 +8,7 @@ import cases
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib import pyplot
 
 import pysal_semvb
 from pysal_semvb import datasets
@@ -216,3 +217,102 @@ def test_data_sets_keep_their_columns():
     assert list(gdf) == ["y", "y_true", "x1", "geometry"] and isinstance(gdf, pd.DataFrame)
     truth = ["CONSTANT", "x1", "lambda", "sigma2", "psi_CONSTANT", "psi_x1", "psi_y"]
     assert list(gdf.attrs["truth"]) == truth
+
+
+# Added in 0.2.0.
+SUMMARIES = ["mean", "sd", "lower", "median", "upper"]
+NOT_IN_LAG_MODELS = ("lam", "e_filtered")
+LAG_ATTRIBUTES = {
+    **{name: form for name, form in ATTRIBUTES.items() if name not in NOT_IN_LAG_MODELS},
+    **dict.fromkeys(["pr2_e", "rho", "sig2"], float),
+    **dict.fromkeys(["e_pred", "predy_e"], (144, 1)),
+    **{"vm1": (5, 5), "slx_lags": int, "slx_vars": str, "sp_multipliers": dict},
+}
+
+
+@pytest.fixture(scope="module", params=["VB_Lag_MAR", "VB_Lag_MNAR", "ML_Lag_MAR"])
+def lag_model(request):
+    df, w = cases.houses()
+    options = {"psi_y": 0.1} if request.param == "VB_Lag_MNAR" else {}
+    return find(request.param)(df["price"], df[["rooms", "age"]], w, seed=0, **options)
+
+
+def test_lag_attributes_keep_their_types_and_shapes(lag_model):
+    bayesian = not isinstance(lag_model, pysal_semvb.ML_Lag_MAR)
+    expected = LAG_ATTRIBUTES | (BAYESIAN_ATTRIBUTES if bayesian else {})
+    expected |= {"psi": (4, 1)} if "MNAR" in lag_model.title else {}
+    for name, form in expected.items():
+        value = getattr(lag_model, name)
+        if isinstance(form, tuple):
+            assert isinstance(value, np.ndarray) and value.shape == form, name
+        else:
+            assert type(value) is form, name
+
+
+@pytest.mark.parametrize("name", ["VB_Lag_MAR", "VB_Lag_MNAR", "ML_Lag_MAR"])
+def test_lag_classes_have_the_methods_of_the_error_classes(name):
+    twin = name.replace("Lag", "Error")
+    for method in FITTED_METHODS if name.startswith("ML") else BAYESIAN_METHODS:
+        own, pinned = (inspect.signature(find(f"{each}.{method}")) for each in (name, twin))
+        assert own.parameters == pinned.parameters, method
+    assert find(f"{name}.plot_impacts") is find("VB_Lag_MAR.plot_impacts")
+
+
+def test_lag_tables_keep_their_rows_and_columns(lag_model):
+    impacts, effects = lag_model.impacts, ["direct", "indirect", "total"]
+    assert list(impacts) == SUMMARIES and impacts.index.names == ["variable", "effect"]
+    assert list(impacts.index) == [(name, each) for name in ("rooms", "age") for each in effects]
+    assert np.shape(lag_model.sp_multipliers["full"]) == (3,)
+    assert list(lag_model.imputed) == ["mean", "sd", "lower", "upper", "missing"]
+    assert list(lag_model.output) == ["var_names", "coefficients", "std_err", "zt_stat", "prob"]
+    checks = ["Normality", "Spatial correlation", "Spatial error", "Nugget"]
+    assert starts_with(lag_model.residual_checks.index, checks) and lag_model.smoothed is None
+    assert lag_model.impute(2).shape == (144, 2)
+    if not isinstance(lag_model, pysal_semvb.ML_Lag_MAR):
+        names = [*PARAMETERS[:3], "rho", "sigma2", *SELECTION * ("MNAR" in lag_model.title)]
+        assert list(lag_model.posterior) == SUMMARIES
+        assert list(lag_model.posterior.index) == list(lag_model.sample(2)) == names
+        assert starts_with(lag_model.trace, names)
+
+
+@pytest.mark.parametrize("name", ["VB_Error_MAR", "VB_Error_MNAR", "VB_Lag_MAR", "VB_Lag_MNAR"])
+@pytest.mark.parametrize("feature", ["plain", "bounds", "nugget", "bounds and nugget"])
+def test_the_default_keeps_its_options_and_its_record_of_the_fit(houses, name, feature):
+    (df, w), mnar, nugget = houses, name.endswith("MNAR"), "nugget" in feature
+    options = {"tol": 0.2, "max_iter": 20, "sd_error": 0.1, "nugget": nugget}
+    upper = np.where(df.index % 2, df["price"].max(), np.nan)
+    options |= {"bounds": (None, upper)} if "bounds" in feature else {}
+    options |= {"psi_y": 0.1, "n_sweeps": 2} if mnar else {}
+    with warnings.catch_warnings(action="ignore", category=pysal_semvb.SemvbWarning):
+        model = find(name)(df["price"], df[["rooms", "age"]], w, seed=0, **options)
+    names = [*PARAMETERS[:3], "rho" if "Lag" in name else "lambda", "sigma2"]
+    names += ["nugget"] * nugget + SELECTION * mnar
+    assert model.method == "hvb" and list(model.posterior.index) == names
+    assert starts_with(model.trace, names) and model.trace.index.name == "iteration"
+    assert len(model.trace) and np.isfinite(model.trace[names]).all(axis=None)
+    assert type(model.n_iter) is int and type(model.diagnostics) is dict
+    assert np.size(model.plot_convergence(["sigma2"]))
+    pyplot.close("all")
+    if nugget:
+        assert list(model.smoothed) == ["mean", "sd", "lower", "upper"]
+        assert model.smoothed.index.equals(df.index)
+    checks = set(model.residual_checks.index)
+    assert checks >= {"Normality", "Spatial correlation"} and ("Nugget" in checks) != nugget
+
+
+def test_the_analyses_of_the_second_release_keep_their_tables(base, houses):
+    df, w = houses
+    assert starts_with(base.residual_checks.index, ["Normality", "Spatial correlation", "Nugget"])
+    scores = pysal_semvb.compare({"first": base, "second": base}, 2, seed=0)
+    assert list(scores.index) == ["first", "second"]
+    assert starts_with(scores, ["rmse", "crps", "coverage", "n", "crps_diff", "crps_diff_se"])
+    held_out = pysal_semvb.cross_predict(base, 2, seed=0)
+    assert starts_with(held_out, ["observed", "mean", "sd", "lower", "upper", "fold"])
+    assert held_out.index.equals(df["price"].dropna().index)
+    shifts = pysal_semvb.sensitivity(base, [0.0]).shifts
+    assert starts_with(shifts, ["units", "sd"]) and shifts.index.name == "psi_y"
+    copies = pysal_semvb.impute_frame(df, w, 2, seed=0)
+    assert type(copies) is list and len(copies) == 2
+    for copy in copies:
+        assert list(copy) == list(df) and copy.index.equals(df.index)
+        assert copy.notna().all(axis=None)
