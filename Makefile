@@ -9,7 +9,7 @@ MARKS ?= not slow
 	benchmark hard-cases calibration \
 	selection-study nugget-study checks-study chained-study reproduce
 
-demo: $(VENV)/.with-cholmod
+demo: $(VENV)/.installed
 	$(BIN)/python benchmarks/demo.py
 
 test: $(VENV)/.with-test
@@ -73,6 +73,11 @@ chained-study: $(VENV)/.with-test
 
 reproduce: $(VENV)/.with-test
 	$(BIN)/python benchmarks/reproduce.py $(ARGS)
+
+$(VENV)/.installed: pyproject.toml
+	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet $(PINS) --editable .
+	touch $@
 
 $(VENV)/.with-%: pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)

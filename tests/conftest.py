@@ -3,8 +3,6 @@ import matplotlib
 import pytest
 from hypothesis import HealthCheck, settings
 
-from pysal_semvb.linalg import _cholesky
-
 matplotlib.use("Agg")
 settings.register_profile(
     "quick",
@@ -26,9 +24,3 @@ def houses():
 def base():
     """The fit that varied inputs must reproduce. Tests must not change it."""
     return cases.fit_houses(*cases.houses())
-
-
-@pytest.fixture(params=["qdldl", "cholmod"])
-def backend(request, monkeypatch):
-    monkeypatch.setattr(_cholesky, "SUPERNODAL_BLOCK", 0 if request.param == "cholmod" else 1e99)
-    return request.param

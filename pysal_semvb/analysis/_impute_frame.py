@@ -94,7 +94,7 @@ def impute_frame(
     if not table.gappy:
         return copies
     with progress_bar(progress, "Imputing") as tick:
-        equations = ChainedEquations(table, tick)
+        equations = ChainedEquations(table, max_factor_gb, tick)
         chains, r_hat = run_chains(
             equations, size, max_iter, np.random.default_rng(seed), n_jobs, tick
         )

@@ -38,7 +38,7 @@ class Chain:
 class ChainedEquations:
     """The table, standardised and with neighbours close in memory, and each column's sampler."""
 
-    def __init__(self, table: Table, tick: Callable[[], None]) -> None:
+    def __init__(self, table: Table, max_gb: float, tick: Callable[[], None]) -> None:
         self._order = order = table.weights.local_order
         self._w = w = table.weights.matrix[order][:, order].sorted_indices() / table.weights.radius
         values = np.vstack([*(column.values for column in table.gappy), table.complete])[:, order]
@@ -51,13 +51,15 @@ class ChainedEquations:
         sums = w.sum(axis=1)
         self._constants = np.array([np.ones(len(sums)), sums][: 1 + int(np.ptp(sums) > EQUAL_SUMS)])
         self._orders = _lag_orders(table, len(self._constants), len(values) - 1)
-        curve, self._samplers = determinant_curve(w, tick), []
+        curve, self._samplers = determinant_curve(w, max_gb, tick), []
         for place, column in enumerate(table.gappy):
             lower, upper = (
                 (side[order] - self._centres[place]) / self._scales[place]
                 for side in (column.lower, column.upper)
             )
-            self._samplers.append(ColumnSampler(self._values[place], (lower, upper), w, curve))
+            self._samplers.append(
+                ColumnSampler(self._values[place], (lower, upper), w, curve, max_gb)
+            )
 
     def start(self, rng: np.random.Generator) -> Chain:
         """Return a chain whose gaps hold observed values, taken at random."""

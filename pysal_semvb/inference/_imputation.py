@@ -11,7 +11,6 @@ from ..model._model import Model
 from ..samplers._direct import Direct
 from ._fit import Imputation, Run
 from ._posterior import Posterior
-from ._variances import InverseDiagonals
 
 
 @dataclass(frozen=True)
@@ -34,16 +33,14 @@ def impute_directly(model: Model, posterior: Posterior, run: Run) -> Imputation:
     mixture = posterior.mixture(layout)
     contrasts = np.column_stack([mixture.centres[:, layout.beta], -np.ones(len(mixture.weights))])
     sigma2 = np.exp(mixture.centres[:, layout.log_sigma2])
-    nodes = list(gauss_rule(mixture.centres[:, layout.t], mixture.weights))
-    diagonals = InverseDiagonals(outcome.gaps, outcome.n_missing, len(nodes), run)
-    for t, shares in nodes:
+    for t, shares in gauss_rule(mixture.centres[:, layout.t], mixture.weights):
         run.tick()
         lam = to_lambda(t)
         weights = mixture.weights * shares**2
         weight = weights.sum()
         with outcome.gaps.precision.factorised(lam) as factor:
-            conditional += weights @ sigma2 * diagonals(lam, None, factor, weight)
             loadings = outcome.regression(lam, factor)[1]
+            conditional += weights @ sigma2 * factor.invert().diagonal
         centre = (mixture.weights * shares) @ contrasts / weight
         spread = (contrasts - centre).T * weights @ (contrasts - centre)
         spread[:-1, :-1] += weight * mixture.within[layout.beta, layout.beta]

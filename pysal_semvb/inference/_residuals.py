@@ -51,7 +51,9 @@ class ResidualMaker:
         self._mean, self._slopes, self._drift = outcome.process.mean_and_slopes(
             weights @ centres[:, layout.beta], self._lam, outcome.log_determinant.solve
         )
-        self._units = Gaps(outcome.w, outcome.n) if noise is None else noise.units
+        self._units = (
+            Gaps(outcome.w, outcome.n, outcome.gaps.max_gb) if noise is None else noise.units
+        )
         selects = model.selection is not None and (
             weights @ model.selection.slope(centres)[:, 0] ** 2 > IGNORABLE_STRENGTH
         )
@@ -60,7 +62,7 @@ class ResidualMaker:
         if fill is None and self.known[outcome.gaps.rows].any():
             fill = fit.imputation.completer.draw(model, 1, rng)[0]
         self._y, self._weights = outcome.complete(0.0 if fill is None else fill), None
-        self._unknown = Gaps(outcome.w, 0) if selects else model.free_gaps
+        self._unknown = Gaps(outcome.w, 0, outcome.gaps.max_gb) if selects else model.free_gaps
         if noise is not None:
             self.known[outcome.gaps.rows] &= noise.recordable
             kappa = np.exp(noise.log_kappa(weights @ noise.level(centres[:, layout.log_kappa])))

@@ -11,7 +11,6 @@ from ..model._model import Model
 from ._fit import Imputation, Run
 from ._imputation import gauss_rule
 from ._posterior import Posterior, mixture_quantiles
-from ._variances import InverseDiagonals
 
 # The level changes z about as much as a third of the same change in t does.
 LEVEL_SCALE = 3.0
@@ -52,14 +51,13 @@ def smooth(model: Model, posterior: Posterior, run: Run) -> Imputation:
     sigma2, level = np.exp(thetas[:, layout.log_sigma2]), noise.level(thetas[:, layout.log_kappa])
     nugget = sigma2 * np.exp(thetas[:, layout.log_kappa])
     nodes = list(_product_rule(thetas[:, layout.t], level, mixture.weights))
-    diagonals = InverseDiagonals(noise.units, outcome.n_missing, len(nodes), run)
     for t, node_level, weights, signed in nodes:
         run.tick()
         lam, log_kappa, share = to_lambda(t), noise.log_kappa(node_level), weights.sum()
         weights, diagonal = weights / share, noise.weights(log_kappa)
         with noise.units.precision.factorised(lam, diagonal) as factor:
-            variance = diagonals(lam, diagonal, factor, share)
             loadings = noise.regression(lam, factor)[1]
+            variance = factor.invert().diagonal
         centre = signed @ contrasts
         spread = (contrasts - centre).T * weights @ (contrasts - centre)
         spread[:-1, :-1] += mixture.within[layout.beta, layout.beta]

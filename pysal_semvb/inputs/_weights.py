@@ -13,7 +13,7 @@ from .._types import Array
 from .._warnings import InputWarning
 from ._labels import compare, differences, is_default, match
 from ._messages import listing
-from ._size import check_factor_size, check_link_count
+from ._size import check_link_count, check_pattern_size
 
 
 @dataclass(frozen=True)
@@ -103,7 +103,7 @@ def prepare_weights(matrix: Any, ids: pd.Index, rows: Array | None, max_gb: floa
     links = own.astype(bool)
     links = (links + links.T).tocsr()
     order = reverse_cuthill_mckee(links, symmetric_mode=True)
-    check_factor_size(own, links, order, max_gb)
+    check_pattern_size(own, links, order, max_gb)
 
     sums = np.abs(own).sum(axis=1)
     linked = sums[sums > 0]

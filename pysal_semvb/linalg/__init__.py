@@ -1,1 +1,1 @@
-"""Sparse Cholesky factors, iterative solves and interpolation in lambda."""
+"""Sparse Cholesky factors with their selected inverses, and interpolation in lambda."""

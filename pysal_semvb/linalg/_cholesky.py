@@ -1,19 +1,11 @@
-"""Sparse Cholesky factors that analyse a pattern once and refactor it many times."""
-
-from typing import Protocol
+"""The sparse Cholesky factor of a matrix whose pattern has been analysed."""
 
 import numpy as np
-import qdldl
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
-from .._optional import has_cholmod
 from .._types import Array
+from . import _frontal
+from ._symbolic import Analysis
 
-# Below this size of connected block there is too little fill for supernodes to pay.
-SUPERNODAL_BLOCK = 1000
-# Every diagonal entry here is at least one, so a smaller pivot is rounding error around zero.
-LEAST_PIVOT = 1e-14
 NOT_DEFINITE = (
     "The spatial filter is singular to working precision at a value that the fit tried. "
     "Row-standardise w, or cap its largest weights, and look for a spatial trend that x leaves "
@@ -21,76 +13,75 @@ NOT_DEFINITE = (
 )
 
 
-class Cholesky(Protocol):
-    """The factor of a positive definite matrix whose pattern never changes."""
-
-    def refactor(self, values: Array) -> Array:
-        """Factorise the matrix whose upper triangle holds `values`, in CSC order.
-
-        Returns D of LDL'. It may raise an ArithmeticError in place of a pivot that is not positive.
-        """
-
-    def solve(self, rows: Array) -> Array:
-        """Solve for each row of a 2-D array. Several threads may do so at once."""
-
-
-class Qdldl:
-    """Simplicial LDL' factor: always installed, and fastest when there is little fill."""
-
-    def __init__(self, upper: sparse.csc_array) -> None:
-        self._upper = sparse.csc_matrix(upper, dtype=float, copy=True)
-        self._solver: qdldl.Solver = None
-
-    def refactor(self, values: Array) -> Array:
-        if not values.size:
-            return values
-        self._upper.data[:] = values
-        if self._solver is None:
-            try:
-                self._solver = qdldl.Solver(self._upper, upper=True)
-            except RuntimeError as error:
-                raise ArithmeticError(str(error)) from error
-        else:
-            # `update` ignores failure, which only the pivots show.
-            self._solver.update(self._upper, upper=True)
-        return self._solver.factors()[1]
-
-    def solve(self, rows: Array) -> Array:
-        solved = np.empty(rows.shape)
-        if rows.size:
-            for target, row in zip(solved, rows, strict=True):
-                target[:] = self._solver.solve(row)
-        return solved
-
-
 class FactorisationError(np.linalg.LinAlgError, ArithmeticError):
-    """A matrix that had to be positive definite was not, whichever back end found it."""
+    """A matrix that had to be positive definite was not."""
 
     def __init__(self, message: str = NOT_DEFINITE) -> None:
         super().__init__(message)
 
 
-def factorise(cholesky: Cholesky, values: Array) -> float:
-    """Refactor, and return the log-determinant. No solve ever sees a factor that failed."""
-    try:
-        pivots = cholesky.refactor(values)
-    except ArithmeticError as error:
-        raise FactorisationError from error
-    if not ((pivots > LEAST_PIVOT) & (pivots < np.inf)).all():
-        raise FactorisationError
-    return float(np.log(pivots).sum())
+class Cholesky:
+    """Storage for one factor at a time. Threads may solve at once, but do nothing else at once.
 
+    Rows keep the matrix's own numbering throughout. Kernels check no bounds, so shapes are checked
+    here.
+    """
 
-def analyse(upper: sparse.csc_array) -> Cholesky:
-    """Return the faster installed back end for this upper-triangular pattern."""
-    if has_cholmod() and _typical_block(upper) > SUPERNODAL_BLOCK:
-        from ._cholmod import Cholmod
+    def __init__(self, analysis: Analysis) -> None:
+        self._fronts, self._tallest = analysis.fronts, analysis.tallest
+        self._size, self._n_entries = int(self._fronts.width.sum()), len(self._fronts.entries)
+        self._panels, self._front, self._stack = map(np.zeros, analysis.storage)
+        self.log_determinant, self.holds_factor = np.nan, False
 
-        return Cholmod(upper)
-    return Qdldl(upper)
+    def factorise(self, values: Array, diagonal: Array) -> None:
+        """Factorise a matrix, or raise a FactorisationError.
 
+        Parameters
+        ----------
+        values : (n_entries,) array
+            The upper triangle, in the order of the pattern's data.
+        diagonal : (size,) array
+            What to add to its diagonal.
+        """
+        if (values.shape, diagonal.shape) != ((self._n_entries,), (self._size,)):
+            raise ValueError("The values do not match the pattern that was analysed.")
+        self.log_determinant = _frontal.factorise(
+            self._fronts, values, diagonal, self._panels, self._front, self._stack
+        )
+        self.holds_factor = not np.isnan(self.log_determinant)
+        if not self.holds_factor:
+            raise FactorisationError
 
-def _typical_block(upper: sparse.csc_array) -> float:
-    """Return the size of the connected block that holds a random row."""
-    sizes = np.bincount(connected_components(upper.T, directed=False)[1]).astype(float)
-    return float(sizes @ sizes / max(upper.shape[0], 1))
+    def solve(self, columns: Array) -> Array:
+        """Return the solution for each column of a (size, r) array."""
+        x, work = self._prepare(columns)
+        if x.shape[1] == 1:
+            _frontal.solve_vector(self._fronts, self._panels, x.ravel())
+        else:
+            _frontal.solve_forward(self._fronts, self._panels, x.ravel(), x.shape[1], work)
+            _frontal.solve_backward(self._fronts, self._panels, x.ravel(), x.shape[1], work)
+        return x
+
+    def correlate(self, noise: Array) -> Array:
+        """Return inverse(L') times a (size, r) array."""
+        x, work = self._prepare(noise)
+        _frontal.solve_backward(self._fronts, self._panels, x.ravel(), x.shape[1], work)
+        return x
+
+    def selected_inverse(self) -> Array:
+        """Return the inverse's (n_entries,) values on the pattern, and use up the factor."""
+        self._require_factor()
+        self.holds_factor, inverse = False, np.empty(self._n_entries)
+        _frontal.invert(self._fronts, self._panels, self._front, self._stack, inverse)
+        return inverse
+
+    def _prepare(self, columns: Array) -> tuple[Array, Array]:
+        """Return a copy to solve in, and work space that no other thread has."""
+        self._require_factor()
+        if columns.ndim != 2 or len(columns) != self._size:
+            raise ValueError(f"Expected columns of length {self._size}, not {columns.shape}.")
+        return np.array(columns, float, order="C"), np.empty(self._tallest * columns.shape[1])
+
+    def _require_factor(self) -> None:
+        if not self.holds_factor:
+            raise RuntimeError("There is no factor to use: inverting overwrites it.")

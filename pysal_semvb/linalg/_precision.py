@@ -1,30 +1,61 @@
 """Sparse matrices that are polynomials in lambda, with their factors."""
 
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from .._types import Array
-from ._banded import Band
-from ._cholesky import Cholesky, analyse, factorise
+from ._cholesky import Cholesky
+from ._pattern import upper_triangles
+from ._symbolic import Analysis, analyse
 
 # Values of lambda that agree to this many decimals differ by rounding alone.
 LAMBDA_DIGITS = 13
 
 
-class Factor:
-    """The factor of one matrix, for as long as its ``with`` block lasts. Threads may share it."""
+class Inverse(NamedTuple):
+    """An inverse's (size,) diagonal, and the traces of its products with the two terms."""
 
-    def __init__(self, cholesky: Cholesky, log_determinant: float) -> None:
-        self._cholesky, self.log_determinant = cholesky, log_determinant
+    diagonal: Array
+    linear: float
+    quadratic: float
+
+
+class Factor:
+    """The factor of one matrix, for as long as its ``with`` block lasts.
+
+    Threads may share it to solve, but not to invert.
+    """
+
+    def __init__(self, cholesky: Cholesky, precision: "Precision") -> None:
+        self._cholesky, self._precision = cholesky, precision
+        self.log_determinant = cholesky.log_determinant
 
     def solve(self, rows: Array) -> Array:
-        """Solve for one vector, or for each row of a stack."""
-        return self._cholesky.solve(np.atleast_2d(rows)).reshape(rows.shape)
+        """Solve for one (size,) vector, or for each row of an (r, size) stack."""
+        solved = self._cholesky.solve(np.atleast_2d(rows).T)
+        return np.ascontiguousarray(solved.T).reshape(rows.shape)
+
+    def solve_columns(self, columns: Array) -> Array:
+        """Solve for each column of a (size, r) array, which needs no transposing."""
+        return self._cholesky.solve(columns)
+
+    def correlate(self, noise: Array) -> Array:
+        """Turn (size, r) standard normals into r draws whose covariance is the inverse."""
+        return self._cholesky.correlate(noise)
+
+    def selected_inverse(self) -> Array:
+        """Return the inverse's entries on the precision's `pattern`. This overwrites the factor."""
+        return self._cholesky.selected_inverse()
+
+    def invert(self) -> Inverse:
+        """Return the inverse's diagonal and traces. This overwrites the factor."""
+        return self._precision.summarise(self.selected_inverse())
 
     def close(self) -> None:
         """Let go of the storage, so that a late use fails and cannot read another matrix."""
@@ -34,68 +65,85 @@ class Factor:
 class Precision:
     """The matrices ``I - lam * linear + lam**2 * quadratic + diag(extra)``, on one pattern.
 
-    Storage for a factor is dear to analyse, so it is lent to one owner at a time and then reused.
+    The pattern is analysed once, on first use, for all threads. Storage for a factor is lent to
+    one owner at a time, and then reused.
+
+    Parameters
+    ----------
+    linear, quadratic : (size, size) sparse arrays
+        The terms, which are symmetric.
+    max_gb
+        A factor that would be larger is refused with a ValueError.
     """
 
-    def __init__(self, linear: sparse.sparray, quadratic: sparse.sparray | None = None) -> None:
-        # Real and imaginary parts put both terms on one pattern, and can never cancel.
-        upper = sparse.triu(linear, format="csc") + sparse.eye_array(linear.shape[0], format="csc")
-        if quadratic is not None:
-            upper = upper + 1j * sparse.triu(quadratic, format="csc")
-        upper.sort_indices()
-        self._on_diagonal = upper.indptr[1:] - 1
-        self._linear = upper.data.real.copy()
-        self._linear[self._on_diagonal] = 0
-        self._quadratic = upper.data.imag.copy()
-        upper.data = np.ones(upper.nnz, dtype=bool)
-        self.pattern = upper
-        # Storage that nobody owns, with the weights and log-determinant of what it still holds.
-        self._idle: list[tuple[Cholesky, tuple[float, float] | None, float]] = []
+    def __init__(
+        self,
+        linear: sparse.sparray,
+        quadratic: sparse.sparray | None = None,
+        max_gb: float = np.inf,
+    ) -> None:
+        self.size, self.max_gb = linear.shape[0], max_gb
+        self.pattern, self._terms = upper_triangles(
+            [linear] if quadratic is None else [linear, quadratic]
+        )
+        self._on_diagonal = self.pattern.indptr[1:] - 1
+        self._diagonals = np.zeros((2, self.size))
+        self._diagonals[: len(self._terms)] = self._terms[:, self._on_diagonal]
+        self._analysis: Analysis | None = None
+        self._lock = threading.Lock()
+        # Storage that nobody owns, with the weights of the matrix whose factor it still holds.
+        self._idle: list[tuple[Cholesky, tuple[float, float] | None]] = []
 
-    def __getstate__(self) -> dict[str, object]:
-        """Leave out the storage, which cannot be pickled."""
-        return {**vars(self), "_idle": []}
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out what is large and can be made again, and the lock."""
+        return {**vars(self), "_analysis": None, "_idle": [], "_lock": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _lock=threading.Lock())
+
+    @property
+    def analysis(self) -> Analysis:
+        """The symbolic analysis."""
+        with self._lock:
+            if self._analysis is None:
+                self._analysis = analyse(self.pattern, self.max_gb)
+            return self._analysis
+
+    @property
+    def bytes(self) -> int:
+        """The exact size of one factor with its work space."""
+        return self.analysis.bytes
+
+    def release(self) -> None:
+        """Free the storage that is not lent out. The analysis is kept."""
+        self._idle.clear()
 
     @contextmanager
     def factorised(
         self, lam: float, extra: Array | None = None, *, square: float | None = None
     ) -> Iterator[Factor]:
         """Lend the factor at `lam`. `square` stands in for ``lam**2``, if given."""
-        square = lam**2 if square is None else square
-        wanted = (lam, square) if extra is None else None
+        weights = (-lam, lam**2 if square is None else square)
+        wanted = weights if extra is None else None
         try:
             # `pop` is atomic, so two threads never get the same storage.
-            cholesky, held, determinant = self._idle.pop()
+            cholesky, held = self._idle.pop()
         except IndexError:
-            cholesky, held, determinant = analyse(self.pattern), None, np.nan
+            cholesky, held = Cholesky(self.analysis), None
         if wanted is None or wanted != held:
-            determinant = factorise(cholesky, self._values(lam, square, extra))
-        factor = Factor(cholesky, determinant)
+            diagonal = np.ones(self.size) if extra is None else np.add(extra, 1, dtype=float)
+            cholesky.factorise(np.dot(weights[: len(self._terms)], self._terms), diagonal)
+        factor = Factor(cholesky, self)
         try:
             yield factor
         finally:
             factor.close()
         # After an error, other threads may still be solving, so the storage is not reused.
-        self._idle.append((cholesky, wanted, determinant))
-
-    def _values(self, lam: float, square: float, extra: Array | None) -> Array:
-        values = self._quadratic * square
-        values -= self._linear * lam
-        values[self._on_diagonal] += 1 if extra is None else 1 + extra
-        return values
+        self._idle.append((cholesky, wanted if cholesky.holds_factor else None))
 
     def diagonal(self, lam: float | Array) -> Array:
         """Return the diagonal without `extra`; a column of lambdas gives a row for each."""
-        return 1 + lam**2 * self._quadratic[self._on_diagonal]
-
-    @cached_property
-    def band(self) -> Band:
-        """The pattern as a band, which says what an exact `inverse_diagonal` costs."""
-        return Band(self.pattern)
-
-    def inverse_diagonal(self, lam: float, extra: Array | None = None) -> Array:
-        """Return the diagonal of one matrix's inverse."""
-        return self.band.inverse_diagonal(self._values(lam, lam**2, extra))
+        return 1 - lam * self._diagonals[0] + lam**2 * self._diagonals[1]
 
     def log_determinant(
         self, lam: float, extra: Array | None = None, *, square: float | None = None
@@ -103,6 +151,14 @@ class Precision:
         """Return the log-determinant of one of the matrices."""
         with self.factorised(lam, extra, square=square) as factor:
             return factor.log_determinant
+
+    def summarise(self, entries: Array) -> Inverse:
+        """Return the diagonal and the traces of an inverse with these entries on `pattern`."""
+        diagonal = entries.take(self._on_diagonal)
+        # Each entry off the diagonal stands for two.
+        traces = -(self._diagonals @ diagonal)
+        traces[: len(self._terms)] += 2 * (self._terms @ entries)
+        return Inverse(diagonal, *traces.tolist())
 
 
 def precision_terms(w: sparse.csr_array, size: int) -> tuple[sparse.csr_array, sparse.csr_array]:
@@ -120,13 +176,13 @@ def precision_terms(w: sparse.csr_array, size: int) -> tuple[sparse.csr_array, s
 class LogDeterminant:
     """Exact values of log|I - lam W|, each computed once."""
 
-    def __init__(self, w: sparse.csr_array) -> None:
+    def __init__(self, w: sparse.csr_array, max_gb: float) -> None:
         self._scales: Array | None
         similar, self._scales = _similarity(w) or (None, None)
         self._w = w
         self._power = 0.5 if similar is None else 1.0
-        terms = precision_terms(w, w.shape[0]) if similar is None else (similar,)
-        self._matrix = Precision(*terms)
+        linear, quadratic = precision_terms(w, w.shape[0]) if similar is None else (similar, None)
+        self._matrix = Precision(linear, quadratic, max_gb)
         self._known: dict[float, float] = {}
 
     def __call__(self, lam: float) -> float:
@@ -134,6 +190,15 @@ class LogDeterminant:
         if lam not in self._known:
             self._known[lam] = self._power * self._matrix.log_determinant(lam)
         return self._known[lam]
+
+    @property
+    def bytes(self) -> int:
+        """The exact size of one factor with its work space."""
+        return self._matrix.bytes
+
+    def release(self) -> None:
+        """Free the factor's storage. The analysis and the known values are kept."""
+        self._matrix.release()
 
     @property
     def known(self) -> list[float]:

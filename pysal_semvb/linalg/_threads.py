@@ -5,15 +5,15 @@ import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 from functools import cache
 from typing import TypeVar
 
 import numpy as np
+import scipy.linalg  # noqa: F401 (a controller sees only a BLAS that is loaded)
 from threadpoolctl import ThreadpoolController
 
-from .._optional import has_cholmod
-
+Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _lock = threading.Lock()
@@ -24,7 +24,6 @@ _n_threads: ContextVar[int] = ContextVar("n_threads", default=1)
 
 @cache
 def _controller() -> ThreadpoolController:
-    has_cholmod()  # A controller sees only what is loaded, and cvxopt brings a BLAS of its own.
     return ThreadpoolController()
 
 
@@ -72,6 +71,26 @@ def single_threaded_blas() -> Iterator[None]:
             _users -= 1
             if _users == 0:
                 _limits.close()
+
+
+def in_threads(
+    work: Callable[[Item], Result], items: Iterable[Item], most: int | None = None
+) -> list[Result]:
+    """Return `work` of each item, in order, from at most `most` of the threads in hand.
+
+    The work sees the caller's context, such as NumPy's error state, but has one thread in hand.
+    """
+    items = list(items)
+    count = min(len(items), thread_count(), len(items) if most is None else most)
+    if count <= 1:
+        return [work(item) for item in items]
+    context = copy_context()
+    context.run(_n_threads.set, 1)
+    pool = ThreadPoolExecutor(count)
+    try:
+        return list(pool.map(lambda item: context.copy().run(work, item), items))
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 def map_batches(

@@ -14,17 +14,20 @@ MOST_ENTRIES_PER_LINK = 2.5
 
 
 class Gaps:
-    """A_u, the columns of A = I - lambda W for the first `size` units, and M_uu = A_u'A_u."""
+    """A_u, the columns of A = I - lambda W for the first `size` units, and M_uu = A_u'A_u.
 
-    def __init__(self, w: sparse.csr_array, size: int) -> None:
-        self.w, self.size, self.rows = w, size, slice(size)
+    A factor of M_uu that would take more than `max_gb` is refused.
+    """
+
+    def __init__(self, w: sparse.csr_array, size: int, max_gb: float) -> None:
+        self.w, self.size, self.rows, self.max_gb = w, size, slice(size), max_gb
         self._columns = w[:, :size]
         self._transposed = self._columns.T.tocsr()
 
     @cached_property
     def precision(self) -> Precision:
         """M_uu."""
-        return Precision(*precision_terms(self.w, self.size))
+        return Precision(*precision_terms(self.w, self.size), self.max_gb)
 
     def lag(self, values: Array) -> Array:
         """Return W_u v."""

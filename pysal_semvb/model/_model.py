@@ -54,7 +54,9 @@ class Model:
         process = kind_of_process(
             Trend(x, observed, y_centre / scale, linear / scale, spillover / scale), w
         )
-        self.outcome = Outcome(self.layout, process, residual / scale, w)
+        self.outcome = Outcome(
+            self.layout, process, residual / scale, w, problem.origin.max_factor_gb
+        )
 
         lower, upper = (
             (side[self.missing_rows] - self._trend[:n_missing]) / self.scale
@@ -116,7 +118,7 @@ class Model:
     def free_gaps(self) -> Gaps:
         """The gaps without bounds."""
         gaps = self.outcome.gaps
-        return Gaps(gaps.w, self.box.n_free) if self.box.n_bounded else gaps
+        return Gaps(gaps.w, self.box.n_free, gaps.max_gb) if self.box.n_bounded else gaps
 
     @property
     def log_jacobian(self) -> float:

@@ -31,7 +31,7 @@ class Noise:
     @cached_property
     def units(self) -> Gaps:
         """All the units, since z is unknown at each."""
-        return Gaps(self.outcome.w, self.outcome.n)
+        return Gaps(self.outcome.w, self.outcome.n, self.outcome.gaps.max_gb)
 
     @cached_property
     def pivot(self) -> float:

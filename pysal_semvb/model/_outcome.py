@@ -21,20 +21,25 @@ class Outcome:
     """
 
     def __init__(
-        self, layout: Layout, process: Process, y_observed: Array, w: sparse.csr_array
+        self,
+        layout: Layout,
+        process: Process,
+        y_observed: Array,
+        w: sparse.csr_array,
+        max_gb: float,
     ) -> None:
         self.layout, self.process, self.y_observed, self.w = layout, process, y_observed, w
         self.n, self.k = w.shape[0], layout.parts["beta"].size
         self.n_observed = len(y_observed)
         self.n_missing = self.n - self.n_observed
         self.observed_rows = slice(self.n_missing, None)
-        self.gaps = Gaps(w, self.n_missing)
+        self.gaps = Gaps(w, self.n_missing, max_gb)
         self._w_transposed = w.T.tocsr()
 
     @cached_property
     def log_determinant(self) -> LogDeterminant:
         """log|A| as a function of lambda."""
-        return LogDeterminant(self.w)
+        return LogDeterminant(self.w, self.gaps.max_gb)
 
     def complete(self, y_missing: Array | float, stack: tuple[int, ...] = ()) -> Array:
         """Return all the responses, for a stack of this shape."""

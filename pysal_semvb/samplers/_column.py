@@ -34,9 +34,9 @@ WINDOW = 16.0
 REFLECTIONS = 8
 
 
-def determinant_curve(w: sparse.csr_array, tick: Callable[[], None]) -> CubicSpline:
+def determinant_curve(w: sparse.csr_array, max_gb: float, tick: Callable[[], None]) -> CubicSpline:
     """Return log|A| plus the log of a uniform prior on rho, as a function of t."""
-    exact = LogDeterminant(w)
+    exact = LogDeterminant(w, max_gb)
 
     def evaluate(t: float) -> Array:
         tick()
@@ -76,7 +76,12 @@ class ColumnSampler:
     """
 
     def __init__(
-        self, values: Array, bounds: tuple[Array, Array], w: sparse.csr_array, curve: CubicSpline
+        self,
+        values: Array,
+        bounds: tuple[Array, Array],
+        w: sparse.csr_array,
+        curve: CubicSpline,
+        max_gb: float,
     ) -> None:
         missing = np.isnan(values)
         bounded = missing & np.isfinite(bounds).any(axis=0)
@@ -84,10 +89,10 @@ class ColumnSampler:
         self.rows, self._curve = self._order[: missing.sum()], curve
         self.ranges = bounds[0][self.rows], bounds[1][self.rows]
         self._values, self._w = values[self._order], w[self._order][:, self._order].sorted_indices()
-        self._free = self._gaps = Gaps(self._w, int((missing & ~bounded).sum()))
+        self._free = self._gaps = Gaps(self._w, int((missing & ~bounded).sum()), max_gb)
         self._steps = None
         if bounded.any():
-            self._gaps = Gaps(self._w, len(self.rows))
+            self._gaps = Gaps(self._w, len(self.rows), max_gb)
             self._steps = SingleUnitSteps(self._gaps)
         self._count = len(values) - self._free.size
 

@@ -18,8 +18,10 @@ from pysal_semvb.samplers._column import ColumnSampler, determinant_curve
 def steps(case, bounds, count):
     """Draws of rho and of the gaps, in their rows' order, from one column's sampler."""
     w, rng, scale = sparse.csr_array(case.w), np.random.default_rng(0), np.nanstd(case.y)
-    curve = determinant_curve(w, lambda: None)
-    sampler = ColumnSampler(case.y / scale, tuple(side / scale for side in bounds), w, curve)
+    curve = determinant_curve(w, np.inf, lambda: None)
+    sampler = ColumnSampler(
+        case.y / scale, tuple(side / scale for side in bounds), w, curve, np.inf
+    )
     state, t, draws = np.clip(0.0, *sampler.ranges), None, []
     for _ in range(count):
         state, t = sampler.step(case.x.T, state, t, rng)

@@ -138,7 +138,7 @@ def test_nothing_of_the_callers_is_changed_or_kept(houses):
     assert model.impute(2, seed=0).equals(expected)
 
 
-def test_a_seed_fixes_the_result_even_beside_other_threads(backend):
+def test_a_seed_fixes_the_result_even_beside_other_threads():
     mar, mnar = cases.make_case(cases.rook(25)), cases.make_case(cases.rook(25), psi_y=0.2)
 
     def result(case, seed=0, n_threads=3):

@@ -211,7 +211,7 @@ def test_maximum_likelihood_on_the_election_data_is_spatialregs():
 
 
 @pytest.mark.parametrize("w", [cases.rook(10), cases.nearest(100)])
-def test_maximum_likelihood_with_gaps_is_the_dense_maximum(backend, w):
+def test_maximum_likelihood_with_gaps_is_the_dense_maximum(w):
     case = cases.make_case(w)
     model = ML_Error_MAR(case.y, case.x[:, 1:], case.w, seed=0)
     beta, lam, sigma2 = oracles.maximum_likelihood(case.y, case.x, case.w)

@@ -79,7 +79,7 @@ def test_psi_y_fixed_at_zero_is_the_mar_model(case):
     np.testing.assert_allclose(fixed.imputed["mean"], mar.imputed["mean"], atol=0.03)
 
 
-def test_both_back_ends_give_the_same_fit(case, backend):
+def test_few_sweeps_give_the_same_fit(case):
     model = case.fit(n_sweeps=2)
     assert np.less(
         cases.distances(model.sample(50_000, 0), case.fit(seed=1).sample(50_000, 0)), 0.1

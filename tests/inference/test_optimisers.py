@@ -86,7 +86,7 @@ def test_natural_gradients_find_a_gaussian_to_the_error_that_they_claim(noise):
 
 
 @pytest.mark.parametrize("fixed", [None, 0.8])
-def test_augmented_score_is_the_gradient_of_the_marginal_posterior(backend, fixed):
+def test_augmented_score_is_the_gradient_of_the_marginal_posterior(fixed):
     case = cases.make_case(cases.nearest(24), gaps=[0, 1, 9, 23], psi_y=1.0)
     model, seen = case.model(fixed=fixed), ~np.isnan(case.y)
     theta = np.array([0.2, -0.1, 0.1, 1.1, -0.3, 0.3, 0.4, 1.3])[: model.layout.size]

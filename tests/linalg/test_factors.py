@@ -3,11 +3,9 @@ from concurrent.futures import ThreadPoolExecutor
 import cases
 import numpy as np
 import pytest
-from cvxopt import cholmod
 from scipy import linalg, sparse
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from pysal_semvb.linalg import _cholesky, _cholmod
 from pysal_semvb.linalg._colouring import independent_sets
 from pysal_semvb.linalg._precision import (
     LogDeterminant,
@@ -34,7 +32,7 @@ def unbalanced():
 
 
 @pytest.mark.parametrize("count", [1, 3, 9])
-def test_refactored_precision_matches_dense_algebra(backend, count):
+def test_refactored_precision_matches_dense_algebra(count):
     w, rng = cases.nearest(40), np.random.default_rng(0)
     precision = Precision(*precision_terms(sparse.csr_array(w), 25))
     rows = rng.normal(size=(count, 25))
@@ -42,12 +40,11 @@ def test_refactored_precision_matches_dense_algebra(backend, count):
         columns = (np.eye(40) - lam * w)[:, :25]
         dense = columns.T @ columns + (0 if extra is None else np.diag(extra))
         with precision.factorised(lam, extra) as factor:
-            assert type(factor._cholesky).__name__.lower() == backend
             np.testing.assert_allclose(factor.solve(rows) @ dense, rows, atol=1e-10)
             assert factor.log_determinant == pytest.approx(np.linalg.slogdet(dense)[1], abs=1e-10)
 
 
-def test_a_factor_has_one_owner(backend):
+def test_a_factor_has_one_owner():
     w = cases.nearest(30)
     precision = Precision(*precision_terms(sparse.csr_array(w), 30))
     with precision.factorised(0.2) as outer, precision.factorised(0.9) as inner:
@@ -58,42 +55,21 @@ def test_a_factor_has_one_owner(backend):
         outer.solve(np.ones(30))
 
 
-def test_threads_that_share_a_log_determinant_get_the_right_values(backend):
+def test_threads_that_share_a_log_determinant_get_the_right_values():
     w, grid = cases.nearest(400), np.linspace(-0.9, 0.9, 400)
     with ThreadPoolExecutor(4) as pool:
-        found = list(pool.map(LogDeterminant(sparse.csr_array(w)), grid))
+        found = list(pool.map(LogDeterminant(sparse.csr_array(w), np.inf), grid))
     expected = np.log(1 - grid[:, None] * np.linalg.eigvals(w)).sum(axis=1).real
     np.testing.assert_allclose(found, expected, atol=1e-6)
-
-
-def test_cholmod_solves_without_its_block_solver_and_restores_options(monkeypatch):
-    monkeypatch.setattr(_cholesky, "SUPERNODAL_BLOCK", 0)
-    monkeypatch.setattr(_cholmod, "_block_solver", lambda: None)
-    monkeypatch.setitem(cholmod.options, "supernodal", 0)
-    w = cases.nearest(30)
-    precision = Precision(*precision_terms(sparse.csr_array(w), 30))
-    dense = (np.eye(30) - 0.7 * w).T @ (np.eye(30) - 0.7 * w)
-    with precision.factorised(0.7) as factor:
-        np.testing.assert_allclose(factor.solve(dense[:4]), np.eye(30)[:4], atol=1e-10)
-    assert precision.log_determinant(0.7) == pytest.approx(np.linalg.slogdet(dense)[1])
-    assert cholmod.options == {"supernodal": 0}
-
-
-def test_back_end_follows_fill_and_what_is_installed(monkeypatch):
-    connected = sparse.triu(cases.rook(40).sparse + sparse.eye(1600), format="csc")
-    assert isinstance(_cholesky.analyse(connected), _cholmod.Cholmod)
-    assert isinstance(_cholesky.analyse(sparse.eye_array(625, format="csc")), _cholesky.Qdldl)
-    monkeypatch.setattr(_cholesky, "has_cholmod", lambda: False)
-    assert isinstance(_cholesky.analyse(connected), _cholesky.Qdldl)
 
 
 @pytest.mark.parametrize(
     ("w", "symmetric"),
     [(scaled_symmetric(), True), (unbalanced(), False), (cases.nearest(30), False)],
 )
-def test_log_determinant(backend, w, symmetric):
+def test_log_determinant(w, symmetric):
     assert (symmetric_similar(sparse.csr_array(w)) is not None) == symmetric
-    found = LogDeterminant(sparse.csr_array(w))
+    found = LogDeterminant(sparse.csr_array(w), np.inf)
     for lam in (-0.95, 0.0, 0.4, 0.999):
         assert found(lam) == pytest.approx(np.linalg.slogdet(np.eye(len(w)) - lam * w)[1], abs=1e-8)
 
@@ -149,12 +125,3 @@ def test_independent_sets_hold_each_node_once_and_no_link(density):
     assert sorted(np.concatenate(sets)) == list(range(60))
     assert not any(np.triu(links[np.ix_(nodes, nodes)], 1).any() for nodes in sets)
     assert len(sets) <= 1 + links.sum(axis=1).max()
-
-
-@pytest.mark.parametrize("size", [1, 30, 260, 400])
-def test_the_inverse_diagonal_is_the_dense_one(size):
-    w, extra = cases.nearest(400), np.arange(size) % 3.0
-    columns = (np.eye(400) - 0.95 * w)[:, :size]
-    precision = Precision(*precision_terms(sparse.csr_array(w), size))
-    expected = np.linalg.inv(columns.T @ columns + np.diag(extra)).diagonal()
-    np.testing.assert_allclose(precision.inverse_diagonal(0.95, extra), expected, rtol=1e-9)

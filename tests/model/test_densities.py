@@ -20,7 +20,7 @@ def random_theta(model, seed=1):
 @pytest.mark.parametrize("kind", WEIGHTS)
 @pytest.mark.parametrize("missing", [0, 0.5])
 @pytest.mark.parametrize("lag", [False, True])
-def test_marginal_likelihood_and_its_gradient(backend, kind, missing, lag):
+def test_marginal_likelihood_and_its_gradient(kind, missing, lag):
     case = cases.make_case(WEIGHTS[kind], lam=0.2, missing=missing, lag=lag)
     model = case.model()
     likelihood = MarginalLikelihood(model.outcome, 1e-8, lambda: None)

@@ -55,7 +55,8 @@ class Partition:
     def group(self, blocks: Array) -> BlockGroup:
         """Return the group of some blocks that do not touch."""
         units = np.flatnonzero(np.isin(self._labels, blocks))
-        precision = Precision(*(term[units][:, units] for term in self._terms))
+        linear, quadratic = (term[units][:, units] for term in self._terms)
+        precision = Precision(linear, quadratic, self._outcome.gaps.max_gb)
         return BlockGroup(self._outcome, units, self._labels, precision)
 
     @cached_property

@@ -89,7 +89,8 @@ def _information_in_covariance(outcome: Outcome, t: float) -> Array:
     below, at, above = (outcome.log_determinant(lam + shift) for shift in (-step, 0, step))
     trace, trace_of_square = (below - above) / (2 * step), (2 * at - below - above) / step**2
     # The squared norm of W inverse(A) is the derivative of log|M + e W'W| in e.
-    matrix, nudge = Precision(*precision_terms(outcome.w, outcome.n)), 1e-4 * (1 - abs(lam)) ** 2
+    matrix = Precision(*precision_terms(outcome.w, outcome.n), outcome.gaps.max_gb)
+    nudge = 1e-4 * (1 - abs(lam)) ** 2
     sides = [matrix.log_determinant(lam, square=lam**2 + change) for change in (nudge, -nudge)]
     norm, slope = (sides[0] - sides[1]) / (2 * nudge), lambda_slope(t)
     cross = trace * slope
