@@ -1,6 +1,6 @@
 """Polynomial interpolation of a costly smooth function, with as few evaluations as possible."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -43,13 +43,20 @@ class Interpolant:
         Nodes are added until leaving one out costs less than this anywhere in the range.
     limit
         The function is constant beyond plus and minus this value.
+    batch
+        Evaluates the function at a list of points, where that is quicker than one at a time.
     """
 
     def __init__(
-        self, function: Callable[[float], Array], weights: Array, tolerance: float, limit: float
+        self,
+        function: Callable[[float], Array],
+        weights: Array,
+        tolerance: float,
+        limit: float,
+        batch: Callable[[list[float]], Iterable[Array]] | None = None,
     ) -> None:
         self._function, self._weights, self._tolerance = function, weights, tolerance
-        self.limit = limit
+        self.limit, self._batch = limit, batch
         self.nodes: dict[float, Array] = {}
         self.start_over(np.inf)
 
@@ -63,9 +70,14 @@ class Interpolant:
 
     def exact(self, t: float) -> Array:
         """Evaluate the function itself, and keep the result as a node."""
-        if t not in self.nodes:
-            self.nodes[t] = self._function(t)
-        return self.nodes[t]
+        return self.exact_at([t])[0]
+
+    def exact_at(self, points: list[float]) -> Array:
+        """Do so for several points at once, and return a row for each."""
+        if new := [t for t in dict.fromkeys(points) if t not in self.nodes]:
+            values = map(self._function, new) if self._batch is None else self._batch(new)
+            self.nodes.update(zip(new, values, strict=True))
+        return np.array([self.nodes[t] for t in points])
 
     def cover(self, low: float, high: float) -> None:
         """Make the range include `low` to `high`."""
@@ -77,13 +89,13 @@ class Interpolant:
         candidates = np.cos(np.linspace(0, np.pi, 4 * MAX_NODES))
         while True:
             places = (np.array(used) - centre) / radius
-            values = np.array([self.exact(t) for t in used])
             distances = np.log(np.abs(candidates[:, None] - places) + 1e-300)
-            self.accurate = len(used) >= MIN_NODES and self._within_tolerance(
-                places, values, distances
-            )
-            if self.accurate or len(used) >= MAX_NODES:
-                break
+            # The first nodes are needed whatever their values, so they make one batch.
+            if len(used) >= MIN_NODES:
+                values = self.exact_at(used)
+                self.accurate = self._within_tolerance(places, values, distances)
+                if self.accurate or len(used) >= MAX_NODES:
+                    break
             # Leja's rule: the next node has the largest product of distances from the others.
             used.append(centre + radius * float(candidates[distances.sum(axis=1).argmax()]))
         self._fit_series(places, values, radius)

@@ -34,7 +34,7 @@ def upper_triangles(terms: Sequence[sparse.sparray]) -> tuple[sparse.csc_array, 
 
     values, target = np.zeros((len(terms), pattern.nnz)), _indices(pattern)
     for row, term in zip(values, by_rows, strict=True):
-        data = np.require(term.data, float, "CW")
+        data = np.require(term.data, float, ["C", "W"])
         _add_term(*_indices(term), data, *target, row, np.empty(size, np.int64))
     return pattern, values
 

@@ -1,7 +1,7 @@
 """Sparse matrices that are polynomials in lambda, with their factors."""
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -13,6 +13,7 @@ from .._types import Array
 from ._cholesky import Cholesky
 from ._pattern import upper_triangles
 from ._symbolic import Analysis, analyse
+from ._threads import in_threads, tasks_at_once
 
 # Values of lambda that agree to this many decimals differ by rounding alone.
 LAMBDA_DIGITS = 13
@@ -191,6 +192,10 @@ class LogDeterminant:
             self._known[lam] = self._power * self._matrix.log_determinant(lam)
         return self._known[lam]
 
+    def at(self, lams: Iterable[float]) -> Array:
+        """Return it at several values, in threads where the map is large enough."""
+        return np.array(in_threads(self, lams, tasks_at_once(self._matrix.size, self.bytes)))
+
     @property
     def bytes(self) -> int:
         """The exact size of one factor with its work space."""
@@ -202,8 +207,8 @@ class LogDeterminant:
 
     @property
     def known(self) -> list[float]:
-        """The values of lambda at which it costs nothing."""
-        return list(self._known)
+        """The values of lambda at which it costs nothing, sorted so that threads change nothing."""
+        return sorted(self._known)
 
     def solve(self, lam: float, rows: Array) -> Array:
         """Return inverse(I - lam W) times each row, from the same factor."""

@@ -16,6 +16,11 @@ from threadpoolctl import ThreadpoolController
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+# Factorising fewer rows takes about a millisecond, which does not repay starting a thread.
+FEWEST_ROWS_FOR_THREADS = 2000
+# Tasks that run at once may hold this much between them. A million units then run one at a time.
+BYTES_AT_ONCE = 1e9
+
 _lock = threading.Lock()
 _limits = ExitStack()
 _users = 0
@@ -71,6 +76,13 @@ def single_threaded_blas() -> Iterator[None]:
             _users -= 1
             if _users == 0:
                 _limits.close()
+
+
+def tasks_at_once(n_rows: int, n_bytes: float) -> int:
+    """Return how many tasks are worth running at once, if each has these rows and this memory."""
+    if n_rows < FEWEST_ROWS_FOR_THREADS:
+        return 1
+    return max(1, int(BYTES_AT_ONCE // max(n_bytes, 1)))
 
 
 def in_threads(

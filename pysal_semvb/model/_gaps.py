@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from .._types import Array
-from ..linalg._precision import Precision, precision_terms
+from ..linalg._precision import Factor, Precision, precision_terms
 from ..linalg._rows import apply
 
 # Up to this many entries of M_uu's triangle for each link of W_u, M_uu itself multiplies faster.
@@ -21,8 +21,8 @@ class Gaps:
 
     def __init__(self, w: sparse.csr_array, size: int, max_gb: float) -> None:
         self.w, self.size, self.rows, self.max_gb = w, size, slice(size), max_gb
-        self._columns = w[:, :size]
-        self._transposed = self._columns.T.tocsr()
+        self.columns = w[:, :size]
+        self.transposed = self.columns.T.tocsr()
 
     @cached_property
     def precision(self) -> Precision:
@@ -31,11 +31,11 @@ class Gaps:
 
     def lag(self, values: Array) -> Array:
         """Return W_u v."""
-        return apply(self._columns, values)
+        return apply(self.columns, values)
 
     def lag_back(self, values: Array) -> Array:
         """Return W_u' v."""
-        return apply(self._transposed, values)
+        return apply(self.transposed, values)
 
     def spread(self, lam: Array | float, values: Array) -> Array:
         """Return A_u v, a value for every unit."""
@@ -50,6 +50,19 @@ class Gaps:
         result *= -lam
         result += errors[..., self.rows]
         return result
+
+    def project_off(self, lam: float, factor: Factor, rows: Array) -> None:
+        """Take from each of the (r, n) `rows` its regression on A_u, given M_uu's factor."""
+        # With a row for each unit, one pass over W serves all r vectors.
+        columns = np.ascontiguousarray(rows.T)
+        gathered = self.transposed @ columns
+        gathered *= -lam
+        gathered += columns[self.rows]
+        loadings = factor.solve_columns(gathered)
+        columns[self.rows] -= loadings
+        loadings *= lam
+        columns += self.columns @ loadings
+        rows[:] = columns.T
 
     def multiply(self, lam: Array | float, values: Array) -> Array:
         """Return M_uu v."""
@@ -71,5 +84,5 @@ class Gaps:
     @cached_property
     def _terms(self) -> tuple[sparse.csr_array, sparse.csr_array] | None:
         """M_uu's two terms, unless they have so many entries that A_u itself is quicker."""
-        few = self.precision.pattern.nnz < MOST_ENTRIES_PER_LINK * self._columns.nnz
+        few = self.precision.pattern.nnz < MOST_ENTRIES_PER_LINK * self.columns.nnz
         return precision_terms(self.w, self.size) if few else None

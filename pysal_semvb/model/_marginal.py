@@ -5,7 +5,9 @@ G = Z'Z and log|A| - log|M_uu| / 2, both smooth in lambda.
 """
 
 from collections.abc import Callable, Iterator
-from typing import TypeVar
+from functools import partial
+from operator import call
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -13,6 +15,7 @@ from .._types import Array
 from ..linalg._interpolation import Interpolant
 from ..linalg._peak import climb
 from ..linalg._rows import batches
+from ..linalg._threads import FEWEST_ROWS_FOR_THREADS, in_threads, tasks_at_once
 from ._links import T_LIMIT, to_lambda
 from ._outcome import Outcome
 
@@ -38,6 +41,10 @@ MIRROR_DROP = 2 * DROP
 SMOOTH_WITHIN = 2.0
 # Each search gains a digit or more.
 MOST_SEARCHES = 8
+# A pass over the factor dominates a solve, so even longer rows of Z share it a dozen at a time.
+LONGEST_BATCHED = 300_000
+# Each entry of Z is a float, and is held up to four times while it is projected.
+BYTES_PER_VALUE = 32
 # Beyond this, forming the Gram matrix would cost half the digits.
 WELL_CONDITIONED = 1e8
 
@@ -52,19 +59,39 @@ class MarginalLikelihood:
         # What an error in each entry of the table does to the log-likelihood.
         weights = np.full(1 + size + len(self._below[0]), np.sqrt(count))
         weights[0], weights[size] = 1, count
-        self.table = Interpolant(self._tabulate, weights, tolerance, T_LIMIT)
+        self.table = Interpolant(self._tabulate_one, weights, tolerance, T_LIMIT, self._tabulate)
 
-    def _tabulate(self, t: float) -> Array:
-        """Return the determinant term and G's log-Cholesky form, which stays positive definite."""
-        self._tick()
-        outcome, lam = self.outcome, to_lambda(t)
-        # The larger matrix goes first, while no other factor takes up memory.
-        determinant = outcome.log_determinant(lam)
+    def _tabulate_one(self, t: float) -> Array:
+        return self._tabulate([t])[0]
+
+    def _tabulate(self, places: list[float]) -> list[Array]:
+        """Return the table's row at each t. A node's two factors are found side by side."""
+        outcome, table = self.outcome, []
+        threads = None if outcome.n >= FEWEST_ROWS_FOR_THREADS else 1
+        # Asking for the sizes analyses both patterns.
+        sizes = [lambda: outcome.log_determinant.bytes, lambda: outcome.gaps.precision.bytes]
+        n_bytes = sum(in_threads(call, sizes, threads))
+        n_bytes += BYTES_PER_VALUE * (outcome.k + 1) * outcome.n
+        step = tasks_at_once(outcome.n, n_bytes)
+        for start in range(0, len(places), step):
+            lams = [to_lambda(t) for t in places[start : start + step]]
+            parts = (outcome.log_determinant, self._project)
+            tasks: list[Callable[[], Any]] = [partial(part, lam) for part in parts for lam in lams]
+            results = in_threads(call, tasks, threads)
+            for determinant, row in zip(results[: len(lams)], results[len(lams) :], strict=True):
+                self._tick()
+                row[0] += determinant
+                table.append(row)
+        return table
+
+    def _project(self, lam: float) -> Array:
+        """Return -log|M_uu| / 2 and G's log-Cholesky form, which stays positive definite."""
+        outcome = self.outcome
+        z = outcome.process.filtered(lam, outcome.complete(0.0))
         with outcome.gaps.precision.factorised(lam) as factor:
-            determinant -= factor.log_determinant / 2
-            z, loadings = outcome.regression(lam, factor)
-        for rows in batches(len(z), outcome.n):
-            z[rows] -= outcome.gaps.spread(lam, loadings[rows])
+            determinant = -factor.log_determinant / 2
+            for rows in batches(len(z), min(outcome.n, LONGEST_BATCHED)):
+                outcome.gaps.project_off(lam, factor, z[rows])
         root = gram_root(z.T) / np.sqrt(outcome.n_observed)
         return np.r_[determinant, np.log(np.diag(root)), root[self._below]]
 
@@ -126,7 +153,7 @@ class MarginalLikelihood:
         """
 
         def evaluate(places: list[float]) -> tuple[Array, Array]:
-            determinant, root = self._unpack(np.array([self.table.exact(t) for t in places]))
+            determinant, root = self._unpack(self.table.exact_at(places))
             return objective(np.array(places), determinant, root), root[:, -1, -1] ** 2
 
         evidence = neighbour_evidence(self.outcome)

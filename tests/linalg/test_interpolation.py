@@ -32,3 +32,15 @@ def test_a_function_that_cannot_be_interpolated_is_reported():
     table = Interpolant(lambda t: np.array([np.sign(t)]), np.ones(1), 1e-6, limit=5)
     table.cover(-1, 1.3)
     assert not table.accurate
+
+
+def test_batches_give_the_same_nodes_and_evaluate_each_once():
+    calls = []
+    plain = Interpolant(curve, np.ones(2), 1e-4, limit=5)
+    batched = Interpolant(
+        curve, np.ones(2), 1e-4, 5, batch=lambda points: calls.append(points) or map(curve, points)
+    )
+    for table in (plain, batched):
+        table.cover(-1, 1)
+    assert [t for points in calls for t in points] == list(plain.nodes) and len(calls[0]) > 1
+    np.testing.assert_array_equal(batched(0.3), plain(0.3))

@@ -5,8 +5,17 @@ import joblib
 import numpy as np
 import pytest
 from cases import fit_houses
+from scipy import sparse
 
-from pysal_semvb.linalg._threads import available_threads, map_batches, own_threads
+from pysal_semvb import VB_Error_MAR, datasets
+from pysal_semvb.linalg._precision import LogDeterminant
+from pysal_semvb.linalg._threads import (
+    available_threads,
+    in_threads,
+    map_batches,
+    own_threads,
+    thread_count,
+)
 
 
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="affinity is Linux's")
@@ -43,3 +52,32 @@ def test_batches_run_in_as_many_threads_as_were_asked_for(houses):
         assert len(set(map_batches(work, [slice(1)] * 6, np.random.default_rng(0)))) == 3
     with pytest.raises(ValueError, match="n_threads"):
         fit_houses(*houses, n_threads=0)
+
+
+@pytest.mark.parametrize(("most", "expected"), [(None, 3), (5, 3), (2, 2), (1, 1)])
+def test_work_keeps_its_order_and_context_in_at_most_so_many_threads(most, expected):
+    together = threading.Barrier(expected, timeout=20)
+
+    def work(item):
+        together.wait()
+        assert np.geterr()["over"] == "ignore"
+        assert expected == 1 or thread_count() == 1
+        return item, threading.get_ident()
+
+    with own_threads(3), np.errstate(over="ignore"):
+        items, threads = zip(*in_threads(work, range(6), most), strict=True)
+        assert in_threads(work, [], most) == []
+        with pytest.raises(ZeroDivisionError):
+            in_threads(lambda item: 1 / item, [1, 0, 2], most)
+    assert items == tuple(range(6)) and len(set(threads)) == expected
+    assert (threading.get_ident() in threads) == (expected == 1)
+
+
+def test_threads_change_no_bit_of_the_exact_fit_or_of_a_batch_of_determinants():
+    gdf, w = datasets.simulate(2500, n_covariates=1, seed=0)
+    one, three = (VB_Error_MAR(gdf.y, gdf.x1, w, method="exact", n_threads=n) for n in (1, 3))
+    assert one.posterior.equals(three.posterior) and one.imputed.equals(three.imputed)
+    lams = [0.9, -0.5, 0.2, 0.9]
+    batched, single = (LogDeterminant(sparse.csr_array(w.sparse), np.inf) for _ in range(2))
+    with own_threads(3):
+        assert batched.at(lams).tolist() == [single(lam) for lam in lams]
