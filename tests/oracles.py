@@ -342,6 +342,31 @@ def nugget_draws(y, x, w, relative, size=20_000, cells=(130, 70), lag=False, spa
     return np.vstack(draws), np.vstack(fields)
 
 
+def nugget_draws_in_logs(y, x, w, relative, size=100_000, cells=(80, 130), span=(-45, 20)):
+    """As `nugget_draws`, on a grid of the ratio's logarithm, and with both variances in logs."""
+    rng, seen, k = np.random.default_rng(0), ~np.isnan(y), x.shape[1]
+    steps = 2 / cells[0], np.ptp(span) / cells[1]
+    lams = -1 + (np.arange(cells[0]) + 0.5) * steps[0]
+    logs = span[0] + (np.arange(cells[1]) + 0.5) * steps[1]
+    process = np.array([covariance(w, lam, 1.0)[np.ix_(seen, seen)] for lam in lams])
+    roots = np.linalg.cholesky(
+        process[:, None] + np.exp(logs)[:, None, None] * np.diag(relative[seen])
+    )
+    triangles = np.linalg.qr(np.linalg.solve(roots, np.c_[x, y][seen]), mode="r")
+    own, whole = (np.log(np.abs(np.diagonal(each, 0, -2, -1))) for each in (triangles, roots))
+    heights = -whole.sum(axis=-1) - own[..., :k].sum(axis=-1) - (seen.sum() - k) * own[..., k]
+    heights -= np.logaddexp(logs / 2, -logs / 2)
+    mass = np.exp(heights - heights.max())
+    row, column = np.divmod(rng.choice(mass.size, size, p=mass.ravel() / mass.sum()), cells[1])
+    triangle = triangles[row, column]
+    sigma2 = triangle[:, k, k] ** 2 / rng.chisquare(seen.sum() - k, size)
+    scores = triangle[:, :k, k] + np.sqrt(sigma2)[:, None] * rng.normal(size=(size, k))
+    beta = np.linalg.solve(triangle[:, :k, :k], scores[..., None])[..., 0]
+    jitter = rng.uniform(-0.5, 0.5, (size, 2)) * steps
+    ratio = logs[column] + jitter[:, 1]
+    return np.c_[beta, lams[row] + jitter[:, 0], np.log(sigma2), np.log(sigma2) + ratio]
+
+
 def finite_gradient(function, point, step=1e-5):
     moves = step * np.eye(len(point))
     return np.array([function(point + move) - function(point - move) for move in moves]) / (

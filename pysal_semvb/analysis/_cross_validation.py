@@ -19,8 +19,8 @@ from ._folds import make_folds, patches
 from ._refits import run_refits
 
 PREDICTION = ["mean", "sd", "lower", "upper"]
-# Draws behind the CRPS of a skewed forecast: this many values in all, within limits.
-AFFORDABLE_VALUES, FEWEST_DRAWS, MOST_DRAWS = 2e5, 32, 400
+# The quantiles behind the CRPS of a skewed forecast. They give it to about a thousandth.
+LEVELS = (np.arange(50) + 0.5) / 50
 # Fewer patches than this say too little about their own variance.
 FEWEST_PATCHES = 10
 
@@ -199,9 +199,8 @@ def _predict(y: Array, solution: Solution, rng: np.random.Generator) -> list[pd.
     tables = [
         each.assign(observed=y[rows], crps=_normal_crps(y[rows], each)) for each in (spatial, plain)
     ]
-    if not model.gaps_integrate_out and solution.fit.imputation.ends is not None:
-        count = int(np.clip(AFFORDABLE_VALUES / outcome.n, FEWEST_DRAWS, MOST_DRAWS))
-        tables[0]["crps"] = _sampled_crps(y[rows], solution.draw_gaps(count, rng)[:, hidden])
+    if (quantiles := solution.quantiles_of_gaps(LEVELS)) is not None:
+        tables[0]["crps"] = _quantile_crps(y[rows], quantiles[:, hidden])
     return tables
 
 
@@ -212,11 +211,9 @@ def _normal_crps(truth: Array, prediction: pd.DataFrame) -> Array:
     return sd * (z * (2 * ndtr(z) - 1) + np.sqrt(2 / np.pi) * np.exp(-(z**2) / 2) - np.pi**-0.5)
 
 
-def _sampled_crps(truth: Array, draws: Array) -> Array:
-    """Estimate E|X - truth| - E|X - X'| / 2 without bias, for each column of draws."""
-    count = len(draws)
-    spread = (2 * np.arange(count) + 1 - count) @ np.sort(draws - truth, axis=0)
-    return np.abs(draws - truth).mean(axis=0) - spread / (count * (count - 1))
+def _quantile_crps(truth: Array, quantiles: Array) -> Array:
+    """Return the CRPS as twice the mean pinball loss, given a row of quantiles for each level."""
+    return 2 * np.mean(((truth < quantiles) - LEVELS[:, None]) * (quantiles - truth), axis=0)
 
 
 def _scores(table: pd.DataFrame) -> dict[str, float]:

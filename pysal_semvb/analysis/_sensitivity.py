@@ -16,7 +16,6 @@ from ..inputs._messages import check_between, check_names
 from ..report._plots import sensitivity_bands
 from ._refits import run_refits
 
-DRAWS_FOR_MEAN = 200
 # The default grid: its reach in log-odds for each sd of the observed y, and its size.
 REACH, GRID_SIZE = 2.0, 9
 # Beyond it, up to a fit's own interval, values are at most this factor apart.
@@ -160,10 +159,8 @@ def _default_grid(reach: float, to_cover: list[float]) -> Array:
 def _read(solution: Solution, rng: np.random.Generator) -> tuple[pd.DataFrame, float]:
     """Return one refit's estimates with the response's mean, and the withheld responses' mean."""
     table = solution.estimates().table.iloc[solution.model.layout.outcome].drop(columns="median")
-    # Imputations are correlated, so the mean's spread takes joint draws.
-    totals = np.nansum(solution.draw_gaps(DRAWS_FOR_MEAN, rng), axis=1)
     values, problem = solution.imputed()["mean"], solution.problem
-    mean, sd = values.mean(), totals.std(ddof=1) / values.count()
+    mean, sd = values.mean(), solution.sd_of_total(rng) / values.count()
     reach = ndtri((1 + solution.settings.level) / 2) * sd
     table.loc["mean_y"] = [mean, sd, mean - reach, mean + reach]
     withheld = values[problem.missing & problem.recordable & ~problem.bounded].mean()

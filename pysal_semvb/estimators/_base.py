@@ -128,7 +128,12 @@ class FittedModel(Unseen, MapPlots):
         y = self.y[~(self.missing | self.omitted), 0]
         self.mean_y, self.std_y = float(y.mean()), float(y.std(ddof=1))
         self.utu, self.pr2 = float(np.nansum(self.u**2)), self._squared_correlation(self.predy)
-        self.logll, k = float(self._fit.log_likelihood), self.k + (self.smoothed is not None)
+        # As spreg counts, plus whatever theta holds after sigma².
+        layout = self._parameters.layout
+        self.logll, k = (
+            float(self._fit.log_likelihood),
+            self.k + layout.size - layout.log_sigma2 - 1,
+        )
         self.aic = 2 * k - 2 * self.logll
         self.schwarz = float(k * np.log(len(y)) - 2 * self.logll)
 

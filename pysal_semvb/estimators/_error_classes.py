@@ -4,13 +4,12 @@ from collections.abc import Sequence
 from typing import Any
 
 from .._types import Seed
-from ..inference._fit import SD_ERROR
 from ..inputs._size import MAX_FACTOR_GB
 from ..model._priors import Priors
 from ._bayesian import BayesianModel, SelectionModel
 from ._docstrings import shared_docstring
 from ._error_model import ErrorModel
-from ._methods import check_spreg_method
+from ._methods import SD_ERROR, check_spreg_method
 
 
 @shared_docstring

@@ -4,17 +4,19 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
-from ..inference._fit import SD_ERROR, Fit, Run, Tuning
-from ..inference.default._method import fit_default
+from ..inference._fit import Fit, Run, Tuning
+from ..inference.engine._fit import fit_default, fit_exact
 from ..inference.paper._hybrid_vb import fit_hybrid_mar, fit_hybrid_mnar
 from ..inference.paper._joint_vb import fit_joint_vb
-from ..inference.reference._exact import fit_exact
 from ..inference.reference._maximum_likelihood import fit_maximum_likelihood
-from ..inference.reference._noisy_maximum import fit_noisy_maximum
 from ..inference.reference._nuts import fit_nuts
+from ..inference.reference._profile_likelihood import fit_profile_likelihood
 from ..inputs._messages import check_between, check_choice, check_count
 from ..model._model import Model
 from ..model._priors import Priors
+
+# The default of a keyword that released programs pass. No imputed sd has Monte Carlo error now.
+SD_ERROR = 0.03
 
 
 @dataclass(frozen=True)
@@ -26,7 +28,7 @@ class Method:
 
 
 def _maximise(model: Model, run: Run) -> Fit:
-    return (fit_maximum_likelihood if model.noise is None else fit_noisy_maximum)(model, run)
+    return (fit_maximum_likelihood if model.has_closed_form else fit_profile_likelihood)(model, run)
 
 
 STOPPING = ("tol", "max_iter")

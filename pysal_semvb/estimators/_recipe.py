@@ -7,9 +7,11 @@ import numpy as np
 from .._types import Array
 from ..inference._checks import check_boundary, check_bounds, check_settled
 from ..inference._fit import Fit, Run, Tuning
-from ..inference._imputation import centred_on
-from ..inference._prediction import carry, impute_under
+from ..inference._prediction import carry
 from ..inference._selection_checks import check_selection
+from ..inference.engine._evidence import log_likelihood_at
+from ..inference.engine._latent import LatentModel
+from ..inference.engine._other_posteriors import centred_on, impute_under
 from ..inputs._covariate_count import check_fit_memory
 from ..inputs._estimability import check_estimable
 from ..inputs._mechanism import with_mechanism
@@ -72,10 +74,11 @@ class Recipe:
             progress_bar(progress, f"Fitting ({settings.method})") as tick,
         ):
             model = self.model()
-            run = Run(
-                settings.tuning, settings.epsilon, settings.level, rng, tick, settings.sd_error
-            )
+            run = Run(settings.tuning, settings.epsilon, settings.level, rng, tick)
             fit = settings.algorithm(model, run)
+            if np.isnan(fit.log_likelihood):
+                theta = fit.posterior.mixture(model.layout).at_means(model.layout)
+                fit.log_likelihood = log_likelihood_at(LatentModel(model), theta)
             check_settled(model, fit)
             check_boundary(model, fit)
             check_selection(model, fit)
@@ -89,17 +92,16 @@ class Recipe:
         settings = self.settings
         with own_threads(settings.n_threads):
             model = self.model()
-            posterior = carry(fit.posterior, parameters, radius, model)
-            run = Run(
-                Tuning(), settings.epsilon, settings.level, rng, lambda: None, settings.sd_error
-            )
-            imputation = impute_under(model, posterior, fit.imputation.completer, run)
-            path = posterior.place(fit.path[-1:])
+            carried = carry(fit.posterior, parameters, radius, model)
+            posterior = carried if model.has_closed_form else carried.with_nodes()
+            run = Run(Tuning(), settings.epsilon, settings.level, rng, lambda: None)
+            imputation = impute_under(model, posterior, run)
+            path = carried.place(fit.path[-1:])
             if settings.family == "ML":
                 imputation = centred_on(path[0], model, imputation)
-        carried = Fit(posterior, imputation, path)
-        check_settled(model, carried)
-        return Solution(self.problem, settings, model, carried)
+        extended = Fit(posterior, imputation, path)
+        check_settled(model, extended)
+        return Solution(self.problem, settings, model, extended)
 
     def hiding(self, rows: Array) -> "Recipe":
         """Return the recipe without some observed responses, whose units still count as given."""

@@ -7,8 +7,9 @@ import pandas as pd
 from scipy.special import ndtri
 
 from .._types import Array
-from ..inference._fit import Fit, Imputation
+from ..inference._fit import Fit, Imputation, Summary
 from ..inference._residual_checks import check_residuals, standardised_residuals
+from ..inference.engine._completer import NodeCompleter
 from ..inputs._problem import Problem
 from ..linalg._threads import own_threads, single_threaded_blas
 from ..model._model import Model
@@ -16,6 +17,8 @@ from ._methods import Settings
 from ._probabilities import with_posterior_tails, z_table
 
 COLUMNS = ["mean", "sd", "lower", "median", "upper"]
+# They give an sd to 5%.
+DRAWS_FOR_TOTAL = 200
 
 
 @dataclass(frozen=True)
@@ -123,7 +126,7 @@ class Solution:
             )
         return residuals
 
-    def _summarise(self, imputation: Imputation) -> Array:
+    def _summarise(self, imputation: Imputation | Summary) -> Array:
         """Return rows of means, lower ends, upper ends and sds, on the working scale."""
         spread, ends = np.sqrt(np.maximum(imputation.variance, 0)), imputation.ends
         if ends is None:
@@ -137,6 +140,23 @@ class Solution:
             return np.empty((size, 0))
         with own_threads(self.settings.n_threads):
             return self._to_response(self.fit.imputation.completer.draw(self.model, size, rng))
+
+    def quantiles_of_gaps(self, levels: Array) -> Array | None:
+        """Return their (levels, gaps) quantiles, or None where normal ones will do."""
+        completer = self.fit.imputation.completer
+        if self.model.gaps_integrate_out or not isinstance(completer, NodeCompleter):
+            return None
+        with own_threads(self.settings.n_threads):
+            return self._to_response(completer.quantiles(self.model, levels))
+
+    def sd_of_total(self, rng: np.random.Generator) -> float:
+        """Return the sd of the responses' sum. Only a completer without nodes needs draws."""
+        completer, model = self.fit.imputation.completer, self.model
+        if not isinstance(completer, NodeCompleter):
+            return float(np.nansum(self.draw_gaps(DRAWS_FOR_TOTAL, rng), axis=1).std(ddof=1))
+        counted = self.problem.recordable[model.missing_rows].astype(float)
+        with own_threads(self.settings.n_threads):
+            return float(model.scale * np.sqrt(completer.variance_of_sum(model, counted)))
 
     def _to_response(self, working: Array) -> Array:
         """Return values in the users' units, which rounding must not carry past a bound."""

@@ -17,8 +17,8 @@ DIAGNOSTICS = {
     "r_hat": "Largest R-hat",
     "ess": "Smallest ESS",
     "divergences": "Divergences",
-    "nodes": "Nodes traced",
-    "non_normality": "Non-normality",
+    "nodes": "Nodes",
+    "integration_error": "Integration error",
 }
 # With three or four checks, a sound model gets advice about once in thirty fits.
 CLEAR_FAILURE = 0.01
@@ -133,9 +133,11 @@ def notes(problem: Problem, settings: Settings, fit: Fit, far_from_normal: list[
             f"The posterior of {listing(far_from_normal, 20)} is far from normal, so there "
             "Probability is twice the posterior's smaller tail beyond zero, and z is a poor guide."
         )
-    if np.isnan(fit.log_likelihood):
-        cause = "under MNAR" if settings.family == "MNAR" else "with bounds"
-        lines.append(f"The likelihood has no closed form {cause}: logll, aic and schwarz are NaN.")
+    if problem.mechanism is not None:
+        lines.append(
+            "The log likelihood and the criteria include the selection equation, so compare them "
+            "only with those of other MNAR fits."
+        )
     for reference in ("exact", "default"):
         if fit.diagnostics.get(f"shift_from_{reference}"):
             lines.append(

@@ -7,14 +7,11 @@ from .._types import Array
 from .._warnings import ApproximationWarning, BoundaryWarning, IdentificationWarning
 from ..model._links import EDGE, to_lambda
 from ..model._model import Model
-from ._fit import Fit, or_use_hmc
+from ._fit import Fit
 from ._posterior import Posterior
 
 # A shift in standard deviations, and a relative error in width, beyond which conclusions change.
 SHIFT_THAT_MATTERS, WIDTH_THAT_MATTERS = 0.3, 0.25
-# The default promises medians to 0.1 sd, widths to 7% and the ends of intervals to 0.25 sd. These
-# leave room for the error of the check itself.
-FAITHFUL_SHIFT, FAITHFUL_WIDTH, FAITHFUL_ENDS = 0.08, 0.055, 0.2
 # A second peak counts if a likelihood-ratio test at 1% would keep it, and the valley before it is
 # deep enough for the first peak's curvature to put it two standard errors away.
 RIVAL_DROP, LEAST_VALLEY = 3.3, 0.1
@@ -23,9 +20,6 @@ RIVAL_DROP, LEAST_VALLEY = 3.3, 0.1
 PRESSING = 0.2
 # A bound this many sd from its imputation cuts off less than a thousandth of it.
 IDLE_BOUND = 3.1
-# From this `flare` on, a Gaussian's interval for the constant is too narrow by a tenth, or a fifth
-# under flat priors.
-FLARING = 1.75
 
 
 def distance(model: Model, found: Posterior, reference: Posterior) -> tuple[float, float]:
@@ -40,19 +34,6 @@ def distance(model: Model, found: Posterior, reference: Posterior) -> tuple[floa
     ratios = width / true_width
     shift = np.abs((median - true_median) / true_width).max()
     return float(shift), float(ratios[np.abs(ratios - 1).argmax()])
-
-
-def is_faithful(model: Model, found: Posterior, exact: Posterior) -> bool:
-    """Tell whether every parameter's median, width and 95% interval are near the exact ones."""
-    # The users' own constant would make the answer depend on where their covariates have zero.
-    parameters, levels = model.standard_parameters, ndtr(np.array([-1.96, -1, 0, 1, 1.96]))
-    own, true = (parameters.link(each.quantiles(parameters, levels)) for each in (found, exact))
-    errors, sd = own - true, (true[3] - true[1]) / 2
-    return bool(
-        (np.abs(errors[2]) < FAITHFUL_SHIFT * sd).all()
-        and (np.abs(errors[3] - errors[1]) / 2 < FAITHFUL_WIDTH * sd).all()
-        and (np.abs(errors[[0, 4]]) < FAITHFUL_ENDS * sd).all()
-    )
 
 
 def compare(model: Model, fit: Fit, reference: Posterior, *, warn: bool = True) -> None:
@@ -71,17 +52,14 @@ def compare(model: Model, fit: Fit, reference: Posterior, *, warn: bool = True) 
 
 
 def check_settled(model: Model, fit: Fit) -> None:
-    """Fail a fit whose chains were still drifting when they gave the imputations."""
-    if fit.imputation.settled:
-        return
-    reason = (
-        "the draws of the missing responses were still drifting, as they do in large holes when "
-        f"{model.kind.parameter} is near one. The imputed means and intervals there are "
-        "unreliable. A smaller sd_error draws for longer."
-    )
-    if model.selection is not None:
-        reason += f" If the holes do not depend on the response, use {model.kind.estimator()}."
-    fit.fail(reason)
+    """Fail a fit whose imputations rest on sites that EP had not finished with."""
+    if not fit.imputation.settled:
+        reason = "expectation propagation did not reach its fixed point, so the estimates and "
+        reason += "imputations are unreliable. Check any bounds against the observed values."
+        if model.selection is not None:
+            reason += " If the gaps do not depend on the response, use "
+            reason += f"{model.kind.estimator()}; otherwise fix psi_y, or give it a tighter prior."
+        fit.fail(reason)
 
 
 def check_boundary(model: Model, fit: Fit) -> None:
@@ -101,26 +79,6 @@ def check_boundary(model: Model, fit: Fit) -> None:
                 "determined. Look for a spatial trend that x leaves out, or for weights that do "
                 "not suit the data."
             )
-        )
-
-
-def flare(model: Model, posterior: Posterior) -> float:
-    """Return the constant's sd given the top of lambda's interval, over that given its median."""
-    if not model.outcome.process.filters_design:
-        return 1.0
-    t = posterior.quantiles(model.parameters, np.array([0.5, 0.975]))[:, model.layout.t]
-    filtered = 1 - np.outer(to_lambda(t), model.outcome.w.sum(axis=1))
-    at_median, at_top = np.linalg.norm(filtered, axis=1)
-    return float(at_median / at_top)
-
-
-def check_constant(model: Model, fit: Fit) -> None:
-    """Note that the constant's sd grows fast with lambda, for a fit that cannot follow that."""
-    if flare(model, fit.posterior) > FLARING:
-        fit.notes.append(
-            "The interval of the constant is too narrow, probably by a tenth or more: its "
-            "uncertainty grows with lambda, which these data leave loose. Read it with caution"
-            f"{or_use_hmc(model)}."
         )
 
 

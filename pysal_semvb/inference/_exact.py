@@ -2,18 +2,18 @@
 
 import numpy as np
 
-from .._types import Array
-from ..model._links import from_lambda
 from ..model._marginal import MarginalLikelihood
 from ..model._model import Model
-from ..samplers._direct import Direct
 from ._checks import check_second_peak, compare
 from ._fit import Fit, Run
+from ._imputation import impute_directly
 from ._posterior import Gaussian, Posterior
 from ._quadrature import Quadrature
 
-# The most mass in one cell of t: where the posterior checks another, and where it is the result.
+# The most mass in one cell of t: where the posterior starts another, and where it is the result.
 COARSE_CELL, FINE_CELL = 0.12, 0.03
+# A start can do with a far cruder likelihood than a result, and so with fewer factorisations.
+START_COARSENESS = 1e3
 
 
 class ExactPosterior:
@@ -23,12 +23,8 @@ class ExactPosterior:
         self._model = model
         tolerance = run.interpolation_tolerance(model) * coarseness
         self.likelihood = MarginalLikelihood(model.outcome, tolerance, run.tick)
-        resolution = COARSE_CELL if coarseness >= 1 else FINE_CELL
+        resolution = COARSE_CELL if coarseness > 1 else FINE_CELL
         self.posterior = Quadrature(model, self.likelihood, resolution)
-
-    def refine(self) -> None:
-        """Make the posterior fine enough to be a result."""
-        self.posterior = Quadrature(self._model, self.likelihood, FINE_CELL)
 
     def gaussian(self) -> Gaussian:
         """Return the Gaussian with the same moments, for the outcome's own parameters."""
@@ -36,19 +32,9 @@ class ExactPosterior:
         mean, covariance = self.posterior.mixture(self._model.layout).moments()
         return Gaussian.of(mean[own], covariance[own, own])
 
-    def draw_gaps(self, theta: Array, rng: np.random.Generator) -> Array:
-        """Return one draw of the missing responses."""
-        return Direct(self._model.outcome).draw(theta, rng)
-
     def log_likelihood(self, posterior: Posterior) -> float:
         """Return the log-likelihood at the posterior means of beta, lambda and sigma²."""
-        layout = self._model.layout
-        mixture = posterior.mixture(layout)
-        theta = mixture.moments()[0]
-        theta[layout.t] = from_lambda((mixture.weights @ layout.lam(mixture.centres)).item())
-        theta[layout.log_sigma2] = np.log(
-            mixture.weights @ layout.sigma(mixture.centres)[:, 0] ** 2
-        )
+        theta = posterior.mixture(self._model.layout).at_means(self._model.layout)
         return self.likelihood.evaluate(theta[None])[0][0] + self._model.log_jacobian
 
     def check_peaks(self, fit: Fit) -> None:
@@ -65,3 +51,17 @@ class ExactPosterior:
             name = self._model.kind.parameter
             fit.fail(f"the likelihood could not be interpolated in {name}. Use a larger epsilon.")
         return fit
+
+
+def fit_closed_form(model: Model, run: Run, coarseness: float = 1.0) -> Fit:
+    """Return the exact posterior. An iteration is one grid, and its ELBO is the log evidence."""
+    exact = ExactPosterior(model, run, coarseness)
+    means, evidence = map(np.array, zip(*exact.posterior.grids, strict=True))
+    imputation = impute_directly(model, exact.posterior, run)
+    fit = Fit(exact.posterior, imputation, means, elbo=evidence + model.log_jacobian)
+    fit.diagnostics = {
+        "monte_carlo_error": 0.0,
+        "shift_from_exact": 0.0,
+        "width_ratio_to_exact": 1.0,
+    }
+    return exact.annotate(fit)

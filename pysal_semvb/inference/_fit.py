@@ -11,15 +11,6 @@ from .._warnings import ConvergenceWarning, SemvbWarning
 from ..model._model import Model
 from ._posterior import Posterior
 
-# Root-mean-square relative Monte Carlo error allowed in the imputed standard deviations.
-SD_ERROR = 0.03
-OR_USE_HMC = ', or use method="hmc"'
-
-
-def or_use_hmc(model: Model) -> str:
-    """Return the advice to try NUTS, for a model that it can fit."""
-    return "" if model.box.n_bounded or model.noise is not None else OR_USE_HMC
-
 
 @dataclass(frozen=True)
 class Tuning:
@@ -42,7 +33,6 @@ class Run:
     level: float
     rng: np.random.Generator
     tick: Callable[[], None]
-    sd_error: float = SD_ERROR
 
     def untuned(self) -> "Run":
         """Return the run for a pilot fit, to which the user's tuning does not apply."""
@@ -64,36 +54,28 @@ class Completer(Protocol):
 
 
 @dataclass(frozen=True)
-class Imputation:
-    """Posterior moments of the missing responses on the working scale, and a way to draw them.
+class Summary:
+    """Posterior moments of some units, and their intervals' ends, unless normal ones will do."""
 
-    `ends` holds the lower and the upper ends of their intervals, unless normal ones will do.
-    `example` is one joint draw, where the fit left one behind. They are not `settled` if the chains
-    that gave them were still drifting.
+    mean: Array
+    variance: Array
+    ends: Array | None = None
+
+
+@dataclass(frozen=True)
+class Imputation:
+    """As `Summary` for the missing responses, on the working scale, with a way to draw them.
+
+    `smoothed` is for every unit's z, if there is a nugget. They are not `settled` if EP did not
+    reach its fixed point.
     """
 
     mean: Array
     variance: Array
     completer: Completer
     ends: Array | None = None
-    example: Array | None = None
+    smoothed: Summary | None = None
     settled: bool = True
-    smoothed: "Imputation | None" = None
-
-    def split(self, n_missing: int) -> "Imputation":
-        """Move any entries beyond the gaps', which are z's at every unit, to `smoothed`."""
-        if len(self.mean) == n_missing:
-            return self
-        gaps, smoothed = (
-            Imputation(
-                self.mean[part],
-                self.variance[part],
-                self.completer,
-                None if self.ends is None else self.ends[:, part],
-            )
-            for part in (slice(n_missing), slice(n_missing, None))
-        )
-        return replace(gaps, example=self.example, settled=self.settled, smoothed=smoothed)
 
 
 @dataclass
@@ -120,14 +102,14 @@ class Fit:
         self.converged = False
         self.warnings.append(ConvergenceWarning(f"The fit did not converge: {reason}"))
 
-    def judge(self, converged: bool, error: float, advice: str = OR_USE_HMC) -> None:
+    def judge(self, converged: bool, error: float) -> None:
         """Record the outcome of a stopping rule whose Monte Carlo error was `error`."""
         if np.isfinite(error):
             self.diagnostics["monte_carlo_error"] = error
         if not converged:
             self.fail(
                 f"the estimates had not settled to within tol after {len(self.path)} iterations. "
-                f"Raise max_iter{advice}."
+                'Raise max_iter, or use method="hvb".'
             )
 
     def inherit(self, pilot: "Fit") -> None:

@@ -1,7 +1,7 @@
 """Posterior moments and joint draws of missing responses that are Gaussian given theta."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -50,16 +50,6 @@ def impute_directly(model: Model, posterior: Posterior, run: Run) -> Imputation:
     return Imputation(
         mean, conditional + np.maximum(square - mean**2, 0), DirectCompleter(posterior)
     )
-
-
-def centred_on(theta: Array, model: Model, imputation: Imputation) -> Imputation:
-    """Take the means at an estimate of theta. The variances still allow for its error."""
-    if model.noise is None:
-        return replace(imputation, mean=model.outcome.conditional_mean(theta))
-    assert imputation.smoothed is not None
-    z = model.noise.conditional_mean(theta)
-    smoothed = replace(imputation.smoothed, mean=z, ends=None)
-    return replace(imputation, mean=z[model.outcome.gaps.rows], ends=None, smoothed=smoothed)
 
 
 def gauss_rule(t: Array, weights: Array) -> Iterator[tuple[float, Array]]:

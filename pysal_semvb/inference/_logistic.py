@@ -19,12 +19,6 @@ def with_selection_start(model: Model, outcome: Gaussian, y_missing: Array) -> G
     return outcome.beside(_regress(model, selection.x, selection.fixed * response))
 
 
-def at_random_start(model: Model, outcome: Gaussian) -> Gaussian:
-    """Extend a start for the outcome's parameters to psi_x, given that psi_y is zero."""
-    assert model.selection is not None
-    return outcome.beside(_regress(model, model.selection.x))
-
-
 def instruments(model: Model, y: Array) -> Array:
     """Return what predicts a response without it: the trend, and given neighbours' residuals."""
     assert model.selection is not None

@@ -10,6 +10,7 @@ from scipy.special import ndtr, ndtri
 
 from .._types import Array
 from ..model._layout import Layout
+from ..model._links import from_lambda
 from ..model._parameters import Parameters
 
 # Along each linked entry; enough for the moments of lambda even where its link saturates.
@@ -37,6 +38,17 @@ class Mixture:
         anchor = points[self.weights.argmax()]
         mean = anchor + self.weights @ (points - anchor)
         return mean, (points - mean).T * self.weights @ (points - mean) + within
+
+    def at_means(self, layout: Layout) -> Array:
+        """Return the theta at which each of the users' parameters has its posterior mean."""
+        theta = self.weights @ self.centres
+        theta[layout.t] = from_lambda(self.weights @ layout.lam(self.centres)[:, 0])
+        sigma2 = np.exp(self.centres[:, layout.log_sigma2])
+        theta[layout.log_sigma2] = np.log(self.weights @ sigma2)
+        if layout.log_kappa is not None:
+            nugget = self.weights @ (sigma2 * np.exp(self.centres[:, layout.log_kappa]))
+            theta[layout.log_kappa] = np.log(nugget) - theta[layout.log_sigma2]
+        return theta
 
 
 class Posterior(Protocol):
@@ -75,24 +87,6 @@ class Gaussian:
     def beside(self, other: "Gaussian") -> "Gaussian":
         """Return the joint distribution with further, independent entries."""
         return Gaussian(np.r_[self.mean, other.mean], block_diag(self.root, other.root))
-
-    def given(self, place: int, value: float) -> "Gaussian":
-        """Return the distribution of the other entries, given one. That one may be a constant."""
-        own, others = self.root[place], np.delete(self.root, place, axis=0)
-        slopes = others @ own / (own @ own or 1.0)
-        rest = others - np.outer(slopes, own)
-        mean = np.delete(self.mean, place) + slopes * (value - self.mean[place])
-        return Gaussian.of(mean, rest @ rest.T)
-
-    def with_constant(self, place: int, value: float) -> "Gaussian":
-        """Return the distribution with a further entry, which is a constant."""
-        return Gaussian(np.insert(self.mean, place, value), np.insert(self.root, place, 0, axis=0))
-
-    def entropy(self) -> float:
-        """Return the differential entropy."""
-        return float(
-            np.linalg.slogdet(self.root)[1] + len(self.mean) * np.log(2 * np.pi * np.e) / 2
-        )
 
     def draw(self, size: int, rng: np.random.Generator) -> Array:
         return self.place(rng.standard_normal((size, len(self.mean))))
@@ -174,17 +168,24 @@ def quantiles_of_pieces(
 
 
 def mixture_quantiles(weights: Array, means: Array, sds: Array, levels: Array) -> Array:
-    """Return quantiles of each column's normal mixture, by Newton steps on the probit scale."""
-    wanted = ndtri(levels)[:, None]
+    """Return quantiles of each column's normal mixture, by Newton steps on the probit scale.
+
+    `means` and `sds` are (components, columns), and `weights` that or (components,).
+    """
+    wanted, weights = ndtri(levels)[:, None], np.broadcast_to(weights.T, means.T.shape).T
+
+    def mean(values: Array) -> Array:
+        return np.einsum("jc,ljc->lc", weights, values)
+
     each = means + wanted[:, None] * sds
-    low, high, guess = each.min(axis=1), each.max(axis=1), weights @ each
+    low, high, guess = each.min(axis=1), each.max(axis=1), mean(each)
     for _ in range(100):
         scores = (guess[:, None] - means) / sds
-        reached = ndtri(np.clip(weights @ ndtr(scores), 1e-15, 1 - 1e-15))
+        reached = ndtri(np.clip(mean(ndtr(scores)), 1e-15, 1 - 1e-15))
         if np.abs(reached - wanted).max() < 1e-5:
             break
         low, high = np.where(reached < wanted, guess, low), np.where(reached > wanted, guess, high)
-        slope = weights @ (np.exp(-(scores**2) / 2) / sds) * np.exp(reached**2 / 2)
+        slope = mean(np.exp(-(scores**2) / 2) / sds) * np.exp(reached**2 / 2)
         guess = guess + (wanted - reached) / np.maximum(slope, 1e-200)
         guess = np.where((low <= guess) & (guess <= high), guess, (low + high) / 2)
     return guess

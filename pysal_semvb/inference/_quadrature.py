@@ -63,13 +63,12 @@ class Slices:
         peak = self.log_mass.max(axis=1)
         return peak + np.log(np.exp(self.log_mass - peak[:, None]).sum(axis=1))
 
-    def mixture(self, layout: Layout, mass: Array, **others: Array) -> Mixture:
-        """Return a rule for expectations, given the cells' masses and theta's other parts."""
+    def mixture(self, layout: Layout, mass: Array) -> Mixture:
+        """Return a rule for expectations, given the cells' masses."""
         centres = layout.join(
             beta=self.v_mean @ self.basis.mT,
             t=self.t[:, None],
             log_sigma2=self.log_sigma2,
-            **others,
         )
         within, spread = (
             np.zeros((layout.size, layout.size)),
@@ -86,20 +85,18 @@ def slice_posterior(
     t: Array,
     determinant: Array,
     root: Array,
-    log_kappa: Array | None = None,
-    cells: int = CELLS,
     *,
     in_full: bool = False,
 ) -> Slices:
     """Integrate beta out in closed form, and find where log sigma² has mass, for each t.
 
     docs/mathematics.md derives each step. `root` is G's Cholesky factor, with y's row last.
-    With a nugget, each t has a `log_kappa` too. Unless `in_full`, the priors of many coefficients
-    that are far wider than their posteriors count only through their heights at the estimates.
+    Unless `in_full`, the priors of many coefficients that are far wider than their posteriors count
+    only through their heights at the estimates.
     """
     layout, prior, count = model.layout, model.prior.scores, model.outcome.n_observed
     freedom, squares = count - model.outcome.k, root[:, -1, -1] ** 2
-    at = layout.join(t=t) if log_kappa is None else layout.join(t=t, log_kappa=log_kappa)
+    at = layout.join(t=t)
     scores, inverse = model.prior.scores_at(at), _inverses(root[:, :-1, :-1]).mT
     rows = prior.matrix[layout.beta, layout.beta] @ inverse
     misses = scores[:, layout.beta] + (rows @ root[:, -1, :-1, None])[..., 0]
@@ -132,10 +129,10 @@ def slice_posterior(
     worst = squares + ((conflict / np.maximum(pull, 1e-100)) ** 2).sum(axis=1)
     low = np.minimum(np.log(squares / count), -shift / weight) - margin
     high = np.maximum(np.log(worst / freedom), -shift / weight) + margin
-    grid, step, deviance = _zoom(deviance_at, low, high, cells)
+    grid, step, deviance = _zoom(deviance_at, low, high)
     typical = np.exp(grid[range(len(t)), deviance.argmin(axis=1)])
     if (influence[:, idle].sum(axis=1) * typical).max() > IDLE_PRIORS:
-        return slice_posterior(model, t, determinant, root, log_kappa, cells, in_full=True)
+        return slice_posterior(model, t, determinant, root, in_full=True)
 
     # The deviance holds the priors of beta and of the variances, so they are taken out here.
     level = determinant + model.prior.evaluate(at)[0]
@@ -144,7 +141,7 @@ def slice_posterior(
     level -= np.log(np.diagonal(root, axis1=1, axis2=2)[:, :-1]).sum(axis=1)
     variance, held = np.exp(grid)[..., None] * np.ones(len(idle)), slice(pull.shape[1])
     variance[..., held] /= inflation_at(grid)
-    mean = np.repeat(estimate[:, None], cells, axis=1)
+    mean = np.repeat(estimate[:, None], CELLS, axis=1)
     mean[..., held] -= variance[..., held] * (pull * conflict)[:, None]
     log_mass = level[:, None] - deviance / 2 + np.log(step)
     return Slices(t, grid, log_mass, inverse @ right.mT, mean, variance)
@@ -158,41 +155,49 @@ def _inverses(roots: Array) -> Array:
 
 
 def _zoom(
-    deviance_at: Callable[[Array], Array], low: Array, high: Array, cells: int
+    deviance_at: Callable[[Array], Array], low: Array, high: Array
 ) -> tuple[Array, Array, Array]:
     """Narrow each row's grid to where it has mass. Return the grids, steps and deviances."""
     low, high = np.maximum(low, -LOG_SIGMA2_LIMIT), np.minimum(high, LOG_SIGMA2_LIMIT)
     for _ in range(MAX_ZOOMS):
-        step = (high - low)[:, None] / cells
-        grid = low[:, None] + step * (np.arange(cells) + 0.5)
+        step = (high - low)[:, None] / CELLS
+        grid = low[:, None] + step * (np.arange(CELLS) + 0.5)
         deviance = deviance_at(grid)
         kept = deviance < deviance.min(axis=1, keepdims=True) + 2 * DROP
-        first, last = kept.argmax(axis=1), cells - kept[:, ::-1].argmax(axis=1)
-        if (last - first).min() >= FILLED_SHARE * cells:
+        first, last = kept.argmax(axis=1), CELLS - kept[:, ::-1].argmax(axis=1)
+        if (last - first).min() >= FILLED_SHARE * CELLS:
             break
         low, high = low + (first - 0.5) * step[:, 0], low + (last + 0.5) * step[:, 0]
     return grid, step, deviance
 
 
 class Quadrature:
-    """The posterior on cells of t fine enough that none holds more than `resolution` of it."""
+    """The posterior on cells of t fine enough that none holds more than `resolution` of it.
+
+    `grids` has the posterior means and the log evidence on each grid that was tried.
+    """
 
     def __init__(self, model: Model, likelihood: MarginalLikelihood, resolution: float) -> None:
         self._layout = model.layout
         likelihood.locate(lambda *terms: slice_posterior(model, *terms).log_marginal)
         self.width = (likelihood.table.high - likelihood.table.low) / CELLS
         t = likelihood.table.low + self.width * (np.arange(CELLS) + 0.5)
+        # The slices leave out the normal densities' constant.
+        constant = (model.outcome.k - model.outcome.n_observed) * np.log(2 * np.pi) / 2
+        self.grids: list[tuple[Array, float]] = []
         while True:
             self.slices = Slices.joined(likelihood.in_pieces(partial(slice_posterior, model), t))
             mass = np.exp(self.slices.log_mass - self.slices.log_mass.max())
             self.mass = mass / mass.sum()
+            self._mixture = self.slices.mixture(model.layout, self.mass)
+            evidence = self.slices.log_mass.max() + np.log(mass.sum() * self.width) + constant
+            self.grids.append((self._mixture.at_means(model.layout), evidence))
             marginal = self.mass.sum(axis=1)
             if marginal.max() <= resolution:
                 break
             pieces = int(np.ceil(SPARE_RESOLUTION * marginal.max() / resolution))
             kept, self.width = np.convolve(marginal, np.ones(3), "same") > 1e-9, self.width / pieces
             t = (t[kept, None] + self.width * (np.arange(pieces) - (pieces - 1) / 2)).ravel()
-        self._mixture = self.slices.mixture(model.layout, self.mass)
 
     def draw(self, size: int, rng: np.random.Generator) -> Array:
         slices = self.slices

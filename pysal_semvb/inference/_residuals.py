@@ -58,8 +58,8 @@ class ResidualMaker:
             weights @ model.selection.slope(centres)[:, 0] ** 2 > IGNORABLE_STRENGTH
         )
         self.known = np.arange(outcome.n) >= (0 if selects else model.box.n_free)
-        fill = fit.imputation.example
-        if fill is None and self.known[outcome.gaps.rows].any():
+        fill = None
+        if self.known[outcome.gaps.rows].any():
             fill = fit.imputation.completer.draw(model, 1, rng)[0]
         self._y, self._weights = outcome.complete(0.0 if fill is None else fill), None
         self._unknown = Gaps(outcome.w, 0, outcome.gaps.max_gb) if selects else model.free_gaps

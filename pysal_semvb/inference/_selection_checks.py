@@ -12,8 +12,8 @@ from ..model._model import Model
 from ._fit import Fit
 from ._logistic import instrumented_z
 
-# Draws of theta: this many values in all, within limits.
-AFFORDABLE_VALUES, FEWEST_DRAWS, MOST_DRAWS = 1e6, 3000, 20_000
+# Fixed draws that stand for a Gaussian posterior.
+DRAWS = 20_000
 # From here on, a response half an sd higher has over seven times the odds of being missing.
 THRESHOLD_LIKE = 4.0
 # Selection this strong moves the gaps' mean by most of an sd. Either sign is in play if each has
@@ -38,15 +38,15 @@ def check_selection(model: Model, fit: Fit) -> None:
     """Add what is so of an estimated psi_y to the fit's notes or warnings."""
     if model.layout.psi_y is None:
         return
-    count = int(np.clip(AFFORDABLE_VALUES / model.layout.size, FEWEST_DRAWS, MOST_DRAWS))
-    thetas = fit.posterior.draw(count, np.random.default_rng(0))
+    thetas, weights = _points_in_order(model, fit)
     values = thetas[:, model.layout.psi_y]
-    (low, high), negative = np.quantile(values, ENDS), np.mean(values < 0)
+    low, median, high = np.interp([ENDS[0], 0.5, ENDS[1]], weights.cumsum(), values)
+    negative = weights @ (values < 0)
     side = "negative" if negative >= 0.5 else "positive"
     either = f"psi_y may have either sign ({min(max(negative, 1 - negative), 0.99):.0%} {side})"
     doubts = []
     holes = [] if low < 0 < high else _holes(model)
-    if min(np.mean(values < -STRONG), np.mean(values > STRONG)) >= IN_PLAY:
+    if min(weights @ (values < -STRONG), weights @ (values > STRONG)) >= IN_PLAY:
         doubts.append(
             f"{either}: the gaps could hide much lower or much higher values. Estimates and "
             "imputations average over both. Leave out of x_miss what cannot affect response, or "
@@ -55,7 +55,7 @@ def check_selection(model: Model, fit: Fit) -> None:
     elif low < 0 < high:
         if high - low > WIDE:
             fit.notes.append(f"{either}: the data allow MAR, and also marked selection.")
-    elif abs(np.median(values)) > THRESHOLD_LIKE:
+    elif abs(median) > THRESHOLD_LIKE:
         doubts.append(
             f"The selection model all but separates on the response: the fit has values "
             f"{'below' if high < 0 else 'above'} a threshold missing. If they were censored, use "
@@ -75,11 +75,22 @@ def check_selection(model: Model, fit: Fit) -> None:
                 "look the same under MAR. Try transforming y."
             )
     doubts += holes
-    if ends := _ends_set_by_prior(model, thetas):
+    if ends := _ends_set_by_prior(model, thetas, weights):
         sentence = f"The prior sets the {ends} of psi_y's interval."
         (fit.notes if model.prior.psi_y_stated else doubts).append(sentence)
     if doubts:
         fit.warnings.append(IdentificationWarning(" ".join([*doubts, ADVICE])))
+
+
+def _points_in_order(model: Model, fit: Fit) -> tuple[Array, Array]:
+    """Return values of theta by increasing psi_y, and their weights."""
+    mixture, place = fit.posterior.mixture(model.layout), model.layout.psi_y
+    thetas, weights = mixture.centres, mixture.weights
+    if mixture.within[place, place]:
+        thetas = fit.posterior.draw(DRAWS, np.random.default_rng(0))
+        weights = np.full(DRAWS, 1 / DRAWS)
+    order = thetas[:, place].argsort()
+    return thetas[order], weights[order]
 
 
 def _holes(model: Model) -> list[str]:
@@ -96,18 +107,19 @@ def _holes(model: Model) -> list[str]:
     ]
 
 
-def _ends_set_by_prior(model: Model, thetas: Array) -> str:
+def _ends_set_by_prior(model: Model, thetas: Array, weights: Array) -> str:
     """Name the ends of psi_y's interval that move when its prior is weakened, by reweighting."""
     own, prior = model.layout.psi, model.prior.scores
     values = thetas[:, model.layout.psi_y]
     # The other coefficients grow with psi_y, so their priors hold it back too.
-    rates = np.polyfit(values, prior(thetas)[:, own], 1)[0]
+    offsets = values - weights @ values
+    rates = prior.matrix[own] @ (weights * offsets @ thetas) / (weights @ offsets**2)
     centre = np.linalg.lstsq(prior.matrix[own, own], -prior.shift[own])[0][-1]
-    values = np.sort(values)
     squares = rates @ rates * (values - centre) ** 2
-    weights = np.exp(WEAKENING * (squares - squares.max()) / 2)
-    before = np.quantile(values, ENDS)
-    after = np.interp(ENDS, weights.cumsum() / weights.sum(), values)
+    weakened = weights * np.exp(WEAKENING * (squares - squares.max()) / 2)
+    before, after = (
+        np.interp(ENDS, each.cumsum() / each.sum(), values) for each in (weights, weakened)
+    )
     without_data = (before - centre) * (1 / np.sqrt(1 - WEAKENING) - 1)
     outwards = np.array([-1, 1]) * (before - centre) > 0
     moved = outwards & ((after - before) / without_data > PRIOR_SHARE)

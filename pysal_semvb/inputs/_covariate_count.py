@@ -3,11 +3,11 @@
 from ._problem import Problem
 
 MOST_COEFFICIENTS = 1000
-# Bytes at a fit's peak: for each entry of a design, and for each pair of coefficients. With a
-# nugget, the second is for a grid in two parameters.
-BYTES_PER_ENTRY, BYTES_PER_PAIR, BYTES_PER_PAIR_WITH_A_NUGGET = 64, 1600, 45_000
-# Where the gaps are sampled there are two chains for each parameter, and this is for each gap.
-BYTES_PER_SAMPLED_GAP = 80
+# Bytes at a fit's peak: for each entry of a design, and for each pair of coefficients.
+BYTES_PER_ENTRY, BYTES_PER_PAIR = 64, 1600
+# Without a closed form, each coefficient has a value at every point of the integrator's rule, and
+# each pair of either equation has one at every node.
+BYTES_FOR_POINTS, BYTES_FOR_NODES = 4e5, 500
 ADVICE = "Use fewer covariates, levels, regimes or spatial lags"
 
 
@@ -25,10 +25,9 @@ def check_fit_memory(problem: Problem) -> None:
     """Raise if the whole fit is predicted to pass the limit on memory."""
     k, mechanism = len(problem.design.names), problem.mechanism
     n_psi = 0 if mechanism is None else len(mechanism.design.names)
-    sampled = problem.missing.sum() if n_psi or problem.bounded.any() else 0
-    size = (BYTES_PER_ENTRY * len(problem.y) + BYTES_PER_SAMPLED_GAP * sampled) * (k + n_psi)
-    size += BYTES_PER_PAIR * max(k, n_psi) ** 2
-    size += BYTES_PER_PAIR_WITH_A_NUGGET * k**2 * (problem.nugget is not None)
+    size = BYTES_PER_ENTRY * len(problem.y) * (k + n_psi) + float(BYTES_PER_PAIR * k**2)
+    if n_psi or problem.bounded.any() or problem.nugget is not None:
+        size += BYTES_FOR_POINTS * (k + n_psi) + BYTES_FOR_NODES * (k + n_psi) ** 2
     _check_memory(k + n_psi, size, problem.origin.max_factor_gb)
 
 

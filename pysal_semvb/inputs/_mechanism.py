@@ -5,13 +5,19 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from .._types import Array
+from .._warnings import IdentificationWarning
 from ._columns import Column
 from ._covariates import given_names
 from ._design import build_design, distinct_names
 from ._estimability import check_mechanism
 from ._messages import check_between, listing
-from ._problem import Mechanism, Problem
+from ._problem import Design, Mechanism, Problem
 from ._separation import find_separation
+
+# Every coefficient may grow with psi_y, and gains prior mass as it does. With fewer events than
+# this for each, and this many of them, that gain can outweigh any misfit of a threshold.
+EVENTS_PER_COEFFICIENT, MANY_COEFFICIENTS = 10, 30
 
 
 class SelectionArguments(NamedTuple):
@@ -44,8 +50,24 @@ def with_mechanism(
         mechanism=Mechanism(design, absent, fixed, widest_prior),
         parameter_names=(*problem.parameter_names, *others, own),
         notes=tuple(notes),
-        warnings=(*problem.warnings, *found),
+        warnings=(*problem.warnings, *found, *_crowded(design, absent, problem, fixed)),
     )
+
+
+def _crowded(
+    design: Design, absent: Array, problem: Problem, fixed: float | None
+) -> list[IdentificationWarning]:
+    """Warn of so many coefficients that their prior, and not the data, decides psi_y."""
+    count, events = len(design.names), min(absent.sum(), (problem.recordable & ~absent).sum())
+    if fixed is not None or count < MANY_COEFFICIENTS or events >= EVENTS_PER_COEFFICIENT * count:
+        return []
+    message = (
+        f"The selection model has {count} coefficients, and only {events} units of its rarer "
+        "outcome. Their wide default priors then favour a huge psi_y whatever the data say, so the "
+        "fit may be slow and end at a false threshold. Leave most of them out of x_miss, as with "
+        "x_miss=[], or fix psi_y."
+    )
+    return [IdentificationWarning(message)]
 
 
 def is_names(x_miss: Any, n: int) -> bool:

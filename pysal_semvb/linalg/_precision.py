@@ -142,10 +142,6 @@ class Precision:
         # After an error, other threads may still be solving, so the storage is not reused.
         self._idle.append((cholesky, wanted if cholesky.holds_factor else None))
 
-    def diagonal(self, lam: float | Array) -> Array:
-        """Return the diagonal without `extra`; a column of lambdas gives a row for each."""
-        return 1 - lam * self._diagonals[0] + lam**2 * self._diagonals[1]
-
     def log_determinant(
         self, lam: float, extra: Array | None = None, *, square: float | None = None
     ) -> float:
@@ -218,11 +214,6 @@ class LogDeterminant:
             if self._scales is None:
                 return factor.solve(rows - lam * (rows @ self._w))
             return factor.solve(rows / self._scales) * self._scales
-
-
-def symmetric_similar(w: sparse.csr_array) -> sparse.csr_array | None:
-    """Return the symmetric matrix similar to W, if W is a symmetric matrix with scaled rows."""
-    return (_similarity(w) or (None,))[0]
 
 
 def _similarity(w: sparse.csr_array) -> tuple[sparse.csr_array, Array] | None:

@@ -1,6 +1,6 @@
 """Helpers for stacks of vectors, stored one vector to a row."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 from scipy import sparse
@@ -32,41 +32,3 @@ def batches(count: int, length: int, most: int = 32) -> Iterator[slice]:
     size = max(1, min(max(most, 2048 * most // length), 3_900_000 // length))
     size = -(-count // -(-count // size))
     return (slice(start, min(start + size, count)) for start in range(0, count, size))
-
-
-def conjugate_gradients(
-    multiply: Callable[[Array], Array],
-    precondition: Callable[[Array], Array],
-    rhs: Array,
-    start: Array,
-    *,
-    tolerance: float,
-    max_steps: int,
-) -> tuple[Array, Array]:
-    """Solve a different positive definite system for each row, with one preconditioner.
-
-    Returns the solutions, and which rows' errors are still above `tolerance` in the energy norm.
-    """
-    tiny = np.finfo(float).tiny
-    solution = start.copy()
-    residual = rhs - multiply(solution)
-    size = np.vecdot(residual, residual)
-    direction, last_energy = None, size
-    for _ in range(max_steps):
-        step = precondition(residual)
-        energy = np.vecdot(residual, step)
-        if direction is not None:
-            direction *= (energy / (last_energy + tiny))[:, None]
-            step += direction
-        direction, last_energy = step, energy
-        image = multiply(direction)
-        length = (energy / (np.vecdot(direction, image) + tiny))[:, None]
-        image *= length
-        residual -= image
-        solution += np.multiply(direction, length, out=image)
-        # The residual's decrease predicts the next energy, which saves a solve just to check.
-        size, last_size = np.vecdot(residual, residual), size
-        unsolved = energy * size / (last_size + tiny) > tolerance**2
-        if not unsolved.any():
-            break
-    return solution, unsolved

@@ -9,7 +9,6 @@ from contextvars import ContextVar, copy_context
 from functools import cache
 from typing import TypeVar
 
-import numpy as np
 import scipy.linalg  # noqa: F401 (a controller sees only a BLAS that is loaded)
 from threadpoolctl import ThreadpoolController
 
@@ -101,23 +100,5 @@ def in_threads(
     pool = ThreadPoolExecutor(count)
     try:
         return list(pool.map(lambda item: context.copy().run(work, item), items))
-    finally:
-        pool.shutdown(cancel_futures=True)
-
-
-def map_batches(
-    work: Callable[[slice, np.random.Generator], Result],
-    batches: Iterable[slice],
-    rng: np.random.Generator,
-) -> Iterator[Result]:
-    """Yield each batch's result in order. Each has its own generator, so threads change nothing."""
-    batches = list(batches)
-    generators = map(np.random.default_rng, rng.integers(2**63, size=len(batches)))
-    if (count := min(len(batches), thread_count())) == 1:
-        yield from map(work, batches, generators)
-        return
-    pool = ThreadPoolExecutor(count)
-    try:
-        yield from pool.map(work, batches, generators)
     finally:
         pool.shutdown(cancel_futures=True)

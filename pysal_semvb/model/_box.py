@@ -1,4 +1,4 @@
-"""What is known of the missing responses: a term on single units that is one or zero."""
+"""What is known of the missing responses."""
 
 from dataclasses import dataclass
 
@@ -9,7 +9,7 @@ from .._types import Array
 class Box:
     """The bounds of every missing response, on the working scale.
 
-    The first `n_free` have none. They are drawn jointly, and the others one by one.
+    The first `n_free` have none.
     """
 
     lower: Array

@@ -9,9 +9,6 @@ from .._types import Array
 from ..linalg._precision import Factor, Precision, precision_terms
 from ..linalg._rows import apply
 
-# Up to this many entries of M_uu's triangle for each link of W_u, M_uu itself multiplies faster.
-MOST_ENTRIES_PER_LINK = 2.5
-
 
 class Gaps:
     """A_u, the columns of A = I - lambda W for the first `size` units, and M_uu = A_u'A_u.
@@ -63,26 +60,3 @@ class Gaps:
         loadings *= lam
         columns += self.columns @ loadings
         rows[:] = columns.T
-
-    def multiply(self, lam: Array | float, values: Array) -> Array:
-        """Return M_uu v."""
-        if self._terms is None:
-            return self.gather(lam, self.spread(lam, values))
-        # Sparse products are quickest with a row for each unit.
-        (linear, quadratic), columns, lam = (
-            self._terms,
-            np.ascontiguousarray(values.T),
-            np.transpose(lam),
-        )
-        result = quadratic @ columns
-        result *= lam
-        result -= linear @ columns
-        result *= lam
-        result += columns
-        return np.ascontiguousarray(result.T)
-
-    @cached_property
-    def _terms(self) -> tuple[sparse.csr_array, sparse.csr_array] | None:
-        """M_uu's two terms, unless they have so many entries that A_u itself is quicker."""
-        few = self.precision.pattern.nnz < MOST_ENTRIES_PER_LINK * self.columns.nnz
-        return precision_terms(self.w, self.size) if few else None

@@ -18,7 +18,11 @@ class JointDensity:
         self.model = model
         exact = model.outcome.log_determinant
         self.log_determinant = Interpolant(
-            lambda t: np.array([exact(to_lambda(t))]), np.ones(1), tolerance, T_LIMIT
+            lambda t: np.array([exact(to_lambda(t))]),
+            np.ones(1),
+            tolerance,
+            T_LIMIT,
+            lambda places: exact.at(map(to_lambda, places))[:, None],
         )
 
     def of_theta_alone(self, theta: Array) -> tuple[Array, Array]:
@@ -35,8 +39,8 @@ class JointDensity:
         value, gradient, y_gradient = outcome.evaluate(theta, y_missing)
         rest, rest_gradient = self.of_theta_alone(theta)
         value, gradient = value + rest, gradient + rest_gradient
-        for term in self.model.terms:
-            own = term.evaluate(theta, outcome.complete(y_missing, theta.shape[:-1]), slice(None))
+        if (selection := self.model.selection) is not None:
+            own = selection.evaluate(theta, outcome.complete(y_missing, theta.shape[:-1]))
             value, gradient = value + own[0], gradient + own[1]
             y_gradient += own[2][..., outcome.gaps.rows]
         return value, gradient, y_gradient

@@ -54,6 +54,9 @@ class Layout:
         fixed = problem.mechanism is not None and problem.mechanism.psi_y is not None
         self.psi_y = None if fixed or problem.mechanism is None else end - 1
         self.size = end - fixed
+        # Given the hyperparameters, the coefficients enter the errors and the log-odds linearly.
+        self.coefficients = np.r_[self.beta, self.psi_x]
+        self.hyperparameters = np.delete(np.arange(self.size), self.coefficients)
 
     @property
     def spreg_betas(self) -> slice:

@@ -20,11 +20,10 @@ from ._parameters import Affine, Parameters
 from ._priors import Prior, Priors, default_sds
 from ._process import PROCESSES, Trend
 from ._selection import Selection
-from ._terms import UnitTerm
 
 
 class Model:
-    """The outcome density, the terms on single units, the prior and theta's map."""
+    """The outcome density, any bounds, nugget and selection, the prior and theta's map."""
 
     def __init__(self, problem: Problem, priors: Priors) -> None:
         weights, missing, design = problem.weights, problem.missing, problem.design
@@ -88,12 +87,10 @@ class Model:
                 natural["log_sigma2"],
             )
         self.selection: Selection | None = None
-        self.terms: list[UnitTerm] = []
         if problem.mechanism is not None:
             self.selection, standard["psi"], natural["psi"] = self._build_selection(
                 problem, trend / self.scale, y_centre, y_scale
             )
-            self.terms.append(self.selection)
         to_standard, to_natural = (
             Affine.beside([maps[name] for name in self.layout.parts])
             for maps in (standard, natural)
@@ -111,8 +108,13 @@ class Model:
 
     @property
     def gaps_integrate_out(self) -> bool:
-        """Whether the missing responses are Gaussian given theta, so that nothing is sampled."""
-        return not self.terms and not self.box.n_bounded
+        """Whether the missing responses are Gaussian given theta, so that there are no sites."""
+        return self.selection is None and not self.box.n_bounded
+
+    @property
+    def has_closed_form(self) -> bool:
+        """Whether beta and sigma² integrate out as well, as they do under plain MAR."""
+        return self.gaps_integrate_out and self.noise is None
 
     @cached_property
     def free_gaps(self) -> Gaps:

@@ -6,15 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from .._types import Array
-from ..linalg._precision import Factor
-from ..linalg._rows import batches
 from ._gaps import Gaps
 from ._outcome import Outcome
 
 # No eigenvalue of M is much above this, since W has radius one.
 LARGEST_EIGENVALUE = 4.0
 # A level of zero is computed at this one, where the noise is far below any rounding in the data.
-LEAST_LEVEL = 1e-10
+LEAST_LEVEL = 1e-8
 
 
 @dataclass(frozen=True)
@@ -46,28 +44,7 @@ class Noise:
         """Invert `level`."""
         return np.asarray(np.log(self.pivot * np.expm1(np.maximum(level, LEAST_LEVEL))))
 
-    def weights(self, log_kappa: Array | float) -> Array:
-        """Return D's diagonal: z given the observed responses has precision (M + D) / sigma²."""
-        weights = np.exp(-log_kappa) / self.relative
-        weights[self.outcome.gaps.rows] = 0
-        return weights
-
-    def regression(self, lam: float, factor: Factor) -> tuple[Array, Array]:
-        """As `Outcome.regression`, with the factor of M + D.
-
-        z's conditional mean is y, with its gaps at zero, plus ``(beta, -1) @ loadings``.
-        """
-        outcome = self.outcome
-        filtered = outcome.process.filtered(lam, outcome.complete(0.0))
-        gathered = np.empty(filtered.shape)
-        for rows in batches(len(filtered), outcome.n):
-            gathered[rows] = self.units.gather(lam, filtered[rows])
-        return filtered, factor.solve(gathered)
-
-    def conditional_mean(self, theta: Array, shock: Array | float = 0.0) -> Array:
-        """Return z's mean given the observed responses, plus inverse(M + D) times `shock`."""
-        outcome, layout = self.outcome, self.outcome.layout
-        lam, weights = layout.lam(theta).item(), self.weights(theta[layout.log_kappa])
-        pull = shock - self.units.gather(lam, outcome.errors(theta, 0.0)[0])
-        with self.units.precision.factorised(lam, weights) as factor:
-            return outcome.complete(0.0) + factor.solve(pull)
+    def variance(self, theta: Array) -> Array:
+        """Return each unit's variance of the noise, for one theta."""
+        layout = self.outcome.layout
+        return np.exp(theta[layout.log_sigma2] + theta[layout.log_kappa]) * self.relative

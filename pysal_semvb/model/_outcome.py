@@ -75,15 +75,7 @@ class Outcome:
 
     def evaluate(self, theta: Array, y_missing: Array) -> tuple[Array, Array, Array]:
         """Return the log density less log|A|, and its gradients in theta and in the missing y."""
-        return self.evaluate_whole(
-            theta, self.complete(y_missing, theta.shape[:-1]), self.gaps.rows
-        )
-
-    def evaluate_whole(
-        self, theta: Array, y: Array, rows: slice = slice(None)
-    ) -> tuple[Array, Array, Array]:
-        """Return the same for any values, which are overwritten, with the gradient in `rows`."""
-        layout = self.layout
+        layout, y = self.layout, self.complete(y_missing, theta.shape[:-1])
         t, log_sigma2 = theta[..., layout.t], theta[..., layout.log_sigma2]
         precision = np.exp(-log_sigma2)
         errors, lagged = self.process.errors(theta[..., layout.beta], layout.lam(theta), y)
@@ -97,4 +89,4 @@ class Outcome:
         gradient *= precision[..., None]
         gradient[..., layout.log_sigma2] = (squares - self.n) / 2
         value = -(squares + self.n * (log_sigma2 + np.log(2 * np.pi))) / 2
-        return value, gradient, back[..., rows] * -precision[..., None]
+        return value, gradient, back[..., self.gaps.rows] * -precision[..., None]

@@ -49,13 +49,9 @@ class Process(Protocol):
 
     The users' coefficients are beta's plus lambda times the `shears`: the first is due to the
     trend's centre, and the second to the rest. `constant_sd` is the constant's default prior.
-    If `mean_tells_lambda`, small errors can pin lambda down however few the units are.
-    If `filters_design`, D is AX, so that the constant's precision depends on lambda.
     """
 
     constant_sd: ClassVar[float]
-    mean_tells_lambda: ClassVar[bool]
-    filters_design: ClassVar[bool]
     shears: Array
 
     def __init__(self, trend: Trend, w: sparse.csr_array) -> None: ...
@@ -82,8 +78,6 @@ class ErrorProcess:
 
     # Near lambda's bound the filter all but removes the constant, and only its prior holds it.
     constant_sd: ClassVar[float] = 2.5
-    mean_tells_lambda: ClassVar[bool] = False
-    filters_design: ClassVar[bool] = True
 
     def __init__(self, trend: Trend, w: sparse.csr_array) -> None:
         self.x, self.w, self.shears = trend.x, w, np.zeros((2, trend.x.shape[1]))
@@ -120,8 +114,6 @@ class LagProcess:
     """
 
     constant_sd: ClassVar[float] = 100.0
-    mean_tells_lambda: ClassVar[bool] = True
-    filters_design: ClassVar[bool] = False
 
     def __init__(self, trend: Trend, w: sparse.csr_array) -> None:
         self.x, self.w, self._spillover = trend.x, w, trend.spillover

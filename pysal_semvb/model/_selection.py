@@ -38,30 +38,18 @@ class Selection:
         logit += theta[..., self.layout.psi_x] @ self.x[rows].T
         return logit
 
-    def evaluate(self, theta: Array, y: Array, rows: slice) -> tuple[Array, Array, Array]:
-        """Return these rows' log probability, and its gradients in theta and in `y`."""
-        against = odds_against(self.logit(theta, y, rows), self.sign[rows])
+    def evaluate(self, theta: Array, y: Array) -> tuple[Array, Array, Array]:
+        """Return the log probability, and its gradients in theta and in `y`."""
+        against = odds_against(self.logit(theta, y, slice(None)), self.sign)
         total = 1 + against
         surprise = np.divide(against, total, out=against)
-        surprise *= self.sign[rows]
+        surprise *= self.sign
         gradient = np.zeros(theta.shape)
-        gradient[..., self.layout.psi_x] = surprise @ self.x[rows]
+        gradient[..., self.layout.psi_x] = surprise @ self.x
         if self.fixed is None:
-            gradient[..., self.layout.psi_y] = np.vecdot(surprise, y) + surprise @ self.offset[rows]
+            gradient[..., self.layout.psi_y] = np.vecdot(surprise, y) + surprise @ self.offset
         surprise *= self.slope(theta)
         return -np.log(total, out=total).sum(axis=-1), gradient, surprise
-
-    def bend(self, thetas: Array, y: Array, rows: slice) -> tuple[Array, Array]:
-        """Return minus the second derivative in y, and the mixed one, averaged over a stack."""
-        slope, sign = self.slope(thetas), self.sign[rows]
-        chance = 1 / (1 + odds_against(self.logit(thetas, y, rows), sign))
-        push = slope * chance * (1 - chance) * np.abs(sign)
-        mixed = np.zeros((thetas.shape[-1], len(sign)))
-        mixed[self.layout.psi_x] = -push.mean(axis=0) * self.x[rows].T
-        if self.fixed is None:
-            by_slope = sign * (1 - chance) - push * (y + self.offset[rows])
-            mixed[self.layout.psi_y] = by_slope.mean(axis=0)
-        return (slope * push).mean(axis=0), mixed
 
 
 def odds_against(logit: Array, sign: Array) -> Array:

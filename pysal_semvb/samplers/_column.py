@@ -19,8 +19,7 @@ from ..linalg._interpolation import Interpolant
 from ..linalg._precision import LogDeterminant
 from ..model._gaps import Gaps
 from ..model._links import SLOPE, to_lambda
-from ._conditional import Conditional
-from ._single_units import SingleUnitSteps
+from ._unit_steps import Terms, UnitSteps
 
 # Rho reaches 0.9998 of its bound. Over that range log|A| has this error, and this many knots.
 FARTHEST_T, DETERMINANT_ERROR, KNOTS = 3.0, 0.05, 1201
@@ -93,7 +92,7 @@ class ColumnSampler:
         self._steps = None
         if bounded.any():
             self._gaps = Gaps(self._w, len(self.rows), max_gb)
-            self._steps = SingleUnitSteps(self._gaps)
+            self._steps = UnitSteps(self._gaps)
         self._count = len(values) - self._free.size
 
     def step(
@@ -112,11 +111,9 @@ class ColumnSampler:
             y[free.rows] = factor.solve(free.gather(lam, shock))
         state = y[: len(state)].copy()
         if self._steps is not None:
-            y[self._gaps.rows] = 0
-            pull = self._gaps.gather(lam, trend - y + lam * (self._w @ y))
-            lams, sigmas = np.reshape([lam, sigma], (2, 1, 1))
-            given = Conditional(self._gaps, self.ranges, lams, sigmas, np.zeros(1), pull[None])
-            state = self._steps.sweep(state[None], given, REFLECTIONS, rng)[0]
+            errors, none = y - lam * (self._w @ y) - trend, np.zeros(len(state))
+            terms = Terms(*self.ranges, noise=none, intercept=none, slope=none)
+            self._steps.run(lam, sigma, errors, state.copy(), state, terms, (1, REFLECTIONS), rng)
         return state, t
 
     def _products(self, columns: Array) -> Products:

@@ -7,7 +7,7 @@ import pytest
 from scipy import ndimage, stats
 
 from pysal_semvb import ApproximationWarning, VB_Error_MAR, compare, cross_predict, cross_validate
-from pysal_semvb.analysis._cross_validation import _sampled_crps
+from pysal_semvb.analysis._cross_validation import LEVELS, _quantile_crps
 
 
 def test_predictions_are_those_of_a_refit_and_give_the_scores(houses, base):
@@ -24,12 +24,9 @@ def test_predictions_are_those_of_a_refit_and_give_the_scores(houses, base):
 
 
 def test_the_crps_of_a_skewed_forecast():
-    draws, grid = (
-        np.random.default_rng(0).exponential(size=(20, 40_000)),
-        np.linspace(0, 30, 30_001),
-    )
+    quantiles, grid = stats.expon.ppf(LEVELS)[:, None], np.linspace(0, 30, 30_001)
     expected = np.trapezoid((stats.expon.cdf(grid) - (grid > 0.3)) ** 2, grid)
-    assert _sampled_crps(np.full(40_000, 0.3), draws).mean() == pytest.approx(expected, rel=0.01)
+    assert _quantile_crps(np.array([0.3]), quantiles)[0] == pytest.approx(expected, rel=0.002)
 
 
 def test_a_censored_models_score_uses_its_skewed_forecast():

@@ -15,7 +15,7 @@ import spreg
 from cases import fit_houses
 
 from pysal_semvb import ML_Error_MAR, VB_Error_MAR, VB_Error_MNAR, datasets
-from pysal_semvb.inference.default._gibbs_score import ChainScore
+from pysal_semvb.inference.engine._gaussian import Approximation
 from pysal_semvb.inference.paper._adadelta import Averages
 from pysal_semvb.inference.reference._targets import Target
 from pysal_semvb.linalg import _precision
@@ -106,8 +106,8 @@ def test_imputations_are_joint_draws_with_parameter_uncertainty():
     assert np.less(cases.distances(found, totals), 0.12).all() and found.var() > 1.5 * within
 
 
-def test_mnar_has_no_likelihood_and_says_so(mnar):
-    assert np.isnan([mnar.logll, mnar.aic, mnar.schwarz]).all() and "no closed form" in mnar.summary
+def test_mnar_has_its_selection_coefficients_and_counts_them(mnar):
+    assert mnar.schwarz - mnar.aic == pytest.approx(6 * (np.log((~mnar.missing).sum()) - 2))
     np.testing.assert_array_equal(mnar.psi[:, 0], mnar.posterior["mean"].iloc[-3:])
 
 
@@ -138,8 +138,8 @@ def test_nothing_of_the_callers_is_changed_or_kept(houses):
     assert model.impute(2, seed=0).equals(expected)
 
 
-def test_a_seed_fixes_the_result_even_beside_other_threads():
-    mar, mnar = cases.make_case(cases.rook(25)), cases.make_case(cases.rook(25), psi_y=0.2)
+def test_the_result_depends_on_neither_threads_nor_the_seed():
+    mar, mnar = cases.make_case(cases.rook(46)), cases.make_case(cases.rook(46), psi_y=0.2)
 
     def result(case, seed=0, n_threads=3):
         model = case.fit(seed=seed, n_threads=n_threads)
@@ -148,13 +148,13 @@ def test_a_seed_fixes_the_result_even_beside_other_threads():
     with ThreadPoolExecutor(4) as pool:
         together = list(pool.map(result, [mar, mnar] * 2))
     assert together == [result(mar, n_threads=1), result(mnar, n_threads=1)] * 2
-    assert result(mnar, seed=1) != together[1]
+    assert result(mnar, seed=1) == together[1]
 
 
 @pytest.mark.parametrize(
     ("method", "tol", "owner", "step"),
     [
-        ("hvb", 1e-9, ChainScore, "__call__"),
+        ("hvb", 1e-9, Approximation, "sweep"),
         ("hvb-allb", 1e-9, Averages, "add"),
         ("hmc", 1e-3, Target, "evaluate"),
     ],
@@ -183,7 +183,7 @@ def test_no_dense_square_array_and_one_analysis_for_each_pattern(estimator, monk
     gdf, w = datasets.simulate(10_000, mechanism="MNAR", beta=[1, 2, 3], psi_y=0, seed=0)
     analysed, analyse = [], _precision.analyse
     monkeypatch.setattr(
-        _precision, "analyse", lambda upper: analysed.append(upper.shape) or analyse(upper)
+        _precision, "analyse", lambda *given: analysed.append(given[0].shape) or analyse(*given)
     )
     tracemalloc.start()
     try:

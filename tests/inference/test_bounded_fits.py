@@ -8,10 +8,6 @@ import oracles
 import pytest
 
 from pysal_semvb import VB_Error_MAR
-from pysal_semvb.inference._fit import Run, Tuning
-from pysal_semvb.inference.default._gibbs_score import GibbsScore
-from pysal_semvb.model._joint import JointDensity
-from pysal_semvb.samplers._gibbs import GibbsChains
 
 # Errors in the imputed means, sds and interval ends, in sd.
 IMPUTATION_LIMITS = (0.08, 0.05, 0.15)
@@ -31,29 +27,6 @@ def test_a_tiny_model_matches_numerical_integration():
     # Clipping the imputations of a fit without bounds would leave sigma² where that fit has it.
     ignoring = case.fit(priors=cases.FLAT, bounds=None)
     assert cases.distances(ignoring.sample(100_000, seed=0), draws)[0] > 0.3
-
-
-@pytest.mark.parametrize("psi_y", [None, 1.0])
-def test_the_score_with_its_control_is_the_gradient_of_the_marginal_posterior(psi_y):
-    case = cases.three_kinds_of_gap(cases.rook(3, 8), psi_y)
-    model, seen = case.model(), ~np.isnan(case.y)
-    theta = np.array([0.2, -0.1, 0.1, 1.1, -0.3, 0.3, 0.4, 1.3])[: model.layout.size]
-
-    def dense(point):
-        values = model.parameters.natural(point)
-        given, psi = (case.y, case.x, case.w, values[:3], *values[3:5]), values[5:]
-        known = oracles.boxed_conditional(*given, case.bounds, case.x_miss, psi if psi_y else None)
-        value = oracles.log_likelihood(*given) + np.log(known[0]) + model.prior.evaluate(point)[0]
-        if psi_y:
-            value += oracles.selection_log_likelihood(False, case.y[seen], case.x_miss[seen], psi)
-        return value
-
-    thetas = np.vstack([np.tile(theta, (3000, 1)), np.tile(theta / 2, (1000, 1))])
-    run = Run(Tuning(), 1e-12, 0.95, np.random.default_rng(0), lambda: None)
-    score = GibbsScore(JointDensity(model, 1e-6), GibbsChains(model, np.zeros(3), 4000), run)
-    gradients = [score(thetas) for _ in range(8)][-1][:3000]
-    error = np.abs(gradients.mean(axis=0) - oracles.finite_gradient(dense, theta))
-    assert (error < 4 * gradients.std(axis=0) / np.sqrt(3000)).all()
 
 
 @pytest.mark.slow
@@ -102,17 +75,9 @@ def small_map():
 def test_on_a_small_map_the_constant_widens_with_lambda(small_map):
     case, draws, filled = small_map
     model = case.fit(priors=HELD_CONSTANT)
-    assert "traced along lambda" in model.summary and "constant is too" not in model.summary
     assert constants_width(model, draws) == pytest.approx(1, abs=0.1)
     assert np.less(cases.distances(model.sample(100_000, seed=0), draws[:, :5]), (0.2, 0.12)).all()
     assert (cases.imputation_errors(model, filled) < IMPUTATION_LIMITS).all()
-
-
-def test_a_scan_that_runs_out_of_rounds_leaves_the_gaussian_and_a_note(small_map):
-    case, draws, _ = small_map
-    model = case.fit(priors=HELD_CONSTANT, max_iter=20)
-    assert model.converged and "traced along" not in model.summary
-    assert constants_width(model, draws) < 0.85 and "constant is too narrow" in model.summary
 
 
 @pytest.mark.slow
@@ -122,16 +87,15 @@ def test_under_selection_too_the_constant_widens_with_lambda():
         case.y, case.x, case.w, case.x_miss, 10_000, psi_y=0.5, constant_sd=CONSTANT_SD
     )
     model = case.fit(psi_y=0.5, priors=HELD_CONSTANT)
-    assert "traced along lambda" in model.summary
     assert constants_width(model, draws) == pytest.approx(1, abs=0.1)
 
 
 @pytest.mark.parametrize(("side", "lam", "lag"), [(17, 0.3, False), (9, 0.7, True)])
-def test_a_gaussian_stands_where_the_constant_hardly_widens(side, lam, lag):
+def test_the_constants_interval_under_weak_dependence_and_in_a_lag_model(side, lam, lag):
     case = top_coded(side, lam, lag)
     model = case.fit(priors=HELD_CONSTANT)
-    assert "traced along" not in model.summary and "constant is too" not in model.summary
-    assert constants_width(model, dense_chain(case, 4000, lag=lag, counted=False)[0]) > 0.8
+    draws = dense_chain(case, 4000, lag=lag, counted=False)[0]
+    assert constants_width(model, draws) == pytest.approx(1, abs=0.1)
 
 
 def test_strong_selection_gets_skewed_intervals():

@@ -60,5 +60,6 @@ def test_too_many_covariates_are_refused_before_they_are_built():
 
 
 def test_a_nugget_counts_towards_the_memory(wide):
-    with pytest.raises(ValueError, match=r"60 coefficients would take about 0\.169 GB"):
-        wide.fit(nugget=True, max_factor_gb=0.1)
+    with pytest.raises(ValueError, match=r"60 coefficients would take about 0\.0325 GB"):
+        wide.fit(nugget=True, max_factor_gb=0.02)
+    assert wide.fit(max_factor_gb=0.02).converged

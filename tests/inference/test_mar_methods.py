@@ -22,7 +22,7 @@ from pysal_semvb import (
 # Shift in sd, and error in width.
 LIMITS = {
     "exact": (0.04, 0.03),
-    "hvb": (0.15, 0.10),
+    "hvb": (0.04, 0.03),
     "hvb-nob": (0.25, 0.2),
     "hvb-g": (0.25, 0.2),
     "hmc": (0.2, 0.12),
@@ -51,7 +51,7 @@ def test_each_method_reaches_the_dense_posterior(reference, method):
         case.y, case.x, case.w, model.betas[:3, 0], model.lam, model.sig2.item()
     )
     assert model.logll == pytest.approx(dense, abs=0.01)
-    assert ("distance from the exact posterior" in model.summary) == method.startswith("hvb")
+    assert ("distance from the exact posterior" in model.summary) == method.startswith("hvb-")
     if method == "hmc":
         assert model.diagnostics["ess"] >= 1111 and model.diagnostics["r_hat"] <= 1.01
         assert all(word in model.summary for word in ("R-hat", "ESS", "Divergences"))
@@ -78,23 +78,20 @@ def test_a_checkerboard_leaves_the_sign_of_lambda_open_and_the_default_holds_bot
     )
     model = case.fit()
     assert (model.sample(20_000, seed=0)["lambda"] > 0).mean() == pytest.approx(0.5, abs=0.02)
-    assert "the exact one is returned" in " ".join(model.summary.split())
     assert model.output["prob"].iloc[-1] > 0.9
 
 
-@pytest.mark.parametrize(("side", "lam", "is_exact"), [(5, 0.5, 1), (12, 0.97, 1), (30, 0.5, 0)])
+@pytest.mark.parametrize(("side", "lam"), [(5, 0.5), (12, 0.97), (30, 0.5)])
 @pytest.mark.filterwarnings("ignore::pysal_semvb.BoundaryWarning")
-def test_the_default_is_a_gaussian_only_where_that_is_faithful(side, lam, is_exact):
+def test_the_default_is_the_exact_posterior(side, lam):
     case = cases.make_case(cases.rook(side), lam=lam)
-    model = case.fit()
-    assert ("is returned" in " ".join(model.summary.split())) == is_exact
-    assert ("This is a Gaussian" in model.summary) != is_exact
-    found, exact = model.posterior, case.fit(method="exact").posterior
-    errors = (found - exact).abs().div((exact["upper"] - exact["lower"]) / 3.92, axis=0)
-    assert (errors[["lower", "median", "upper"]].max() < [0.25, 0.1, 0.25]).all()
+    model, exact = case.fit(max_iter=1), case.fit(method="exact").posterior
+    assert model.converged and "Gaussian" not in model.summary
+    assert (model.posterior - exact).abs().div(exact["sd"], axis=0).max(axis=None) < 0.01
+    np.testing.assert_allclose(model.trace.iloc[-1, :-1], model.posterior["mean"])
 
 
-def test_the_elbo_lies_just_below_the_evidence():
+def test_the_elbo_of_the_exact_posterior_is_the_evidence():
     case = cases.make_case(cases.rook(8))
     priors = Priors(beta=(0, 5), log_sigma2=(0, 2))
     seen, terms = ~np.isnan(case.y), []
@@ -106,7 +103,7 @@ def test_the_elbo_lies_just_below_the_evidence():
             misfit = np.linalg.slogdet(2 * np.pi * total)[1] + y @ np.linalg.solve(total, y)
             terms.append(-(misfit + log_sigma2**2 / 4 + np.log(8 * np.pi)) / 2)
     evidence = logsumexp(terms) + np.log(0.1 / 40)
-    assert 0 < evidence - case.fit(priors=priors).trace["elbo"].iloc[-1] < 0.3
+    assert case.fit(priors=priors).trace["elbo"].iloc[-1] == pytest.approx(evidence, abs=0.005)
 
 
 def test_joint_vb_shows_the_published_bias_and_says_so():
@@ -151,9 +148,7 @@ def test_the_papers_settings_are_obeyed(reference):
     assert model.acceptance == 1
 
 
-@pytest.mark.parametrize(
-    ("method", "max_iter"), [("hvb", 1), ("hvb-nob", 5), ("jvb", 300), ("hmc", 30)]
-)
+@pytest.mark.parametrize(("method", "max_iter"), [("hvb-nob", 5), ("jvb", 300), ("hmc", 30)])
 def test_a_fit_cut_short_says_so(reference, method, max_iter):
     with pytest.warns(UserWarning) as caught:
         model = reference[0].fit(method=method, max_iter=max_iter)

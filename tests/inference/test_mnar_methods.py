@@ -77,10 +77,3 @@ def test_psi_y_fixed_at_zero_is_the_mar_model(case):
         cases.distances(fixed.sample(50_000, 0).iloc[:, :5], mar.sample(50_000, 0)), 0.05
     ).all()
     np.testing.assert_allclose(fixed.imputed["mean"], mar.imputed["mean"], atol=0.03)
-
-
-def test_few_sweeps_give_the_same_fit(case):
-    model = case.fit(n_sweeps=2)
-    assert np.less(
-        cases.distances(model.sample(50_000, 0), case.fit(seed=1).sample(50_000, 0)), 0.1
-    ).all()

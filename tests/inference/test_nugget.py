@@ -1,4 +1,4 @@
-"""The nugget, against dense algebra, and its sampled fits against its exact ones."""
+"""The nugget, against dense algebra, and with sites that change nothing."""
 
 import pickle
 import warnings
@@ -8,11 +8,9 @@ import cases
 import numpy as np
 import oracles
 import pytest
-from libpysal.weights import lat2W
 from scipy.optimize import minimize
 
 from pysal_semvb import (
-    ApproximationWarning,
     BoundaryWarning,
     IdentificationWarning,
     ML_Error_MAR,
@@ -22,12 +20,6 @@ from pysal_semvb import (
     datasets,
     sensitivity,
 )
-from pysal_semvb.inference._fit import Run, Tuning
-from pysal_semvb.inference._warp import Warp
-from pysal_semvb.inference.default._noisy_score import NoisyScore
-from pysal_semvb.linalg._surface import Surface
-from pysal_semvb.model._joint import JointDensity
-from pysal_semvb.samplers._noisy_gibbs import NoisyChains
 
 LEVELS = [0.025, 0.5, 0.975]
 
@@ -138,61 +130,6 @@ def test_units_do_not_matter(case, exact):
     )
 
 
-@pytest.mark.parametrize(
-    ("psi_y", "log_kappa"), [(None, 0.0), (1.0, -0.5), (1.0, -7.0), (1.0, -41.0)]
-)
-def test_the_sampled_gradient_is_unbiased(psi_y, log_kappa):
-    case = cases.three_kinds_of_gap(cases.nearest(24), psi_y)
-    case = replace(case, nugget=cases.noisy(case, 1, 0.7).nugget)
-    model, seen = case.model(Priors()), ~np.isnan(case.y)
-    theta = np.array([0.2, -0.1, 0.1, 0.9, -0.3, log_kappa, 0.3, 0.4, 1.3])[: model.layout.size]
-
-    def dense(point):
-        values = model.parameters.natural(point)
-        given = (
-            case.y,
-            case.x,
-            case.w,
-            values[:3],
-            values[3],
-            (values[4], values[5] * case.nugget),
-        )
-        psi = None if psi_y is None else values[6:]
-        height = np.log(oracles.boxed_conditional(*given, case.bounds, case.x_miss, psi, 24)[0])
-        if psi is not None:
-            height += oracles.selection_log_likelihood(False, case.y[seen], case.x_miss[seen], psi)
-        return height + oracles.log_likelihood(*given) + model.prior.evaluate(point)[0]
-
-    thetas = np.vstack([np.tile(theta, (3000, 1)), np.tile(0.8 * theta, (1000, 1))])
-    run = Run(Tuning(), 1e-7, 0.95, np.random.default_rng(0), lambda: None)
-    score = NoisyScore(JointDensity(model, 1e-6), NoisyChains(model, np.zeros(3), 4000), run, False)
-    gradients = [score(thetas) for _ in range(8)][-1][:3000]
-    error = np.abs(gradients.mean(axis=0) - oracles.finite_gradient(dense, theta))
-    # At a vanishing nugget its own entry has no noise, which leaves the oracle's own error.
-    assert (error < np.maximum(4 * gradients.std(axis=0) / np.sqrt(3000), 1e-4)).all()
-
-
-@pytest.mark.parametrize("log_kappa", [12.0, 24.0])
-def test_the_gradient_holds_where_the_nugget_dwarfs_the_process(log_kappa):
-    case = cases.noisy(cases.make_case(cases.rook(10), lam=0.6, missing=0.25), 1.5, 0.7)
-    model, theta = case.model(Priors()), np.array([0.1, -0.1, 0.1, -0.4, -log_kappa, log_kappa])
-
-    def dense(point):
-        values = model.parameters.natural(point)
-        return dense_likelihood(case, values) + model.prior.evaluate(point)[0]
-
-    # Most chains have an ordinary nugget, so their factor is a poor guide for the others.
-    thetas = np.vstack([np.tile(theta, (100, 1)), np.tile([0, 0, 0, 0.6, -0.5, 0], (900, 1))])
-    run = Run(Tuning(), 1e-7, 0.95, np.random.default_rng(0), lambda: None)
-    chains = NoisyChains(model, np.zeros(model.outcome.gaps.size), len(thetas))
-    score = NoisyScore(JointDensity(model, 1e-6), chains, run, False)
-    score.settle(thetas + 0.7 * np.eye(6)[3])  # Each solve starts from the last, as in a fit.
-    gradients = score(thetas)[:100]
-    error = np.abs(gradients.mean(axis=0) - oracles.finite_gradient(dense, theta))
-    # The solver may err too, by far less than the gradient of about 8 that one sd brings.
-    assert (error < 0.5 + 4 * gradients.std(axis=0) / np.sqrt(100)).all()
-
-
 def assert_near(model, exact):
     assert model.converged
     draws = model.sample(50_000, 0).iloc[:, :6], exact.sample(50_000, 0)
@@ -203,33 +140,25 @@ def assert_near(model, exact):
         assert (errors < [0.05, 0.05, 0.15, 0.15]).all()
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(100, 108))
-def test_on_a_small_map_the_constant_is_not_much_too_sure_in_silence(seed):
-    w = lat2W(10, 10)
-    w.transform = "r"
-    frame, w = datasets.simulate(w, beta=[1, 1, 1], missing=0.2, seed=seed)
-    given = frame["y"], frame[["x1", "x2"]], w
-    # A bound that never binds leaves the posterior as it is, but has it sampled.
-    far = frame["y"].min() - 3 * frame["y"].std()
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+def test_on_a_small_map_a_bound_that_never_binds_leaves_the_constants_interval(seed):
+    frame, w = datasets.simulate(cases.rook(10), beta=[1, 1, 1], missing=0.2, seed=seed)
+    given, far = (frame["y"], frame[["x1", "x2"]], w), frame["y"].min() - 3 * frame["y"].std()
+    with warnings.catch_warnings(action="ignore", category=BoundaryWarning):
         fits = [
-            VB_Error_MAR(*given, nugget=True, seed=0, **options).posterior.iloc[0]
+            VB_Error_MAR(*given, nugget=True, **options).posterior.iloc[0]
             for options in [{"bounds": (far, np.inf)}, {"method": "exact"}]
         ]
-    sampled, exact = (fit["upper"] - fit["lower"] for fit in fits)
-    assert sampled > 0.75 * exact or ApproximationWarning in [each.category for each in caught]
+    bounded, exact = (fit["upper"] - fit["lower"] for fit in fits)
+    assert bounded == pytest.approx(exact, rel=0.05)
 
 
 def test_selection_that_ignores_y_gives_the_mar_posterior(case, exact):
     assert_near(replace(case, psi_y=0.0).fit(psi_y=0), exact)
 
 
-def test_a_tight_prior_on_psi_y_gives_it_too_through_the_warp(case, exact, monkeypatch):
-    monkeypatch.setattr("pysal_semvb.inference.default._sampled.WIDEST_GAUSSIAN", 0)
+def test_a_tight_prior_on_psi_y_gives_it_too(case, exact):
     model = replace(case, psi_y=0.0).fit(priors=Priors(psi={"psi_dep_var": (0, 0.01)}))
-    assert "traced along psi_y" in model.summary
     assert_near(pickle.loads(pickle.dumps(model)), exact)
 
 
@@ -237,22 +166,9 @@ def test_narrow_bands_are_as_good_as_observations():
     whole = cases.noisy(cases.make_case(cases.rook(16), lam=0.7, missing=0.1), 0)
     rows = np.flatnonzero(~np.isnan(whole.y))[::5]
     model = cases.censored(whole, rows, whole.y - 0.01, whole.y + 0.01).fit()
-    assert "traced along the nugget" in model.summary
     assert_near(model, whole.fit())
     draws = model.impute(5, seed=0).iloc[rows].sub(whole.y[rows], axis=0)
     assert (draws.abs() <= 0.0100001).all(axis=None)
-
-
-def test_a_warps_gradient_includes_its_change_of_volume(exact):
-    warp = Warp(exact._parameters.layout, exact._fit.posterior, np.random.default_rng(0))
-    point, slopes = np.random.default_rng(1).normal(size=(2, 6))
-
-    def height(at):
-        jacobian = oracles.finite_gradient(lambda near: warp(near[None])[0], at, 0.02)
-        return slopes @ warp(at[None])[0] + np.linalg.slogdet(jacobian)[1]
-
-    found = warp.pull_back(point[None], slopes[None])[0]
-    np.testing.assert_allclose(found, oracles.finite_gradient(height, point, 0.02), atol=0.01)
 
 
 def test_a_gap_without_a_variance_is_not_imputed_and_takes_no_part_in_selection(case):
@@ -276,16 +192,3 @@ def test_lambda_near_one_warns_only_if_it_presses_on_the_bound():
     assert case.fit().posterior.loc["lambda", "upper"] > 0.99
     with pytest.warns(BoundaryWarning):
         replace(case, y=case.y + 5.0 * (np.arange(1600) // 40)).fit()
-
-
-def test_a_surface_meets_the_error_that_it_is_allowed():
-    def function(point):
-        return np.array([np.log(2 + np.sin(point[0]) * np.tanh(point[1])), point @ point])
-
-    rng = np.random.default_rng(0)
-    points, others = rng.uniform(-1, 1, (2, 1500, 2))
-    surface = Surface(function, np.ones(2), points[:4])
-    while surface.refine(points, np.full(1500, 1e-4)):
-        pass
-    errors = np.abs(surface(others) - [function(point) for point in others])
-    assert len(surface.nodes) < 200 and np.sqrt(np.mean(errors**2, axis=0)).max() < 1e-4

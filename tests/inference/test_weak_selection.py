@@ -19,7 +19,6 @@ from pysal_semvb import (
 )
 from pysal_semvb.estimators._recipe import Recipe
 from pysal_semvb.inference._posterior import Chains
-from pysal_semvb.inference.default import _sampled
 from pysal_semvb.inference.reference._nuts import _advice
 
 PRIOR_SD = 3.0
@@ -109,22 +108,18 @@ def test_sensitivity_covers_the_fits_interval_and_says_what_it_searched(fitted):
     assert narrow.shifts.index.tolist() == [0.1, 0.2] and (narrow.shifts["units"] > 0).all()
 
 
-def test_a_far_peak_is_found_where_a_narrow_gaussian_sits_on_a_near_one(monkeypatch):
-    y, x, w = with_errors(36, lambda rng, n: rng.exponential(size=n), lam=0.7)
-    y[np.random.default_rng(1).random(len(y)) < 0.3] = np.nan
-    monkeypatch.setattr(_sampled, "WIDEST_GAUSSIAN", np.inf)
-    monkeypatch.setattr(_sampled, "HOPELESS_WIDTH", np.inf)
+@pytest.mark.parametrize(("side", "missing"), [(36, 0.3), (50, 0.6)])
+def test_a_far_peak_is_found_beyond_a_sharp_one_at_zero(side, missing):
+    y, x, w = with_errors(side, lambda rng, n: rng.exponential(size=n), lam=0.7)
+    y[np.random.default_rng(1).random(len(y)) < missing] = np.nan
     model, warned = fit(y, x, w)
     assert model.converged and model.posterior.iloc[-1]["upper"] < -1 and "skewed" in warned.lower()
-    # A large map is not scanned, so there the near peak stands, and the far one must be named.
-    monkeypatch.setattr(_sampled, "LARGE_MAP", 0)
-    model, warned = fit(y, x, w)
-    assert model.posterior.iloc[-1]["lower"] > -1 and "may be another near -" in warned
+    assert model.logll > fit(y, x, w, psi_y=0)[0].logll + 3
 
 
-def test_a_well_identified_psi_y_keeps_one_gaussian_and_raises_nothing():
+def test_a_well_identified_psi_y_takes_few_nodes_and_raises_nothing():
     model = cases.make_case(cases.rook(30), psi_y=0.5).fit()
-    assert "nodes" not in model.diagnostics and model.n_iter < 15
+    assert model.diagnostics["nodes"] < 40 and model.n_iter < 15
     assert "Note: The data exclude MAR, if errors are normal: high" in model.summary
     assert "far from normal" not in model.summary
 
@@ -156,7 +151,7 @@ def test_a_prior_of_the_users_own_is_noted_and_not_warned_of():
     assert not warned and "Note: The prior sets the two ends" in model.summary
 
 
-@pytest.mark.parametrize("max_iter", [2, 12])
+@pytest.mark.parametrize("max_iter", [1, 2, 6])
 def test_too_few_rounds_still_give_a_fit(two_peaks, max_iter):
     with pytest.warns(UserWarning) as caught:
         model = VB_Error_MNAR(*two_peaks, seed=0, max_iter=max_iter)
@@ -164,11 +159,11 @@ def test_too_few_rounds_still_give_a_fit(two_peaks, max_iter):
     assert model.n_iter <= max_iter and np.isfinite(model.posterior).all(axis=None)
 
 
-def test_a_posterior_without_an_end_is_not_called_converged():
+def test_a_threshold_under_a_flat_prior_is_followed_out_to_that_prior():
     y, x, w = with_errors(8, lambda rng, n: rng.normal(size=n))
-    with pytest.warns(UserWarning) as caught:
+    with pytest.warns(IdentificationWarning, match="above a threshold"):
         model = VB_Error_MNAR(np.where(y > 0.5, np.nan, y), x, w, priors=cases.FLAT, seed=0)
-    assert not model.converged and any("traced to its ends" in str(each.message) for each in caught)
+    assert model.converged and 1000 < model.posterior.iloc[-1]["upper"] < 4000
 
 
 @pytest.fixture(scope="module")
@@ -213,4 +208,4 @@ def test_a_hole_that_the_covariates_show_to_be_ordinary_is_no_rival():
     y = x @ [1, 6] + np.linalg.solve(np.eye(2500) - 0.7 * w.full()[0], rng.normal(size=2500))
     y[np.hypot(*(np.indices((50, 50)) - 25)).ravel() < 15] = np.nan
     model, warned = fit(y, x, w, x_miss=[])
-    assert model.converged and "nodes" not in model.diagnostics and not warned
+    assert model.converged and not warned

@@ -157,7 +157,7 @@ def test_the_summary_counts_each_kind_and_the_draws_keep_to_them():
     counts = {"bounded below": 3, "bounded above": 2, "with two bounds": 1, "without bounds": 4}
     for label, count in counts.items():
         assert re.search(rf"Gaps {label} *: *{count}\b", model.summary)
-    assert np.isnan(model.logll) and "no closed form with bounds" in model.summary
+    assert np.isfinite(model.logll) and "Log likelihood" in model.summary
     assert "bind nowhere" not in model.summary
     filled, (lower, upper) = model.impute(2000, seed=0), case.bounds
     assert filled.gt(lower, axis=0).all(axis=None) and filled.lt(upper, axis=0).all(axis=None)

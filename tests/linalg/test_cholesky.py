@@ -67,7 +67,6 @@ def test_the_factor_equals_dense_algebra(kind, size, count, has_quadratic, has_e
     def assert_close(found, expected):
         np.testing.assert_allclose(found, expected, rtol=0, atol=1e-11, strict=True)
 
-    assert_close(precision.diagonal(lam) + extra, dense.diagonal())
     with precision.factorised(lam, extra if has_extra else None) as factor:
         assert_close(factor.log_determinant, np.linalg.slogdet(dense)[1])
         assert_close(factor.solve_columns(columns), inverse @ columns)

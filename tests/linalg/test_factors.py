@@ -10,10 +10,10 @@ from pysal_semvb.linalg._colouring import independent_sets
 from pysal_semvb.linalg._precision import (
     LogDeterminant,
     Precision,
+    _similarity,
     precision_terms,
-    symmetric_similar,
 )
-from pysal_semvb.linalg._rows import apply, batches, conjugate_gradients
+from pysal_semvb.linalg._rows import apply, batches
 from pysal_semvb.linalg._threads import single_threaded_blas
 
 
@@ -68,25 +68,10 @@ def test_threads_that_share_a_log_determinant_get_the_right_values():
     [(scaled_symmetric(), True), (unbalanced(), False), (cases.nearest(30), False)],
 )
 def test_log_determinant(w, symmetric):
-    assert (symmetric_similar(sparse.csr_array(w)) is not None) == symmetric
+    assert (_similarity(sparse.csr_array(w)) is not None) == symmetric
     found = LogDeterminant(sparse.csr_array(w), np.inf)
     for lam in (-0.95, 0.0, 0.4, 0.999):
         assert found(lam) == pytest.approx(np.linalg.slogdet(np.eye(len(w)) - lam * w)[1], abs=1e-8)
-
-
-def test_conjugate_gradients_solves_each_row_and_reports_failure():
-    rng = np.random.default_rng(0)
-    diagonals, rhs = rng.uniform(1, 9, (3, 50)), rng.normal(size=(3, 50))
-    rhs[2] = 0
-    problem = (lambda rows: rows * diagonals, lambda rows: rows / 4, rhs, np.zeros((3, 50)))
-    solution, unsolved = conjugate_gradients(*problem, tolerance=1e-9, max_steps=60)
-    np.testing.assert_allclose(solution, rhs / diagonals, atol=1e-8)
-    assert not unsolved.any()
-    assert conjugate_gradients(*problem, tolerance=1e-9, max_steps=2)[1].tolist() == [
-        True,
-        True,
-        False,
-    ]
 
 
 @pytest.mark.parametrize("n", [20, 2000])

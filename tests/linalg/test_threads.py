@@ -12,7 +12,6 @@ from pysal_semvb.linalg._precision import LogDeterminant
 from pysal_semvb.linalg._threads import (
     available_threads,
     in_threads,
-    map_batches,
     own_threads,
     thread_count,
 )
@@ -44,12 +43,12 @@ def test_workers_share_the_cores(backend, monkeypatch):
 def test_batches_run_in_as_many_threads_as_were_asked_for(houses):
     together = threading.Barrier(3, timeout=20)
 
-    def work(rows, rng):
+    def work(item):
         together.wait()
         return threading.get_ident()
 
     with own_threads(3):
-        assert len(set(map_batches(work, [slice(1)] * 6, np.random.default_rng(0)))) == 3
+        assert len(set(in_threads(work, range(6)))) == 3
     with pytest.raises(ValueError, match="n_threads"):
         fit_houses(*houses, n_threads=0)
 

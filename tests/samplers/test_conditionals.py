@@ -4,16 +4,12 @@ import cases
 import numpy as np
 import oracles
 import pytest
-from scipy.special import expit
-from scipy.stats import kstest
 
 from pysal_semvb.inference.paper import _samplers
 from pysal_semvb.inference.paper._blocks import BlockGroup, Partition
 from pysal_semvb.inference.paper._samplers import BlockGibbs, BlockMetropolis
 from pysal_semvb.model._outcome import Outcome
-from pysal_semvb.samplers import _joint_draw
 from pysal_semvb.samplers._direct import Direct
-from pysal_semvb.samplers._gibbs import GibbsChains
 
 DRAWS = 4000
 THETA = np.array([0.2, -0.1, 0.1, 1.1, -0.3, 0.3, 0.4, 1.3])
@@ -43,16 +39,8 @@ def error(name, draws=DRAWS):
     case = cases.make_case(cases.rook(3, 8), gaps=[0, 1, 9, 23], psi_y=1.0 if mnar else None)
     model, rng = case.model(), np.random.default_rng(0)
     theta = THETA[: model.layout.size]
-    if name == "polya-gamma":
-        # Other chains at other theta move the reference away from these chains' own matrix.
-        thetas = np.vstack([np.tile(theta, (draws, 1)), np.tile(theta / 4, (draws // 2, 1))])
-        chains = GibbsChains(model, np.zeros(4), len(thetas))
-        for _ in range(12):
-            list(chains.sweep_at(thetas, rng))
-        working = chains.states[:draws]
-    else:
-        sampler = chain(name, model)
-        working = np.array([sampler.draw(theta, rng) for _ in range(draws)])
+    sampler = chain(name, model)
+    working = np.array([sampler.draw(theta, rng) for _ in range(draws)])
     found = model.to_response(working)[:, np.argsort(model.missing_rows)]
 
     values = model.parameters.natural(theta)
@@ -71,14 +59,9 @@ METROPOLIS = ["one block", "all blocks", "random blocks"]
 LIMIT = 4 * np.sqrt(2 / DRAWS)  # Four standard errors of a variance.
 
 
-@pytest.mark.parametrize("name", ["direct", "gibbs", *METROPOLIS, "polya-gamma"])
+@pytest.mark.parametrize("name", ["direct", "gibbs", *METROPOLIS])
 def test_draws_follow_the_conditional_distribution(name):
     assert error(name) < LIMIT
-
-
-def test_polya_gamma_chains_fall_back_on_their_own_factor(monkeypatch):
-    monkeypatch.setattr(_joint_draw, "MAX_SOLVE_STEPS", 1)
-    assert error("polya-gamma", 1000) < 2 * LIMIT
 
 
 @pytest.mark.parametrize("name", METROPOLIS)
@@ -88,7 +71,7 @@ def test_the_check_catches_a_broken_acceptance_ratio(name, monkeypatch):
     assert error(name, 1000) > 4 * LIMIT
 
 
-@pytest.mark.parametrize("name", ["direct", "gibbs", *METROPOLIS, "polya-gamma"])
+@pytest.mark.parametrize("name", ["direct", "gibbs", *METROPOLIS])
 def test_the_check_catches_a_broken_conditional_mean(name, monkeypatch):
     pull, change = Outcome.pull, BlockGroup.change
     monkeypatch.setattr(Outcome, "pull", lambda self, theta: -pull(self, theta))
@@ -107,20 +90,3 @@ def test_groups_hold_each_unit_once_and_their_blocks_do_not_touch():
     for group in partition.groups:
         apart = group.block_of_unit[:, None] != group.block_of_unit
         assert not (touching[np.ix_(group.units, group.units)] & apart).any()
-
-
-@pytest.mark.parametrize("psi_y", [-15.0, 15.0])
-def test_a_term_as_sharp_as_a_threshold_is_sampled_in_a_few_sweeps(psi_y):
-    case = cases.make_case(cases.rook(5), gaps=[12], psi_y=1.0)
-    model, rng = case.model(), np.random.default_rng(0)
-    theta = np.r_[THETA[:7], psi_y]
-    chains = GibbsChains(model, np.zeros(1), DRAWS)
-    for _ in range(6):
-        list(chains.sweep_at(np.tile(theta, (DRAWS, 1)), rng))
-    values = model.parameters.natural(theta)
-    mean, variance = oracles.conditional(case.y, case.x, case.w, values[:3], *values[3:5])
-    grid = mean + np.sqrt(variance[0]) * np.linspace(-9, 9, 20_000)
-    density = np.exp(-((grid - mean) ** 2) / (2 * variance[0]))
-    density *= expit(case.x_miss[12] @ values[5:7] + values[7] * grid)
-    reached = np.interp(model.to_response(chains.states)[:, 0], grid, density.cumsum())
-    assert kstest(reached / density.sum(), "uniform").pvalue > 1e-3

@@ -16,12 +16,12 @@ from .._checks import compare, distance
 from .._exact import ExactPosterior
 from .._fit import Fit, Run
 from .._imputation import impute_directly
-from .._posterior import Gaussian, balanced_scores
-from .._sweep_moments import GibbsCompleter
-from ..default._marginal import best_gaussian
-from ..default._sampled import fit_sampled
+from .._posterior import Gaussian
+from ..engine._fit import fit_default
+from ..engine._other_posteriors import impute_under
 from ._adadelta import Optimum, optimise
 from ._blocks import Partition
+from ._pilot import pilot_under_mar, pilot_under_mnar
 from ._samplers import BlockGibbs, BlockMetropolis, Sampler
 from ._tuning import (
     HOPELESS_ACCEPTANCE,
@@ -55,7 +55,7 @@ def _optimise(
 def fit_hybrid_mar(model: Model, run: Run, *, blocks: bool) -> Fit:
     """Fit with direct draws, or by block Gibbs."""
     exact, outcome = ExactPosterior(model, run), model.outcome
-    pilot = best_gaussian(model, exact, run.untuned())[0].best
+    pilot = pilot_under_mar(model, exact)
     density = JointDensity(model, run.interpolation_tolerance(model))
     sampler: Sampler = Direct(outcome)
     settings = {}
@@ -78,13 +78,9 @@ def fit_hybrid_mnar(model: Model, run: Run, *, blocks: bool, random_scan: bool =
     """Fit by Metropolis-Hastings in one block, in all blocks, or in a few random ones."""
     assert model.selection is not None
     outcome, tuning = model.outcome, run.tuning
-    default = pilot_fit = fit_sampled(model, run.untuned())
-    if not isinstance(default.posterior, Gaussian):
-        pilot_fit = fit_sampled(model, run.untuned(), one_gaussian=True)
-    pilot, completer = pilot_fit.posterior, pilot_fit.imputation.completer
-    assert isinstance(pilot, Gaussian) and isinstance(completer, GibbsCompleter)
-    trial = hard_case(model, pilot)
-    state = completer.chains_at(model, trial.mean[None], run.rng).states[0]
+    default = fit_default(model, run.untuned())
+    pilot = pilot_under_mnar(model, default.posterior, run)
+    trial, state = hard_case(model, pilot), default.imputation.completer.draw(model, 1, run.rng)[0]
     if blocks and tuning.block_size is None:
         partition = choose_partition(model, trial.mean, state, run)
     else:
@@ -103,8 +99,7 @@ def fit_hybrid_mnar(model: Model, run: Run, *, blocks: bool, random_scan: bool =
     sampler.accepted[:] = sampler.proposed[:] = 0
 
     posterior, optimum = _optimise(density, sampler, pilot, run, 0.07 if random_scan else 0.05)
-    thetas = posterior.place(balanced_scores(32, len(pilot.mean), run.rng))
-    imputation = completer.impute(model, posterior, thetas, run)
+    imputation = impute_under(model, posterior, run)
     fit = Fit(posterior, imputation, pilot.place(optimum.means), diagnostics=_settings(sampler))
     fit.acceptance = float(sampler.accepted.sum() / sampler.proposed.sum())
     fit.judge(optimum.converged or hopeless, optimum.error)

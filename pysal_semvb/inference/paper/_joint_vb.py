@@ -14,7 +14,7 @@ from .._exact import ExactPosterior
 from .._fit import Fit, Imputation, Run
 from .._logistic import with_selection_start
 from .._posterior import Gaussian
-from ..default._sampled import fit_sampled
+from ..engine._fit import fit_default
 from ._adadelta import optimise
 from ._factor_gaussian import FactorGaussian
 
@@ -87,7 +87,7 @@ def fit_joint_vb(model: Model, run: Run) -> Fit:
     fit.judge(optimum.converged, optimum.error)
     if model.gaps_integrate_out:
         return ExactPosterior(model, run).annotate(fit)
-    pilot = fit_sampled(model, run.untuned())
+    pilot = fit_default(model, run.untuned())
     compare(model, fit, pilot.posterior)
     fit.inherit(pilot)
     return fit

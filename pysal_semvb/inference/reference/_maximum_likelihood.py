@@ -11,8 +11,9 @@ from ...model._model import Model
 from ...model._outcome import Outcome
 from .._checks import check_second_peak
 from .._fit import Fit, Run
-from .._imputation import centred_on, impute_directly
+from .._imputation import impute_directly
 from .._posterior import Gaussian
+from ..engine._other_posteriors import centred_on
 
 # At lambda's bound the likelihood is flat in t. This curvature keeps the covariance finite.
 LEAST_CURVATURE = 0.25

@@ -10,15 +10,12 @@ from ..._types import Array
 from ...linalg._threads import single_threaded_blas, thread_count
 from ...model._joint import JointDensity
 from ...model._model import Model
-from .._exact import ExactPosterior
-from .._fit import Fit, Imputation, Run
-from .._imputation import DirectCompleter, impute_directly
-from .._posterior import Chains, Gaussian, Posterior
-from .._ridge import Ridge
-from .._sweep_moments import GibbsCompleter
-from ..default._sampled import fit_sampled
-from ..default._sampling import START_COARSENESS
-from ._targets import RidgeTarget, Target
+from .._exact import START_COARSENESS, ExactPosterior
+from .._fit import Fit, Run
+from .._posterior import Chains
+from ..engine._fit import fit_default
+from ..engine._other_posteriors import impute_under
+from ._targets import RidgeTarget, Target, target_for
 
 N_CHAINS, FIRST_DRAWS, WARM_UP = 2, 500, 200
 # A run that max_iter keeps shorter than the warm-up is a trial, and its warm-up shrinks to match.
@@ -28,8 +25,6 @@ MAX_DEPTH = 5
 MAX_R_HAT, MAX_DIVERGENT_SHARE = 1.01, 0.005
 # From this many units on, a process for each chain repays its start-up.
 PARALLEL_UNITS = 2000
-# The chains keep no missing responses, so skewed intervals come from Gibbs draws at these many.
-THETAS_FOR_ENDS = 100
 # Advice on the number of draws leaves this much room, and trusts R-hat up to this factor.
 SPARE, MOST_GROWTH = 2, 20
 
@@ -96,19 +91,7 @@ def fit_nuts(model: Model, run: Run) -> Fit:
     require("nutpie", "hmc", 'method="hmc"')
     from joblib import Parallel, delayed
 
-    exact = ExactPosterior(model, run) if model.gaps_integrate_out else None
-    if exact is not None:
-        pilot: Posterior = exact.gaussian()
-        pilot_imputation = impute_directly(model, exact.posterior, run)
-    else:
-        pilot_fit = fit_sampled(model, run.untuned(), pilot=True)
-        pilot, pilot_imputation = pilot_fit.posterior, pilot_fit.imputation
-    assert isinstance(pilot, Gaussian | Ridge)
-    target = (
-        Target(model, pilot, pilot_imputation, run)
-        if isinstance(pilot, Gaussian)
-        else RidgeTarget(model, pilot, pilot_imputation, run)
-    )
+    target = target_for(model, fit_default(model, run.untuned()), run)
 
     wanted, most = (run.tuning.tol or 0.03) ** -2, run.tuning.max_iter or 20_000
     workers = min(N_CHAINS, thread_count()) if model.outcome.n >= PARALLEL_UNITS else 1
@@ -135,14 +118,9 @@ def fit_nuts(model: Model, run: Run) -> Fit:
     stretches = [stretch for row in rounds for stretch in row]
     shift = np.sum([stretch.shift for stretch in stretches], axis=0) / (N_CHAINS * done)
     variance = sum(stretch.squares for stretch in stretches) / (N_CHAINS * done) - shift**2
-    completer = pilot_imputation.completer
-    assert isinstance(completer, DirectCompleter | GibbsCompleter)
-    ends, settled = None, True
-    if isinstance(completer, GibbsCompleter) and pilot_imputation.ends is not None:
-        swept = completer.impute(model, chains, chains.draw(THETAS_FOR_ENDS, run.rng), run)
-        ends, settled = swept.ends, swept.settled
-    completer = replace(completer, posterior=chains)
-    imputation = Imputation(target.centre + shift, variance, completer, ends, settled=settled)
+    # The chains keep no missing responses, so skewed intervals and draws follow from their theta.
+    imputation = impute_under(model, chains, run)
+    imputation = replace(imputation, mean=target.centre + shift, variance=variance)
     running = chains.draws.mean(axis=0).cumsum(axis=0) / np.arange(1, done + 1)[:, None]
     divergences = sum(stretch.divergences for stretch in stretches)
     fit = Fit(chains, imputation, running)
@@ -159,9 +137,7 @@ def fit_nuts(model: Model, run: Run) -> Fit:
             f"{divergences} trajectories diverged, so part of the posterior was missed. "
             f"Give the poorly determined parameters tighter priors{_or_fix(model)}."
         )
-    if exact is not None:
-        fit.log_likelihood = exact.log_likelihood(chains)
-    (exact or ExactPosterior(model, run, START_COARSENESS)).check_peaks(fit)
+    ExactPosterior(model, run, START_COARSENESS).check_peaks(fit)
     return fit
 
 

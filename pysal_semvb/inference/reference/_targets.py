@@ -6,18 +6,31 @@ from scipy.interpolate import PchipInterpolator
 from ..._types import Array
 from ...model._joint import JointDensity
 from ...model._model import Model
-from .._fit import Imputation, Run
-from .._posterior import Gaussian, balanced_scores
-from .._ridge import Ridge
-from .._sweep_moments import GibbsCompleter
+from .._fit import Fit, Imputation, Run
+from .._posterior import Gaussian
+from ..engine._completer import NodeCompleter
+from ..engine._other_posteriors import local_regression
 
 # Only a diverging trajectory gets this many sd from the pilot.
 FARTHEST = 100
 # The step, in sd, of central differences of the gaps' mean.
 STEP = 0.1
-POINTS_AT_A_KNOT = 100
+# From this sd of asinh(psi_y) on, the gaps' centres and scales change enough to be worth following.
+LOOSE = 0.08
+# They follow it at this many knots, out to this tail, from this many draws of the pilot.
+KNOTS, KNOT_TAIL, PILOT_DRAWS = 15, 1e-3, 20_000
 # Chains start this far into psi_y's two tails, so a peak with more mass gets a chain of its own.
 START_TAIL = 0.01
+
+
+def target_for(model: Model, pilot: Fit, run: Run) -> "Target | RidgeTarget":
+    """Return the coordinates that suit the default's fit."""
+    mixture, place = pilot.posterior.mixture(model.layout), model.layout.psi_y
+    if place is not None:
+        angles = np.arcsinh(mixture.centres[:, place])
+        if np.cov(angles, aweights=mixture.weights) > LOOSE**2:
+            return RidgeTarget(model, pilot.imputation, run)
+    return Target(model, Gaussian.of(*mixture.moments()), pilot.imputation, run)
 
 
 def _loadings(model: Model, pilot: Gaussian) -> Array:
@@ -76,28 +89,41 @@ class RidgeTarget:
     A point holds the other parameters' scores, a score for asinh(psi_y), and those of the gaps.
     """
 
-    def __init__(self, model: Model, ridge: Ridge, imputation: Imputation, run: Run) -> None:
+    def __init__(self, model: Model, imputation: Imputation, run: Run) -> None:
         completer, layout = imputation.completer, model.layout
-        assert isinstance(completer, GibbsCompleter)
-        self._ridge, self.size, self.centre = ridge, layout.size, imputation.mean
-        self._log_sigma2 = layout.log_sigma2 - (layout.log_sigma2 > ridge.place)
+        assert isinstance(completer, NodeCompleter) and layout.psi_y is not None
+        self._psi_y, self.size, self.centre = layout.psi_y, layout.size, imputation.mean
+        self._log_sigma2 = layout.log_sigma2 - (layout.log_sigma2 > self._psi_y)
         self.tolerance = run.interpolation_tolerance(model)
-        scores, frames = balanced_scores(POINTS_AT_A_KNOT, self.size - 1, run.rng), []
-        for knot, mean, root in zip(ridge.knots, ridge.means, ridge.roots, strict=True):
-            thetas = ridge.given(np.full(len(scores), knot), scores)
-            gaps = completer.impute(model, ridge, thetas, run)
-            frames.append([mean, root.ravel(), gaps.mean, np.log(gaps.variance) / 2])
+        pilot, rng = completer.posterior, np.random.default_rng(0)
+        thetas, (points, shares) = pilot.draw(PILOT_DRAWS, rng), pilot.rule.draw(PILOT_DRAWS, rng)
+        levels = [KNOT_TAIL, 1 - KNOT_TAIL, 0.025, 0.975, START_TAIL, 1 - START_TAIL, 0.5]
+        *ends, low, high, first, last, median = np.quantile(
+            np.arcsinh(thetas[:, self._psi_y]), levels
+        )
+        self._middle, self._spread, self._starts = (low + high) / 2, (high - low) / 4, (first, last)
+        self._knots, frames = np.sinh(np.linspace(ends[0], ends[1], KNOTS)), []
+        tilted = completer.tilted(model, np.arange(pilot.rule.size))
+        log_scales = np.log([each.gaps[1] for each in tilted]) / 2
+
+        def near(knot: float, psi_y: Array, values: Array) -> tuple[Array, Array]:
+            # Heavy tails leave a knot in a valley enough draws.
+            steps = (np.arcsinh(psi_y) - np.arcsinh(knot)) * KNOTS / np.ptp(ends)
+            return local_regression((psi_y - knot)[:, None], (1 + steps**2 / 4) ** -4, values)
+
+        for knot in self._knots:
+            mean, root = near(knot, thetas[:, self._psi_y], np.delete(thetas, self._psi_y, axis=1))
+            mix = near(knot, pilot.hyperparameters(points)[:, self._psi_y], shares)[0]
+            frames.append([mean, root.ravel(), mix @ completer.y, mix @ log_scales])
         self._cuts = np.cumsum([len(part) for part in frames[0][:-1]])
-        self._frames = PchipInterpolator(ridge.knots, [np.concatenate(each) for each in frames])
-        low, median, high = np.arcsinh(ridge.along(np.array([0.025, 0.5, 0.975])))
-        self._middle, self._spread = (low + high) / 2, (high - low) / 4
+        self._frames = PchipInterpolator(self._knots, [np.concatenate(each) for each in frames])
         mean, root, _, _ = self._frame(np.sinh(median))
-        typical = Gaussian(mean, root).with_constant(ridge.place, 0.0)
+        typical = Gaussian(np.insert(mean, self._psi_y, 0), np.insert(root, self._psi_y, 0, axis=0))
         self._loadings = _loadings(model, typical)
 
     def _frame(self, psi_y: float, derivative: int = 0) -> tuple[Array, Array, Array, Array]:
         """Return theta's centre and root, and the gaps' centre and log scale: flat off the ends."""
-        inside = np.clip(psi_y, *self._ridge.knots[[0, -1]])
+        inside = np.clip(psi_y, *self._knots[[0, -1]])
         values = self._frames(inside, derivative) * (not derivative or inside == psi_y)
         mean, root, centre, log_scale = np.split(values, self._cuts)
         return mean, root.reshape(len(mean), -1), centre, log_scale
@@ -106,8 +132,7 @@ class RidgeTarget:
         """Return a point for each chain, spread from one tail of psi_y to the other."""
         points = np.zeros((count, self.size + len(self.centre)))
         points[:, : self.size] = rng.standard_normal((count, self.size))
-        values = self._ridge.along(np.linspace(START_TAIL, 1 - START_TAIL, count))
-        points[:, self.size - 1] = (np.arcsinh(values) - self._middle) / self._spread
+        points[:, self.size - 1] = (np.linspace(*self._starts, count) - self._middle) / self._spread
         return points
 
     def _unpack(self, point: Array) -> tuple[Array, float, Array]:
@@ -118,7 +143,7 @@ class RidgeTarget:
         (scores, angle, own), (mean, root, centre, log_scale) = self._unpack(point), frame
         offset = root @ scores
         scale = np.exp(log_scale + offset[self._log_sigma2] / 2)
-        theta = np.insert(mean + offset, self._ridge.place, np.sinh(angle))
+        theta = np.insert(mean + offset, self._psi_y, np.sinh(angle))
         return theta, centre + scores @ self._loadings + scale * own, scale
 
     def split(self, point: Array) -> tuple[Array, Array, Array]:
@@ -129,7 +154,7 @@ class RidgeTarget:
         """Return the log density and its gradient."""
         if not np.abs(point[: self.size]).max() < FARTHEST:
             return -np.inf, np.zeros(len(point))
-        (scores, angle, own), place = self._unpack(point), self._ridge.place
+        (scores, angle, own), place = self._unpack(point), self._psi_y
         with np.errstate(all="ignore"):  # nutpie counts a non-finite value as a divergence.
             frame, rates = (self._frame(np.sinh(angle), derivative) for derivative in (0, 1))
             (theta, y, scale), root = self._place(point, frame), frame[1]

@@ -1,1 +1,0 @@
-"""The default method, "hvb": a Gaussian for theta by natural gradients, for every model."""

@@ -1,0 +1,1 @@
+"""The default method: expectation propagation given the hyperparameters, integrated over them."""

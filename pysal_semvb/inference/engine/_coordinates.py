@@ -1,0 +1,61 @@
+"""Coordinates for the hyperparameters in which their posterior has short tails and few bends.
+
+They are t, which is lambda's normal score; the log of the total variance; with a nugget, the normal
+score of its ratio under the default prior; and asinh of psi_y in its natural unit.
+"""
+
+import numpy as np
+from scipy.special import ndtr
+
+from ..._types import Array
+from ...model._links import EDGE
+from ...model._model import Model
+
+# The step of central differences. The map is smooth on a scale of one, so they give ten digits.
+STEP = 1e-5
+
+
+class Coordinates:
+    """The map from (..., d) points to theta, whose coefficients it leaves at zero."""
+
+    def __init__(self, model: Model) -> None:
+        self._layout = layout = model.layout
+        self._unit = 1.0 if model.selection is None else model.selection.unit
+        self._shares = np.ones(2)
+        if layout.log_kappa is not None:
+            # Data fix the variances' sum. A prior that is tighter fixes one of them instead, and
+            # then the other must drop out of the total, or the posterior is a thin curved ridge.
+            stated = model.prior.scores.matrix.diagonal()[[layout.log_kappa, layout.log_sigma2]]
+            self._shares = 1 / (1 + 2 * stated**2 / model.outcome.n_observed)
+
+    def __call__(self, points: Array) -> Array:
+        """Return theta."""
+        return self._with_log_jacobian(points)[..., :-1]
+
+    def log_jacobian(self, points: Array) -> Array:
+        """Return what turns a log density of theta into one of the points."""
+        return self._with_log_jacobian(points)[..., -1]
+
+    def _with_log_jacobian(self, points: Array) -> Array:
+        layout = self._layout
+        result = np.zeros((*points.shape[:-1], layout.size + 1))
+        result[..., layout.t], result[..., layout.log_sigma2] = points[..., 0], points[..., 1]
+        if layout.log_kappa is not None:
+            # A half-Cauchy ratio of sds is the tangent of a uniform angle.
+            score = points[..., 2]
+            angle = EDGE * np.pi / 2 * ndtr(score)
+            kappa = np.tan(angle) ** 2
+            result[..., layout.log_kappa] = np.log(kappa)
+            result[..., layout.log_sigma2] -= np.log(self._shares[0] + self._shares[1] * kappa)
+            result[..., -1] = np.log(EDGE * np.sqrt(2 * np.pi) / np.sin(2 * angle)) - score**2 / 2
+        if layout.psi_y is not None:
+            result[..., layout.psi_y] = self._unit * np.sinh(points[..., -1])
+            result[..., -1] += np.log(self._unit * np.cosh(points[..., -1]))
+        return result
+
+    def pull_back(self, point: Array, height: float, gradient: Array) -> tuple[float, Array]:
+        """Turn a log density of theta, and its gradient, into those of the point."""
+        steps = STEP * np.eye(len(point))
+        values = self._with_log_jacobian(np.vstack([point + steps, point - steps, point]))
+        slopes = (values[: len(point)] - values[len(point) : -1]) / (2 * STEP)
+        return height + values[-1, -1], slopes @ np.append(gradient, 1)

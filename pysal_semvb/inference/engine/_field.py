@@ -1,0 +1,76 @@
+"""The seam for the process: a Gaussian density of the latent values z and the coefficients.
+
+Its errors are e = A_u z + F (beta, 1), where z is each unknown value's distance from the recorded
+response, or from zero at a gap. A Gaussian vector is held as columns: one for each direction in
+which the coefficients vary, and then the mean.
+"""
+
+from contextlib import AbstractContextManager
+
+import numpy as np
+
+from ..._types import Array
+from ...linalg._precision import Factor, Inverse
+from ...model._gaps import Gaps
+from ...model._links import lambda_slope
+from ...model._outcome import Outcome
+
+
+class Field:
+    """What does not depend on theta. F is ``fixed - lambda * moving``, both (n, k + 1)."""
+
+    def __init__(self, outcome: Outcome, units: Gaps) -> None:
+        self.outcome, self.units, self.precision = outcome, units, units.precision
+        signs = np.r_[-np.ones(outcome.k), 1]
+        self.fixed, self.moving = (
+            np.ascontiguousarray(outcome.process.filtered(lam, outcome.complete(0.0)).T * signs)
+            for lam in (0.0, 1.0)
+        )
+        np.subtract(self.fixed, self.moving, out=self.moving)
+
+    def at(self, theta: Array) -> "Filter":
+        """Return the density for one value of the hyperparameters."""
+        return Filter(self, theta)
+
+
+class Filter:
+    """The blocks of the precision, times the errors' `variance`.
+
+    `border` is (size, k + 1), between z and (beta, 1), and `corner` is (k + 1, k + 1).
+    """
+
+    def __init__(self, field: Field, theta: Array) -> None:
+        layout, units = field.outcome.layout, field.units
+        self._field, self._theta, self._lam = field, theta, layout.lam(theta).item()
+        self.variance = float(np.exp(theta[layout.log_sigma2]))
+        filtered = field.moving * -self._lam
+        filtered += field.fixed
+        self.corner, self.border = filtered.T @ filtered, units.transposed @ filtered
+        self.border *= -self._lam
+        self.border += filtered[units.rows]
+
+    def factorised(self, extra: Array) -> AbstractContextManager[Factor]:
+        """Lend the factor of z's own block, with a further diagonal, on the same scale."""
+        return self._field.precision.factorised(self._lam, extra * self.variance)
+
+    def score(self, z: Array, coefficients: Array, inverse: Inverse) -> tuple[float, Array]:
+        """Return the log density at the mean, and its expected gradient in theta, without log|A|.
+
+        `z` is (size, columns), `coefficients` (k + 1, columns), and `inverse` that of the factor.
+        """
+        field, lam, outcome = self._field, self._lam, self._field.outcome
+        lagged = field.units.columns @ z
+        lagged += field.moving @ coefficients
+        errors = field.fixed @ coefficients
+        errors[field.units.rows] += z
+        errors -= lam * lagged
+        trace = inverse.diagonal.sum() - lam * inverse.linear + lam**2 * inverse.quadratic
+        by_lambda = np.vdot(errors, lagged) / self.variance + inverse.linear / 2
+        by_lambda -= lam * inverse.quadratic
+        gradient, layout = np.zeros(outcome.layout.size), outcome.layout
+        gradient[layout.t] = by_lambda * lambda_slope(self._theta[layout.t])
+        gradient[layout.log_sigma2] = (
+            np.vdot(errors, errors) / self.variance + trace - outcome.n
+        ) / 2
+        deviance = errors[:, -1] @ errors[:, -1] / self.variance
+        return -float(deviance + outcome.n * np.log(2 * np.pi * self.variance)) / 2, gradient

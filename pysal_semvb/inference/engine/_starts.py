@@ -1,0 +1,55 @@
+"""Where the climbs begin: at the peaks of the plain MAR posterior, with psi_y of either sign."""
+
+from itertools import product
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from ..._types import Array
+from .._exact import START_COARSENESS, ExactPosterior
+from .._fit import Run
+from .._quadrature import Quadrature
+from ._evidence import INFORMATION_PER_UNIT, Evidence
+
+# A peak in lambda gets a start of its own if it holds this share of the mass.
+LEAST_MASS = 1e-3
+# Besides zero, asinh(psi_y) starts this far out on each side: at eight log-odds for each sd, beyond
+# the valley that parts a threshold from weak selection. Skewed errors put that valley near four.
+FAR_START = 2.8
+# Below this `Selection.unit`, covariates outside x_miss move y far more than the errors do. They
+# then settle psi_y, whatever the errors' shape, and the starts close in.
+LEAST_UNIT = 0.5
+
+
+def starts(evidence: Evidence, run: Run) -> list[tuple[Array, Array]]:
+    """Return points in `Coordinates`, each with a guess of minus the Hessian."""
+    model = evidence.latent.model
+    plain = ExactPosterior(model, run, START_COARSENESS)
+    evidence.log_determinant.exact_at(list(plain.likelihood.table.nodes))
+    model.outcome.gaps.precision.release()
+    others = [[0.0]] * (model.layout.log_kappa is not None)
+    if model.selection is not None and model.layout.psi_y is not None:
+        far = FAR_START * min(1.0, model.selection.unit / LEAST_UNIT)
+        others.append([0.0, far, -far])
+    information = (1 + INFORMATION_PER_UNIT * model.outcome.n) * np.eye(len(others))
+    return [
+        (np.r_[mean, rest], block_diag(np.linalg.inv(covariance), information))
+        for mean, covariance in _peaks(plain.posterior)
+        for rest in product(*others)
+    ]
+
+
+def _peaks(plain: Quadrature) -> list[tuple[Array, Array]]:
+    """Return the mean and covariance of (t, log sigma²) between each two valleys."""
+    marginal, grid = plain.mass.sum(axis=1), plain.slices.log_sigma2
+    valleys = 1 + np.flatnonzero(
+        (marginal[1:-1] < marginal[:-2]) & (marginal[1:-1] <= marginal[2:])
+    )
+    peaks = []
+    for rows in np.split(np.arange(len(marginal)), valleys):
+        if marginal[rows].sum() > LEAST_MASS:
+            cells = np.array([np.repeat(plain.slices.t[rows], grid.shape[1]), grid[rows].ravel()])
+            weights = plain.mass[rows].ravel() / marginal[rows].sum()
+            within = np.diag([plain.width**2 / 12, 0])
+            peaks.append((cells @ weights, np.cov(cells, aweights=weights, ddof=0) + within))
+    return peaks

@@ -1,0 +1,45 @@
+"""Each unit's distribution at one node: its cavity, times its own sites as they really are."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._types import Array
+from ._gaussian import Moments
+from ._latent import LatentModel
+from ._sites import cavity_distribution
+
+
+class Tilted(NamedTuple):
+    """A gap's density is a normal cavity, times expit(intercept + slope y), within its bounds.
+
+    `gaps` is (6, gaps): EP's mean and variance, the cavity's, the intercept and the slope. With a
+    nugget, `field` has z's (2, n) mean and variance, and `correlation` is each gap's with its z.
+    """
+
+    gaps: Array
+    field: Array | None = None
+    correlation: Array | None = None
+
+
+def tilted_distributions(latent: LatentModel, moments: Moments, sites: Array) -> Tilted:
+    """Take each gap's sites out of its marginal."""
+    (y, z, odds), count, cut = moments, latent.n_gaps, latent.n_response_sites
+    table = np.zeros((6, count))
+    table[:2] = table[2:4] = y[:2]
+    if (selection := latent.model.selection) is not None:
+        tau, nu = own = sites[:, cut : cut + count].copy()
+        mean, variance = cavity_distribution(odds[0, :count], odds[1, :count], own)
+        covariance = y[2] * (1 + tau * variance)
+        table[2] -= covariance * (nu - tau * odds[0, :count])
+        table[3] += tau * y[2] * covariance
+        slope = covariance / table[3]
+        # Given y, what psi_x leaves open of the log-odds flattens the curve (MacKay 1992).
+        left = np.maximum(variance - slope * covariance, 0)
+        scale = selection.sign[:count] / np.sqrt(1 + np.pi / 8 * left)
+        table[4], table[5] = scale * (mean - slope * table[2]), scale * slope
+    rows = latent.on_responses.rows
+    table[2:4, rows] = cavity_distribution(table[2, rows], table[3, rows], sites[:, :cut].copy())
+    if latent.model.noise is None:
+        return Tilted(table)
+    return Tilted(table, z, y[3] / np.sqrt(y[1] * z[1, :count]))

@@ -1,0 +1,215 @@
+"""Maximum likelihood with a nugget (Wijayawardhana, Suesse and Gunawan, arXiv 2403.17257).
+
+The engine's evidence, at the best beta, is the profile likelihood. The integrator surveys it, and
+a local search finishes in (level, t, log sigma²), where a nugget of zero is an ordinary bound.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import minimize
+from scipy.special import ndtri
+
+from ..._types import Array
+from ..._warnings import IdentificationWarning
+from ...model._layout import Layout
+from ...model._links import to_lambda
+from ...model._model import Model
+from ...model._noise import LEAST_LEVEL, Noise
+from ...model._parameters import Parameters
+from .._checks import check_second_peak
+from .._fit import Fit, Run
+from .._posterior import Gaussian, Mixture, balanced_scores
+from ..engine._coefficients import flat, maximised
+from ..engine._evidence import Evidence, log_likelihood_at
+from ..engine._fit import MOST_ITERATIONS
+from ..engine._latent import LatentModel
+from ..engine._other_posteriors import centred_on, impute_under
+from ..engine._starts import starts
+from ..integrator._integrate import integrate
+from ..integrator._nodes import Node, Request
+from ..integrator._rule import Chart
+from ._maximum_likelihood import LEAST_CURVATURE
+
+# The survey's tolerance, and the bins of t in which its highest points give lambda's profile.
+SURVEY_TOLERANCE, PROFILE_BINS = 0.03, 24
+# The search keeps within this many of the survey's sd, and stops at this gain in the logarithm.
+SEARCH_REACH, LEAST_GAIN = 10.0, 1e-8
+# The step of the gradient's differences, in the same sd.
+STEP = 3e-3
+# Points that stand for the estimates' spread.
+POINTS = 2000
+# The search stops about this near to an end.
+ZERO_LEVEL = 1e-6
+# A 95% profile interval is two standard errors long each way, if those can be trusted.
+PROFILE_DROP, MISLEADING_SD = 1.92, 5.0
+
+
+@dataclass(frozen=True)
+class CutNormal:
+    """The estimates' normal distribution, with the nugget's level in log kappa's place.
+
+    A level below zero counts as zero, so the estimate may lie at that end.
+    """
+
+    normal: Gaussian
+    place: int
+    pivot: float
+
+    def _to_theta(self, points: Array) -> Array:
+        level = np.maximum(points[..., self.place], LEAST_LEVEL)
+        thetas = points.copy()
+        thetas[..., self.place] = np.log(self.pivot * np.expm1(level))
+        return thetas
+
+    def maximum(self) -> tuple[Array, Array]:
+        """Return theta's estimate, and its covariance by the delta method."""
+        root = self.normal.root.copy()
+        root[self.place] /= -np.expm1(-max(self.normal.mean[self.place], LEAST_LEVEL))
+        return self._to_theta(self.normal.mean), root @ root.T
+
+    def draw(self, size: int, rng: np.random.Generator) -> Array:
+        return self._to_theta(self.normal.draw(size, rng))
+
+    def mixture(self, layout: Layout) -> Mixture:
+        scores = balanced_scores(POINTS, layout.size, np.random.default_rng(0))
+        weights, within = np.full(len(scores), 1 / len(scores)), np.zeros((layout.size,) * 2)
+        return Mixture(weights, self._to_theta(self.normal.place(scores)), within)
+
+    def quantiles(self, parameters: Parameters, levels: Array) -> Array:
+        theta, covariance = self.maximum()
+        matrix, centre = parameters.linear.matrix, parameters.linear(theta)
+        moves = ndtri(levels)[:, None] * np.sqrt(np.vecdot(matrix @ covariance, matrix))
+        # The nugget's interval is symmetric in log(nugget + pivot sigma²), and is cut at zero.
+        ratio = 1 + self.pivot / np.exp(theta[self.place])
+        grown = 1 + ratio * np.expm1(np.minimum(moves[:, self.place] / ratio, 100))
+        moves[:, self.place] = np.log(grown, out=np.full(len(grown), -np.inf), where=grown > 0)
+        return centre + moves
+
+
+class Profile:
+    """The profile likelihood, at points that hold the level, t and log sigma²."""
+
+    def __init__(self, evidence: Evidence, noise: Noise) -> None:
+        self.evidence, self._noise, layout = evidence, noise, evidence.latent.layout
+        self.places = [layout.places[name].start for name in ("log_kappa", "t", "log_sigma2")]
+
+    def points(self, thetas: Array) -> Array:
+        """Return the points of a stack of theta."""
+        points = thetas[:, self.places]
+        points[:, 0] = self._noise.level(points[:, 0])
+        return points
+
+    def thetas(self, points: Array) -> Array:
+        """Invert that, with beta at zero."""
+        thetas = np.zeros((len(points), self.evidence.latent.layout.size))
+        thetas[:, self.places] = np.column_stack(
+            [self._noise.log_kappa(points[:, 0]), points[:, 1:]]
+        )
+        return thetas
+
+    def __call__(self, points: Array) -> tuple[Array, Array, Array]:
+        """Return the heights, the gradients, and theta with the best beta."""
+        found = self.evidence.fixed_points(self.thetas(points), lambda _: maximised)
+        gradients = np.array([each.gradient[self.places] for each in found])
+        gradients[:, 0] /= -np.expm1(-np.maximum(points[:, 0], LEAST_LEVEL))
+        heights, thetas = zip(*((each.height, each.theta) for each in found), strict=True)
+        return np.array(heights), gradients, np.array(thetas)
+
+
+def fit_profile_likelihood(model: Model, run: Run) -> Fit:
+    """Return the estimates, with their asymptotic distribution as the posterior."""
+    noise, layout, latent = model.noise, model.layout, LatentModel(model)
+    assert noise is not None and layout.log_kappa is not None
+    profile = Profile(Evidence(latent, run), noise)
+    thetas, heights, weights = _survey(profile.evidence, run)
+    points = profile.points(thetas)
+    chart = Chart(points[heights.argmax()], Chart.of(points, weights).root)
+    best, found = _search(profile, chart)
+    posterior = CutNormal(_asymptotic(profile, best, chart.root), layout.log_kappa, noise.pivot)
+
+    theta, covariance = posterior.maximum()
+    imputation = centred_on(theta, model, impute_under(model, posterior, run))
+    fit = Fit(posterior, imputation, theta[None], maximum=(theta, covariance))
+    fit.log_likelihood = log_likelihood_at(latent, theta)
+    _check_profile_of_lambda(model, fit, thetas[:, layout.t], heights)
+    if best[0] < ZERO_LEVEL:
+        fit.notes.append("The nugget's estimate is zero, the end of its range.")
+    if not (found and profile.evidence.log_determinant.accurate):
+        bayesian = model.kind.estimator()
+        fit.fail(f"the likelihood's maximum was not found. Use a larger epsilon, or {bayesian}.")
+    return fit
+
+
+def _survey(evidence: Evidence, run: Run) -> tuple[Array, Array, Array]:
+    """Return many theta where the profile is high, its heights there, and their weights.
+
+    The default prior keeps the survey within bounds, and is then taken out again.
+    """
+    coordinates, prior = evidence.coordinates, evidence.latent.model.prior
+
+    def weighted(requests: list[Request]) -> list[Node]:
+        points = np.array([each.point for each in requests])
+        found = evidence.fixed_points(coordinates(points), lambda _: maximised)
+        priors, slopes = prior.evaluate(coordinates(points))
+        return [
+            Node(point, *coordinates.pull_back(point, each.height + value, each.gradient + slope))
+            for point, each, value, slope in zip(points, found, priors, slopes, strict=True)
+        ]
+
+    integral = integrate(weighted, starts(evidence, run), SURVEY_TOLERANCE, MOST_ITERATIONS)
+    points = integral.rule.points()[0]
+    thetas = coordinates(points)
+    heights = integral.heights - coordinates.log_jacobian(points) - prior.evaluate(thetas)[0]
+    return thetas, heights, integral.rule.weights
+
+
+def _search(profile: Profile, chart: Chart) -> tuple[Array, bool]:
+    """Climb from the chart's centre. Return the point, and whether it is a maximum."""
+    start = profile(chart.centre[None])[0][0]
+
+    def cost(scores: Array) -> tuple[float, Array]:
+        heights, gradients, _ = profile(chart.place(scores[None]))
+        return start - heights[0], -gradients[0] @ chart.root
+
+    # The root is triangular, so the level depends on the first score alone.
+    limits = np.tile([-SEARCH_REACH, SEARCH_REACH], (3, 1))
+    limits[0, 0] = max(limits[0, 0], -chart.centre[0] / chart.root[0, 0])
+    found = minimize(cost, np.zeros(3), jac=True, method="SLSQP", bounds=limits, tol=LEAST_GAIN)
+    return chart.place(found.x), bool(found.success)
+
+
+def _asymptotic(profile: Profile, best: Array, root: Array) -> Gaussian:
+    """Return the estimates' normal distribution, from the observed information."""
+    steps, centre = STEP * root.T, best.copy()
+    centre[0] = max(centre[0], steps[0, 0])
+    _, gradients, thetas = profile(np.vstack([centre + steps, centre - steps]))
+    information = np.linalg.solve(2 * steps, gradients[3:] - gradients[:3])
+    sizes, axes = np.linalg.eigh((information + information.T) / 2)
+    spread = axes / np.sqrt(np.maximum(sizes, LEAST_CURVATURE))
+    (at_best,) = profile.evidence.fixed_points(profile.thetas(best[None]), lambda _: flat)
+    mean, beta = at_best.theta, profile.evidence.latent.layout.beta
+    whole = np.zeros((len(mean), len(mean)))
+    mean[profile.places], whole[profile.places, -3:] = best, spread
+    whole[beta, -3:] = np.linalg.solve(2 * steps, thetas[:3, beta] - thetas[3:, beta]).T @ spread
+    whole[beta, :-3] = at_best.root
+    return Gaussian(mean, whole)
+
+
+def _check_profile_of_lambda(model: Model, fit: Fit, t: Array, heights: Array) -> None:
+    """Warn if lambda has a second peak, or a far wider range than its standard error shows."""
+    bins = np.digitize(t, np.linspace(t.min(), t.max(), PROFILE_BINS, endpoint=False))
+    tops = [np.where(bins == each, heights, -np.inf).argmax() for each in np.unique(bins)]
+    check_second_peak(model, fit, t[tops], heights[tops])
+    assert fit.maximum is not None
+    (theta, covariance), place = fit.maximum, model.layout.t
+    plausible = t[heights > heights.max() - PROFILE_DROP]
+    if np.abs(plausible - theta[place]).max() > MISLEADING_SD * np.sqrt(covariance[place, place]):
+        low, high = to_lambda(np.array([plausible.min(), plausible.max()])) / model.radius
+        fit.warnings.append(
+            IdentificationWarning(
+                f"The data can hardly tell the nugget from the process: {model.kind.parameter} "
+                f"from {low:.2g} to {high:.2g} fits about as well, far beyond what the standard "
+                f"errors show. {model.kind.estimator()} allows for that."
+            )
+        )

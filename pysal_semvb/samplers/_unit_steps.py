@@ -1,0 +1,130 @@
+"""Exact Gibbs steps for one unknown response at a time, under any bounds, selection and noise.
+
+Fresh draws alone would take a random walk through the smooth shapes of a large cluster. So a sweep
+can first reflect every unit about its conditional centre several times, which travels through those
+shapes in a straight line (Adler 1981).
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from .._types import Array
+from ..linalg._compiled import compiled
+from ..model._gaps import Gaps
+
+# From this many sd out, an exponential proposal beats a normal one for a truncated normal.
+TAIL = 0.3
+# A uniform proposal serves a band narrower than this, over the distance of its near end or one.
+BAND = 1.5
+
+
+class Terms(NamedTuple):
+    """Each response is z plus `noise`, lies within bounds, and has the factor expit(a + b y).
+
+    `intercept` is a and `slope` is b; a slope of zero is no factor.
+    """
+
+    lower: Array
+    upper: Array
+    noise: Array
+    intercept: Array
+    slope: Array
+
+
+class UnitSteps:
+    """The columns of A = I - lambda W for some units, on one pattern for every lambda."""
+
+    def __init__(self, gaps: Gaps) -> None:
+        both = sparse.csr_array(gaps.transposed + 1j * sparse.eye_array(*gaps.transposed.shape))
+        self._starts, self._rows = both.indptr.astype(np.int64), both.indices.astype(np.int64)
+        self._own, self._lagged = both.data.imag.copy(), both.data.real.copy()
+
+    def run(
+        self,
+        lam: float,
+        sigma: float,
+        errors: Array,
+        z: Array,
+        y: Array,
+        terms: Terms,
+        schedule: tuple[int, int],
+        rng: np.random.Generator,
+    ) -> None:
+        """Change z, y and the (n,) errors in place, by so many sweeps of so many reflections."""
+        values, (sweeps, reflections) = self._own - lam * self._lagged, schedule
+        pattern = self._starts, self._rows, values
+        _steps(*pattern, sigma, errors, z, y, *terms, sweeps, reflections, rng)
+
+
+@compiled(fastmath={"contract", "reassoc", "arcp"})
+def _steps(
+    starts: Array,
+    rows: Array,
+    values: Array,
+    sigma: float,
+    errors: Array,
+    z: Array,
+    y: Array,
+    lower: Array,
+    upper: Array,
+    noise: Array,
+    intercept: Array,
+    slope: Array,
+    sweeps: int,
+    reflections: int,
+    rng: np.random.Generator,
+) -> None:
+    for step in range(sweeps * (reflections + 1)):
+        reflects = step % (reflections + 1) < reflections
+        for i in range(len(y)):
+            precision, push = 0.0, 0.0
+            for entry in range(starts[i], starts[i + 1]):
+                precision += values[entry] ** 2
+                push += values[entry] * errors[rows[entry]]
+            centre, own = z[i] - push / precision, sigma * sigma / precision
+            low, high, sd = lower[i], upper[i], math.sqrt(own + noise[i])
+            if slope[i]:
+                # A slice under the logistic curve is one more bound (Neal 2003).
+                odds, depth = intercept[i] + slope[i] * y[i], rng.standard_exponential()
+                depth += max(-odds, 0.0) + math.log1p(math.exp(-abs(odds)))
+                edge = (-depth - math.log(-math.expm1(-depth)) - intercept[i]) / slope[i]
+                edge = min(edge, y[i]) if slope[i] > 0 else max(edge, y[i])
+                low, high = (max(low, edge), high) if slope[i] > 0 else (low, min(high, edge))
+            if not reflects:
+                score = truncated_normal((low - centre) / sd, (high - centre) / sd, rng)
+                y[i] = min(max(centre + sd * score, low), high)
+            elif low <= 2 * centre - y[i] <= high:
+                y[i] = 2 * centre - y[i]
+            move = y[i] - z[i]
+            if noise[i]:
+                share = noise[i] / (own + noise[i])
+                move += share * (centre - y[i]) + math.sqrt(share * own) * rng.standard_normal()
+            z[i] += move
+            for entry in range(starts[i], starts[i + 1]):
+                errors[rows[entry]] += move * values[entry]
+
+
+@compiled
+def truncated_normal(low: float, high: float, rng: np.random.Generator) -> float:
+    """Draw a standard normal between bounds, however far out, by rejection (Robert 1995)."""
+    sign = -1.0 if high < -low else 1.0
+    low, high = (-high, -low) if sign < 0 else (low, high)
+    if not low < high:
+        return sign * low
+    peak = max(low, 0.0)
+    rate = (peak + math.sqrt(peak * peak + 4)) / 2
+    while True:
+        if (high - low) * max(peak, 1.0) < BAND:
+            value = low + (high - low) * rng.random()
+            cost = (value - peak) * (value + peak) / 2
+        elif low > TAIL:
+            value = low + rng.standard_exponential() / rate
+            cost = (value - rate) ** 2 / 2
+        else:
+            value, cost = rng.standard_normal(), 0.0
+            value = abs(value) if low > 0 else value
+        if low <= value <= high and (cost == 0 or cost < rng.standard_exponential()):
+            return sign * value

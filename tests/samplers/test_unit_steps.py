@@ -1,0 +1,78 @@
+"""The single-unit sampler, against quadrature."""
+
+from dataclasses import replace
+
+import cases
+import numpy as np
+import oracles
+import pytest
+from scipy import stats
+from scipy.special import expit
+
+from pysal_semvb.samplers._unit_steps import Terms, UnitSteps, truncated_normal
+
+TAILS = [(start, np.inf) for start in (-np.inf, -40, -1, 0, 0.2, 3, 9, 40)]
+BANDS = [(start, start + width) for start in (-0.5, 2, 40) for width in (1e-7, 0.02, 0.1, 1, 3)]
+DRAWS = 4000
+
+
+@pytest.mark.parametrize("side", [1, -1])
+@pytest.mark.parametrize("ends", [*TAILS, *BANDS, (-40, 40)], ids=str)
+def test_truncated_normals_in_far_tails_and_narrow_bands(ends, side):
+    (lower, upper), rng = sorted(side * np.array(ends, float)), np.random.default_rng(0)
+    values, mass = oracles.truncated_normal(lower, upper)
+    draws = np.array([truncated_normal(lower, upper, rng) for _ in range(1500)])
+    assert ((lower <= draws) & (draws <= upper)).all()
+    assert stats.kstest(np.interp(draws, values, mass.cumsum() - mass / 2), "uniform").pvalue > 1e-3
+
+
+def chains(model, theta, schedule):
+    """Return the gaps after separate runs from zero, with any other z held at its response."""
+    layout, box, rows = model.layout, model.box, model.outcome.gaps.rows
+    steps, rng, none = (
+        UnitSteps(model.outcome.gaps),
+        np.random.default_rng(0),
+        np.zeros(len(box.lower)),
+    )
+    terms = Terms(box.lower, box.upper, none, none, none)
+    if model.noise is not None:
+        terms = terms._replace(noise=model.noise.variance(theta)[rows])
+    if (selection := model.selection) is not None:
+        line = selection.logit(theta, none, rows), selection.slope(theta)
+        terms = Terms(*terms[:3], *(selection.sign[rows] * part for part in line))
+    start = np.clip(none, box.lower, box.upper)
+    errors, states = model.outcome.errors(theta, start)[0], np.tile(start, (DRAWS, 1))
+    for y in states:
+        given = layout.lam(theta).item(), layout.sigma(theta).item(), errors.copy()
+        steps.run(*given, start.copy(), y, terms, schedule, rng)
+    return model.to_response(states)[:, np.argsort(model.missing_rows)]
+
+
+@pytest.mark.parametrize("nugget", [False, True])
+@pytest.mark.parametrize("reflections", [0, 3])
+@pytest.mark.parametrize("psi_y", [None, 1.0])
+def test_chains_follow_the_conditional_distribution_in_a_box(psi_y, reflections, nugget):
+    case = replace(cases.three_kinds_of_gap(cases.rook(3, 8), psi_y), nugget=nugget)
+    model = case.model()
+    theta = np.r_[0.2, -0.1, 0.1, 1.1, -0.3, [0.2] * nugget, 0.3, 0.4, 1.3][: model.layout.size]
+    found, values = chains(model, theta, (12, reflections)), model.parameters.natural(theta)
+    variances = values[4], values[5] * np.isnan(case.y) if nugget else 0
+    given = (case.y, case.x, case.w, values[:3], values[3], variances, case.bounds, case.x_miss)
+    _, mean, spread = oracles.boxed_conditional(*given, values[-3:] if psi_y else None)
+    sd = np.sqrt(np.diag(spread))
+    assert (np.abs(found.mean(axis=0) - mean) < 4 * sd / np.sqrt(DRAWS)).all()
+    # Four standard errors of the variance of an exponential, which a far tail approaches.
+    assert (np.abs(np.cov(found.T) - spread) < 4 * np.sqrt(8 / DRAWS) * np.outer(sd, sd)).all()
+
+
+@pytest.mark.parametrize("psi_y", [-15.0, 15.0])
+def test_a_term_as_sharp_as_a_threshold_is_sampled_in_a_few_sweeps(psi_y):
+    case = cases.make_case(cases.rook(5), gaps=[12], psi_y=1.0)
+    model, theta = case.model(), np.array([0.2, -0.1, 0.1, 1.1, -0.3, 0.3, 0.4, psi_y])
+    values = model.parameters.natural(theta)
+    mean, variance = oracles.conditional(case.y, case.x, case.w, values[:3], *values[3:5])
+    grid = mean + np.sqrt(variance[0]) * np.linspace(-9, 9, 20_000)
+    density = np.exp(-((grid - mean) ** 2) / (2 * variance[0]))
+    density *= expit(case.x_miss[12] @ values[5:7] + values[7] * grid)
+    reached = np.interp(chains(model, theta, (12, 2))[:, 0], grid, density.cumsum())
+    assert stats.kstest(reached / density.sum(), "uniform").pvalue > 1e-3
