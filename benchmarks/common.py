@@ -14,6 +14,16 @@ from scipy.special import expit
 
 from pysal_semvb import VB_Error_MAR, VB_Error_MNAR, VB_Lag_MAR, VB_Lag_MNAR, datasets
 
+# A share that is top-coded, and the design. Clusters of gaps come from a strong spatial pattern.
+TOP_CODED = {
+    "scattered": (0.3, {}),
+    "clustered": (0.3, {"beta": [1, 0.7, 0.4], "lam": 0.9}),
+    "clustered, half": (0.5, {"beta": [1, 0.7, 0.4], "lam": 0.9}),
+}
+# Designs in which psi_y is weakly identified.
+WEAK = {f"psi_y = {each}": {"beta": [1, 1, 0.1], "lam": 0.3, "psi_y": each} for each in (0, 1.5)}
+STRONG = {"beta": [1, 1, 0.5], "psi_y": 1.5}
+
 
 def layout(kind, n, rng):
     """Return row-standardised weights, "rook" or "knn", and the units' places in a unit square."""

@@ -1,4 +1,4 @@
-"""Time the cases that are hardest for the default, beside version 0.1.0.
+"""Time the cases that are hardest for the default, beside version 0.2.0.
 
 Each fit runs in a process of its own, whose peak memory is shown. It needs Linux, and git.
 """
@@ -8,15 +8,28 @@ import pickle
 import subprocess
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
+import nugget
 import numpy as np
-from common import covariates, describe_machine, header, row, simulated
+from common import (
+    STRONG,
+    TOP_CODED,
+    WEAK,
+    censored,
+    covariates,
+    describe_machine,
+    election,
+    header,
+    row,
+    simulated,
+)
 from scipy import sparse
 from scipy.ndimage import gaussian_filter
 from scipy.sparse.linalg import spsolve
 
-ROOT, RELEASE, PATIENCE = Path(__file__).parents[1], "9519cdb", 360
+ROOT, RELEASE, PATIENCE = Path(__file__).parents[1], "18a7a9d", 900
 
 
 def fixed_effects(count):
@@ -43,22 +56,67 @@ def clouded():
     return np.where(cloud > np.quantile(cloud, 0.7), np.nan, y), x, w
 
 
-def plain(*design, **options):
-    data, w = simulated(*design, **options)
-    return data["y"].to_numpy(), covariates(data).to_numpy(), w
+def arrays(data, w, mechanism, **options):
+    """Return a class's name and its arguments, in types that either version reads."""
+    if "lower" in data:
+        options["bounds"] = data["lower"].to_numpy(), data["upper"].to_numpy()
+    if mechanism == "MNAR":
+        options["x_miss"] = data[["x1"]].to_numpy()
+    return f"VB_Error_{mechanism}", (data["y"].to_numpy(), covariates(data).to_numpy(), w), options
 
 
-# Each case's data, and its class.
+def plain(kind, n, mechanism, missing, **design):
+    return arrays(*simulated(kind, n, mechanism, missing, **design), mechanism)
+
+
+def top_coded(gaps):
+    share, design = TOP_CODED[gaps]
+    return arrays(*censored("rook", 10**5, share, **design), "MAR")
+
+
+def threshold():
+    data, w = censored("rook", 10**4, 0.3, beta=[1, 1, 0.5], lam=0.5)
+    return arrays(data.drop(columns=["lower", "upper"]), w, "MNAR")
+
+
 CASES = {
-    "30 fixed effects, MAR": (lambda: fixed_effects(30), "VB_Error_MAR"),
-    "300 fixed effects, MAR": (lambda: fixed_effects(300), "VB_Error_MAR"),
-    "300 fixed effects, MNAR": (lambda: fixed_effects(300), "VB_Error_MNAR"),
-    "100,000 units, rook, 25% missing": (lambda: plain("rook", 10**5, "MAR", 0.25), "VB_Error_MAR"),
-    "100,000 units, knn, 25% missing": (lambda: plain("knn", 10**5, "MAR", 0.25), "VB_Error_MAR"),
-    "Clouded image, MAR": (clouded, "VB_Error_MAR"),
-    "Clouded image, MNAR": (clouded, "VB_Error_MNAR"),
+    "A nugget with bounds, 10,000 units": lambda: arrays(
+        *nugget.draw(0.0, "top", 0, n=10**4), nugget=True
+    ),
+    "A nugget under MNAR, election": lambda: arrays(*election("MNAR"), "MNAR", nugget=True),
+    "A hard threshold, 10,000 units": threshold,
+    **{
+        f"Weak identification, {n} units, {truth}": partial(
+            plain, "rook", n, "MNAR", 0.25, **design
+        )
+        for n in (144, 900)
+        for truth, design in WEAK.items()
+    },
+    "Strong selection, 100,000 units": lambda: plain("rook", 10**5, "MNAR", 0.5, **STRONG),
+    "Clouded image, MNAR": lambda: ("VB_Error_MNAR", clouded(), {}),
+    "Clouded image, MAR": lambda: ("VB_Error_MAR", clouded(), {}),
+    "Strong selection, 10,000 units": lambda: plain("rook", 10**4, "MNAR", 0.5, **STRONG),
+    "Bounds, 100,000 units, scattered": lambda: top_coded("scattered"),
+    "Bounds, 100,000 units, clustered": lambda: top_coded("clustered"),
+    "Election, MAR": lambda: arrays(*election("MAR"), "MAR"),
+    "Election, MNAR": lambda: arrays(*election("MNAR"), "MNAR"),
+    **{
+        f"MAR, 100,000 units, {kind}, {share:.0%} missing": partial(
+            plain, kind, 10**5, "MAR", share
+        )
+        for kind in ("rook", "knn")
+        for share in (0.25, 0.75)
+    },
+    "MNAR, 100,000 units, rook, 75% missing": lambda: plain("rook", 10**5, "MNAR", 0.75),
+    "300 fixed effects, MAR": lambda: ("VB_Error_MAR", fixed_effects(300), {}),
+    "300 fixed effects, MNAR": lambda: ("VB_Error_MNAR", fixed_effects(300), {}),
 }
-# It runs under either version, so it uses nothing of the benchmarks.
+MILLION = {
+    f"{mechanism}, a million units, {kind}": partial(plain, kind, 10**6, mechanism, 0.75)
+    for mechanism in ("MAR", "MNAR")
+    for kind in ("rook", "knn")
+}
+# It runs under either version, so it uses nothing of the benchmarks. The small fits load the code.
 FIT = """
 import pickle, statistics, sys, time, warnings
 from pathlib import Path
@@ -66,42 +124,46 @@ import pysal_semvb, spreg
 
 warnings.simplefilter("ignore")
 gdf, w = pysal_semvb.datasets.simulate(seed=0)
-pysal_semvb.VB_Error_MAR(gdf["y"], gdf[["x1"]], w)
-data, seconds = pickle.loads(Path(sys.argv[1]).read_bytes()), []
-while len(seconds) < 5 and sum(seconds) < 5:
+for estimator in (pysal_semvb.VB_Error_MAR, pysal_semvb.VB_Error_MNAR):
+    estimator(gdf["y"], gdf[["x1"]], w, bounds=(gdf["y_true"].where(gdf.index < 20) - 1, None))
+(name, data, options), seconds = pickle.loads(Path(sys.argv[1]).read_bytes()), []
+while len(seconds) < 7 and sum(seconds) < 4:
     model, start = None, time.perf_counter()
-    model = getattr(pysal_semvb, sys.argv[2])(*data, seed=len(seconds))
+    model = getattr(pysal_semvb, name)(*data, **options, seed=len(seconds))
     seconds.append(time.perf_counter() - start)
 peak = Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]
 print(statistics.median(seconds), int(peak) * 1024 / 1e9, int(model.converged))
 """
 
 
-def measure(folder, data, estimator):
-    """Return the seconds and the peak gigabytes of the package that is in `folder`."""
-    command = [sys.executable, "-c", FIT, data, estimator]
+def measure(folder, data):
+    """Return the seconds of the package that is in `folder`, and cells for them and its peak."""
     try:
+        command = [sys.executable, "-c", FIT, data]
         printed = subprocess.check_output(command, cwd=folder, timeout=PATIENCE)
     except subprocess.TimeoutExpired:
-        return f"over {PATIENCE}", ""
+        return np.nan, f"over {PATIENCE}", ""
     seconds, peak, converged = map(float, printed.split())
-    return f"{seconds:.3g}{'' if converged else ', not converged'}", f"{peak:.2f}"
+    return seconds, f"{seconds:.3g}{'' if converged else ', not converged'}", f"{peak:.2f}"
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=CASES, action="append")
-    chosen = parser.parse_args().only or CASES
+    parser.add_argument("--million", action="store_true", help="add n = 1,000,000")
+    parser.add_argument("--only", action="append", help="cases whose names hold this text")
+    options = parser.parse_args()
     describe_machine()
-    header("Hard cases", "Case", "Fit, s", "Peak, GB", "0.1.0, s", "Its peak, GB")
+    columns = ("Fit, s", "Peak, GB", "0.2.0, s", "Its peak, GB", "Times faster")
+    header("Beside 0.2.0", "Case", *columns)
     with tempfile.TemporaryDirectory() as old:
         archive = subprocess.check_output(["git", "archive", RELEASE, "pysal_semvb"], cwd=ROOT)
         subprocess.run(["tar", "x"], input=archive, cwd=old, check=True)
         data = Path(old, "data.pickle")
-        for name in chosen:
-            make, estimator = CASES[name]
-            data.write_bytes(pickle.dumps(make()))
-            row(name, *measure(ROOT, data, estimator), *measure(old, data, estimator))
+        for name, make in (CASES | MILLION if options.million else CASES).items():
+            if any(text in name for text in options.only or [""]):
+                data.write_bytes(pickle.dumps(make()))
+                (own, *ours), (before, *theirs) = measure(ROOT, data), measure(old, data)
+                row(name, *ours, *theirs, f"{before / own:.1f}")
 
 
 if __name__ == "__main__":

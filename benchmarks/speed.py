@@ -23,6 +23,9 @@ import numpy as np
 import pandas as pd
 import spreg
 from common import (
+    STRONG,
+    TOP_CODED,
+    WEAK,
     censored,
     covariates,
     describe_machine,
@@ -39,15 +42,6 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from pysal_semvb import IdentificationWarning, impute_frame
 
-# A share that is top-coded, and the design. Clusters of gaps come from a strong spatial pattern.
-TOP_CODED = {
-    "scattered": (0.3, {}),
-    "clustered": (0.3, {"beta": [1, 0.7, 0.4], "lam": 0.9}),
-    "clustered, half": (0.5, {"beta": [1, 0.7, 0.4], "lam": 0.9}),
-}
-# Designs in which psi_y is weakly identified, so that the default traces its posterior.
-WEAK = {f"psi_y = {each}": {"beta": [1, 1, 0.1], "lam": 0.3, "psi_y": each} for each in (0, 1.5)}
-STRONG = {"beta": [1, 1, 0.5], "psi_y": 1.5}
 NUGGET_CASES = [
     ("election", 3107, "random", 0.75),
     ("rook", 10**5, "random", 0.25),
