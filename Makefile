@@ -6,7 +6,7 @@ BIN = $(VENV)/bin
 MARKS ?= not slow
 
 .PHONY: demo test test-slow test-lowest lint docs notebooks stored-notebooks install-check \
-	benchmark hard-cases calibration \
+	benchmark hard-cases calibration robustness \
 	selection-study nugget-study checks-study chained-study reproduce
 
 demo: $(VENV)/.installed
@@ -46,15 +46,19 @@ stored-notebooks: $(VENV)/.with-dev
 install-check: $(VENV)/.with-dev
 	$(BIN)/python tools/check_install.py
 
-# Add ARGS=--million for the largest maps.
 benchmark: $(VENV)/.with-test
 	$(BIN)/python benchmarks/speed.py $(ARGS)
 
-hard-cases: $(VENV)/.with-test
+# Beside version 0.2.0. Add ARGS=--million for the largest maps.
+hard-cases: $(VENV)/.with-benchmark
 	$(BIN)/python benchmarks/hard.py $(ARGS)
 
 calibration: $(VENV)/.with-test
 	$(BIN)/python benchmarks/calibration.py $(ARGS)
+
+# The default beside a far tighter run of itself.
+robustness: $(VENV)/.with-test
+	$(BIN)/python benchmarks/robustness.py $(ARGS)
 
 # The plain MNAR call on small maps, and how often each warning fires.
 selection-study: $(VENV)/.with-test

@@ -123,9 +123,10 @@ from pathlib import Path
 import pysal_semvb, spreg
 
 warnings.simplefilter("ignore")
-gdf, w = pysal_semvb.datasets.simulate(seed=0)
-for estimator in (pysal_semvb.VB_Error_MAR, pysal_semvb.VB_Error_MNAR):
-    estimator(gdf["y"], gdf[["x1"]], w, bounds=(gdf["y_true"].where(gdf.index < 20) - 1, None))
+gdf, w = pysal_semvb.datasets.simulate(missing=0.2, seed=0)
+small, lower = (gdf["y"], gdf[["x1"]], w), gdf["y_true"].where(gdf.index < 50) - 1
+pysal_semvb.VB_Error_MAR(*small)
+pysal_semvb.VB_Error_MNAR(*small, psi_y=0, bounds=(lower, None), max_iter=3)
 (name, data, options), seconds = pickle.loads(Path(sys.argv[1]).read_bytes()), []
 while len(seconds) < 7 and sum(seconds) < 4:
     model, start = None, time.perf_counter()

@@ -70,12 +70,11 @@ def replicate(spread, cause, seed):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replicates", type=int, default=200)
-    parser.add_argument("--sampled", type=int, default=60, help="replicates of the slow designs")
     parser.add_argument("--jobs", type=int, default=-1)
     options = parser.parse_args()
     rates, sizes = {}, []
     for name, design in DESIGNS.items():
-        count = options.replicates if design[1] == "random" else options.sampled
+        count = options.replicates
         found = Parallel(options.jobs)(delayed(replicate)(*design, seed) for seed in range(count))
         rates[f"{name} ({count})"] = pd.DataFrame([each[0] for each in found]).mean()
         sizes += [each[1] for each in found if each[1] is not None]

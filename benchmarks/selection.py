@@ -19,7 +19,6 @@ MESSAGES = {
     "Warning: a threshold": ("warnings", "a threshold"),
     "Warning: holes": ("warnings", "form holes"),
     "Warning: the prior sets an end": ("warnings", "The prior sets"),
-    "Warning: far from Gaussian": ("warnings", "far from Gaussian"),
     "Note: either sign": ("summary", "the data allow MAR"),
     "Note: MAR excluded": ("summary", "Note: The data exclude MAR"),
 }
@@ -68,7 +67,6 @@ def replicate(population, seed):
         "missing values": inside[gaps].mean(),
         **{label: phrase in texts[place] for label, (place, phrase) in MESSAGES.items()},
         "Any warning": bool(caught),
-        "Traced along psi_y": "nodes" in model.diagnostics,
         "Failed": not model.converged,
         "gaps' error": (model.imputed["mean"] - data["y_true"])[gaps].mean(),
         "seconds": seconds,
@@ -133,7 +131,7 @@ def cover_fixed_truths(options):
     row(*(f"{value:.1%}" for value in covered))
     titles = [f"{name} ({len(each)})" for name, each in results.items()]
     header("How often", "", *titles, "Error of the gaps' mean")
-    for label in [*MESSAGES, "Any warning", "Traced along psi_y", "Failed"]:
+    for label in [*MESSAGES, "Any warning", "Failed"]:
         errors = sound.loc[sound[label], "gaps' error"]
         size = f"{np.sqrt(np.mean(errors**2)):.2f}" if len(errors) else ""
         row(label, *(f"{each[label].mean():.1%}" for each in results.values()), size)

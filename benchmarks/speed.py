@@ -24,9 +24,6 @@ import pandas as pd
 import spreg
 from common import (
     STRONG,
-    TOP_CODED,
-    WEAK,
-    censored,
     covariates,
     describe_machine,
     election,
@@ -40,22 +37,17 @@ from cvxopt import cholmod
 from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from pysal_semvb import IdentificationWarning, impute_frame
+from pysal_semvb import impute_frame
 
 NUGGET_CASES = [
     ("election", 3107, "random", 0.75),
     ("rook", 10**5, "random", 0.25),
     ("election", 3107, "selection", 0.8),
-    *(("rook", n, cause, 0.3) for n in (900, 10**4) for cause in ("top", "selection")),
+    *(("rook", 10**4, cause, 0.3) for cause in ("top", "selection")),
 ]
 
 
 def load(kind, n, mechanism, missing):
-    if missing in WEAK:
-        return simulated(kind, n, mechanism, 0.25, **WEAK[missing])
-    if missing in TOP_CODED:
-        share, design = TOP_CODED[missing]
-        return censored(kind, n, share, **design)
     return election(mechanism) if kind == "election" else simulated(kind, n, mechanism, missing)
 
 
@@ -83,7 +75,7 @@ def time_factorisation(data, w):
 
 def against_factorisation(kind, n, mechanism, missing):
     data, w = load(kind, n, mechanism, missing)
-    seconds, model = time_default(data, w, mechanism, 5 if n <= 10**4 else 3 if n < 10**6 else 1)
+    seconds, model = time_default(data, w, mechanism, 3)
     peak = peak_gb()
     truth = pd.Series(data.attrs["truth"])
     error = ((model.posterior["mean"] - truth) / model.posterior["sd"]).abs().max()
@@ -139,15 +131,6 @@ def against_nuts(kind, n, strong=False):
     return f"{own:.3g}", f"{peer:.3g}", ess, f"{peer / own:.0f}", f"{peer * 400 / ess / own:.0f}"
 
 
-def against_election(*case):
-    """Time a fit in turn with the election's under MNAR, so that both see the same machine."""
-    fits = [(*load(*case), case[2]), (*election("MNAR"), "MNAR")]
-    with warnings.catch_warnings(action="ignore", category=IdentificationWarning):
-        runs = [[time_default(*each, 3)[0] for each in fits] for _ in range(3)]
-    own, peer = np.median(runs, axis=0)
-    return f"{own:.3g}", f"{peer:.3g}", f"{own / peer:.1f}"
-
-
 def against_plain(kind, n, cause, share):
     """Time a fit with a nugget in turn with the fit without one, on the same data."""
     if kind == "election":
@@ -159,7 +142,7 @@ def against_plain(kind, n, cause, share):
     with warnings.catch_warnings(action="ignore"):
         runs = [
             [timed(partial(fit_seeded, data, w, mechanism, each), 1)[0] for each in (False, True)]
-            for _ in range(3 if n < 10**4 or cause == "random" else 1)
+            for _ in range(3)
         ]
     plain, own = np.median(runs, axis=0)
     return f"{plain:.3g}", f"{own:.3g}", f"{own / plain:.1f}"
@@ -183,6 +166,15 @@ def against_one_fit(share):
     ]
     own, peer = np.median(runs, axis=0)
     return f"{own:.3g}", f"{peer:.3g}", f"{own / peer:.0f}"
+
+
+def draws_against_factorisation(n):
+    """Time `impute` beside one factorisation of the whole of M, which a nugget needs."""
+    data, w, mechanism = nugget.draw(0.0, "random", 0, n=n)
+    model = fit(data, w, mechanism)
+    seconds = timed(lambda seed: model.impute(1000, seed), 3)[0]
+    unit = time_factorisation(data.assign(y=np.nan), w)
+    return f"{seconds:.3g}", f"{1000 * unit:.3g}", f"{seconds / unit:.0f}"
 
 
 def import_seconds():
@@ -211,18 +203,17 @@ def scaling(sizes, mechanisms=("MAR", "MNAR")):
                 row(
                     kind,
                     f"{n:,}",
-                    missing if missing in TOP_CODED else f"{missing:.0%}",
+                    f"{missing:.0%}",
                     *isolated(against_factorisation, kind, n, mechanism, missing),
                 )
 
 
 def main():
-    parts = ["spreg", "nuts", "scaling", "bounds", "weak", "nugget", "lag", "frame"]
+    parts = ["spreg", "nuts", "scaling", "nugget", "lag", "frame", "draws"]
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--million", action="store_true", help="add n = 1,000,000")
-    parser.add_argument("--only", choices=[*parts, "million"], action="append")
+    parser.add_argument("--only", choices=parts, action="append")
     options = parser.parse_args()
-    parts = (options.only or parts) + ["million"] * options.million
+    parts = options.only or parts
     describe_machine()
     print("Import: spreg {:.2f} s, then pysal_semvb {:.2f} s".format(*import_seconds()))
     peers = [("election", 3107), ("rook", 10**4), ("knn", 10**4)]
@@ -249,18 +240,7 @@ def main():
         for case in product(("rook", "knn"), (2500, 10**4)):
             row("strong", *case, *against_nuts(*case, strong=True))
     if "scaling" in parts:
-        scaling([(10**5, 0.25), (10**5, 0.75)])
-    if "bounds" in parts:
-        header("Top codes beside the election", "Gaps", "Fit, s", "Election MNAR, s", "Ratio")
-        for gaps in TOP_CODED:
-            row(gaps, *against_election("rook", 1600, "MAR", gaps))
-        # So small a map is traced along lambda.
-        row("clustered, half, 100 units", *against_election("rook", 100, "MAR", "clustered, half"))
-        scaling([(10**5, "scattered"), (10**5, "clustered")], ["MAR"])
-    if "weak" in parts:
-        header("Weak identification", "n", "Truth", "Fit, s", "Election MNAR, s", "Ratio")
-        for n, truth in product((144, 900), WEAK):
-            row(n, truth, *against_election("rook", n, "MNAR", truth))
+        scaling([(10**5, 0.75)])
     if "nugget" in parts:
         header("With a nugget", "Data", "n", "Gaps", "Missing", "Plain, s", "Nugget, s", "Ratio")
         for case in NUGGET_CASES:
@@ -278,8 +258,10 @@ def main():
         )
         for share in (0.2, 0.5):
             row(f"{share:.0%}", *against_one_fit(share))
-    if "million" in parts:
-        scaling([(10**6, 0.75)])
+    if "draws" in parts:
+        header("1,000 draws with a nugget", "n", "Draws, s", "Factorisation, ms", "Ratio")
+        for n in (3000, 30_000):
+            row(f"{n:,}", *draws_against_factorisation(n))
 
 
 if __name__ == "__main__":

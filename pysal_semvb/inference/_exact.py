@@ -10,7 +10,8 @@ from ._imputation import impute_directly
 from ._posterior import Gaussian, Posterior
 from ._quadrature import Quadrature
 
-# The most mass in one cell of t: where the posterior starts another, and where it is the result.
+# The most mass in one cell of t: by default, which leaves a quantile within 0.01 sd, and for
+# the exact method.
 COARSE_CELL, FINE_CELL = 0.12, 0.03
 # A start can do with a far cruder likelihood than a result, and so with fewer factorisations.
 START_COARSENESS = 1e3
@@ -23,7 +24,7 @@ class ExactPosterior:
         self._model = model
         tolerance = run.interpolation_tolerance(model) * coarseness
         self.likelihood = MarginalLikelihood(model.outcome, tolerance, run.tick)
-        resolution = COARSE_CELL if coarseness > 1 else FINE_CELL
+        resolution = COARSE_CELL if coarseness >= 1 else FINE_CELL
         self.posterior = Quadrature(model, self.likelihood, resolution)
 
     def gaussian(self) -> Gaussian:

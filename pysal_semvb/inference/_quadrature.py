@@ -2,10 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.linalg import lapack
+from scipy.special import ndtri
 
 from .._types import Array
 from ..linalg._rows import batches
@@ -179,6 +180,7 @@ class Quadrature:
 
     def __init__(self, model: Model, likelihood: MarginalLikelihood, resolution: float) -> None:
         self._layout = model.layout
+        self._marginals: tuple[Parameters, tuple[Array, Array, Array]] | None = None
         likelihood.locate(lambda *terms: slice_posterior(model, *terms).log_marginal)
         self.width = (likelihood.table.high - likelihood.table.low) / CELLS
         t = likelihood.table.low + self.width * (np.arange(CELLS) + 0.5)
@@ -218,34 +220,38 @@ class Quadrature:
         return self._mixture
 
     def quantiles(self, parameters: Parameters, levels: Array) -> Array:
-        layout, slices, linear = parameters.layout, self.slices, parameters.linear
-        marginal = self.mass.sum(axis=1)
-        cell = np.minimum(np.searchsorted(marginal.cumsum(), levels), len(marginal) - 1)
-        t = slices.t[cell] + self.width * (
-            0.5 - (marginal.cumsum()[cell] - levels) / marginal[cell]
-        )
+        if self._marginals is None or self._marginals[0] is not parameters:
+            self._marginals = parameters, self._normals_of_beta(parameters)
+        t, log_sigma2 = (np.interp(ndtri(levels), *each) for each in self._probits)
+        beta = mixture_quantiles(*self._marginals[1], levels)
+        return self._layout.join(beta=beta, t=t, log_sigma2=log_sigma2) + parameters.linear.shift
 
-        grid = slices.log_sigma2
+    @cached_property
+    def _probits(self) -> list[tuple[Array, Array]]:
+        """Probits, and the values of t and of log sigma² there, which follow a straight line."""
+        marginal, grid = self.mass.sum(axis=1), self.slices.log_sigma2
         tops = grid + (grid[:, 1:2] - grid[:, :1]) / 2
         likely = tops[self.mass > 1e-10]
         places = np.linspace(likely.min(), likely.max(), 400)
         below = np.zeros(len(places))
         for top, mass in zip(tops, self.mass, strict=True):
             below += np.interp(places, top, mass.cumsum(), left=0)
-        log_sigma2 = np.interp(levels, below, places)
+        # Cells without mass may have been left out, so each has both of its edges.
+        edges = (self.slices.t[:, None] + self.width * np.array([-0.5, 0.5])).ravel()
+        pairs = [(np.r_[0, marginal.cumsum()].repeat(2)[1:-1], edges), (below, places)]
+        return [(ndtri(np.clip(shares, 1e-15, 1 - 1e-15)), values) for shares, values in pairs]
 
-        # Beta varies so smoothly with sigma² that every third cell integrates it.
-        mass, means, variances = self.mass[:, ::3], [], []
+    def _normals_of_beta(self, parameters: Parameters) -> tuple[Array, Array, Array]:
+        """Return the weights, means and sds of normals that mix into the users' coefficients."""
+        beta, slices = self._layout.beta, self.slices
+        # Beta varies so smoothly with sigma² that every fourth cell integrates it.
+        mass, means, variances = self.mass[:, ::4], [], []
         for cells in batches(len(mass), slices.basis[0].size, FEWEST_CELLS):
-            basis = linear.matrix[layout.beta, layout.beta] @ slices.basis[cells]
-            means.append(slices.v_mean[cells, ::3] @ basis.mT)
-            variances.append(slices.v_variance[cells, ::3] @ (basis**2).mT)
+            basis = parameters.linear.matrix[beta, beta] @ slices.basis[cells]
+            means.append(slices.v_mean[cells, ::4] @ basis.mT)
+            variances.append(slices.v_variance[cells, ::4] @ (basis**2).mT)
         kept = mass > 1e-6 * mass.max()
-        sheared = to_lambda(slices.t)[:, None, None] * parameters.shear[layout.beta]
-        across = KERNEL_SD * self.width * parameters.shear_slope(slices.t)[:, None, layout.beta]
-        normals = (
-            (np.vstack(means) + sheared)[kept],
-            np.sqrt((np.vstack(variances) + across**2)[kept]),
-        )
-        beta = mixture_quantiles(mass[kept] / mass[kept].sum(), *normals, levels)
-        return layout.join(beta=beta, t=t, log_sigma2=log_sigma2) + linear.shift
+        sheared = to_lambda(slices.t)[:, None, None] * parameters.shear[beta]
+        across = KERNEL_SD * self.width * parameters.shear_slope(slices.t)[:, None, beta]
+        sds = np.sqrt((np.vstack(variances) + across**2)[kept])
+        return mass[kept] / mass[kept].sum(), (np.vstack(means) + sheared)[kept], sds

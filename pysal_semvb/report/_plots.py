@@ -87,7 +87,7 @@ def traces(trace: pd.DataFrame, posterior: pd.DataFrame, ax: Any) -> Array:
         elif np.ptp(column) < 2:  # Smaller changes in the ELBO mean nothing.
             panel.set_ylim(column.min() - 1, column.max() + 1)
         panel.set(xlabel="Iteration", ylabel=plain(name, 24))
-        panel.locator_params(axis="x", integer=True, nbins=5)
+        panel.locator_params(axis="x", integer=True, nbins=5, min_n_ticks=1)
     return axes
 
 

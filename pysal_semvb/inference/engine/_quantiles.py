@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..._types import Array
+from ...linalg._compiled import compiled
 from .._posterior import mixture_quantiles
 
 # For a coefficient's quantiles, the points' normals merge if they share a bin of the mean, in sd
@@ -19,20 +20,9 @@ class PointMarginals:
             order = values.argsort()
             self._steps.append((weights[order].cumsum() - weights[order] / 2, values[order]))
         self._centre = weights @ means[:, varies]
-        offsets = means[:, varies] - self._centre
+        offsets = np.ascontiguousarray(means[:, varies] - self._centre)
         spread = np.sqrt(weights @ offsets**2) + np.finfo(float).tiny
-        bins = _bins(offsets / spread, MEAN_BINS, MEAN_BIN_WIDTH) * SD_BINS
-        bins += _bins(log_sds - weights @ log_sds, SD_BINS, SD_BIN_WIDTH)
-        shape = (MEAN_BINS * SD_BINS, len(spread))
-        places, each = (bins * shape[1] + np.arange(shape[1])).ravel(), weights[:, None]
-        masses, sums, squares = (
-            np.bincount(places, values.ravel(), np.prod(shape)).reshape(shape)
-            for values in (
-                np.broadcast_to(each, offsets.shape),
-                each * offsets,
-                each * (offsets**2 + np.exp(2 * log_sds)),
-            )
-        )
+        masses, sums, squares = _binned(weights, offsets, spread, log_sds, weights @ log_sds)
         # Each column's bins with mass come first. Where it has fewer, its heaviest fills in.
         order = (-masses).argsort(axis=0)[: (masses > 0).sum(axis=0).max(initial=1)]
         self._masses = np.take_along_axis(masses, order, axis=0)
@@ -52,5 +42,17 @@ class PointMarginals:
         return result
 
 
-def _bins(values: Array, count: int, width: float) -> Array:
-    return np.clip(values / width + count / 2, 0, count - 1).astype(int)
+@compiled
+def _binned(weights: Array, offsets: Array, spread: Array, log_sds: Array, typical: Array) -> Array:
+    """Return each bin's mass and two moments, as (3, bins, columns)."""
+    sums = np.zeros((3, MEAN_BINS * SD_BINS, len(spread)))
+    for i in range(len(weights)):
+        for j in range(len(spread)):
+            by_mean = offsets[i, j] / spread[j] / MEAN_BIN_WIDTH + MEAN_BINS / 2
+            by_sd = (log_sds[i, j] - typical[j]) / SD_BIN_WIDTH + SD_BINS / 2
+            place = int(min(max(by_mean, 0), MEAN_BINS - 1)) * SD_BINS
+            place += int(min(max(by_sd, 0), SD_BINS - 1))
+            sums[0, place, j] += weights[i]
+            sums[1, place, j] += weights[i] * offsets[i, j]
+            sums[2, place, j] += weights[i] * (offsets[i, j] ** 2 + np.exp(2 * log_sds[i, j]))
+    return sums

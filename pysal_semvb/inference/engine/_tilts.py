@@ -63,7 +63,7 @@ def _mills_ratio(x: float) -> float:
 def logistic_tilt(mean: Array, variance: Array, sign: Array) -> Array:
     """Tilt by expit(sign * s). A sign of zero is no site."""
     result, count = np.zeros((3, len(mean))), len(PROBIT_SLOPES)
-    slopes, ratios = np.empty(count), np.empty(count)
+    slopes, inverses, ratios = np.empty(count), np.empty(count), np.empty(count)
     for i in range(len(mean)):
         if sign[i] == 0:
             continue
@@ -73,12 +73,17 @@ def logistic_tilt(mean: Array, variance: Array, sign: Array) -> Array:
         at = -(centre + variance[i]) if mirrored else centre
         for j in range(count):
             slopes[j] = PROBIT_SLOPES[j] / math.sqrt(1 + PROBIT_SLOPES[j] ** 2 * variance[i])
-            ratios[j] = _mills_ratio(slopes[j] * abs(at))
+            inverses[j], ratios[j] = 1 / (slopes[j] * abs(at) + MILLS_SCALE), 0.0
+        # As `_mills_ratio`, but with the probits side by side, which is twice as quick.
+        for coefficient in MILLS_SERIES:
+            for j in range(count):
+                ratios[j] = ratios[j] * (1 - 2 * MILLS_SCALE * inverses[j]) + coefficient
         # The sums are in units of exp(-shift), lest they underflow.
         shift, mass, first, second = (slopes[-1] * min(at, 0.0)) ** 2 / 2, 0.0, 0.0, 0.0
         for j in range(count):
             density = PROBIT_SHARES[j] / ROOT_2PI * math.exp(shift - (slopes[j] * at) ** 2 / 2)
-            mass += density * ratios[j] if at < 0 else PROBIT_SHARES[j] - density * ratios[j]
+            tail = density * ratios[j] * inverses[j]
+            mass += tail if at < 0 else PROBIT_SHARES[j] - tail
             first += density * slopes[j]
             second -= density * slopes[j] ** 3 * at
         first /= mass

@@ -11,17 +11,20 @@ from ._nodes import Need, Node, Nodes
 FIRST_RADIUS, MOST_RADIUS = 0.6, 2.4
 # The Newton decrement is the squared distance to the peak, in sd. A climb ends below this one.
 AT_PEAK = 0.1
-# Beyond this decrement, the squared error allowed in a gradient grows in proportion to it.
-FAR_FROM_PEAK = 30.0
-# A step that loses less than this, times the slack, is taken: on a curved ridge it still leads on.
-TOLERATED_LOSS = 1.0
+# Beyond this decrement, the squared error allowed in a gradient is this share of it, in units of
+# the usual one.
+FAR_FROM_PEAK, SLACK_SHARE = 30.0, 0.3
+# A step that loses less than this is taken, since on a curved ridge it still leads on. A rough
+# node's height may itself be off, by the second number times its slack.
+TOLERATED_LOSS, LOSS_PER_SLACK = 1.0, 0.1
 # Two climbs share a peak if they head for places within this many sd, or if they stand within this
 # distance in every variable with no valley between them.
 SAME_PEAK_SD, SAME_HILL = 2.0, 1.25
 # A cubic rises steadily if neither end's slope is over this many times its mean slope.
 STEADY_RISE = 3.0
-# A start is taken to be this far from the peak, in its least certain direction.
-START_DISTANCE = 1.0
+# The first start is taken to be this far from the peak, and the others as much farther as they are
+# from it.
+START_DISTANCE = 0.5
 # Powell's (1978) damping keeps this share of the curvature along a step, so it stays definite.
 LEAST_CURVATURE_KEPT = 0.2
 
@@ -66,7 +69,7 @@ class Climber:
         if length:
             self.curvature = self.curvature + np.outer(change, change) / (step @ change)
             self.curvature -= np.outer(bent, bent) / expected
-        if trial.height < self.node.height - TOLERATED_LOSS * self.slack:
+        if trial.height < self.node.height - TOLERATED_LOSS - LOSS_PER_SLACK * self.slack:
             self.radius = length / 2
             return
         # The slope has not halved, so the peak is at least as far again.
@@ -88,7 +91,10 @@ class Climber:
 
 def climb(nodes: Nodes, starts: list[tuple[Array, Array]]) -> list[Climber]:
     """Return the distinct climbs, highest first. A start is a point and a rough curvature."""
-    needs = [_need(each, np.linalg.eigvalsh(each)[0] * START_DISTANCE**2) for _, each in starts]
+    needs = []
+    for point, curvature in starts:
+        distance = START_DISTANCE + np.linalg.norm(point - starts[0][0])
+        needs.append(_need(curvature, np.linalg.eigvalsh(curvature)[0] * distance**2))
     first = nodes.add([point for point, _ in starts], needs)
     climbers = [
         Climber(node, curvature, need.slack)
@@ -110,4 +116,4 @@ def climb(nodes: Nodes, starts: list[tuple[Array, Array]]) -> list[Climber]:
 
 def _need(curvature: Array, decrement: float) -> Need:
     sds = np.sqrt(np.linalg.inv(curvature).diagonal())
-    return Need(np.minimum(sds, 1), max(1.0, decrement / FAR_FROM_PEAK))
+    return Need(np.minimum(sds, 1), SLACK_SHARE * decrement if decrement > FAR_FROM_PEAK else 1.0)

@@ -20,13 +20,14 @@ SEARCH, FINAL = Proposal(2**11, 1.1, 0.15), Proposal(2**14, 0.8, 0.4)
 LOST_PEAK = 10.0
 # The first nodes lie this many sd along each axis.
 FIRST_REACH = 1.6
-# Errors of the log density count by this power of the density, so that those in the tails show.
-TAIL_POWER = 1 / 3
+# Errors of the log density count by this power of the density. It is small because a spline tends
+# to cut a long tail short, and the ends of intervals lie there.
+TAIL_POWER = 0.2
 # A batch has one node more than there are variables, or this share of the nodes so far.
 GROWTH = 0.2
-# Errors at different nodes partly cancel. With m nodes, that of a median in sd is about this number
-# times the batch's root mean square, over the root of m.
-ERROR_SCALE = 1.5
+# Errors at different nodes partly cancel. With m nodes, that of a median in sd is about the batch's
+# root mean square over the root of m, times this number for each variable.
+ERROR_SCALE = 0.3
 # An estimate that falls by more than this factor in one batch is taken for luck.
 FASTEST_FALL = 1.5
 # Until a batch moves a chart by less than this many sd, mass may lie beyond the nodes' reach.
@@ -173,7 +174,8 @@ def _refine(nodes: Nodes, basins: list[Basin], surveys: list[Survey], count: int
     # The cap only prevents overflow: such an error is huge already.
     powers = np.exp(np.minimum(TAIL_POWER * (np.array([found, predicted]) - levels), 50))
     errors = (powers[0] - powers[1]) / TAIL_POWER
-    return float(ERROR_SCALE * np.sqrt(np.mean(errors**2) / sum(each.size for each in basins)))
+    square = np.mean(errors**2) / sum(each.size for each in basins)
+    return float(ERROR_SCALE * len(points[0]) * np.sqrt(square))
 
 
 def _finish(basins: list[Basin], surveys: list[Survey]) -> tuple[Rule, Array, Array, float]:
