@@ -170,3 +170,19 @@ def test_many_draws_with_a_nugget_share_a_few_factors(monkeypatch):
     monkeypatch.setattr(Cholesky, "factorise", lambda *given: calls.append(0) or factorise(*given))
     assert model.impute(1000, seed=0).shape == (900, 1000)
     assert 0 < len(calls) <= model.diagnostics["nodes"] < 100
+
+
+@pytest.mark.parametrize("nugget", [False, True])
+def test_tiny_errors_leave_psi_y_to_its_prior_and_the_climbs_still_end(nugget):
+    case = cases.make_case(cases.rook(8), sd=1e-4)
+    model = VB_Error_MNAR(case.y, case.x[:, 1:], case.w, nugget=nugget)
+    mar = case.fit(nugget=nugget).sample(50_000, 0)
+    assert model.converged
+    assert np.less(cases.distances(model.sample(50_000, 0)[list(mar)], mar), 0.05).all()
+
+
+@pytest.mark.parametrize("options", [{"nugget": True}, {"bounds": (-100, None)}], ids=str)
+def test_a_checkerboard_keeps_both_signs_of_lambda(options):
+    black = np.flatnonzero(np.indices((30, 30)).sum(axis=0) % 2)
+    model = cases.make_case(cases.rook(30), lam=0.85, gaps=black).fit(**options)
+    assert (model.sample(20_000, seed=0)["lambda"] > 0).mean() == pytest.approx(0.5, abs=0.03)

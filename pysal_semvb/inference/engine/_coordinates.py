@@ -13,6 +13,8 @@ from ...model._model import Model
 
 # The step of central differences. The map is smooth on a scale of one, so they give ten digits.
 STEP = 1e-5
+# psi_y's unit is never more than its prior's sd over this, so that the prior is no cliff.
+UNITS_IN_PRIOR = 2.0
 
 
 class Coordinates:
@@ -20,7 +22,12 @@ class Coordinates:
 
     def __init__(self, model: Model) -> None:
         self._layout = layout = model.layout
-        self._unit = 1.0 if model.selection is None else model.selection.unit
+        self.unit = 1.0
+        if model.selection is not None and layout.psi_y is not None:
+            prior_sd = np.linalg.norm(
+                np.linalg.inv(model.prior.scores.matrix[layout.psi, layout.psi])[-1]
+            )
+            self.unit = 1 / np.hypot(1 / model.selection.unit, UNITS_IN_PRIOR / prior_sd)
         self._shares = np.ones(2)
         if layout.log_kappa is not None:
             # Data fix the variances' sum. A prior that is tighter fixes one of them instead, and
@@ -49,8 +56,8 @@ class Coordinates:
             result[..., layout.log_sigma2] -= np.log(self._shares[0] + self._shares[1] * kappa)
             result[..., -1] = np.log(EDGE * np.sqrt(2 * np.pi) / np.sin(2 * angle)) - score**2 / 2
         if layout.psi_y is not None:
-            result[..., layout.psi_y] = self._unit * np.sinh(points[..., -1])
-            result[..., -1] += np.log(self._unit * np.cosh(points[..., -1]))
+            result[..., layout.psi_y] = self.unit * np.sinh(points[..., -1])
+            result[..., -1] += np.log(self.unit * np.cosh(points[..., -1]))
         return result
 
     def pull_back(self, point: Array, height: float, gradient: Array) -> tuple[float, Array]:

@@ -16,8 +16,8 @@ LEAST_MASS = 1e-3
 # Besides zero, asinh(psi_y) starts this far out on each side: at eight log-odds for each sd, beyond
 # the valley that parts a threshold from weak selection. Skewed errors put that valley near four.
 FAR_START = 2.8
-# Below this `Selection.unit`, covariates outside x_miss move y far more than the errors do. They
-# then settle psi_y, whatever the errors' shape, and the starts close in.
+# Below this unit of psi_y, its prior settles it whatever the errors' shape, or covariates outside
+# x_miss do, which move y far more than the errors. The starts then close in.
 LEAST_UNIT = 0.5
 
 
@@ -28,8 +28,8 @@ def starts(evidence: Evidence, run: Run) -> list[tuple[Array, Array]]:
     evidence.log_determinant.exact_at(list(plain.likelihood.table.nodes))
     model.outcome.gaps.precision.release()
     others = [[0.0]] * (model.layout.log_kappa is not None)
-    if model.selection is not None and model.layout.psi_y is not None:
-        far = FAR_START * min(1.0, model.selection.unit / LEAST_UNIT)
+    if model.layout.psi_y is not None:
+        far = FAR_START * min(1.0, evidence.coordinates.unit / LEAST_UNIT)
         others.append([0.0, far, -far])
     information = (1 + INFORMATION_PER_UNIT * model.outcome.n) * np.eye(len(others))
     return [

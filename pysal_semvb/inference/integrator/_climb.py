@@ -27,6 +27,10 @@ STEADY_RISE = 3.0
 START_DISTANCE = 0.5
 # Powell's (1978) damping keeps this share of the curvature along a step, so it stays definite.
 LEAST_CURVATURE_KEPT = 0.2
+# No variable has an sd far above one, and rounding hides any curvature below a share of the largest.
+LEAST_CURVATURE, ROUNDING = 0.25, 1e-15
+# Dampings to try in turn, as shares of one that is sure to be enough.
+DAMPINGS = np.geomspace(1e-9, 1.01, 200)
 
 
 @dataclass
@@ -39,14 +43,9 @@ class Climber:
     radius: float = FIRST_RADIUS
 
     @property
-    def newton_step(self) -> Array:
-        """The step to the peak of the quadratic model."""
-        return np.linalg.solve(self.curvature, self.node.gradient)
-
-    @property
     def decrement(self) -> float:
-        """Twice the gain that the model expects of that step."""
-        return float(self.newton_step @ self.node.gradient)
+        """Twice the gain that the quadratic model expects at its peak."""
+        return float(np.linalg.solve(self.curvature, self.node.gradient) @ self.node.gradient)
 
     @property
     def arrived(self) -> bool:
@@ -54,9 +53,12 @@ class Climber:
         return self.decrement < AT_PEAK and not self.node.rough
 
     def next_point(self) -> Array:
-        """Return the end of the Newton step, cut to the trust region."""
-        step = self.newton_step
-        return self.node.point + step * (self.radius / max(np.abs(step).max(), self.radius))
+        """Return the end of Newton's step, damped as Levenberg (1944) does to fit the region."""
+        sizes, axes = np.linalg.eigh(self.curvature)
+        slopes = self.node.gradient @ axes
+        dampings = np.r_[0, DAMPINGS * np.linalg.norm(slopes) / self.radius]
+        steps = slopes / (sizes + dampings[:, None]) @ axes.T
+        return self.node.point + steps[(np.abs(steps).max(axis=1) <= self.radius).argmax()]
 
     def learn(self, trial: Node, slack: float) -> None:
         """Update the curvature and the trust region, and move unless the trial is far worse."""
@@ -68,7 +70,9 @@ class Climber:
             change = share * change + (1 - share) * bent
         if length:
             self.curvature = self.curvature + np.outer(change, change) / (step @ change)
-            self.curvature -= np.outer(bent, bent) / expected
+            sizes, axes = np.linalg.eigh(self.curvature - np.outer(bent, bent) / expected)
+            least = max(LEAST_CURVATURE, ROUNDING * sizes[-1])
+            self.curvature = axes * np.maximum(sizes, least) @ axes.T
         if trial.height < self.node.height - TOLERATED_LOSS - LOSS_PER_SLACK * self.slack:
             self.radius = length / 2
             return

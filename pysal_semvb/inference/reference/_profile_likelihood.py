@@ -5,6 +5,7 @@ a local search finishes in (level, t, log sigma²), where a nugget of zero is an
 """
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from scipy.optimize import minimize
@@ -28,11 +29,13 @@ from ..engine._other_posteriors import centred_on, impute_under
 from ..engine._starts import starts
 from ..integrator._integrate import integrate
 from ..integrator._nodes import Node, Request
-from ..integrator._rule import Chart
+from ..integrator._rule import Chart, Rule
 from ._maximum_likelihood import LEAST_CURVATURE
 
-# The survey's tolerance, and the bins of t in which its highest points give lambda's profile.
-SURVEY_TOLERANCE, PROFILE_BINS = 0.03, 24
+# The survey's tolerance, and the share of its points at each end of the level that are thin.
+SURVEY_TOLERANCE, THIN_SHARE = 0.03, 0.01
+# A nugget this many times sigma² is as good as no process, and more would cost digits.
+HIGHEST_KAPPA = 1e6
 # The search keeps within this many of the survey's sd, and stops at this gain in the logarithm.
 SEARCH_REACH, LEAST_GAIN = 10.0, 1e-8
 # The step of the gradient's differences, in the same sd.
@@ -93,6 +96,7 @@ class Profile:
     def __init__(self, evidence: Evidence, noise: Noise) -> None:
         self.evidence, self._noise, layout = evidence, noise, evidence.latent.layout
         self.places = [layout.places[name].start for name in ("log_kappa", "t", "log_sigma2")]
+        self.highest_level = noise.level(np.log(HIGHEST_KAPPA))
 
     def points(self, thetas: Array) -> Array:
         """Return the points of a stack of theta."""
@@ -122,17 +126,22 @@ def fit_profile_likelihood(model: Model, run: Run) -> Fit:
     noise, layout, latent = model.noise, model.layout, LatentModel(model)
     assert noise is not None and layout.log_kappa is not None
     profile = Profile(Evidence(latent, run), noise)
-    thetas, heights, weights = _survey(profile.evidence, run)
+    thetas, heights, rule = _survey(profile.evidence, run)
     points = profile.points(thetas)
-    chart = Chart(points[heights.argmax()], Chart.of(points, weights).root)
-    best, found = _search(profile, chart)
-    posterior = CutNormal(_asymptotic(profile, best, chart.root), layout.log_kappa, noise.pivot)
+    root = Chart.of(points, rule.weights).root
+    searches = [_search(profile, Chart(points[j], root)) for j in _rivals(points, heights, rule)]
+    _, best, found = max(searches, key=lambda each: each[0])
+    posterior = CutNormal(_asymptotic(profile, best, root), layout.log_kappa, noise.pivot)
 
     theta, covariance = posterior.maximum()
     imputation = centred_on(theta, model, impute_under(model, posterior, run))
     fit = Fit(posterior, imputation, theta[None], maximum=(theta, covariance))
     fit.log_likelihood = log_likelihood_at(latent, theta)
-    _check_profile_of_lambda(model, fit, thetas[:, layout.t], heights)
+    _check_width_of_lambda(model, fit, thetas[:, layout.t], heights)
+    if len(tops := sorted(_tops(heights, rule), key=lambda j: thetas[j, layout.t])) > 1:
+        # The climbs did not meet, so a valley lies between each two.
+        peaks = np.column_stack([heights[tops], np.full(len(tops), -np.inf)]).ravel()
+        check_second_peak(model, fit, thetas[tops, layout.t].repeat(2), peaks)
     if best[0] < ZERO_LEVEL:
         fit.notes.append("The nugget's estimate is zero, the end of its range.")
     if not (found and profile.evidence.log_determinant.accurate):
@@ -141,8 +150,8 @@ def fit_profile_likelihood(model: Model, run: Run) -> Fit:
     return fit
 
 
-def _survey(evidence: Evidence, run: Run) -> tuple[Array, Array, Array]:
-    """Return many theta where the profile is high, its heights there, and their weights.
+def _survey(evidence: Evidence, run: Run) -> tuple[Array, Array, Rule]:
+    """Return many theta where the profile is high, its heights there, and their rule.
 
     The default prior keeps the survey within bounds, and is then taken out again.
     """
@@ -161,11 +170,25 @@ def _survey(evidence: Evidence, run: Run) -> tuple[Array, Array, Array]:
     points = integral.rule.points()[0]
     thetas = coordinates(points)
     heights = integral.heights - coordinates.log_jacobian(points) - prior.evaluate(thetas)[0]
-    return thetas, heights, integral.rule.weights
+    return thetas, heights, integral.rule
 
 
-def _search(profile: Profile, chart: Chart) -> tuple[Array, bool]:
-    """Climb from the chart's centre. Return the point, and whether it is a maximum."""
+def _tops(heights: Array, rule: Rule) -> list[int]:
+    """Return the highest point of each basin."""
+    ends = np.cumsum([0, *(len(patch.weights) for patch in rule.patches)])
+    return [start + int(heights[start:stop].argmax()) for start, stop in pairwise(ends)]
+
+
+def _rivals(points: Array, heights: Array, rule: Rule) -> list[int]:
+    """Return starts for the search. Either variance may be zero, where the survey thins out."""
+    high = np.flatnonzero(heights > heights.max() - PROFILE_DROP)
+    ends = high[[points[high, 0].argmin(), points[high, 0].argmax()]]
+    outer = np.quantile(points[:, 0], [THIN_SHARE, 1 - THIN_SHARE])
+    return [*_tops(heights, rule), *ends[[-1, 1] * (points[ends, 0] - outer) > 0]]
+
+
+def _search(profile: Profile, chart: Chart) -> tuple[float, Array, bool]:
+    """Climb from the chart's centre. Return the height, the point, and whether it is a maximum."""
     start = profile(chart.centre[None])[0][0]
 
     def cost(scores: Array) -> tuple[float, Array]:
@@ -174,9 +197,9 @@ def _search(profile: Profile, chart: Chart) -> tuple[Array, bool]:
 
     # The root is triangular, so the level depends on the first score alone.
     limits = np.tile([-SEARCH_REACH, SEARCH_REACH], (3, 1))
-    limits[0, 0] = max(limits[0, 0], -chart.centre[0] / chart.root[0, 0])
+    limits[0] = (np.array([0, profile.highest_level]) - chart.centre[0]) / chart.root[0, 0]
     found = minimize(cost, np.zeros(3), jac=True, method="SLSQP", bounds=limits, tol=LEAST_GAIN)
-    return chart.place(found.x), bool(found.success)
+    return float(start - found.fun), chart.place(found.x), bool(found.success)
 
 
 def _asymptotic(profile: Profile, best: Array, root: Array) -> Gaussian:
@@ -196,11 +219,8 @@ def _asymptotic(profile: Profile, best: Array, root: Array) -> Gaussian:
     return Gaussian(mean, whole)
 
 
-def _check_profile_of_lambda(model: Model, fit: Fit, t: Array, heights: Array) -> None:
-    """Warn if lambda has a second peak, or a far wider range than its standard error shows."""
-    bins = np.digitize(t, np.linspace(t.min(), t.max(), PROFILE_BINS, endpoint=False))
-    tops = [np.where(bins == each, heights, -np.inf).argmax() for each in np.unique(bins)]
-    check_second_peak(model, fit, t[tops], heights[tops])
+def _check_width_of_lambda(model: Model, fit: Fit, t: Array, heights: Array) -> None:
+    """Warn if lambda has a far wider range than its standard error shows."""
     assert fit.maximum is not None
     (theta, covariance), place = fit.maximum, model.layout.t
     plausible = t[heights > heights.max() - PROFILE_DROP]
