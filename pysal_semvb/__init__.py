@@ -20,7 +20,7 @@ from .estimators._error_classes import ML_Error_MAR, VB_Error_MAR, VB_Error_MNAR
 from .estimators._lag_classes import ML_Lag_MAR, VB_Lag_MAR, VB_Lag_MNAR
 from .model._priors import Priors
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "ApproximationWarning",
     "BoundaryWarning",

@@ -26,7 +26,7 @@ class BayesianModel(FittedModel):
 
     @cached_property
     def trace(self) -> pd.DataFrame:
-        """The variational means by iteration, in natural units, with the ELBO where it exists."""
+        """The estimates by iteration, in natural units, with the ELBO where it exists."""
         trace = self._frame(self._fit.path)
         trace.index = pd.RangeIndex(1, len(trace) + 1, name="iteration")
         if self._fit.elbo is not None:
@@ -106,7 +106,7 @@ class BayesianModel(FittedModel):
         return _plots.densities(draws[check_names(parameters, list(draws))], label, ax)
 
     def plot_convergence(self, parameters: Sequence[str] | None = None, *, ax: Any = None) -> Array:
-        """Plot the variational means, and the ELBO where it exists, by iteration.
+        """Plot the estimates, and the ELBO where it exists, by iteration.
 
         Parameters
         ----------

@@ -59,13 +59,12 @@ psi_y : float, optional
     "no omit": """missing_x : {"raise"}, default "raise"
     A lag model needs every unit's covariates. For gaps in them, use `impute_frame`.""",
     "options": """seed : int or numpy.random.Generator, optional
-    Makes the fit repeatable.
+    Makes the draws of the other methods repeatable. The default method and maximum likelihood draw
+    nothing, and it then only seeds later random folds.
 level : float, default 0.95
     Probability of every reported interval.
 sd_error : float, default 0.03
-    Relative Monte Carlo error allowed in the imputed standard deviations, as a root mean square,
-    where exact ones would cost more. Halving it takes four times the draws, and also halves the
-    error of skewed intervals. "hmc" and "jvb" take them from their own results.
+    Accepted, so that older programs run. It changes nothing.
 missing_values : list or dict, optional
     Numbers or text that mark gaps, or a dict from a column's name to its own codes.
 align : {"auto", "index", "position"}, default "auto"
@@ -77,13 +76,14 @@ n_threads : int, optional
     Most threads to use. By default the cores that the process may use, or its share of them in
     one of joblib's workers. The results do not depend on it.
 max_factor_gb : float, default 4
-    Weights, or covariates, that are predicted to need more gigabytes than this are refused.""",
+    Weights, or covariates, that need more gigabytes than this are refused.""",
     "tuning": """priors : Priors, optional
     Priors in the data's units. The defaults are weak, and follow those units.
 tol : float, optional
-    Monte Carlo error at which to stop, in posterior standard deviations.
+    Error at which to stop, in posterior standard deviations: of the default's integral, or the
+    Monte Carlo error of another method.
 max_iter : int, optional
-    Most iterations, or draws in each chain for "hmc".""",
+    Most iterations: batches of nodes for the default, or draws in each chain for "hmc".""",
     "paper tuning": """n_factors : int, optional
     Columns of B in the paper's factor covariance; 4 by default.
 block_size, n_sweeps : int, optional
@@ -94,7 +94,7 @@ block_size, n_sweeps : int, optional
 imputed : pandas.DataFrame
     ``mean``, ``sd``, ``lower``, ``upper`` and ``missing`` for each unit, on the input's index.
     Observed rows hold their observation. Intervals include the parameters' uncertainty, and are
-    skewed under bounds or strong selection.
+    skewed under bounds or selection.
 smoothed : pandas.DataFrame or None
     With a nugget, the ``mean``, ``sd``, ``lower`` and ``upper`` of every unit's value without it.
 residual_checks : pandas.DataFrame
@@ -106,8 +106,8 @@ betas, vm, std_err, z_stat, output
 y, x, n, k
     As in spreg, for all n units.
 mean_y, std_y, pr2, utu, logll, aic, schwarz : float
-    Statistics of the observed responses, at the estimates. The last three are NaN under MNAR
-    or with bounds.
+    Statistics of the observed responses, at the estimates. The last three include the
+    probability of any bounds and, under MNAR, the selection equation.
 missing, n_missing : array of bool, int
     Which responses are missing, and how many.
 omitted : array of bool
@@ -148,7 +148,7 @@ n_iter, trace : int, pandas.DataFrame
 acceptance : float or None
     Share of the sampler's proposals that were accepted; None for methods that make none.
 diagnostics : dict
-    The method's own measures of how the fit went, such as ``r_hat`` or ``shift_from_exact``.""",
+    The method's own measures of how the fit went, such as ``integration_error`` or ``r_hat``.""",
 }
 
 

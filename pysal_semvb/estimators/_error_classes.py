@@ -23,8 +23,8 @@ class VB_Error_MAR(ErrorModel, BayesianModel):
     ----------
     [data]
     method : {"hvb", "exact", "hmc", "hvb-nob", "hvb-g", "jvb"}, default "hvb"
-        Hybrid VB with the missing values integrated out, quadrature, NUTS, or one of the source
-        paper's algorithms. "jvb" is badly biased when much is missing.
+        Quadrature with the missing values integrated out, the same more finely, NUTS, or one of
+        the source paper's algorithms. "jvb" is badly biased when much is missing.
     [output]
     [bounds]
     [nugget]
@@ -97,7 +97,7 @@ class VB_Error_MNAR(ErrorModel, SelectionModel):
     ----------
     [data]
     method : {"hvb", "hmc", "hvb-nob", "hvb-allb", "hvb-3b", "jvb"}, default "hvb"
-        Hybrid VB with Pólya-Gamma Gibbs draws, NUTS, or one of the source paper's algorithms.
+        Expectation propagation with quadrature, NUTS, or one of the source paper's algorithms.
         "jvb" is badly biased when much is missing.
     [output]
     [selection]

@@ -23,7 +23,7 @@ class VB_Lag_MAR(LagModel, BayesianModel):
     ----------
     [data]
     method : {"hvb", "exact", "hmc"}, default "hvb"
-        Hybrid VB with the missing values integrated out, quadrature, or NUTS.
+        Quadrature with the missing values integrated out, the same more finely, or NUTS.
     [impacts]
     [output]
     [bounds]
@@ -93,7 +93,7 @@ class VB_Lag_MNAR(LagModel, SelectionModel):
     ----------
     [data]
     method : {"hvb", "hmc"}, default "hvb"
-        Hybrid VB with Pólya-Gamma Gibbs draws, or NUTS.
+        Expectation propagation with quadrature, or NUTS.
     [impacts]
     [output]
     [selection]
@@ -103,7 +103,7 @@ class VB_Lag_MNAR(LagModel, SelectionModel):
     [options]
     [tuning]
     n_sweeps : int, optional
-        Sweeps of the default method's sampler in each iteration; one by default.
+        Accepted, so that older programs run. It changes nothing.
 
     Attributes
     ----------

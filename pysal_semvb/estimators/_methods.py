@@ -15,7 +15,7 @@ from ..inputs._messages import check_between, check_choice, check_count
 from ..model._model import Model
 from ..model._priors import Priors
 
-# The default of a keyword that released programs pass. No imputed sd has Monte Carlo error now.
+# The default of a keyword that released programs pass. No imputed sd has Monte Carlo error.
 SD_ERROR = 0.03
 
 

@@ -80,7 +80,7 @@ class Unseen:
             "auto" matches units to `w` by id where it can. Otherwise the fitted units come first,
             in the order of their rows, and then those of `x`.
         seed : int or numpy.random.Generator, optional
-            By default one that the fit chose, so that repeated calls agree.
+            Accepted, so that older programs run. A prediction draws nothing.
 
         Returns
         -------

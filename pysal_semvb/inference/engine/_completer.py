@@ -39,9 +39,8 @@ class NodeCompleter:
         latent = LatentModel(model)
 
         def work(node: int) -> Tilted:
-            return _tilted(
-                propagate(self._approximation(latent, node), self.sites[node], tilts=True)
-            )
+            approximation = self._approximation(latent, node)
+            return _tilted(propagate(approximation, self.sites[node], tilts=True))
 
         return latent.map(work, nodes.tolist())
 
@@ -62,9 +61,8 @@ class NodeCompleter:
                 through_z[: len(counted)] = passed = counted * gaussian.factors.passed
                 variance = gaussian.variance * through_z @ gaussian.factor.solve(through_z)
             spread = counted @ approximation.responses(gaussian)[:, :-1]
-            return (
-                variance + spread @ spread + counted * passed @ approximation.noise[: len(counted)]
-            )
+            noise = counted * passed @ approximation.noise[: len(counted)]
+            return float(variance + spread @ spread + noise)
 
         rule = self.posterior.rule
         nodes, means = np.flatnonzero(rule.node_weights), rule.points()[1] @ (self.y @ counted)
@@ -83,11 +81,8 @@ class NodeCompleter:
         drawn, seeds = np.empty((size, latent.n_gaps)), rng.integers(2**63, size=len(self.sites))
 
         def work(node: int) -> None:
-            approximation, own = (
-                self._approximation(latent, node),
-                np.random.default_rng(seeds[node]),
-            )
-            members = np.flatnonzero(nearest == node)
+            approximation = self._approximation(latent, node)
+            members, own = np.flatnonzero(nearest == node), np.random.default_rng(seeds[node])
             with approximation.gaussian(self.sites[node]) as gaussian:
                 responses = approximation.responses(gaussian)
                 for rows in (members[part] for part in batches(len(members), model.outcome.n)):

@@ -37,8 +37,8 @@ def fit_exact(model: Model, run: Run) -> Fit:
 def _fit_engine(model: Model, run: Run, tol: float) -> Fit:
     latent = LatentModel(model)
     evidence = Evidence(latent, run, precision=min(1.0, tol / TOLERANCE))
-    first = starts(evidence, run)
-    integral = integrate(evidence.log_posterior, first, tol, run.tuning.max_iter or MOST_ITERATIONS)
+    max_iter = run.tuning.max_iter or MOST_ITERATIONS
+    integral = integrate(evidence.log_posterior, starts(evidence, run), tol, max_iter)
     # Only a fit that was cut short has to make do with a rough node.
     nodes = [evidence.polished(node).state for node in integral.nodes]
     posterior = NodePosterior(
@@ -61,10 +61,11 @@ def _fit_engine(model: Model, run: Run, tol: float) -> Fit:
         "monte_carlo_error": 0.0,
     }
     if not integral.converged:
+        # Otherwise the integrator ran out of nodes, which more iterations would not mend.
+        keyword = "max_iter" if len(fit.path) >= max_iter else "tol"
         fit.fail(
-            f"after {len(fit.path)} iterations, the posterior of {_names(model)} was not yet "
-            "traced to its ends within tol. Raise max_iter, or give what the data leave open a "
-            "tighter prior."
+            f"after {len(fit.path)} iterations, the integral over {_names(model)} had not settled "
+            f"to within tol. Raise {keyword}, or give what the data leave open a tighter prior."
         )
     if not evidence.log_determinant.accurate:
         fit.fail(

@@ -27,7 +27,7 @@ STEADY_RISE = 3.0
 START_DISTANCE = 0.5
 # Powell's (1978) damping keeps this share of the curvature along a step, so it stays definite.
 LEAST_CURVATURE_KEPT = 0.2
-# No variable has an sd far above one, and rounding hides any curvature below a share of the largest.
+# No variable has an sd far above one, and rounding hides curvature below a share of the largest.
 LEAST_CURVATURE, ROUNDING = 0.25, 1e-15
 # Dampings to try in turn, as shares of one that is sure to be enough.
 DAMPINGS = np.geomspace(1e-9, 1.01, 200)

@@ -1,1 +1,1 @@
-"""The methods that make no variational approximation: quadrature, NUTS and maximum likelihood."""
+"""The methods that make no variational approximation: NUTS and maximum likelihood."""

@@ -184,7 +184,7 @@ def _rivals(points: Array, heights: Array, rule: Rule) -> list[int]:
     high = np.flatnonzero(heights > heights.max() - PROFILE_DROP)
     ends = high[[points[high, 0].argmin(), points[high, 0].argmax()]]
     outer = np.quantile(points[:, 0], [THIN_SHARE, 1 - THIN_SHARE])
-    return [*_tops(heights, rule), *ends[[-1, 1] * (points[ends, 0] - outer) > 0]]
+    return [*_tops(heights, rule), *ends[np.array([-1, 1]) * (points[ends, 0] - outer) > 0]]
 
 
 def _search(profile: Profile, chart: Chart) -> tuple[float, Array, bool]:
