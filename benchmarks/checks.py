@@ -97,13 +97,17 @@ def main():
     parser.add_argument("--replicates", type=int, default=200)
     parser.add_argument("--maps", type=int, default=8)
     parser.add_argument("--jobs", type=int, default=-1)
+    parser.add_argument("--only", choices=[*CASES, "holes"], action="append")
     options = parser.parse_args()
+    chosen = options.only or [*CASES, "holes"]
     run = Parallel(options.jobs)
     checks = ["Normality", "Spatial correlation", "Nugget", "Spatial error"]
     header(f"Rejections at 5%, in {options.replicates} fits", "Data", *checks)
-    for name in CASES:
+    for name in filter(chosen.__contains__, CASES):
         rates = pd.DataFrame(run(delayed(rejections)(name, i) for i in range(options.replicates)))
         row(name, *(f"{rates[check].mean():.1%}" if check in rates else "" for check in checks))
+    if "holes" not in chosen:
+        return
     columns = ("True RMSE", "Random folds", 'folds="gaps"', "Its ratio to the truth, by map")
     header(f"Errors in holes, over {options.maps} maps", "W", "Holes", *columns)
     for kind in ("rook", "knn"):

@@ -55,17 +55,20 @@ class NodePosterior:
         logs = towards @ np.log(self._sds)
         return nearest, np.exp(logs, out=logs)
 
-    def draw(self, size: int, rng: np.random.Generator) -> Array:
-        thetas, places = np.empty((size, self.layout.size)), self.layout.coefficients
-        for rows in batches(size, max(self.rule.size, self.layout.size), most=1024):
-            points, shares = self.rule.draw(rows.stop - rows.start, rng)
-            nearest, stretches = self._stretches(shares)
-            noise = rng.standard_normal(stretches.shape)
-            for node in np.unique(nearest):
-                noise[nearest == node] = noise[nearest == node] @ self.roots[node].T
-            thetas[rows] = self.centres(points, shares)
-            thetas[rows, places] += stretches * noise
+    def draw_at(self, points: Array, shares: Array, rng: np.random.Generator) -> Array:
+        """Return `centres`, with the coefficients drawn from their Gaussians."""
+        thetas, (nearest, stretches) = self.centres(points, shares), self._stretches(shares)
+        noise = rng.standard_normal(stretches.shape)
+        for node in np.unique(nearest):
+            noise[nearest == node] = noise[nearest == node] @ self.roots[node].T
+        thetas[:, self.layout.coefficients] += stretches * noise
         return thetas
+
+    def draw(self, size: int, rng: np.random.Generator) -> Array:
+        parts = batches(size, max(self.rule.size, self.layout.size), most=1024)
+        return np.vstack(
+            [self.draw_at(*self.rule.draw(part.stop - part.start, rng), rng) for part in parts]
+        )
 
     @cached_property
     def _at_points(self) -> tuple[Mixture, Array]:

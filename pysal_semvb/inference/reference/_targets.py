@@ -17,8 +17,8 @@ FARTHEST = 100
 STEP = 0.1
 # From this sd of asinh(psi_y) on, the gaps' centres and scales change enough to be worth following.
 LOOSE = 0.08
-# They follow it at this many knots, out to this tail, from this many draws of the pilot.
-KNOTS, KNOT_TAIL, PILOT_DRAWS = 15, 1e-3, 20_000
+# They follow it at this many knots, out to this tail.
+KNOTS, KNOT_TAIL = 17, 1e-5
 # Chains start this far into psi_y's two tails, so a peak with more mass gets a chain of its own.
 START_TAIL = 0.01
 
@@ -95,25 +95,32 @@ class RidgeTarget:
         self._psi_y, self.size, self.centre = layout.psi_y, layout.size, imputation.mean
         self._log_sigma2 = layout.log_sigma2 - (layout.log_sigma2 > self._psi_y)
         self.tolerance = run.interpolation_tolerance(model)
-        pilot, rng = completer.posterior, np.random.default_rng(0)
-        thetas, (points, shares) = pilot.draw(PILOT_DRAWS, rng), pilot.rule.draw(PILOT_DRAWS, rng)
-        levels = [KNOT_TAIL, 1 - KNOT_TAIL, 0.025, 0.975, START_TAIL, 1 - START_TAIL, 0.5]
-        *ends, low, high, first, last, median = np.quantile(
-            np.arcsinh(thetas[:, self._psi_y]), levels
+        pilot, (points, shares) = completer.posterior, completer.posterior.rule.points()
+        thetas, weights = (
+            pilot.draw_at(points, shares, np.random.default_rng(0)),
+            pilot.rule.weights,
         )
-        self._middle, self._spread, self._starts = (low + high) / 2, (high - low) / 4, (first, last)
-        self._knots, frames = np.sinh(np.linspace(ends[0], ends[1], KNOTS)), []
+        psi_y, others = thetas[:, self._psi_y], np.delete(thetas, self._psi_y, axis=1)
+        angles, order = np.arcsinh(psi_y), psi_y.argsort()
+        levels = [KNOT_TAIL, 1 - KNOT_TAIL, 0.025, 0.975, START_TAIL, 1 - START_TAIL, 0.5]
+        left, right, low, high, *self._starts, median = np.interp(
+            levels, weights[order].cumsum(), angles[order]
+        )
+        self._middle, self._spread = (low + high) / 2, (high - low) / 4
+        knots, spacing = np.linspace(left, right, KNOTS, retstep=True)
+        self._knots, frames = np.sinh(knots), []
+        # Each stretch of psi_y gets the same weight, lest the bulk decide the tails' frames.
+        stretch = np.digitize(angles, knots)
+        weights = weights / np.bincount(stretch, weights)[stretch]
         tilted = completer.tilted(model, np.arange(pilot.rule.size))
         log_scales = np.log([each.gaps[1] for each in tilted]) / 2
-
-        def near(knot: float, psi_y: Array, values: Array) -> tuple[Array, Array]:
-            # Heavy tails leave a knot in a valley enough draws.
-            steps = (np.arcsinh(psi_y) - np.arcsinh(knot)) * KNOTS / np.ptp(ends)
-            return local_regression((psi_y - knot)[:, None], (1 + steps**2 / 4) ** -4, values)
-
-        for knot in self._knots:
-            mean, root = near(knot, thetas[:, self._psi_y], np.delete(thetas, self._psi_y, axis=1))
-            mix = near(knot, pilot.hyperparameters(points)[:, self._psi_y], shares)[0]
+        for knot in knots:
+            # The kernel's heavy tails leave a knot in a deep valley enough points.
+            near = weights * (1 + ((angles - knot) / spacing / 2) ** 2) ** -4
+            offsets = (psi_y - np.sinh(knot))[:, None]
+            (mean, root), (mix, _) = (
+                local_regression(offsets, near, each) for each in (others, shares)
+            )
             frames.append([mean, root.ravel(), mix @ completer.y, mix @ log_scales])
         self._cuts = np.cumsum([len(part) for part in frames[0][:-1]])
         self._frames = PchipInterpolator(self._knots, [np.concatenate(each) for each in frames])
@@ -132,7 +139,9 @@ class RidgeTarget:
         """Return a point for each chain, spread from one tail of psi_y to the other."""
         points = np.zeros((count, self.size + len(self.centre)))
         points[:, : self.size] = rng.standard_normal((count, self.size))
-        points[:, self.size - 1] = (np.linspace(*self._starts, count) - self._middle) / self._spread
+        points[:, self.size - 1] = (
+            np.linspace(self._starts[0], self._starts[1], count) - self._middle
+        ) / self._spread
         return points
 
     def _unpack(self, point: Array) -> tuple[Array, float, Array]:
