@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy.interpolate import PchipInterpolator
+from scipy.special import ndtri
 
 from ..._types import Array
 from ...model._joint import JointDensity
@@ -19,6 +20,8 @@ STEP = 0.1
 LOOSE = 0.08
 # They follow it at this many knots, out to this tail.
 KNOTS, KNOT_TAIL = 17, 1e-5
+# psi_y's score is normal under this power of its density, so that a valley is half as deep.
+TEMPERING = 0.5
 # Chains start this far into psi_y's two tails, so a peak with more mass gets a chain of its own.
 START_TAIL = 0.01
 
@@ -83,6 +86,16 @@ class Target:
         return float(value + len(y) * theta[self._log_sigma2] / 2), np.concatenate([scores, own])
 
 
+def _angle_of_score(knots: Array, masses: Array) -> PchipInterpolator:
+    """Return a rising map that hurries through valleys, given the masses around the knots."""
+    tempered = np.maximum(masses, KNOT_TAIL) ** TEMPERING
+    scores = ndtri(tempered.cumsum()[:-1] / tempered.sum())
+    beyond = FARTHEST * np.array([-1, 1])
+    far = knots[[0, -1]] + beyond * (knots[1] - knots[0]) / np.diff(scores)[[0, -1]]
+    ends = scores[[0, -1]] + beyond
+    return PchipInterpolator(np.r_[ends[0], scores, ends[1]], np.r_[far[0], knots, far[1]])
+
+
 class RidgeTarget:
     """As `Target`, but with centres and scales that follow a ridge as psi_y moves.
 
@@ -102,16 +115,16 @@ class RidgeTarget:
         )
         psi_y, others = thetas[:, self._psi_y], np.delete(thetas, self._psi_y, axis=1)
         angles, order = np.arcsinh(psi_y), psi_y.argsort()
-        levels = [KNOT_TAIL, 1 - KNOT_TAIL, 0.025, 0.975, START_TAIL, 1 - START_TAIL, 0.5]
-        left, right, low, high, *self._starts, median = np.interp(
-            levels, weights[order].cumsum(), angles[order]
-        )
-        self._middle, self._spread = (low + high) / 2, (high - low) / 4
+        levels = [KNOT_TAIL, 1 - KNOT_TAIL, START_TAIL, 1 - START_TAIL, 0.5]
+        left, right, first, last, median = np.interp(levels, weights[order].cumsum(), angles[order])
         knots, spacing = np.linspace(left, right, KNOTS, retstep=True)
         self._knots, frames = np.sinh(knots), []
         # Each stretch of psi_y gets the same weight, lest the bulk decide the tails' frames.
         stretch = np.digitize(angles, knots)
-        weights = weights / np.bincount(stretch, weights)[stretch]
+        masses = np.bincount(stretch, weights, KNOTS + 1)
+        weights = weights / masses[stretch]
+        self._angle = _angle_of_score(knots, masses)
+        self._starts = np.interp([first, last], self._angle(self._angle.x), self._angle.x)
         tilted = completer.tilted(model, np.arange(pilot.rule.size))
         log_scales = np.log([each.gaps[1] for each in tilted]) / 2
         for knot in knots:
@@ -139,13 +152,11 @@ class RidgeTarget:
         """Return a point for each chain, spread from one tail of psi_y to the other."""
         points = np.zeros((count, self.size + len(self.centre)))
         points[:, : self.size] = rng.standard_normal((count, self.size))
-        points[:, self.size - 1] = (
-            np.linspace(self._starts[0], self._starts[1], count) - self._middle
-        ) / self._spread
+        points[:, self.size - 1] = np.linspace(self._starts[0], self._starts[1], count)
         return points
 
     def _unpack(self, point: Array) -> tuple[Array, float, Array]:
-        angle = self._middle + self._spread * point[self.size - 1]
+        angle = float(self._angle(point[self.size - 1]))
         return point[: self.size - 1], angle, point[self.size :]
 
     def _place(self, point: Array, frame: tuple[Array, ...]) -> tuple[Array, Array, Array]:
@@ -175,6 +186,8 @@ class RidgeTarget:
             in_psi += in_y @ rates[2] + in_log_scale @ rates[3]
             in_psi += (rates[1].diagonal() / root.diagonal()).sum()
             value += np.log(root.diagonal()).sum() + np.log(scale).sum() + np.log(np.cosh(angle))
-            in_angle = self._spread * (in_psi * np.cosh(angle) + np.tanh(angle))
+            rate, bend = (self._angle(point[self.size - 1], order) for order in (1, 2))
+            value += np.log(rate)
+            in_angle = rate * (in_psi * np.cosh(angle) + np.tanh(angle)) + bend / rate
             in_scores = in_offset @ root + self._loadings @ in_y
         return float(value), np.concatenate([in_scores, [in_angle], in_y * scale])
