@@ -63,7 +63,8 @@ def test_a_curved_ridge_is_followed_and_a_smaller_tol_adds_nodes():
 
 @pytest.mark.parametrize("start", [[1, -1, 0], [-2, 1, 1], [0.5, 0.5, 0.5]])
 def test_the_cliffs_beside_a_thin_ridge_raise_no_false_mass(start):
-    integral = run(lambda at: banana(at, 0.2), [start], max_iter=25)
+    integral = run(lambda at: banana(at, 0.2), [start])
+    assert integral.converged
     assert (errors_in_sd(integral, banana_draws(0.2)) < [0.4, 0.1, 0.1, 0.1, 0.4]).all()
 
 
