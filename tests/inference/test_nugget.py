@@ -113,6 +113,7 @@ def test_maximum_likelihood_warns_where_its_standard_errors_mislead():
     with pytest.warns(IdentificationWarning) as caught:
         ML_Error_MAR(case.y, case.x[:, 1:], case.w, nugget=True, seed=0)
     assert any("hardly tell the nugget" in str(each.message) for each in caught)
+    assert any("lambda from -0.99 to 0.99" in str(each.message) for each in caught)
 
 
 def test_a_prior_on_the_nugget_is_in_the_users_units(case):

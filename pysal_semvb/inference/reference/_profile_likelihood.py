@@ -46,6 +46,8 @@ POINTS = 2000
 ZERO_LEVEL = 1e-6
 # A 95% profile interval is two standard errors long each way, if those can be trusted.
 PROFILE_DROP, MISLEADING_SD = 1.92, 5.0
+# The t of lambda = -0.99 and 0.99, which stand for the ends of its range.
+ENDS = np.array([-2.0, 2.0])
 
 
 @dataclass(frozen=True)
@@ -130,14 +132,15 @@ def fit_profile_likelihood(model: Model, run: Run) -> Fit:
     points = profile.points(thetas)
     root = Chart.of(points, rule.weights).root
     searches = [_search(profile, Chart(points[j], root)) for j in _rivals(points, heights, rule)]
-    _, best, found = max(searches, key=lambda each: each[0])
+    top, best, found = max(searches, key=lambda each: each[0])
     posterior = CutNormal(_asymptotic(profile, best, root), layout.log_kappa, noise.pivot)
 
     theta, covariance = posterior.maximum()
     imputation = centred_on(theta, model, impute_under(model, posterior, run))
     fit = Fit(posterior, imputation, theta[None], maximum=(theta, covariance))
     fit.log_likelihood = log_likelihood_at(latent, theta)
-    _check_width_of_lambda(model, fit, thetas[:, layout.t], heights)
+    drops = top - np.r_[heights, _without_process(profile, model.outcome.n_observed)]
+    _check_width_of_lambda(model, fit, np.r_[thetas[:, layout.t], ENDS][drops < PROFILE_DROP])
     if len(tops := sorted(_tops(heights, rule), key=lambda j: thetas[j, layout.t])) > 1:
         # The climbs did not meet, so a valley lies between each two.
         peaks = np.column_stack([heights[tops], np.full(len(tops), -np.inf)]).ravel()
@@ -219,11 +222,22 @@ def _asymptotic(profile: Profile, best: Array, root: Array) -> Gaussian:
     return Gaussian(mean, whole)
 
 
-def _check_width_of_lambda(model: Model, fit: Fit, t: Array, heights: Array) -> None:
-    """Warn if lambda has a far wider range than its standard error shows."""
+def _without_process(profile: Profile, observed: int) -> Array:
+    """Return the profile's heights at the `ENDS`, with all variance in the nugget.
+
+    If noise alone fits the errors, any lambda does. The survey's prior keeps it from that corner.
+    """
+    points = np.array([[profile.highest_level, t, -np.log(HIGHEST_KAPPA)] for t in ENDS])
+    # The slope in log sigma² is (sum of squares / sigma² - observed) / 2, so one step is exact.
+    points[:, 2] += np.log1p(2 * profile(points)[1][:, 2] / observed)
+    return profile(points)[0]
+
+
+def _check_width_of_lambda(model: Model, fit: Fit, plausible: Array) -> None:
+    """Warn if the plausible t have a far wider range than the standard error shows."""
     assert fit.maximum is not None
     (theta, covariance), place = fit.maximum, model.layout.t
-    plausible = t[heights > heights.max() - PROFILE_DROP]
+    plausible = np.r_[plausible, theta[place]]
     if np.abs(plausible - theta[place]).max() > MISLEADING_SD * np.sqrt(covariance[place, place]):
         low, high = to_lambda(np.array([plausible.min(), plausible.max()])) / model.radius
         fit.warnings.append(
