@@ -9,8 +9,8 @@ from scipy.special import expit
 
 from pysal_semvb import Priors, VB_Error_MAR, VB_Error_MNAR, VB_Lag_MAR, VB_Lag_MNAR
 from pysal_semvb.inputs._build import Arguments, build_problem
-from pysal_semvb.inputs._mechanism import SelectionArguments
 from pysal_semvb.inputs._problem import ERROR, LAG
+from pysal_semvb.inputs.options._selection import SelectionArguments
 from pysal_semvb.model._model import Model
 
 FLAT = Priors(beta=(0, 1e4), log_sigma2=(0, 1e3), psi=(0, 1e3))

@@ -12,9 +12,9 @@ from .._types import Array, Seed
 from ..estimators._base import refitting
 from ..estimators._recipe import Recipe
 from ..estimators._results import Solution
-from ..inputs._labels import match
 from ..inputs._messages import listing
 from ..inputs._problem import Problem
+from ..inputs.weights._labels import match
 from ._folds import make_folds, patches
 from ._refits import run_refits
 

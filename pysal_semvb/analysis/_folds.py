@@ -9,10 +9,10 @@ from scipy.sparse.csgraph import connected_components, dijkstra
 
 from .._types import Array
 from .._warnings import ApproximationWarning, emit
-from ..inputs._alignment import rows_like
-from ..inputs._columns import as_frame
 from ..inputs._messages import check_choice, check_count, listing
 from ..inputs._problem import Problem
+from ..inputs.columns._reader import as_frame
+from ..inputs.weights._alignment import rows_like
 
 GAP_FOLDS = 5
 # A patch has about this many units for each squared step of its radius. Each is tried, since the

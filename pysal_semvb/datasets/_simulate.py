@@ -13,9 +13,9 @@ from scipy.sparse.linalg import bicgstab, spsolve
 from scipy.special import expit
 
 from .._types import Array, Seed
-from ..inputs._bounds import SIDES, split_bounds
 from ..inputs._messages import check_between, check_choice, check_count
-from ..inputs._weights import prepare_weights, read_weights
+from ..inputs.options._bounds import SIDES, split_bounds
+from ..inputs.weights._matrix import prepare_weights, read_weights
 
 
 def simulate(

@@ -9,8 +9,8 @@ import pandas as pd
 
 from .._types import Array, Seed
 from ..inference._posterior import Chains
-from ..inputs._formula import FormulaData
 from ..inputs._messages import check_count, check_names
+from ..inputs.formulas._formula import FormulaData
 from ..report import _arviz, _plots
 from ._base import FittedModel
 

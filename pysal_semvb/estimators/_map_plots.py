@@ -6,8 +6,8 @@ import geopandas
 import pandas as pd
 
 from .._types import Array
-from ..inputs._alignment import rows_like
-from ..inputs._variable import read_variable
+from ..inputs.options._per_unit import read_variable
+from ..inputs.weights._alignment import rows_like
 from ..model._parameters import Parameters
 from ..report._maps import imputation_maps, smoothed_maps
 from ..report._residual_plots import residual_plots

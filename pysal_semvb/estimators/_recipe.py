@@ -12,11 +12,11 @@ from ..inference._selection_checks import check_selection
 from ..inference.engine._evidence import log_likelihood_at
 from ..inference.engine._latent import LatentModel
 from ..inference.engine._other_posteriors import centred_on, impute_under
-from ..inputs._covariate_count import check_fit_memory
-from ..inputs._estimability import check_estimable
-from ..inputs._mechanism import with_mechanism
 from ..inputs._messages import listing
 from ..inputs._problem import ERROR, Problem
+from ..inputs.columns._covariate_count import check_fit_memory
+from ..inputs.columns._estimability import check_estimable
+from ..inputs.options._selection import with_mechanism
 from ..linalg._threads import own_threads
 from ..model._model import Model
 from ..model._parameters import Parameters

@@ -8,9 +8,9 @@ import pandas as pd
 from .._types import Seed
 from .._warnings import emit
 from ..inference._fit import Fit
-from ..inputs._kept_formula import KeptFormula
 from ..inputs._messages import check_count
-from ..inputs._new_units import NewUnits, with_new_units
+from ..inputs.formulas._kept import KeptFormula
+from ..inputs.new_units._extension import NewUnits, with_new_units
 from ..model._parameters import Parameters
 from ._recipe import Recipe
 from ._results import Solution

@@ -8,28 +8,34 @@ import numpy as np
 import pandas as pd
 
 from .._warnings import SemvbWarning
-from ._alignment import align_rows
-from ._bounds import SIDES, bounds_hints, is_one_value, read_bounds, split_bounds
-from ._columns import (
+from ._messages import check_between, listing
+from ._problem import ERROR, Origin, Problem, ProcessKind
+from .columns._covariate_count import check_coefficient_count
+from .columns._covariates import (
+    categories_of,
+    codes_of,
+    describe_sources,
+    named_columns,
+    read_covariates,
+)
+from .columns._design import build_design, choose_lags, distinct_names, spatial_lags
+from .columns._estimability import check_estimable
+from .columns._frames import is_foreign
+from .columns._omission import find_gaps, omits, without_idle_levels
+from .columns._reader import (
     as_frame,
     codes_in,
     read_column,
     read_response,
     sentinel_warnings,
 )
-from ._covariate_count import check_coefficient_count
-from ._covariates import categories_of, codes_of, describe_sources, named_columns, read_covariates
-from ._design import build_design, choose_lags, distinct_names, spatial_lags
-from ._estimability import check_estimable
-from ._foreign import is_foreign
-from ._formula import Evaluated
-from ._labels import is_default
-from ._mechanism import SelectionArguments, is_names, select_columns, with_mechanism
-from ._messages import check_between, listing
-from ._nugget import has_values, with_nugget
-from ._omission import find_gaps, omits, without_idle_levels
-from ._problem import ERROR, Origin, Problem, ProcessKind
-from ._weights import label_warnings, prepare_weights, read_weights
+from .formulas._formula import Evaluated
+from .options._bounds import SIDES, bounds_hints, is_one_value, read_bounds, split_bounds
+from .options._nugget import has_values, with_nugget
+from .options._selection import SelectionArguments, is_names, select_columns, with_mechanism
+from .weights._alignment import align_rows
+from .weights._labels import is_default
+from .weights._matrix import label_warnings, prepare_weights, read_weights
 
 # Labels that results use beside the coefficients' names.
 RESERVED = ("sigma2", "elbo", "mean_y")

@@ -9,7 +9,7 @@ import pandas as pd
 
 from .._types import Array
 from .._warnings import SemvbWarning
-from ._weights import Weights
+from .weights._matrix import Weights
 
 
 @dataclass(frozen=True)

@@ -9,10 +9,11 @@ import pandas as pd
 
 from .._types import Array
 from .._warnings import InputWarning, SemvbWarning
-from ._alignment import align_rows, rows_like
-from ._bounds import is_one_value, read_bounds, split_bounds
-from ._cells import is_numbers_as_text
-from ._columns import (
+from ._messages import check_between, listing
+from .columns._cells import is_numbers_as_text
+from .columns._covariate_count import check_coefficient_count
+from .columns._covariates import is_table
+from .columns._reader import (
     as_frame,
     codes_for,
     codes_in,
@@ -21,10 +22,9 @@ from ._columns import (
     read_response,
     sentinel_warnings,
 )
-from ._covariate_count import check_coefficient_count
-from ._covariates import is_table
-from ._messages import check_between, listing
-from ._weights import Weights, label_warnings, prepare_weights, read_weights
+from .options._bounds import is_one_value, read_bounds, split_bounds
+from .weights._alignment import align_rows, rows_like
+from .weights._matrix import Weights, label_warnings, prepare_weights, read_weights
 
 # Words or categories with fewer rows to a level are names or ids, and predict nothing.
 # On a large map, more levels than this would make every step slow.

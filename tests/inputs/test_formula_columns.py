@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 from pysal_semvb import InputWarning, ML_Error_MAR, VB_Error_MNAR
-from pysal_semvb.inputs._formula import FormulaData
+from pysal_semvb.inputs.formulas._formula import FormulaData
 
 
 @pytest.fixture

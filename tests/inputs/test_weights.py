@@ -8,7 +8,7 @@ from libpysal.graph import Graph
 from scipy import sparse
 
 from pysal_semvb import BoundaryWarning, ML_Error_MAR, VB_Error_MAR
-from pysal_semvb.inputs._weights import spectral_radius
+from pysal_semvb.inputs.weights._matrix import spectral_radius
 
 FORMS = {
     "Graph": Graph.from_W,

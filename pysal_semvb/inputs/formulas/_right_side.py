@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._types import Array
-from ._covariate_count import check_coefficient_count
-from ._messages import listing
-from ._omission import without_idle_levels
+from ..._types import Array
+from .._messages import listing
+from ..columns._covariate_count import check_coefficient_count
+from ..columns._omission import without_idle_levels
 from ._syntax import Factor, Terms
 from ._terms import checked_categories, model_matrix
 

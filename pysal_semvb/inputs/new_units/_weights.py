@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._types import Array
-from .._warnings import InputWarning, SemvbWarning
-from ._labels import SHARED, holds_positions, is_default, loose_keys, match
-from ._messages import check_choice, listing
-from ._problem import Problem
-from ._size import check_link_count
-from ._weights import Weights, label_warnings, prepare_weights, read_weights
+from ..._types import Array
+from ..._warnings import InputWarning, SemvbWarning
+from .._messages import check_choice, listing
+from .._problem import Problem
+from ..weights._labels import SHARED, holds_positions, is_default, loose_keys, match
+from ..weights._matrix import Weights, label_warnings, prepare_weights, read_weights
+from ..weights._size import check_link_count
 
 # New units take links away from the fitted ones, but add next to none between them. These shares
 # of added links suggest other weights, and another order of the units.

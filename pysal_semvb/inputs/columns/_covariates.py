@@ -5,8 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._warnings import SemvbWarning
-from ._columns import (
+from ..._warnings import SemvbWarning
+from .._problem import Grouping, Source
+from ._covariate_count import check_coefficient_count
+from ._design import drop_constants
+from ._frames import is_foreign_table
+from ._reader import (
     Column,
     check_level_count,
     codes_for,
@@ -14,10 +18,6 @@ from ._columns import (
     read_covariate,
     sentinel_warnings,
 )
-from ._covariate_count import check_coefficient_count
-from ._design import drop_constants
-from ._foreign import is_foreign_table
-from ._problem import Grouping, Source
 
 
 def named_columns(

@@ -9,10 +9,10 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 from scipy.sparse.linalg import ArpackError, eigs, eigsh
 
-from .._types import Array
-from .._warnings import InputWarning
+from ..._types import Array
+from ..._warnings import InputWarning
+from .._messages import listing
 from ._labels import compare, differences, is_default, match
-from ._messages import listing
 from ._size import check_link_count, check_pattern_size
 
 

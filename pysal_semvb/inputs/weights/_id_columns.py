@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from .._warnings import InputWarning
-from ._cells import plain_column
+from ..._warnings import InputWarning
+from ..columns._cells import plain_column
 from ._labels import compare, differences, is_counter, is_default, loose_keys, match
 
 # So many cells show whether a column could hold the ids, without reading a million of them.

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._types import Array
-from ._cells import text_message
-from ._columns import check_level_count, refuse_kind
-from ._messages import listing
+from ..._types import Array
+from .._messages import listing
+from ..columns._cells import text_message
+from ..columns._reader import check_level_count, refuse_kind
 from ._syntax import Factor, Terms
 
 # formulaic keeps columns by name, so a mark stops one such as "Intercept" from replacing another.

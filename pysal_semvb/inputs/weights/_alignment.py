@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from .._types import Array
-from .._warnings import InputWarning
+from ..._types import Array
+from ..._warnings import InputWarning
+from .._messages import check_choice, listing
 from ._id_columns import check_id_columns
 from ._labels import as_numbers, compare, differences, holds_positions, is_default, match
-from ._messages import check_choice, listing
 
 
 @dataclass(frozen=True)

@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._types import Array
-from ._messages import listing
-from ._problem import Design, Problem
+from ..._types import Array
+from .._messages import listing
+from .._problem import Design, Problem
 
 # Below this relative singular value, rounding in the data decides the coefficients.
 COLLINEAR = 1e-7

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from .._types import Array
-from .._warnings import IdentificationWarning
-from ..linalg._logistic import logistic_mode
-from ._messages import listing
-from ._problem import Design
+from ..._types import Array
+from ..._warnings import IdentificationWarning
+from ...linalg._logistic import logistic_mode
+from .._messages import listing
+from .._problem import Design
 
 # With next to no prior, a separating coefficient has next to no curvature. Per sd of its column,
 # any other has a standard error far below this.

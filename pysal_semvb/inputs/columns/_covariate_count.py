@@ -1,6 +1,6 @@
 """Refuses more covariates than a fit can bear, before their matrices are built."""
 
-from ._problem import Problem
+from .._problem import Problem
 
 MOST_COEFFICIENTS = 1000
 # Bytes at a fit's peak: for each entry of a design, and for each pair of coefficients.

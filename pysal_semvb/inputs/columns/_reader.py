@@ -9,11 +9,11 @@ import pandas as pd
 from pandas.api import types
 from scipy import sparse
 
-from .._types import Array
-from .._warnings import InputWarning
+from ..._types import Array
+from ..._warnings import InputWarning
+from .._messages import listing
 from ._cells import plain_column, text_message
-from ._foreign import foreign_frame, is_foreign
-from ._messages import listing
+from ._frames import foreign_frame, is_foreign
 
 CENSUS_CODES = [-111111111.0 * digit for digit in (2, 3, 5, 6, 8, 9)]
 NINES = [-999.0, -9999.0, -99999.0, -999999.0, -9999999.0, -99999999.0]

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._types import Array
+from ..._types import Array
+from .._messages import listing
+from .._problem import Problem
+from ..columns._reader import read_column, refuse_kind
 from ._bounds import is_one_value
-from ._columns import read_column, refuse_kind
-from ._messages import listing
-from ._problem import Problem
 
 
 def has_values(nugget: Any) -> bool:

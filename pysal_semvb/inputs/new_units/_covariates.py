@@ -5,15 +5,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._types import Array
-from .._warnings import SemvbWarning
-from ._columns import as_frame, read_column, read_covariate, sentinel_warnings
-from ._covariates import has_labels, is_table
-from ._expression import Expression
-from ._formula import FormulaData
-from ._kept_formula import KeptFormula
-from ._messages import listing
-from ._problem import Problem, Source
+from ..._types import Array
+from ..._warnings import SemvbWarning
+from .._messages import listing
+from .._problem import Problem, Source
+from ..columns._covariates import has_labels, is_table
+from ..columns._reader import as_frame, read_column, read_covariate, sentinel_warnings
+from ..formulas._expression import Expression
+from ..formulas._formula import FormulaData
+from ..formulas._kept import KeptFormula
 
 # A transformation that is fixed gives the fitted rows the same values again, to within this share.
 SAME_VALUE = 1e-9

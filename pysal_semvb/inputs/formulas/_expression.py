@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._types import Array
-from ._cells import is_numbers_as_text, plain_column, text_message
+from ..._types import Array
+from ..columns._cells import is_numbers_as_text, plain_column, text_message
 from ._syntax import QUOTED, Backticks, Factor, Unreadable
 
 ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow, ast.USub, ast.UAdd)

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._types import Array
-from .._warnings import InputWarning, SemvbWarning
-from ._columns import SENTINELS, read_column, refuse_kind
-from ._messages import listing
-from ._problem import Bounds
+from ..._types import Array
+from ..._warnings import InputWarning, SemvbWarning
+from .._messages import listing
+from .._problem import Bounds
+from ..columns._reader import SENTINELS, read_column, refuse_kind
 
 SIDES = ("the lower bound", "the upper bound")
 # How far a bound may force a value beyond all the observed ones, in their sd: before a warning,

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._types import Array
-from ..linalg._symbolic import check_size
+from ..._types import Array
+from ...linalg._symbolic import check_size
 
 MAX_FACTOR_GB = 4.0
 # Links of W and entries of M's triangle are each held several times over.

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._types import Array
-from ._columns import read_column
+from ..._types import Array
+from ..columns._reader import read_column
 from ._expression import State
 from ._syntax import Factor, Terms
 

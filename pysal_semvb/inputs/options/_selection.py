@@ -5,14 +5,14 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from .._types import Array
-from .._warnings import IdentificationWarning
-from ._columns import Column
-from ._covariates import given_names
-from ._design import build_design, distinct_names
-from ._estimability import check_mechanism
-from ._messages import check_between, listing
-from ._problem import Design, Mechanism, Problem
+from ..._types import Array
+from ..._warnings import IdentificationWarning
+from .._messages import check_between, listing
+from .._problem import Design, Mechanism, Problem
+from ..columns._covariates import given_names
+from ..columns._design import build_design, distinct_names
+from ..columns._estimability import check_mechanism
+from ..columns._reader import Column
 from ._separation import find_separation
 
 # Every coefficient may grow with psi_y, and gains prior mass as it does. With fewer events than

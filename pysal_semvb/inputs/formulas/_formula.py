@@ -8,10 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._types import Array
-from .._warnings import InputWarning
-from ._cells import reads_as_number
-from ._columns import (
+from ..._types import Array
+from ..._warnings import InputWarning
+from .._messages import check_between, listing
+from ..columns._cells import reads_as_number
+from ..columns._frames import is_foreign, is_foreign_table
+from ..columns._omission import find_gaps
+from ..columns._reader import (
     as_frame,
     codes_for,
     codes_in,
@@ -19,14 +22,11 @@ from ._columns import (
     read_response,
     sentinel_warnings,
 )
+from ..weights._size import MAX_FACTOR_GB
 from ._expression import Expression
-from ._foreign import is_foreign, is_foreign_table
-from ._kept_formula import KeptColumn, KeptFormula, Scope
+from ._kept import KeptColumn, KeptFormula, Scope
 from ._left_side import transformed_response
-from ._messages import check_between, listing
-from ._omission import find_gaps
 from ._right_side import right_side
-from ._size import MAX_FACTOR_GB
 from ._syntax import CONSTANT_TERM, Factor, Terms, Unreadable, backtick_hint, misread_names, parse
 from ._terms import model_matrix
 

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from .._types import Array
-from ._columns import refuse_kind
-from ._messages import check_choice, listing
-from ._problem import ERROR, ProcessKind
+from ..._types import Array
+from .._messages import check_choice, listing
+from .._problem import ERROR, ProcessKind
+from ._reader import refuse_kind
 
 
 def omits(missing_x: str, process: ProcessKind) -> bool:

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._types import Array
-from ._columns import Column
-from ._messages import check_count, listing
+from ..._types import Array
+from .._messages import check_count, listing
+from .._problem import Design, Lags
 from ._omission import check_some_kept
-from ._problem import Design, Lags
+from ._reader import Column
 
 
 def drop_constants(columns: list[Column], notes: list[str]) -> list[Column]:

@@ -6,8 +6,8 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from .._types import Array
-from ._messages import listing
+from ..._types import Array
+from .._messages import listing
 
 Likeness = Literal["same order", "other order", "unrelated"]
 # Lists that share more than this part of their labels mean the same units.

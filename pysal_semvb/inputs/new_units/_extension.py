@@ -6,19 +6,19 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._types import Array
-from .._warnings import InputWarning, SemvbWarning
-from ._alignment import rows_like
-from ._bounds import is_one_value
-from ._columns import Column, as_frame, read_column
-from ._design import spatial_lags, split_by_regime
-from ._kept_formula import KeptFormula
-from ._messages import listing
-from ._new_covariates import NewFormulaData, as_levels, check_known, named_column, new_covariates
-from ._nugget import read_relative_variances
-from ._problem import Bounds, Design, Problem
-from ._weights import Weights, read_weights
-from ._wider_weights import wider_weights
+from ..._types import Array
+from ..._warnings import InputWarning, SemvbWarning
+from .._messages import listing
+from .._problem import Bounds, Design, Problem
+from ..columns._design import spatial_lags, split_by_regime
+from ..columns._reader import Column, as_frame, read_column
+from ..formulas._kept import KeptFormula
+from ..options._bounds import is_one_value
+from ..options._nugget import read_relative_variances
+from ..weights._alignment import rows_like
+from ..weights._matrix import Weights, read_weights
+from ._covariates import NewFormulaData, as_levels, check_known, named_column, new_covariates
+from ._weights import wider_weights
 
 
 class NewUnits(NamedTuple):

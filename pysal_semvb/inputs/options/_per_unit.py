@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ._alignment import rows_like
-from ._columns import as_frame, read_column
-from ._messages import listing
-from ._problem import Problem
+from .._messages import listing
+from .._problem import Problem
+from ..columns._reader import as_frame, read_column
+from ..weights._alignment import rows_like
 
 
 def read_variable(values: Any, argument: str, problem: Problem, frame: Any) -> pd.Series:

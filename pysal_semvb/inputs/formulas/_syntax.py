@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from typing import Any
 
-from .._warnings import InputWarning
+from ..._warnings import InputWarning
 
 # Strings are matched too, so that a backtick within one is left alone.
 QUOTED = re.compile(r"""`([^`]+)`|"[^"]*"|'[^']*'""")

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from .._types import Array
-from ._messages import listing
+from ..._types import Array
+from .._messages import listing
 
 
 def transformed_response(evaluate: Callable[[Array], pd.Series], raw: pd.DataFrame) -> pd.Series:

@@ -1,0 +1,1 @@
+"""Formulas and expressions, evaluated on the columns of a frame."""

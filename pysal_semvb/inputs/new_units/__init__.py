@@ -1,0 +1,1 @@
+"""Units that a fit has not seen, read as the fitted ones were."""

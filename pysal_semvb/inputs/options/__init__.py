@@ -1,0 +1,1 @@
+"""Keywords that take a value for each unit, and the selection model."""

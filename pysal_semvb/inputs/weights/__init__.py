@@ -1,0 +1,1 @@
+"""Spatial weights, and which row of the data belongs to which of their units."""
