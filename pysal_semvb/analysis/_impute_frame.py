@@ -11,7 +11,7 @@ from .._warnings import InputWarning, emit
 from ..inference._chained import ChainedEquations, mixing_warnings, run_chains
 from ..inputs._messages import check_count
 from ..inputs._table import GappyColumn, read_table
-from ..inputs.weights._size import MAX_FACTOR_GB
+from ..inputs.weights._matrix import MAX_FACTOR_GB
 from ..report._progress import progress_bar
 
 # Imputations are negative too often if, at their rate, this many observed values should have been,

@@ -14,10 +14,10 @@ from .._warnings import emit
 from ..inference._fit import Tuning
 from ..inputs._build import Arguments, build_problem
 from ..inputs._problem import ProcessKind
-from ..inputs.columns._omission import omits
+from ..inputs.columns._design import omits
 from ..inputs.formulas._formula import FormulaData
 from ..inputs.options._selection import SelectionArguments
-from ..inputs.weights._size import MAX_FACTOR_GB
+from ..inputs.weights._matrix import MAX_FACTOR_GB
 from ..linalg._threads import single_threaded_blas
 from ..model._priors import Priors
 from ..report._summary import Report, render

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from .._types import Seed
-from ..inputs.weights._size import MAX_FACTOR_GB
+from ..inputs.weights._matrix import MAX_FACTOR_GB
 from ..model._priors import Priors
 from ._bayesian import BayesianModel, SelectionModel
 from ._docstrings import shared_docstring

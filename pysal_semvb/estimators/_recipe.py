@@ -14,8 +14,7 @@ from ..inference.engine._latent import LatentModel
 from ..inference.engine._other_posteriors import centred_on, impute_under
 from ..inputs._messages import listing
 from ..inputs._problem import ERROR, Problem
-from ..inputs.columns._covariate_count import check_fit_memory
-from ..inputs.columns._estimability import check_estimable
+from ..inputs.columns._estimability import check_estimable, check_fit_memory
 from ..inputs.options._selection import with_mechanism
 from ..linalg._threads import own_threads
 from ..model._model import Model

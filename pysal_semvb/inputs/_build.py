@@ -10,7 +10,6 @@ import pandas as pd
 from .._warnings import SemvbWarning
 from ._messages import check_between, listing
 from ._problem import ERROR, Origin, Problem, ProcessKind
-from .columns._covariate_count import check_coefficient_count
 from .columns._covariates import (
     categories_of,
     codes_of,
@@ -18,10 +17,17 @@ from .columns._covariates import (
     named_columns,
     read_covariates,
 )
-from .columns._design import build_design, choose_lags, distinct_names, spatial_lags
-from .columns._estimability import check_estimable
+from .columns._design import (
+    build_design,
+    choose_lags,
+    distinct_names,
+    find_gaps,
+    omits,
+    spatial_lags,
+    without_idle_levels,
+)
+from .columns._estimability import check_coefficient_count, check_estimable
 from .columns._frames import is_foreign
-from .columns._omission import find_gaps, omits, without_idle_levels
 from .columns._reader import (
     as_frame,
     codes_in,

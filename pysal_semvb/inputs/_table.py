@@ -11,8 +11,8 @@ from .._types import Array
 from .._warnings import InputWarning, SemvbWarning
 from ._messages import check_between, listing
 from .columns._cells import is_numbers_as_text
-from .columns._covariate_count import check_coefficient_count
 from .columns._covariates import is_table
+from .columns._estimability import check_coefficient_count
 from .columns._reader import (
     as_frame,
     codes_for,

@@ -7,8 +7,8 @@ import pandas as pd
 
 from ..._warnings import SemvbWarning
 from .._problem import Grouping, Source
-from ._covariate_count import check_coefficient_count
 from ._design import drop_constants
+from ._estimability import check_coefficient_count
 from ._frames import is_foreign_table
 from ._reader import (
     Column,

@@ -12,8 +12,8 @@ from ..._types import Array
 from ..._warnings import InputWarning
 from .._messages import check_between, listing
 from ..columns._cells import reads_as_number
+from ..columns._design import find_gaps
 from ..columns._frames import is_foreign, is_foreign_table
-from ..columns._omission import find_gaps
 from ..columns._reader import (
     as_frame,
     codes_for,
@@ -22,13 +22,11 @@ from ..columns._reader import (
     read_response,
     sentinel_warnings,
 )
-from ..weights._size import MAX_FACTOR_GB
+from ..weights._matrix import MAX_FACTOR_GB
 from ._expression import Expression
 from ._kept import KeptColumn, KeptFormula, Scope
-from ._left_side import transformed_response
-from ._right_side import right_side
 from ._syntax import CONSTANT_TERM, Factor, Terms, Unreadable, backtick_hint, misread_names, parse
-from ._terms import model_matrix
+from ._terms import model_matrix, right_side, transformed_response
 
 
 @dataclass(frozen=True)

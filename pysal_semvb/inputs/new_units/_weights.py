@@ -11,8 +11,13 @@ from ..._warnings import InputWarning, SemvbWarning
 from .._messages import check_choice, listing
 from .._problem import Problem
 from ..weights._labels import SHARED, holds_positions, is_default, loose_keys, match
-from ..weights._matrix import Weights, label_warnings, prepare_weights, read_weights
-from ..weights._size import check_link_count
+from ..weights._matrix import (
+    Weights,
+    check_link_count,
+    label_warnings,
+    prepare_weights,
+    read_weights,
+)
 
 # New units take links away from the fitted ones, but add next to none between them. These shares
 # of added links suggest other weights, and another order of the units.

@@ -3,21 +3,30 @@
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from ..._types import Array
 from ..._warnings import IdentificationWarning
+from ...linalg._logistic import logistic_mode
 from .._messages import check_between, listing
 from .._problem import Design, Mechanism, Problem
 from ..columns._covariates import given_names
 from ..columns._design import build_design, distinct_names
 from ..columns._estimability import check_mechanism
 from ..columns._reader import Column
-from ._separation import find_separation
 
 # Every coefficient may grow with psi_y, and gains prior mass as it does. With fewer events than
 # this for each, and this many of them, that gain can outweigh any misfit of a threshold.
 EVENTS_PER_COEFFICIENT, MANY_COEFFICIENTS = 10, 30
+# With next to no prior, a separating coefficient has next to no curvature. Per sd of its column,
+# any other has a standard error far below this.
+FLAT_PRIOR_SD, UNBOUNDED_SD = 1e5, 30.0
+# Log-odds beyond which an outcome counts as certain.
+CERTAIN = 15.0
+# In log-odds between the two values of a separating dummy, as Gelman, Jakulin, Pittau and Su (2008)
+# advise. A wider prior would decide the fit, psi_y included.
+DUMMY_PRIOR_SD = 2.5
 
 
 class SelectionArguments(NamedTuple):
@@ -95,3 +104,31 @@ def select_columns(
         columns = chosen
     shown = given_names(selection.name_x_miss, [column.name for column in columns], "x_miss")
     return [replace(column, name=name) for column, name in zip(columns, shown, strict=True)]
+
+
+def find_separation(
+    design: Design, absent: Array, counted: Array
+) -> tuple[Array, list[IdentificationWarning]]:
+    """Return each standardised column's widest useful prior sd, and a warning if any separates."""
+    x, sign, size = (
+        design.standardised()[0][counted],
+        np.where(absent, 1.0, -1.0)[counted],
+        len(design.names),
+    )
+    mode, root = logistic_mode(x, 0.0, sign, np.eye(size) / FLAT_PRIOR_SD, np.zeros(size))
+    columns = np.flatnonzero(
+        (np.linalg.norm(root, axis=1) > UNBOUNDED_SD) & (design.constants == 0)
+    )
+    widest, n_certain = np.full(size, np.inf), int((sign * (x @ mode) > CERTAIN).sum())
+    if not (len(columns) and n_certain):
+        return widest, []
+    dummies = [column for column in columns if len(np.unique(x[:, column])) == 2]
+    widest[dummies] = DUMMY_PRIOR_SD / np.ptp(x[:, dummies], axis=0)
+    tightened = f" For a dummy, the default prior's sd is now {DUMMY_PRIOR_SD} log-odds."
+    warning = IdentificationWarning(
+        f"The selection model separates: for {n_certain} of {len(x)} units, whether the response "
+        f"is missing follows perfectly from {listing(np.array(design.names)[columns])}. So only "
+        f"the prior bounds those coefficients.{tightened * bool(dummies)} Leave them out of "
+        "x_miss, or merge rare levels."
+    )
+    return widest, [warning]
