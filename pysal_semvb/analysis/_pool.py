@@ -7,7 +7,10 @@ import pandas as pd
 from scipy.special import stdtrit
 
 from .._types import Array
-from ..inputs._messages import check_between
+from ..inputs._messages import check_between, listing
+
+# Estimates that differ by this share are the same but for the order of their sums.
+ROUNDING = 8 * np.finfo(float).eps
 
 
 def pool(
@@ -20,9 +23,9 @@ def pool(
     estimates : array-like, or list of fitted spreg models
         A row for each of the m imputations and a column for each quantity, or just m numbers.
     variances : array-like, optional
-        The estimates' squared standard errors, in the same shape, or m covariance matrices. Use
-        zero for a quantity that complete data would give exactly, such as a regional total. Leave
-        it out for spreg models.
+        The estimates' squared standard errors, in the same shape, or m covariance matrices. They
+        are matched by label if both have labels. Use zero for a quantity that complete data would
+        give exactly, such as a regional total. Leave it out for spreg models.
     df_complete : float, optional
         Degrees of freedom of the analysis on complete data. By default n - k for spreg models,
         and otherwise infinite.
@@ -47,7 +50,7 @@ def pool(
         if variances is not None:
             raise ValueError("Fitted models carry their own variances. Leave variances out.")
         if df_complete is None:
-            df_complete = estimates[0].n - estimates[0].k
+            df_complete = estimates[0].n - getattr(estimates[0], "k", len(estimates[0].betas))
         values, within = _from_models(estimates)
     else:
         values, within = _from_numbers(estimates, variances)
@@ -56,7 +59,8 @@ def pool(
         raise ValueError(f"Pooling needs at least 2 imputations, one to a row, but got {m}.")
 
     estimate = values.to_numpy().mean(axis=0)
-    between = (1 + 1 / m) * values.to_numpy().var(axis=0, ddof=1)
+    varies = np.ptp(values.to_numpy(), axis=0) > ROUNDING * np.abs(estimate)
+    between = (1 + 1 / m) * values.to_numpy().var(axis=0, ddof=1) * varies
     total = within.mean(axis=0) + between
     share = between / np.where(total == 0, 1, total)
     inverse_df = share**2 / (m - 1)
@@ -74,55 +78,93 @@ def pool(
         "lower": estimate - reach,
         "upper": estimate + reach,
         "df": df,
-        "fmi": share + (1 - share) * 2 / (df + 3),
+        "fmi": np.where(total == 0, 0.0, share + (1 - share) * 2 / (df + 3)),
     }
     return pd.DataFrame(columns, index=values.columns)
 
 
 def _from_models(models: Any) -> tuple[pd.DataFrame, Array]:
-    def names(model: Any) -> list[str]:
-        return list(getattr(model, "name_z", None) or model.name_x)
-
-    if any(names(model) != names(models[0]) for model in models):
-        raise ValueError(
-            "The models have different variables. Fit the same one to each imputation."
-        )
+    names = [list(getattr(model, "name_z", None) or model.name_x) for model in models]
+    _check_same_terms(names)
     values = np.array([np.ravel(model.betas) for model in models], dtype=float)
     within = np.full(values.shape, np.nan)
     for row, model in zip(within, models, strict=True):
         variances = np.diag(model.vm)[: len(row)]
         row[: len(variances)] = variances
-    labels = names(models[0]) if len(names(models[0])) == values.shape[1] else None
+    for place, own in enumerate(names):
+        if own != names[0]:
+            order = [own.index(name) for name in names[0]] + [*range(len(own), values.shape[1])]
+            values[place], within[place] = values[place, order], within[place, order]
+    labels = names[0] if len(names[0]) == values.shape[1] else None
     return pd.DataFrame(values, columns=labels), within
+
+
+def _check_same_terms(names: list[list[Any]]) -> None:
+    """Raise if a term of one imputation is absent from another."""
+    for term in dict.fromkeys(term for own in names for term in own):
+        if lacking := [place for place, own in enumerate(names) if term not in own]:
+            raise ValueError(
+                f"The results have different variables: {term!r} is absent from those at positions "
+                f"{listing(lacking)}. Fit the same model to each imputation, with the same levels "
+                "of any category."
+            )
 
 
 def _from_numbers(estimates: Any, variances: Any) -> tuple[pd.DataFrame, Array]:
     if variances is None:
         raise ValueError("Pass the estimates' variances too, or a list of fitted spreg models.")
     values = _table(estimates)
-    if np.ndim(variances) == 0:
+    if isinstance(variances, list | tuple):
+        variances = [_diagonal(each) for each in variances]
+    if not isinstance(variances, list) and np.ndim(variances) == 0:
         within = np.full(values.shape, float(variances))
-    elif np.ndim(variances) == 3 and np.shape(variances)[2] > 1:
-        within = np.diagonal(np.asarray(variances, dtype=float), axis1=1, axis2=2)
     else:
-        table = _table(variances)
-        if table.shape == values.shape and set(table.columns) == set(values.columns):
-            table = table if table.columns.equals(values.columns) else table[values.columns]
-        within = table.to_numpy()
+        within = _by_label(_table(variances, diagonals=True), values.columns).to_numpy()
     if within.shape != values.shape:
         raise ValueError(
             f"estimates has shape {values.shape} but variances has {within.shape}. Give both a "
             "row for each imputation and a column for each quantity."
         )
-    if not (
-        np.isfinite(values.to_numpy()).all() and np.isfinite(within).all() and (within >= 0).all()
-    ):
-        raise ValueError("Estimates must be finite, and variances finite and not negative.")
+    if (faults := ~(np.isfinite(values) & np.isfinite(within) & (within >= 0)).all()).any():
+        raise ValueError(
+            "Estimates must be finite, and variances finite and not negative, in every imputation. "
+            f"Those of {listing(values.columns[faults])} are not."
+        )
     return values, within
 
 
-def _table(data: Any) -> pd.DataFrame:
-    """Return a row for each imputation; spreg's column vectors become rows."""
-    if np.ndim(data) == 3 and np.shape(data)[2] == 1:
-        data = np.asarray(data)[..., 0]
+def _diagonal(variances: Any) -> Any:
+    """Return a covariance frame's variances under their labels, and anything else as it is."""
+    if not isinstance(variances, pd.DataFrame) or variances.shape[0] != variances.shape[1]:
+        return variances
+    return pd.Series(np.diag(_by_label(variances, variances.index)), variances.index)
+
+
+def _by_label(table: pd.DataFrame, labels: pd.Index) -> pd.DataFrame:
+    """Return the columns in the order of the labels, unless they share none and go by position."""
+    if table.columns.equals(labels) or not table.columns.isin(labels).any():
+        return table
+    if strays := [label for label in labels if label not in table.columns]:
+        raise ValueError(f"variances has no {listing(strays)}. Label it as the estimates are.")
+    return table[labels]
+
+
+def _table(data: Any, *, diagonals: bool = False) -> pd.DataFrame:
+    """Return a row for each imputation, from vectors, spreg's columns or matrices' `diagonals`."""
+    if isinstance(data, list | tuple) and data:
+        columns = (isinstance(each, pd.DataFrame) and each.shape[1] == 1 for each in data)
+        data = [each.iloc[:, 0] for each in data] if all(columns) else list(data)
+        if all(isinstance(each, pd.Series) for each in data):
+            _check_same_terms([list(each.index) for each in data])
+        if len({np.shape(each) for each in data}) > 1:
+            raise ValueError("The imputations have different numbers of terms. Fit the same model.")
+    if np.ndim(data) == 3:
+        data = np.asarray(data)
+        data = (
+            data[..., 0]
+            if data.shape[2] == 1
+            else np.diagonal(data, 0, 1, 2)
+            if diagonals
+            else data
+        )
     return pd.DataFrame(data).astype(float)

@@ -70,3 +70,47 @@ def test_spreg_models(houses, base):
 def test_refusals(estimates, variances, message):
     with pytest.raises(ValueError, match=message):
         pool(estimates, variances)
+
+
+def labelled(m=4):
+    rng = np.random.default_rng(0)
+    estimates = [pd.Series(rng.normal(size=3), list("abc")) for _ in range(m)]
+    return estimates, pd.DataFrame(np.diag([1.0, 100, 1e4]) + 0.5, list("abc"), list("abc"))
+
+
+@pytest.mark.parametrize("columns", ["cab", "bca"])
+def test_covariance_frames_are_matched_by_label(columns):
+    estimates, covariance = labelled()
+    expected = pool(np.array(estimates), [np.diag(covariance)] * 4).set_axis(list("abc"))
+    shuffled = [covariance.loc[list(rows), list(columns)] for rows in ("cab", "abc", "cba", "bac")]
+    for given in (estimates, pd.DataFrame(estimates), [each.to_frame() for each in estimates]):
+        pd.testing.assert_frame_equal(pool(given, shuffled), expected)
+    with pytest.raises(ValueError, match="variances has no 'b'"):
+        pool(estimates, [covariance.rename(index={"b": "z"}, columns={"b": "z"})] * 4)
+
+
+@pytest.mark.parametrize("df_complete", [None, 50])
+def test_identical_estimates_lack_no_information(df_complete):
+    found = pool([0.1] * 6 + [np.nextafter(0.1, 1)], variances=0, df_complete=df_complete).iloc[0]
+    assert found["fmi"] == found["std_err"] == 0 and found["lower"] == pytest.approx(0.1)
+
+
+@pytest.mark.filterwarnings("ignore:The inplace keyword")  # From spreg.
+def test_regimes_that_were_fitted_apart():
+    rng = np.random.default_rng(0)
+    x, regimes = rng.normal(size=(60, 1)), [0, 1] * 30
+    fits = [spreg.OLS_Regimes(x + rng.normal(size=(60, 1)), x, regimes) for _ in range(3)]
+    expected = pool([fit.betas for fit in fits], [fit.vm for fit in fits], df_complete=56)
+    pd.testing.assert_frame_equal(pool(fits), expected.set_axis(fits[0].name_x))
+
+
+@pytest.mark.filterwarnings("ignore:The inplace keyword")  # From spreg.
+def test_a_term_that_one_copy_lacks_is_named_and_another_order_is_followed():
+    estimates, covariance = labelled()
+    with pytest.raises(ValueError, match="'b' is absent from those at positions 3"):
+        pool([*estimates[:3], estimates[3].drop("b")], [covariance] * 4)
+    table = pd.DataFrame(np.random.default_rng(0).normal(size=(40, 3)), columns=list("yab"))
+    both, turned, one = (spreg.OLS(table[["y"]], table[list(x)]) for x in ("ab", "ba", "a"))
+    pd.testing.assert_frame_equal(pool([both, turned]), pool([both, both]))
+    with pytest.raises(ValueError, match="'b' is absent from those at positions 1"):
+        pool([both, one])
