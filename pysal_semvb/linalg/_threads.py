@@ -1,6 +1,7 @@
 """How a fit uses cores: threads for whole batches, and none inside BLAS, where they fight."""
 
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -19,6 +20,13 @@ Result = TypeVar("Result")
 FEWEST_ROWS_FOR_THREADS = 2000
 # Tasks that run at once may hold this much between them. A million units then run one at a time.
 BYTES_AT_ONCE = 1e9
+# loky gives a process its share of the cores in each of these, unless the user has set that one.
+SHARE_VARIABLES = (
+    "OMP_NUM_THREADS",
+    "BLIS_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+    "NUMEXPR_NUM_THREADS",
+)
 
 _lock = threading.Lock()
 _limits = ExitStack()
@@ -32,16 +40,32 @@ def _controller() -> ThreadpoolController:
 
 
 def available_threads() -> int:
-    """Return the cores that this process may use or, in one of joblib's workers, its share."""
+    """Return the cores that this process may use or, in a worker of joblib or Dask, its share."""
     import joblib
 
-    cores, limit = joblib.cpu_count(), os.environ.get("OMP_NUM_THREADS", "")
-    backend = joblib.parallel.get_active_backend()[0]
-    # loky gives each process its share in that variable. Other workers are told nothing.
-    in_own_process = threading.current_thread() is threading.main_thread()
-    if backend.nesting_level and not (in_own_process and limit):
+    cores = joblib.cpu_count()
+    if _in_dask_worker():
         return 1
-    return min(cores, int(limit)) if limit.isdecimal() and int(limit) else cores
+    if not joblib.parallel.get_active_backend()[0].nesting_level:
+        return min([cores, *_limits_in(SHARE_VARIABLES[:1])])
+    # Threads are told nothing of their share.
+    in_own_process = threading.current_thread() is threading.main_thread()
+    share = min(_limits_in(SHARE_VARIABLES), default=cores) if in_own_process else 1
+    return share if share < cores else 1
+
+
+def _limits_in(variables: Iterable[str]) -> list[int]:
+    texts = (os.environ.get(name, "") for name in variables)
+    return [int(text) for text in texts if text.isdecimal() and int(text)]
+
+
+def _in_dask_worker() -> bool:
+    """Tell whether this is one of Dask's tasks, of which a worker runs one for each core."""
+    distributed = sys.modules.get("distributed")
+    try:
+        return distributed is not None and distributed.get_worker() is not None
+    except ValueError:  # That is how it says no.
+        return False
 
 
 @contextmanager

@@ -80,3 +80,24 @@ def test_threads_change_no_bit_of_the_exact_fit_or_of_a_batch_of_determinants():
     batched, single = (LogDeterminant(sparse.csr_array(w.sparse), np.inf) for _ in range(2))
     with own_threads(3):
         assert batched.at(lams).tolist() == [single(lam) for lam in lams]
+
+
+def test_a_limit_that_workers_inherit_is_not_their_share(monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", str(joblib.cpu_count()))
+    n_jobs = max(joblib.cpu_count(), 2)
+    counts = joblib.Parallel(n_jobs, "loky")(joblib.delayed(available_threads)() for _ in range(2))
+    assert counts == [1, 1]
+
+
+def test_a_task_of_dask_takes_one_thread(monkeypatch):
+    from distributed import Client
+
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
+    monkeypatch.setattr(joblib, "cpu_count", lambda: 8)
+    with Client(
+        processes=False, n_workers=1, threads_per_worker=2, dashboard_address=None
+    ) as client:
+        assert client.submit(available_threads).result() == 1
+        with joblib.parallel_config(backend="dask"):
+            assert joblib.Parallel(2)([joblib.delayed(available_threads)()] * 2) == [1, 1]
+        assert available_threads() == 8
