@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtr
 
 from .._types import Array
 from ..inputs._messages import check_choice
@@ -61,8 +62,11 @@ def impacts_of(solution: Solution, estimate: Array, kinds: list[str]) -> Impacts
             (values[columns] * each[: len(columns)]).sum(axis=0) for each in (direct, total)
         )
         for effect in (own, whole - own, whole):
-            mean = effect[0] if settings.family == "ML" else effect[1:].mean()
-            rows.append([mean, effect[1:].std(), *_quantiles(effect[1:], levels)])
+            below, above, *interval = _quantiles(effect[1:], [ndtr(-1), ndtr(1), *levels])
+            moments = effect[1:].mean(), effect[1:].std()
+            # A maximum's draws are normal only nearby, and a stray one at rho's pole is no error.
+            at_maximum = effect[0], (above - below) / 2
+            rows.append([*(at_maximum if settings.family == "ML" else moments), *interval])
     names = [design.names[columns[0]] for columns in families]
     index = pd.MultiIndex.from_product([names, EFFECTS], names=["variable", "effect"])
     at_estimate = {

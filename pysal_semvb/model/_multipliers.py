@@ -17,6 +17,8 @@ from ._outcome import Outcome
 # The error allowed in an interpolant's slope, over epsilon. The bound is cautious, and far below
 # the width of any posterior.
 TOLERANCE = 100.0
+# A table is built again if its tolerance should have been less than this share of what it was.
+SLACK = 0.1
 # Dividing by a power of rho as small as this leaves six digits.
 LEAST_POWER = 1e-10
 # Row sums that agree to this share count as equal. It passes weights stored in single precision.
@@ -44,7 +46,7 @@ class Multipliers:
 
     def __call__(self, rho: Array) -> tuple[Array, Array]:
         """Return the direct and the total multipliers, with a row for each order."""
-        tail, slope = self._interpolated(self._tail, rho)
+        tail, slope = self._interpolated(self._tail, rho, slope=True)
         direct, total = [self._top * tail + rho * slope], [self._top_total(rho)]
         for trace, mean in zip(self._traces[::-1], self._means[::-1], strict=True):
             direct.append(trace + rho * direct[-1])
@@ -68,26 +70,34 @@ class Multipliers:
         def without_poles(at: float) -> float:
             return float(self._determinant.solve(at, sums).mean() * (1 - at**2))
 
-        return self._interpolated(without_poles, rho, known=False)[0] / (1 - rho**2)
+        return self._interpolated(without_poles, rho, slope=False)[0] / (1 - rho**2)
 
     def _interpolated(
-        self, function: Callable[[float], float], rho: Array, known: bool = True
+        self, function: Callable[[float], float], rho: Array, *, slope: bool
     ) -> tuple[Array, Array]:
-        """Return a function's values and slopes. If `known`, the fit's own nodes cost nothing.
+        """Return a function's values and, at no cost at the fit's own nodes, its `slope`.
 
         It is interpolated in atanh(rho), which moves the singularities at the bounds far away.
+        The result is then divided by 1 - rho², and so is its error. At a bound that is no pole
+        nothing else grows, so the tolerance must shrink in step.
         """
-        places = np.arctanh(rho)
+        places, room = np.arctanh(rho), 1 - rho**2
         low, high = places.min() - LEAST_RANGE, places.max() + LEAST_RANGE
-        table = Interpolant(
-            lambda place: np.array([function(np.tanh(place))]),
-            np.ones(1),
-            self._tolerance * (high - low if known else 1),
-            np.arctanh(EDGE),
-        )
-        for lam in self._determinant.known if known else ():
-            table.nodes[np.arctanh(lam)] = np.array([function(lam)])
-        table.cover(low, high)
-        self.accurate &= table.accurate
-        values, slopes = table(places)
-        return values[:, 0], slopes[:, 0] / (1 - rho**2)
+        known = self._determinant.known if slope else []
+        nodes = {np.arctanh(lam): np.array([function(lam)]) for lam in known}
+        share = 1.0
+        while True:
+            table = Interpolant(
+                lambda place: np.array([function(np.tanh(place))]),
+                np.ones(1),
+                self._tolerance * share * (min(high - low, 1) if slope else 1),
+                np.arctanh(EDGE),
+            )
+            table.nodes = nodes
+            table.cover(low, high)
+            values, slopes = (each[:, 0] for each in table(places))
+            needed = float((room + np.abs(slopes if slope else values)).min())
+            if needed > SLACK * share:
+                self.accurate &= table.accurate
+                return values, slopes / room
+            share = needed
