@@ -40,6 +40,22 @@ def houses():
     return df, w
 
 
+def survey():
+    """A complete table with columns of every ordinary kind, and its weights."""
+    rng, w = np.random.default_rng(0), rook(12)
+    df = pd.DataFrame(
+        {
+            "x": rng.normal(size=144),
+            "rooms": rng.integers(2, 12, 144),
+            "pop": rng.integers(3000, 60000, 144),
+            "zone": rng.choice(["Coast", "North"], 144),
+            "moe": rng.uniform(0.2, 0.4, 144),
+        }
+    )
+    errors = np.linalg.solve(np.eye(144) - 0.5 * w.full()[0], rng.normal(size=144))
+    return df.assign(y=df.x + 0.5 * df.rooms + errors), w
+
+
 def fit_houses(df, w, columns=("rooms", "age"), **options):
     return VB_Error_MAR(df["price"], df[list(columns)], w, seed=0, **options)
 

@@ -20,6 +20,11 @@ def houses():
     return cases.houses()
 
 
+@pytest.fixture
+def survey():
+    return cases.survey()
+
+
 @pytest.fixture(scope="session")
 def base():
     """The fit that varied inputs must reproduce. Tests must not change it."""

@@ -11,8 +11,7 @@ from .._types import Array
 from .._warnings import ApproximationWarning, emit
 from ..inputs._messages import check_choice, check_count, listing
 from ..inputs._problem import Problem
-from ..inputs.columns._reader import as_frame
-from ..inputs.weights._alignment import rows_like
+from ..inputs.options._per_unit import Units
 
 GAP_FOLDS = 5
 # A patch has about this many units for each squared step of its radius. Each is tried, since the
@@ -41,11 +40,7 @@ def make_folds(problem: Problem, folds: Any, rng: np.random.Generator) -> dict[A
         labels[seen] = 1 + rng.permutation(seen.sum()) % folds
         emit(_clustering_warnings(problem, labels.to_numpy() == 1))
     else:
-        frame = as_frame(folds, "folds")
-        if frame.shape[1] != 1:
-            raise ValueError(f"folds must be one label for each unit, but has shape {frame.shape}.")
-        by_index = problem.index_was_given and isinstance(folds, pd.Series | pd.DataFrame)
-        labels = rows_like(frame.iloc[:, 0], problem.index, "folds", by_index=by_index)
+        labels = Units.of(problem).take(folds, "folds").values
     unlabelled = seen & labels.isna().to_numpy()
     if unlabelled.any():
         raise ValueError(f"folds has no label in rows {listing(problem.index[unlabelled])}.")

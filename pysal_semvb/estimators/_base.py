@@ -15,9 +15,11 @@ from ..inference._fit import Tuning
 from ..inputs._build import Arguments, build_problem
 from ..inputs._problem import ProcessKind
 from ..inputs.columns._design import omits
+from ..inputs.columns._frames import check_row_count
 from ..inputs.formulas._formula import FormulaData
+from ..inputs.new_units._extension import FOR_NEW_UNITS
 from ..inputs.options._selection import SelectionArguments
-from ..inputs.weights._matrix import MAX_FACTOR_GB
+from ..inputs.weights._matrix import MAX_FACTOR_GB, read_weights
 from ..linalg._threads import single_threaded_blas
 from ..model._priors import Priors
 from ..report._summary import Report, render
@@ -94,6 +96,7 @@ class FittedModel(Unseen, MapPlots):
         self._set_attributes()
         with single_threaded_blas():
             self._set_process_attributes(solution)
+        self._fitted_values = self.predy[:, 0].copy()
         self._set_fit_statistics()
         self.converged = bool(self._fit.converged)
         # Gathered now, so that nothing that is later done to the attributes reaches the summary.
@@ -176,7 +179,7 @@ class FittedModel(Unseen, MapPlots):
             covariance=self.vm.copy() if vm else None,
             checks=self.residual_checks.copy(),
             notes=notes(problem, settings, fit, self._estimates.far_from_normal)
-            + advice(self.residual_checks, self._process.parameter),
+            + advice(self.residual_checks, problem),
             warnings=[str(warning) for warning in (*problem.warnings, *fit.warnings)],
             latex=latex,
         )
@@ -219,14 +222,11 @@ class FittedModel(Unseen, MapPlots):
         source = FormulaData(
             data, options.pop("missing_values", None), context, omit=omit, max_gb=limit
         )
+        # Before any column is read, or a file's footer would pass for gaps in x.
+        check_row_count([source.frame], "data", len(read_weights(w)[1]))
         y, x = source.outcome(formula)
-        options["bounds"] = source.bounds(options.get("bounds"))
-        kept = source.keep(options.get("nugget"), options.get("regimes"))
-        options["nugget"] = source.evaluated(options.get("nugget", False))
-        if isinstance(options.get("regimes"), str):
-            options["regimes"] = source.column(options["regimes"])
         model = cls(y, x, w, **cls._with_formulas(source, options))  # type: ignore[call-arg]
-        model._formula = kept
+        model._formula = source.keep({key: options.get(key) for key in FOR_NEW_UNITS})
         return model
 
     @staticmethod

@@ -16,7 +16,7 @@ w : libpysal W, WSP or Graph, or a sparse or dense matrix
 slx_lags : int, default 0
     Number of spatial lags of the covariates to add.
 slx_vars : "All", list of bool or list of str, default "All"
-    Which columns of `x` to lag.
+    Which columns of `x` to lag. In a formula, a term's name stands for all of its columns.
 regimes : array-like, optional
     A label for each unit. Each regime gets its own coefficients, under a common spatial
     parameter and variance.""",
@@ -50,8 +50,8 @@ psi_y : float, optional
     "nugget": """nugget : bool or array-like, default False
     Whether each response has noise of its own, on top of the spatial process. True gives it one
     variance. Values, matched like `y`, are relative variances such as ``1 / households``; they are
-    rescaled to a geometric mean of one over the observed units. A gap whose value is NaN or
-    infinite gets no imputation. It needs the default method, "exact" or maximum likelihood.""",
+    rescaled to a geometric mean of one over the observed units. A gap whose value is infinite, or
+    NaN without bounds, gets no imputation. It needs the default method, "exact" or ML.""",
     "omit": """missing_x : {"raise", "omit"}, default "raise"
     With "omit", a row with a gap in `x`, in a spatial lag of it, in `regimes` or in `x_miss` stays
     in `w`, and its residual is integrated out. Its response is neither used nor imputed. That is

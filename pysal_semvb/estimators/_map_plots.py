@@ -8,11 +8,10 @@ import pandas as pd
 from .._types import Array
 from ..inputs.options._per_unit import read_variable
 from ..inputs.weights._alignment import rows_like
-from ..model._parameters import Parameters
 from ..report._maps import imputation_maps, smoothed_maps
 from ..report._residual_plots import residual_plots
 from ._recipe import Recipe
-from ._results import Estimates, Solution
+from ._results import Solution
 
 
 class MapPlots:
@@ -22,8 +21,7 @@ class MapPlots:
     smoothed: pd.DataFrame | None
     name_y: str
     _recipe: Recipe
-    _estimates: Estimates
-    _parameters: Parameters
+    _fitted_values: Array
 
     def _solution(self) -> Solution:
         raise NotImplementedError
@@ -79,7 +77,7 @@ class MapPlots:
             As for `plot_imputed`. Without it there is no map.
         against : array-like or str, optional
             What the spread is shown against, such as each unit's size: a number for each unit, or
-            the name of a column of `gdf` or of x. By default the fitted values.
+            the name of a column of `gdf` or of x. By default the fitted values, `predy`.
         ax : matplotlib axes, optional
             Three, or two without a map; a new figure by default.
 
@@ -90,8 +88,7 @@ class MapPlots:
         """
         problem, geometry = self._recipe.problem, None if gdf is None else self._geometry(gdf)
         if against is None:
-            beta = self._estimates.mean[self._parameters.layout.beta]
-            variable = pd.Series(problem.design.values @ beta, name="Fitted value")
+            variable = pd.Series(self._fitted_values, name="Fitted value")
         else:
             variable = read_variable(against, "against", problem, gdf)
         return residual_plots(self._solution().residuals(), variable, geometry, ax)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._types import Array
-from ..inference._checks import check_boundary, check_bounds, check_settled
+from ..inference._checks import check_boundary, check_bounds, check_crowding, check_settled
 from ..inference._fit import Fit, Run, Tuning
 from ..inference._prediction import carry
 from ..inference._selection_checks import check_selection
@@ -82,6 +82,7 @@ class Recipe:
             check_boundary(model, fit)
             check_selection(model, fit)
             check_bounds(model, fit)
+            check_crowding(model, fit, maximised=settings.family == "ML")
         return Solution(self.problem, settings, model, fit)
 
     def solve_from(

@@ -22,16 +22,6 @@ DIAGNOSTICS = {
 }
 # With three or four checks, a sound model gets advice about once in thirty fits.
 CLEAR_FAILURE = 0.01
-ADVICE = {
-    NORMALITY: "The residuals are not normal, so some intervals will be too narrow. See "
-    "plot_residuals. Try transforming y or, if small units are noisier, nugget=1 / size.",
-    CORRELATION: "The residuals have a spatial pattern that this W and one {parameter} do not "
-    "describe. Try other weights, or covariates for a trend.",
-    ERRORS: "The errors are spatially correlated, which a lag model does not allow for, so rho and "
-    "the indirect impacts may be far off. Try slx_lags=1 or the error model, and compare them.",
-    NUGGET: "The responses seem to have noise of their own, which pulls {parameter} down. Try "
-    "nugget=True, and compare the two models.",
-}
 
 
 def title(problem: Problem, settings: Settings, with_lags: str) -> str:
@@ -164,10 +154,23 @@ def notes(problem: Problem, settings: Settings, fit: Fit, far_from_normal: list[
     return lines + [f"Note: {note}" for note in (*problem.notes, *fit.notes)]
 
 
-def advice(checks: pd.DataFrame, parameter: str) -> list[str]:
-    """Return what to try, for each residual check that clearly fails."""
+def advice(checks: pd.DataFrame, problem: Problem) -> list[str]:
+    """Return what to try, for each residual check that clearly fails, and the fit has not tried."""
     shown, sizes = list(checks.index[checks["prob"] < CLEAR_FAILURE]), checks["statistic"].abs()
     # A nugget shows as leftover correlation too.
     if {CORRELATION, NUGGET} <= set(shown) and sizes[NUGGET] > sizes[CORRELATION]:
         shown.remove(CORRELATION)
-    return [f"Note: {ADVICE[name].format(parameter=parameter)}" for name in shown]
+    parameter, weighted = problem.process.parameter, problem.origin.typical_variance is not None
+    by_size = "" if weighted else " or, if small units are noisier, nugget=1 / size"
+    durbin = "" if problem.design.lags.orders else "slx_lags=1 or "
+    texts = {
+        NORMALITY: "The residuals are not normal, so some intervals will be too narrow. See "
+        f"plot_residuals. Try another scale for y{by_size}.",
+        CORRELATION: f"The residuals have a spatial pattern that this W and one {parameter} do not "
+        "describe. Try other weights, or covariates for a trend.",
+        ERRORS: "The errors are spatially correlated, which a lag model does not allow for, so rho "
+        f"and the indirect impacts may be far off. Try {durbin}the error model, and compare them.",
+        NUGGET: f"The responses seem to have noise of their own, which pulls {parameter} down. Try "
+        "nugget=True, and compare the two models.",
+    }
+    return [f"Note: {texts[name]}" for name in shown]

@@ -1,44 +1,41 @@
-"""From a user's arguments to a checked `Problem`."""
+"""From a user's arguments to a checked `Problem`, step by step."""
 
 from collections.abc import Mapping
-from dataclasses import replace
+from copy import deepcopy
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from .._warnings import SemvbWarning
-from ._messages import check_between, listing
-from ._problem import ERROR, Origin, Problem, ProcessKind
+from .._types import Array
+from ._messages import Remarks, check_between, check_known_names
+from ._problem import ERROR, Design, Origin, Problem, ProcessKind, Weights
 from .columns._covariates import (
     categories_of,
-    codes_of,
     describe_sources,
+    in_kept_rows,
     named_columns,
     read_covariates,
 )
 from .columns._design import (
+    Covariate,
     build_design,
     choose_lags,
     distinct_names,
     find_gaps,
     omits,
     spatial_lags,
-    without_idle_levels,
 )
+from .columns._doubts import doubts_about, limit_warnings, sentinel_warnings
 from .columns._estimability import check_coefficient_count, check_estimable
-from .columns._frames import is_foreign
-from .columns._reader import (
-    as_frame,
-    codes_in,
-    read_column,
-    read_response,
-    sentinel_warnings,
-)
+from .columns._frames import as_frame, check_row_count, has_labels, is_foreign
+from .columns._reader import Column
 from .formulas._formula import Evaluated
-from .options._bounds import SIDES, bounds_hints, is_one_value, read_bounds, split_bounds
+from .options._bounds import split_bounds, with_bounds
 from .options._nugget import has_values, with_nugget
-from .options._selection import SelectionArguments, is_names, select_columns, with_mechanism
+from .options._per_unit import Units, is_one_value
+from .options._selection import SelectionArguments, is_names, select_covariates, with_mechanism
 from .weights._alignment import align_rows
 from .weights._labels import is_default
 from .weights._matrix import label_warnings, prepare_weights, read_weights
@@ -66,153 +63,216 @@ class Arguments(NamedTuple):
     missing_x: str = "raise"
 
 
+@dataclass(frozen=True)
+class Inputs:
+    """Every input as it was `given` and, if it has rows, as one of the `frames` in y's order."""
+
+    given: dict[str, Any]
+    frames: dict[str, pd.DataFrame]
+    units: Units
+    weights: Weights
+    ids: pd.Index
+    matched_by: str
+    missing_values: Any
+    formula: Evaluated | None
+
+    def columns(self, key: str, names: Any, default: str) -> list[Column]:
+        """Return the columns of y, x or x_miss."""
+        frame, given = self.frames.get(key, pd.DataFrame()), self.given.get(key)
+        return named_columns(frame, given, key, names, default, self.missing_values)
+
+    def option(self, key: str, *, any_number: bool = False) -> Column | None:
+        """Return a keyword's value for each unit, if it was given."""
+        if key not in self.given:
+            return None
+        return self.units.take(self.frames.get(key, self.given[key]), key, any_number=any_number)
+
+    @property
+    def terms(self) -> Mapping[str, list[int]]:
+        """The columns of x that each of a formula's terms gave."""
+        return {} if self.formula is None else self.formula.terms
+
+
 def build_problem(
     arguments: Arguments, max_factor_gb: float, selection: SelectionArguments | None = None
 ) -> Problem:
     """Read, line up and check every input. Nothing that the caller owns is kept or changed."""
-    y, x, w, slx_lags, slx_vars, regimes, name_y, name_x, missing_values, align, *_ = arguments
     check_between("max_factor_gb", max_factor_gb, 0)
-    omit = omits(arguments.missing_x, arguments.process)
-    notes: list[str] = []
-    found: list[SemvbWarning] = []
-    formula = y if isinstance(y, Evaluated) else None
-    if formula is not None:
-        y, found = formula.response, [*formula.warnings]
-    matrix, ids = read_weights(w)
-    given = {"y": y, "x": x, "regimes": regimes}
-    if selection is not None and not is_names(selection.x_miss, len(ids)):
+    remarks = arguments.y.source.remarks if isinstance(arguments.y, Evaluated) else Remarks()
+    inputs = _line_up(arguments, selection, max_factor_gb, remarks)
+    (response,) = inputs.columns("y", arguments.name_y, "dep_var")
+    columns = inputs.columns("x", arguments.name_x, "var_{}")
+    selecting = []
+    if selection is not None and "x_miss" in inputs.frames:
+        selecting = inputs.columns("x_miss", selection.name_x_miss, "miss_{}")
+    _check_codes_are_used(inputs, [response, *columns, *selecting])
+
+    problem, covariates = _outcome(
+        arguments, inputs, response, columns, selecting, max_factor_gb, remarks
+    )
+    check_estimable(problem)
+    problem = _with_options(problem, arguments, inputs, response, remarks)
+    if selection is None:
+        return remarks.added_to(problem)
+    if "x_miss" in inputs.frames:
+        selecting = in_kept_rows(selecting, problem.design.omitted)
+        covariates = read_covariates(selecting, remarks, max_factor_gb)
+    else:
+        covariates = select_covariates(covariates, problem.origin.sources, inputs.terms, selection)
+    return with_mechanism(remarks.added_to(problem), covariates, selection.psi_y)
+
+
+def _given(arguments: Arguments, selection: SelectionArguments | None, n: int) -> dict[str, Any]:
+    """Return all that may hold a value for each unit, by the name that messages use."""
+    given = {"x": arguments.x, "regimes": arguments.regimes}
+    if selection is not None and not is_names(selection.x_miss, n):
         given["x_miss"] = selection.x_miss
     if has_values(arguments.nugget):
         given["nugget"] = arguments.nugget
-    sides = split_bounds(arguments.bounds)
-    given |= {name: side for name, side in sides.items() if not is_one_value(side)}
-    given = {key: data for key, data in given.items() if data is not None or key == "y"}
-    frames = {key: as_frame(data, key) for key, data in given.items()}
-    _check_shapes(frames, len(ids))
-    for key in frames.keys() & {"x", "x_miss"}:
-        check_coefficient_count(1 + frames[key].shape[1], len(ids), key, max_factor_gb)
+    given |= split_bounds(arguments.bounds)
+    y = arguments.y.response if isinstance(arguments.y, Evaluated) else arguments.y
+    return {"y": y} | {key: data for key, data in given.items() if data is not None}
 
-    labelled = [key for key, data in given.items() if isinstance(data, pd.Series | pd.DataFrame)]
-    if formula is not None and not formula.has_index:
+
+def _line_up(
+    arguments: Arguments, selection: SelectionArguments | None, max_gb: float, remarks: Remarks
+) -> Inputs:
+    """Match the rows of all the inputs with each other, and with the units of W."""
+    formula = arguments.y if isinstance(arguments.y, Evaluated) else None
+    matrix, ids = read_weights(arguments.w)
+    given = _given(arguments, selection, len(ids))
+    frames = {
+        key: as_frame(data, key)
+        for key, data in given.items()
+        if key in ("y", "x", "x_miss") or not (isinstance(data, str) or is_one_value(data))
+    }
+    _check_shapes(frames, len(ids), max_gb)
+    labelled = [key for key in frames if isinstance(given[key], pd.Series | pd.DataFrame)]
+    if formula is not None and not formula.source.has_index:
         labelled = [key for key in labelled if not is_default(frames[key].index)]
-    tables = {key: frames[key] for key in given if key in labelled or is_foreign(given[key])}
+    tables = {key: frames[key] for key in frames if key in labelled or is_foreign(given[key])}
     if formula is not None:
-        tables["y"] = formula.data
-    alignment = align_rows({key: frames[key].index for key in labelled}, ids, align, tables)
-    found += label_warnings(w) + alignment.warnings
+        tables["y"] = formula.source.frame
+    indexes = {key: frames[key].index for key in labelled}
+    alignment = align_rows(indexes, ids, arguments.align, tables)
+    remarks.warnings += label_warnings(arguments.w) + alignment.warnings
     for key, frame in frames.items():
         rows = alignment.rows.get(key)
         frames[key] = (frame if rows is None else frame.iloc[rows]).set_axis(alignment.index)
 
-    def read(key: str, names: Any, default: str) -> list[tuple[str, pd.Series]]:
-        frame = frames.get(key, pd.DataFrame())
-        return named_columns(frame, given.get(key), key, names, default, missing_values)
-
-    label_y = frames["y"].columns[0]
-    ((name_y, column),) = read("y", name_y, "dep_var")
-    response = read_response(column, name_y)
-    found += sentinel_warnings(response, name_y)
-    sources = read("x", name_x, "var_{}")
-    selecting = (
-        read("x_miss", selection and selection.name_x_miss, "miss_{}") if "x_miss" in frames else []
-    )
-    split = read_column(frames["regimes"].iloc[:, 0], []) if "regimes" in frames else None
-    groups = [] if split is None else [("regimes", split)]
-    omitted = find_gaps([*sources, *selecting, *groups], len(ids), omit=omit)
-    sources, selecting = (
-        [(name, without_idle_levels(column, omitted)) for name, column in each]
-        for each in (sources, selecting)
-    )
-    source_names = [name for name, _ in sources]
-    columns = read_covariates(sources, notes, found, max_factor_gb)
-    categories = categories_of([*sources, *(formula.categories.items() if formula else ())])
-    known = {name_y, *source_names, *(label for frame in frames.values() for label in frame)}
-
-    weights = prepare_weights(matrix, ids, alignment.rows.get("w"), max_factor_gb)
-    spatial = arguments.process.parameter
+    units = Units(alignment.index.copy(), bool(labelled), arguments.missing_values)
+    if formula is not None:
+        source = formula.source
+        units = replace(units, missing_values=source.missing_values, evaluate=source.option)
+    rows = alignment.rows.get("w")
+    weights = prepare_weights(matrix, ids, rows, max_gb)
     if not weights.row_standardised:
-        notes.append(
-            f"W is not row-standardised and was used as given, so {spatial} is on W's own scale."
+        remarks.notes.append(
+            "W is not row-standardised and was used as given, so "
+            f"{arguments.process.parameter} is on W's own scale."
         )
-    lags = choose_lags(columns, source_names, slx_lags, slx_vars)
-    noise = ("nugget",) if "nugget" in frames or arguments.nugget else ()
-    n_regimes = 1 if split is None else split.nunique()
-    count = n_regimes * (1 + len(columns) + len(lags.covariates) * lags.orders)
-    check_coefficient_count(count, len(ids), "x, with its lags and regimes,", max_factor_gb)
-    design = build_design(columns + spatial_lags(columns, lags, weights.matrix), omitted, split)
-    taken = (*RESERVED, spatial, arguments.process.label(name_y), *noise)
-    design = replace(design, names=distinct_names(design.names, taken, notes), lags=lags)
-    selected = None
-    if selection is not None and "x_miss" in frames:
-        known.update(name for name, _ in selecting)
-        selected = read_covariates(selecting, notes, found, max_factor_gb)
-    elif selection is not None:
-        selected = select_columns(columns, source_names, frames.get("x"), selection)
-    if isinstance(missing_values, Mapping) and not known.issuperset(missing_values):
-        raise ValueError(
-            f"missing_values names {listing(list(set(missing_values) - known))}, but the columns "
-            f"are {listing([name_y, *source_names], 20)}."
-        )
-
-    described = describe_sources(sources, columns, x, frames.get("x", []), missing_values)
-    ids = ids if alignment.rows.get("w") is None else ids[alignment.rows["w"]]
-    problem = Problem(
-        y=np.where(design.omitted, np.nan, response),
-        set_aside=response[design.omitted],
-        design=design,
-        weights=weights,
-        mechanism=None,
-        index=alignment.index.copy(),
-        index_was_given=bool(labelled),
-        name_y=name_y,
-        parameter_names=(*design.names, spatial, "sigma2", *noise),
-        covariate_names=tuple(column.name for column in columns),
-        matched_by=alignment.matched_by,
-        origin=Origin(described, ids, omit, max_factor_gb),
-        notes=tuple(dict.fromkeys(notes)),
-        warnings=tuple({str(warning): warning for warning in found}.values()),
-        categories=categories,
-        process=arguments.process,
+    ids = ids if rows is None else ids[rows]
+    return Inputs(
+        given, frames, units, weights, ids, alignment.matched_by, arguments.missing_values, formula
     )
-    check_estimable(problem)
-    if noise:
-        problem = with_nugget(problem, frames["nugget"].iloc[:, 0] if "nugget" in frames else None)
-    codes = codes_of(name_y, label_y, missing_values)
-    codes = formula.codes if formula else codes_in(frames["y"].iloc[:, 0], codes)
-    problem = _with_bounds(problem, {name: frames.get(name, sides[name]) for name in sides}, codes)
-    return problem if selection is None else with_mechanism(problem, selected, selection.psi_y)
 
 
-def _with_bounds(problem: Problem, sides: dict[str, Any], codes: list[Any]) -> Problem:
-    """Add the bounds, each a number or an aligned frame. Without any, look at the gaps' codes."""
-    if not sides:
-        return replace(problem, notes=(*problem.notes, *bounds_hints(codes)))
-    columns = {
-        name: pd.Series(np.asarray(side)[()], problem.index)
-        if is_one_value(side)
-        else side.iloc[:, 0]
-        for name, side in sides.items()
-    }
-    found = list(problem.warnings)
-    bounds = read_bounds(columns, problem.response, problem.name_y, found)
-    problem = replace(problem, bounds=bounds, warnings=tuple(found))
-    if problem.bounded.any():
-        return problem
-    note = "The bounds bind nowhere: no missing response has one, and observed ones ignore them."
-    return replace(problem, bounds=None, notes=(*problem.notes, note))
-
-
-def _check_shapes(frames: dict[str, pd.DataFrame], n: int) -> None:
+def _check_shapes(frames: dict[str, pd.DataFrame], n: int, max_gb: float) -> None:
+    if frames["y"].shape[1] != 1:
+        raise ValueError(f"y must be a single column, but has shape {frames['y'].shape}.")
     for key, frame in frames.items():
-        if key in ("y", "regimes", "nugget", *SIDES) and frame.shape[1] != 1:
-            raise ValueError(f"{key} must be a single column, but has shape {frame.shape}.")
         if len(frame) != len(frames["y"]):
             raise ValueError(
                 f"y has {len(frames['y'])} rows but {key} has {len(frame)}. Keep a row for every "
                 "unit in both, with NaN in y where the response is missing."
             )
-    if len(frames["y"]) != n:
-        raise ValueError(
-            f"y has {len(frames['y'])} rows but w has {n} units. Build w from the same rows, "
-            "including those whose response is missing."
-        )
+    check_row_count([frames[key] for key in ("y", "x") if key in frames], "y", n)
+    for key in frames.keys() & {"x", "x_miss"}:
+        check_coefficient_count(1 + frames[key].shape[1], n, key, max_gb)
+
+
+def _check_codes_are_used(inputs: Inputs, columns: list[Column]) -> None:
+    if isinstance(inputs.missing_values, Mapping):
+        labels = (label for frame in inputs.frames.values() for label in frame)
+        known = dict.fromkeys([*(column.name for column in columns), *labels])
+        check_known_names("missing_values", inputs.missing_values, list(known))
+
+
+def _outcome(
+    arguments: Arguments,
+    inputs: Inputs,
+    response: Column,
+    columns: list[Column],
+    selecting: list[Column],
+    max_gb: float,
+    remarks: Remarks,
+) -> tuple[Problem, list[Covariate]]:
+    """Return the problem without its options, and the covariates before any lags or regimes."""
+    y, process, formula = response.finite_numbers(), arguments.process, inputs.formula
+    remarks.warnings += sentinel_warnings(y, response.name)
+    regimes, omit = inputs.option("regimes", any_number=True), omits(arguments.missing_x, process)
+    needed = [(column.name, column.values) for column in (*columns, *selecting)]
+    if regimes is not None:
+        needed.append(("regimes", regimes.labels))
+        remarks.warnings += doubts_about(regimes) if regimes.labels.dtype.kind == "O" else []
+    omitted = find_gaps(needed, len(y), omit=omit)
+    columns = in_kept_rows(columns, omitted)
+    covariates = read_covariates(columns, remarks, max_gb)
+    labels = inputs.frames["x"].columns if has_labels(arguments.x) else [None] * len(columns)
+    sources = describe_sources(columns, covariates, labels)
+    names = [column.name for column in columns]
+    lags = choose_lags(
+        covariates, names, inputs.terms, arguments.slx_lags, arguments.slx_vars, remarks
+    )
+
+    groups = None if regimes is None else regimes.labels
+    width = 1 + len(covariates) + len(lags.covariates) * lags.orders
+    count = width * (1 if groups is None else groups.nunique())
+    check_coefficient_count(count, len(y), "x, with its lags and regimes,", max_gb)
+    lagged = spatial_lags(covariates, lags, inputs.weights.matrix)
+    design = replace(build_design(covariates + lagged, omitted, groups), lags=lags)
+    design, parameter_names = _named(design, arguments, response.name, remarks)
+    categories = [(column.name, column.values) for column in columns]
+    problem = Problem(
+        y=np.where(design.omitted, np.nan, y),
+        set_aside=y[design.omitted],
+        design=design,
+        weights=inputs.weights,
+        mechanism=None,
+        index=inputs.units.index,
+        index_was_given=inputs.units.by_index,
+        name_y=response.name,
+        parameter_names=parameter_names,
+        covariate_names=tuple(covariate.name for covariate in covariates),
+        matched_by=inputs.matched_by,
+        origin=Origin(sources, inputs.ids, omit, max_gb, deepcopy(inputs.units.missing_values)),
+        categories=categories_of([*categories, *(formula.categories.items() if formula else ())]),
+        process=process,
+    )
+    return problem, covariates
+
+
+def _named(
+    design: Design, arguments: Arguments, name_y: str, remarks: Remarks
+) -> tuple[Design, tuple[str, ...]]:
+    """Return the design under names that clash with no other, and all the parameters' names."""
+    process, noisy = arguments.process, has_values(arguments.nugget) or arguments.nugget
+    others = (process.parameter, "sigma2", *(["nugget"] if noisy else []))
+    names = distinct_names(design.names, (*RESERVED, *others, process.label(name_y)), remarks.notes)
+    return replace(design, names=names), (*names, *others)
+
+
+def _with_options(
+    problem: Problem, arguments: Arguments, inputs: Inputs, response: Column, remarks: Remarks
+) -> Problem:
+    """Add what is known of single responses: their bounds, and their noise."""
+    formula, sides = inputs.formula, split_bounds(arguments.bounds)
+    codes = formula.codes if formula else response.held_codes
+    limits = {name: side for name in sides if (side := inputs.option(name, any_number=True))}
+    problem, left_in_y = with_bounds(problem, limits, codes, remarks)
+    if not left_in_y:
+        scales: list[tuple[str, Array]] = [(problem.name_y, problem.y)]
+        remarks.warnings += limit_warnings([*formula.measured, *scales] if formula else scales)
+    if has_values(arguments.nugget) or arguments.nugget:
+        problem = with_nugget(problem, inputs.option("nugget"), remarks)
+    return problem

@@ -1,10 +1,37 @@
 """Wording shared by the input checks."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from difflib import get_close_matches
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+
+from .._warnings import SemvbWarning
+from ._problem import Problem
+
+# Names that share this much of their letters may differ by a slip of the hand.
+SIMILAR = 0.75
+
+
+@dataclass
+class Remarks:
+    """What reading the inputs gave to say: notes for the summary, and warnings."""
+
+    notes: list[str] = field(default_factory=list)
+    warnings: list[SemvbWarning] = field(default_factory=list)
+
+    @property
+    def distinct_warnings(self) -> tuple[SemvbWarning, ...]:
+        """The warnings, each once, though a column may have been used several times."""
+        return tuple({str(warning): warning for warning in self.warnings}.values())
+
+    def added_to(self, problem: Problem) -> Problem:
+        """Return the problem with these remarks."""
+        notes = tuple(dict.fromkeys(self.notes))
+        return replace(problem, notes=notes, warnings=self.distinct_warnings)
 
 
 def listing(items: Any, most: int = 5) -> str:
@@ -43,3 +70,32 @@ def check_names(names: Sequence[str] | None, known: list[str]) -> list[str]:
     """Return the chosen parameters, or all of them."""
     chosen = known if names is None else [names] if isinstance(names, str) else list(names)
     return [check_choice("A parameter", name, known) for name in chosen]
+
+
+def near_match(name: Any, known: Iterable[Any]) -> str:
+    """Return a space and a sentence on any known name that is nearly this one."""
+
+    def bare(text: Any) -> str:
+        # The three letters are a byte-order mark that was read as Latin-1.
+        return re.sub(r"^\xef\xbb\xbf|[\W_]", "", str(text)).casefold()
+
+    others = {bare(label): label for label in known if label != name}
+    if bare(name) in others:
+        label = others[bare(name)]
+        marked = str(label).startswith(("\ufeff", "\xef\xbb\xbf"))
+        cause = "a byte-order mark" if marked else "its spaces, case or punctuation"
+        return (
+            f" There is {label!r}, which differs only by {cause}: "
+            f".rename(columns={{{label!r}: {name!r}}}) mends that."
+        )
+    close = get_close_matches(bare(name), others, 1, SIMILAR)
+    return f" Did you mean {others[close[0]]!r}?" if close else ""
+
+
+def check_known_names(argument: str, names: Iterable[Any], known: Any) -> None:
+    """Raise if an argument names a column that there is not."""
+    if unknown := [name for name in names if name not in known]:
+        raise ValueError(
+            f"{argument} names {listing(unknown)}, but the columns are {listing(known, 20)}."
+            + near_match(unknown[0], known)
+        )

@@ -6,10 +6,20 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from .._types import Array
 from .._warnings import SemvbWarning
-from .weights._matrix import Weights
+
+
+@dataclass(frozen=True)
+class Weights:
+    """A checked weights matrix, its spectral radius, and an order that keeps neighbours close."""
+
+    matrix: sparse.csr_array
+    radius: float
+    row_standardised: bool
+    local_order: Array
 
 
 @dataclass(frozen=True)
@@ -137,7 +147,7 @@ class Source:
 
     name: str
     label: Hashable | None
-    codes: list[Any]
+    codes: tuple[Any, ...]
     levels: pd.Index | None
     constant: float | None
 
@@ -153,6 +163,7 @@ class Origin:
     ids: pd.Index
     omits: bool
     max_factor_gb: float
+    missing_values: Any = None
     typical_variance: float | None = None
 
 
@@ -175,8 +186,8 @@ class Problem:
     covariate_names: tuple[str, ...]
     matched_by: str
     origin: Origin
-    notes: tuple[str, ...]
-    warnings: tuple[SemvbWarning, ...]
+    notes: tuple[str, ...] = ()
+    warnings: tuple[SemvbWarning, ...] = ()
     categories: tuple[Grouping, ...] = ()
     bounds: Bounds | None = None
     # The nugget's relative variances, infinite for a gap that has none.

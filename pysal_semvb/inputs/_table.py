@@ -9,22 +9,17 @@ import pandas as pd
 
 from .._types import Array
 from .._warnings import InputWarning, SemvbWarning
-from ._messages import check_between, listing
-from .columns._cells import is_numbers_as_text
-from .columns._covariates import is_table
+from ._messages import Remarks, check_between, check_known_names, listing
+from ._problem import Weights
+from .columns._covariates import dummies
+from .columns._doubts import doubts_about, limit_warnings
 from .columns._estimability import check_coefficient_count
-from .columns._reader import (
-    as_frame,
-    codes_for,
-    codes_in,
-    read_column,
-    read_covariate,
-    read_response,
-    sentinel_warnings,
-)
-from .options._bounds import is_one_value, read_bounds, split_bounds
-from .weights._alignment import align_rows, rows_like
-from .weights._matrix import Weights, label_warnings, prepare_weights, read_weights
+from .columns._frames import as_frame, check_row_count, is_table
+from .columns._reader import Column, codes_for
+from .options._bounds import checked_bounds, limits_left_in, read_sides, split_bounds
+from .options._per_unit import Units
+from .weights._alignment import align_rows
+from .weights._matrix import label_warnings, prepare_weights, read_weights
 
 # Words or categories with fewer rows to a level are names or ids, and predict nothing.
 # On a large map, more levels than this would make every step slow.
@@ -52,7 +47,7 @@ class Table:
     gappy: list[GappyColumn]
     complete: Array
     weights: Weights
-    warnings: list[SemvbWarning]
+    warnings: tuple[SemvbWarning, ...]
 
 
 def read_table(
@@ -63,84 +58,78 @@ def read_table(
         raise TypeError(f"data must be a DataFrame or a GeoDataFrame, not {type(data).__name__}.")
     labelled, (matrix, ids) = isinstance(data, pd.DataFrame), read_weights(w)
     frame = data if labelled else as_frame(data, "data")
-    if len(frame) != len(ids):
-        raise ValueError(
-            f"data has {len(frame)} rows but w has {len(ids)} units. Build w from the same rows, "
-            "including those with gaps."
-        )
-    if not isinstance(bounds, Mapping | None):
-        raise TypeError('bounds must be a dict from columns to pairs, as in {"income": (0, None)}.')
-    chosen = list(
-        frame.columns if columns is None else [columns] if isinstance(columns, str) else columns
-    )
-    _check_names("columns", chosen, frame.columns)
-    _check_names("bounds", bounds or (), chosen)
-    _check_names(
-        "missing_values", missing_values if isinstance(missing_values, Mapping) else (), chosen
-    )
+    check_row_count([frame], "data", len(ids))
+    chosen = _chosen(frame, columns, bounds, missing_values)
     alignment = align_rows({"data": frame.index} if labelled else {}, ids, align, {"data": frame})
-    found: list[SemvbWarning] = [*label_warnings(w), *alignment.warnings]
+    remarks = Remarks(warnings=[*label_warnings(w), *alignment.warnings])
 
-    gappy, complete = [], []
-    for place, (label, raw) in enumerate(frame.items()):
-        if label not in chosen or raw.dtype.name == "geometry":
+    gappy, complete, units = [], [], Units(frame.index, missing_values=missing_values)
+    for place, (label, cells) in enumerate(frame.items()):
+        if label not in chosen or cells.dtype.name == "geometry":
             continue
-        column = _read(raw, str(label), codes_for(label, missing_values))
-        if column.dtype.kind in "iuf":
-            found += sentinel_warnings(column.to_numpy(float), str(label))
-        if column.hasnans:
-            gappy.append(_gappy(column, str(label), place, (bounds or {}).get(label), found))
+        column = Column(str(label), cells, codes_for(missing_values, label))
+        if column.gaps.any():
+            gappy.append(_gappy(column, place, (bounds or {}).get(label), units, remarks))
         else:
-            complete += _predictors(column, str(label))
+            complete += _predictors(column, remarks, named=columns is not None)
     check_between("max_factor_gb", max_gb, 0)
     weights = prepare_weights(matrix, ids, alignment.rows.get("w"), max_gb)
     check_coefficient_count(
         2 * (len(gappy) + len(complete)), len(frame), "data, with its spatial lags,", max_gb
     )
-    table = Table(frame, gappy, np.reshape(complete, (-1, len(frame))), weights, found)
+    predictors = np.reshape(complete, (-1, len(frame)))
+    table = Table(frame, gappy, predictors, weights, remarks.distinct_warnings)
     _check_no_perfect_fit(table)
     return table
 
 
-def _check_names(argument: str, names: Any, known: Any) -> None:
-    if unknown := [name for name in names if name not in known]:
-        raise ValueError(
-            f"{argument} names {listing(unknown)}, but the columns are {listing(known, 20)}."
-        )
-
-
-def _read(raw: pd.Series, name: str, codes: list[Any]) -> pd.Series:
-    """Return a column in a plain type. One with gaps must be numbers."""
-    column = read_column(raw, codes)
-    if not column.hasnans:
-        return column
-    is_bool = pd.api.types.infer_dtype(raw[column.notna().to_numpy()]) == "boolean"
-    # A code such as "Suppressed" is what made a column of numbers text.
-    if (column.dtype.kind == "f" and not is_bool) or (
-        is_numbers_as_text(column) and codes_in(raw, codes)
-    ):
-        return pd.Series(read_response(column, name), column.index)
-    raise ValueError(
-        f"{name!r} has gaps in rows {listing(column.index[column.isna()])}, but holds {raw.dtype} "
-        "values, and only numbers can be imputed. Give those rows a level of their own, such as "
-        '"unknown", or pass columns without it.'
+def _chosen(frame: pd.DataFrame, columns: Any, bounds: Any, missing_values: Any) -> list[Any]:
+    """Return the labels of the columns that take part, which must be all that the options name."""
+    if not isinstance(bounds, Mapping | None):
+        raise TypeError('bounds must be a dict from columns to pairs, as in {"income": (0, None)}.')
+    chosen = list(
+        frame.columns if columns is None else [columns] if isinstance(columns, str) else columns
     )
+    check_known_names("columns", chosen, frame.columns)
+    check_known_names("bounds", bounds or (), chosen)
+    if isinstance(missing_values, Mapping):
+        check_known_names("missing_values", missing_values, chosen)
+    return chosen
 
 
-def _predictors(column: pd.Series, name: str) -> list[Array]:
+def _predictors(column: Column, remarks: Remarks, *, named: bool) -> list[Array]:
     """Return a complete column as numbers or dummies, if it can predict anything."""
-    if column.dtype.kind not in "biuf":
-        is_words = pd.api.types.infer_dtype(column) in ("string", "categorical")
-        if not is_words or column.nunique() > min(len(column) / ROWS_PER_LEVEL, MOST_LEVELS):
+    values = column.values
+    if values.dtype.kind in "biuf":
+        found = [column.finite_numbers()]
+    else:
+        is_words = pd.api.types.infer_dtype(values) in ("string", "categorical")
+        is_levels = is_words and values.nunique() <= min(len(values) / ROWS_PER_LEVEL, MOST_LEVELS)
+        if column.is_numbers_as_text:
+            # Digits alone may be the codes of a few districts or, in a whole table, ids.
+            digits = values.astype(str).str.isdecimal().all()
+            if named and not (digits and is_levels):
+                raise ValueError(column.text_message())
+            if not digits or not (is_levels or _are_ids(values)):
+                fate = "used as categories" if is_levels else "left out"
+                message = f"{column.text_message()} It was {fate}."
+                remarks.warnings.append(InputWarning(message))
+        if not is_levels:
             return []
-        column = column.astype("category")
-    return [each.values for each in read_covariate(column, name, 0) if np.ptp(each.values)]
+        found = [each.values for each in dummies(values.astype("category"), column.name, 0)]
+    remarks.warnings += doubts_about(column)
+    return [each for each in found if np.ptp(each)]
 
 
-def _gappy(
-    column: pd.Series, name: str, place: int, bounds: Any, found: list[SemvbWarning]
-) -> GappyColumn:
-    values, count = column.to_numpy(), column.nunique()
+def _are_ids(digits: pd.Series) -> bool:
+    """Tell codes of one width, or with none repeated, from amounts."""
+    return bool(digits.astype(str).str.len().nunique() == 1 or digits.is_unique)
+
+
+def _gappy(column: Column, place: int, bounds: Any, units: Units, remarks: Remarks) -> GappyColumn:
+    values, name = _imputable(column), column.name
+    remarks.warnings += doubts_about(column)
+    count = len(np.unique(values[~column.gaps]))
     if count < 2:
         raise ValueError(
             f"{name!r} has {'one value' if count else 'no values'} apart from its gaps, so there "
@@ -151,27 +140,31 @@ def _gappy(
             f"{name!r} takes only two values, but is imputed as a continuous variable. If it is a "
             "category, give its gaps a level of their own."
         )
-        found.append(InputWarning(message))
-    lower, upper = np.full(len(values), -np.inf), np.full(len(values), np.inf)
-    if sides := {
-        side: _aligned(each, side, column.index) for side, each in split_bounds(bounds).items()
-    }:
-        try:
-            read = read_bounds(sides, values, name, found)
-        except (ValueError, TypeError) as error:
-            raise type(error)(f"In the bounds of {name!r}: {error}") from error
-        lower, upper = read.lower, read.upper
-    return GappyColumn(name, place, values, lower, upper)
+        remarks.warnings.append(InputWarning(message))
+    try:
+        given = split_bounds(bounds)
+        sides = {key: units.take(side, key, any_number=True) for key, side in given.items()}
+        lower, upper = read_sides(sides, column.gaps)
+        checked = checked_bounds(lower, upper, values, units.index, name, remarks)
+    except (ValueError, TypeError) as error:
+        raise type(error)(f"In the bounds of {name!r}: {error}") from error
+    kept = limits_left_in(values, lower, upper, units.index, name)
+    remarks.warnings += kept or limit_warnings([(name, values)], ties=False)
+    return GappyColumn(name, place, values, checked.lower, checked.upper)
 
 
-def _aligned(side: Any, name: str, index: pd.Index) -> pd.Series:
-    if is_one_value(side):
-        return pd.Series(np.asarray(side)[()], index)
-    frame = as_frame(side, name)
-    if frame.shape != (len(index), 1):
-        raise ValueError(f"{name.capitalize()} needs one value, or one for each row of data.")
-    by_index = isinstance(side, pd.Series | pd.DataFrame)
-    return rows_like(frame.iloc[:, 0], index, name, by_index=by_index).set_axis(index)
+def _imputable(column: Column) -> Array:
+    """Return the values of a column with gaps, which must be numbers."""
+    kind, gaps = column.where(~column.gaps).values.dtype.kind, column.gaps
+    if kind in "iuf" or gaps.all() or (column.is_numbers_as_text and column.coded.any()):
+        return column.finite_numbers()
+    if column.is_numbers_as_text:
+        raise ValueError(column.text_message(levels=False))
+    raise ValueError(
+        f"{column.name!r} has gaps in rows {listing(column.stored.index[gaps])}, but holds "
+        f"{column.stored.dtype} values, and only numbers can be imputed. Give those rows a level "
+        'of their own, such as "unknown", or pass columns without it.'
+    )
 
 
 def _check_no_perfect_fit(table: Table) -> None:

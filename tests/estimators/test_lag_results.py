@@ -49,7 +49,7 @@ def test_complete_data_give_spregs_results(slx_lags):
 def test_impacts_are_those_of_dense_algebra(kind, slx_lags):
     w, rho = WEIGHTS[kind]
     case = cases.make_case(w, lam=rho, missing=0.1, lag=True, sd=0.1)
-    model = ML_Lag_MAR(case.y, case.x[:, 1:], w, slx_lags, [True, False])
+    model = ML_Lag_MAR(case.y, case.x[:, 1:], w, slx_lags, [bool(slx_lags), False])
     beta = model.betas[:-1, 0]
     expected = [oracles.impacts(w, model.rho, each) for each in ([beta[1], *beta[3:]], beta[2:3])]
     np.testing.assert_allclose(model.impacts["mean"], np.ravel(expected), rtol=2e-5, atol=2e-5)

@@ -250,3 +250,33 @@ def test_a_lambda_beyond_the_new_weights_bound_is_refused():
     w[NEW, NEW] *= 4
     with pytest.raises(ValueError, match="These weights allow lambda up to"):
         model.predict(np.zeros((10, 2)), w)
+
+
+def transformed(rows, kind):
+    w = libpysal.weights.lat2W(rows, 12)
+    w.transform = kind
+    return w
+
+
+@pytest.mark.parametrize("fitted", "RBDV")
+def test_weights_under_another_transform_are_refused(survey, fitted):
+    old, new = survey[0].iloc[:108], survey[0].iloc[108:]
+    model = ML_Error_MAR(old.y, old[["x", "rooms"]], transformed(9, fitted))
+    for other in set("RBDV") - {fitted}:
+        with pytest.raises(ValueError, match=f'"{fitted}".*"{other}".*Transform w in the same'):
+            model.predict(new, transformed(12, other))
+    assert model.predict(new, transformed(12, fitted)).notna().all(axis=None)
+
+
+def test_weights_that_were_divided_by_their_total_keep_the_fits_scale(survey):
+    old, new = survey[0].iloc[:108], survey[0].iloc[108:]
+    binary, divided = (
+        ML_Error_MAR(old.y, old[["x", "rooms"]], transformed(9, kind)).predict(
+            new, transformed(12, kind)
+        )
+        for kind in "BD"
+    )
+    pd.testing.assert_frame_equal(divided, binary, atol=1e-5)
+    model = ML_Error_MAR(old.y, old[["x", "rooms"]], 3 * transformed(9, "B").sparse)
+    with pytest.raises(ValueError, match=r"weigh 0\.1 times as much"):
+        model.predict(new, 0.3 * transformed(12, "B").sparse)

@@ -2,14 +2,10 @@
 
 from decimal import Decimal
 from numbers import Integral, Real
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
-
-# Digits with the signs, separators and units that keep a spreadsheet's numbers from parsing.
-FORMATTED_NUMBER = r"[\s$€£¥<>+\-\N{MINUS SIGN}]*\d[\d.,'\s]*[%€]?"
 
 
 def plain_column(column: pd.Series) -> pd.Series:
@@ -44,45 +40,6 @@ def plain_column(column: pd.Series) -> pd.Series:
     return pd.Series(column.to_numpy(float), column.index)
 
 
-def reads_as_number(cells: pd.Series) -> pd.Series:
-    """Tell which cells are numbers, or text that spells one."""
-    return pd.to_numeric(cells.astype(object).map(_parsable), errors="coerce").notna()
-
-
-def is_numbers_as_text(column: pd.Series) -> bool:
-    """Tell a column of numbers that was stored as text from one of words."""
-    if column.dtype != object:
-        return False
-    counts = column.dropna().astype(str).value_counts()
-    cells = pd.Series(counts.index, dtype=object)
-    numeric = (reads_as_number(cells) | cells.str.fullmatch(FORMATTED_NUMBER)).to_numpy(bool)
-    # Either majority will do: one mark may fill most rows, or a few numbers all but some typos.
-    return bool(2 * numeric.sum() > len(cells) or 2 * counts[numeric].sum() > counts.sum())
-
-
-def text_message(column: pd.Series, name: str) -> str:
-    """Say which cell keeps a column from being numbers, and what to do about it."""
-    cells = column.dropna()
-    strays = cells[~reads_as_number(cells).to_numpy()]
-    dummies = 'use .astype("category"), or C() in a formula'
-    if strays.empty:
-        text = cells[[isinstance(cell, str) for cell in cells]]
-        return (
-            f"{name!r} holds text that spells numbers, such as {text.iloc[0]!r}. Convert it with "
-            f"pandas.to_numeric or, if they are codes for categories, {dummies}."
-        )
-    (row,) = strays.index[:1].tolist()
-    return (
-        f"{name!r} holds text or other objects, such as {strays.iloc[0]!r} in row {row!r}. If the "
-        "column is numbers, mend such cells and convert it with pandas.to_numeric: missing_values "
-        f"can mark them as gaps. For categories, {dummies}."
-    )
-
-
-def _parsable(cell: Any) -> Any:
-    return cell if isinstance(cell, str) else 0 if _is_real(type(cell)) else None
-
-
 def _is_real(kind: type) -> bool:
     return issubclass(kind, Real | Decimal | np.bool_)
 
@@ -97,3 +54,15 @@ def _common_kind(cells: np.ndarray) -> str:
     if kinds == {Decimal} and all(cell.as_tuple().exponent == 0 for cell in cells):
         return "i"
     return "i" if all(issubclass(kind, Integral) for kind in kinds) else "f"
+
+
+def refuse_kind(column: pd.Series, name: str) -> None:
+    """Raise if the column holds geometries, dates or complex numbers."""
+    first = column.iloc[0] if len(column) else None
+    if column.dtype.name == "geometry" or hasattr(first, "geom_type"):
+        raise TypeError(f"{name!r} is a geometry column. Select only the numeric columns.")
+    if column.dtype.kind in "mMc":
+        raise TypeError(
+            f"{name!r} has type {column.dtype}. Convert it to real numbers, such as days since "
+            "a fixed date."
+        )

@@ -1,51 +1,32 @@
-"""Names the columns of a table, and turns them into covariates."""
+"""Names the columns of x, and turns them into numeric covariates."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..._warnings import SemvbWarning
+from ..._types import Array
+from .._messages import Remarks
 from .._problem import Grouping, Source
-from ._design import drop_constants
-from ._estimability import check_coefficient_count
-from ._frames import is_foreign_table
-from ._reader import (
-    Column,
-    check_level_count,
-    codes_for,
-    read_column,
-    read_covariate,
-    sentinel_warnings,
-)
+from ._cells import refuse_kind
+from ._design import Covariate, without_idle_levels
+from ._doubts import doubts_about
+from ._estimability import check_coefficient_count, check_level_count
+from ._frames import has_labels
+from ._reader import Column, codes_for
 
 
 def named_columns(
     frame: pd.DataFrame, original: Any, key: str, names: Any, default: str, missing_values: Any
-) -> list[tuple[str, pd.Series]]:
-    """Pair each column with its name, after blanking the user's codes."""
-    labelled = has_labels(original)
-    fallback = frame.columns if labelled else map(default.format, range(1, frame.shape[1] + 1))
-    names = given_names(names, list(fallback), key)
-    columns = []
-    for name, (label, column) in zip(names, frame.items(), strict=True):
-        columns.append((name, read_column(column, codes_of(name, label, missing_values))))
-    return columns
-
-
-def is_table(data: Any) -> bool:
-    """Tell whether this is a pandas, polars or Arrow table."""
-    return isinstance(data, pd.DataFrame) or is_foreign_table(data)
-
-
-def has_labels(data: Any) -> bool:
-    """Tell whether the data name their columns: as a table does, or as a Series may."""
-    return is_table(data) or (getattr(data, "name", None) not in (None, "") and np.ndim(data) == 1)
-
-
-def codes_of(name: str, label: Any, missing_values: Any) -> list[Any]:
-    """Return a column's codes for gaps, given under its name or else under its own label."""
-    return codes_for(name, missing_values) or codes_for(label, missing_values)
+) -> list[Column]:
+    """Return the columns under the `names` that the user gave, their own, or the `default` ones."""
+    numbered = map(default.format, range(1, frame.shape[1] + 1))
+    names = given_names(names, list(frame.columns if has_labels(original) else numbered), key)
+    return [
+        Column(name, cells, codes_for(missing_values, name, label))
+        for name, (label, cells) in zip(names, frame.items(), strict=True)
+    ]
 
 
 def given_names(names: Any, fallback: list[Any], key: str) -> list[str]:
@@ -60,44 +41,80 @@ def given_names(names: Any, fallback: list[Any], key: str) -> list[str]:
     return [str(name) for name in (fallback if names is None else names)]
 
 
-def read_covariates(
-    sources: list[tuple[str, pd.Series]], notes: list[str], found: list[SemvbWarning], max_gb: float
-) -> list[Column]:
-    """Return the numeric columns that vary. Notes and warnings are added to the two lists."""
-    columns, count = [], 1 + len(sources)
-    for name, series in sources:
-        if isinstance(series.dtype, pd.CategoricalDtype):
-            check_level_count(series, name)
-            count += len(series.cat.categories) - 2
-            check_coefficient_count(count, len(series), f"The design, with {name!r},", max_gb)
-    for source, (name, series) in enumerate(sources):
-        columns += read_covariate(series, name, source)
+def in_kept_rows(columns: Sequence[Column], omitted: Array) -> list[Column]:
+    """Return the columns, with gaps for any levels that only `omitted` rows have."""
+    return [
+        Column(column.name, without_idle_levels(column.values, omitted), column.codes)
+        if levels_of(column) is not None
+        else column
+        for column in columns
+    ]
+
+
+def levels_of(column: Column) -> pd.Index | None:
+    """Return a categorical column's levels."""
+    return column.values.cat.categories if column.values.dtype == "category" else None
+
+
+def read_covariates(columns: Sequence[Column], remarks: Remarks, max_gb: float) -> list[Covariate]:
+    """Return the covariates that vary. A constant is left out, since every design gets one."""
+    count, kept = 1 + len(columns), []
     for column in columns:
-        found += sentinel_warnings(column.values, column.name)
-    return drop_constants(columns, notes)
+        if (levels := levels_of(column)) is not None:
+            check_level_count(column.values, column.name)
+            count += len(levels) - 2
+            what = f"The design, with {column.name!r},"
+            check_coefficient_count(count, len(column.values), what, max_gb)
+    for source, column in enumerate(columns):
+        for covariate in covariates_of(column, source):
+            if np.nanmin(covariate.values) == np.nanmax(covariate.values) != 0:
+                remarks.notes.append(f"{covariate.name!r} is constant, so CONSTANT stands for it.")
+            else:
+                kept.append(covariate)
+        remarks.warnings += doubts_about(column)
+    return kept
+
+
+def covariates_of(column: Column, source: int) -> list[Covariate]:
+    """Return one numeric covariate or, for a categorical, a dummy for each level but the first."""
+    if levels_of(column) is not None:
+        return dummies(column.values, column.name, source)
+    refuse_kind(column.values, column.name)
+    if column.values.dtype.kind not in "biuf":
+        raise TypeError(column.text_message())
+    return [Covariate(column.name, column.finite_numbers(), source)]
+
+
+def dummies(categorical: pd.Series, name: str, source: int) -> list[Covariate]:
+    """Return a dummy for each level but the first, with NaN in a row that has none."""
+    codes, levels = categorical.cat.codes.to_numpy(), categorical.cat.categories
+    known = np.where(codes < 0, np.nan, 1.0)
+    if len(levels) == 1:
+        return [Covariate(name, known, source)]
+    return [
+        Covariate(f"{name}_{level}", (codes == code) * known, source)
+        for code, level in enumerate(levels)
+        if code
+    ]
 
 
 def categories_of(sources: list[tuple[str, pd.Series]]) -> tuple[Grouping, ...]:
     """Return a copy of each categorical column."""
     return tuple(
-        Grouping(name, column.array.copy())
-        for name, column in sources
-        if isinstance(column.dtype, pd.CategoricalDtype)
+        Grouping(name, values.array.copy())
+        for name, values in sources
+        if values.dtype == "category"
     )
 
 
 def describe_sources(
-    sources: list[tuple[str, pd.Series]],
-    kept: list[Column],
-    x: Any,
-    labels: Any,
-    missing_values: Any,
+    columns: Sequence[Column], kept: list[Covariate], labels: Sequence[Any]
 ) -> tuple[Source, ...]:
-    """Record how each column of `x`, which has these labels, became the `kept` covariates."""
-    varying, described = {column.source for column in kept}, []
-    for place, ((name, column), label) in enumerate(zip(sources, labels, strict=True)):
-        levels = column.cat.categories if isinstance(column.dtype, pd.CategoricalDtype) else None
-        constant = None if place in varying else 1.0 if levels is not None else float(column.max())
-        codes = codes_of(name, label, missing_values)
-        described.append(Source(name, label if has_labels(x) else None, codes, levels, constant))
+    """Record how the columns of x, which had these labels or None, became the `kept` covariates."""
+    varying, described = {covariate.source for covariate in kept}, []
+    for place, (column, label) in enumerate(zip(columns, labels, strict=True)):
+        levels, constant = levels_of(column), None
+        if place not in varying:
+            constant = float(column.values.max()) if levels is None else 1.0
+        described.append(Source(column.name, label, column.codes, levels, constant))
     return tuple(described)

@@ -1,6 +1,7 @@
-"""Builds design matrices, with spreg's constant, lags, regimes and names."""
+"""Builds design matrices, with spreg's constant, lags, regimes and names, and omitted rows."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,34 +9,42 @@ import pandas as pd
 from scipy import sparse
 
 from ..._types import Array
-from .._messages import check_choice, check_count, listing
+from ..._warnings import InputWarning
+from .._messages import Remarks, check_choice, check_count, listing, near_match
 from .._problem import ERROR, Design, Lags, ProcessKind
-from ._reader import Column, refuse_kind
+from ._cells import refuse_kind
 
 
-def drop_constants(columns: list[Column], notes: list[str]) -> list[Column]:
-    """Remove the user's own constants, since every design gets one."""
-    kept = []
-    for column in columns:
-        if np.nanmin(column.values) == np.nanmax(column.values) != 0:
-            notes.append(f"{column.name!r} is constant, so CONSTANT stands for it.")
-        else:
-            kept.append(column)
-    return kept
+@dataclass(frozen=True)
+class Covariate:
+    """One numeric covariate, and the position of the user's column that it came from."""
+
+    name: str
+    values: Array
+    source: int
 
 
 def choose_lags(
-    columns: list[Column], sources: Sequence[str], slx_lags: int, slx_vars: Any
+    columns: list[Covariate],
+    sources: Sequence[str],
+    terms: Mapping[str, list[int]],
+    slx_lags: int,
+    slx_vars: Any,
+    remarks: Remarks,
 ) -> Lags:
-    """Return which of the columns are to be lagged, and how often."""
+    """Return which covariates to lag, and how often. Each of a formula's `terms` names several."""
     orders, chosen = check_count("slx_lags", slx_lags, least=0), list(range(len(sources)))
     if not (isinstance(slx_vars, str) and slx_vars.lower() == "all"):
-        chosen = _chosen_sources(slx_vars, sources, sorted({column.source for column in columns}))
+        varying = sorted({column.source for column in columns})
+        chosen = _chosen_sources(slx_vars, sources, terms, varying)
+        if chosen and not orders:
+            message = "slx_vars is given, but slx_lags is 0, so nothing is lagged. Pass slx_lags=1."
+            remarks.warnings.append(InputWarning(message))
     places = tuple(place for place, column in enumerate(columns) if column.source in chosen)
     return Lags(places, orders) if places and orders else Lags()
 
 
-def spatial_lags(columns: list[Column], lags: Lags, w: sparse.csr_array) -> list[Column]:
+def spatial_lags(columns: list[Covariate], lags: Lags, w: sparse.csr_array) -> list[Covariate]:
     """Return the lags WX, WWX and so on of the chosen covariates."""
     columns = [columns[place] for place in lags.covariates]
     result, values = [], [column.values for column in columns]
@@ -43,27 +52,35 @@ def spatial_lags(columns: list[Column], lags: Lags, w: sparse.csr_array) -> list
         values = [w @ value for value in values]
         prefix = "W_" if order == 1 else f"W{order}_"
         result += [
-            Column(prefix + column.name, value, column.source)
+            Covariate(prefix + column.name, value, column.source)
             for column, value in zip(columns, values, strict=True)
         ]
     return result
 
 
-def _chosen_sources(slx_vars: Any, sources: Sequence[str], varying: list[int]) -> list[int]:
+def _chosen_sources(
+    slx_vars: Any, sources: Sequence[str], terms: Mapping[str, list[int]], varying: list[int]
+) -> list[int]:
     choices = list(slx_vars) if pd.api.types.is_list_like(slx_vars) else [slx_vars]
+    names = list(dict.fromkeys([*sources, *terms]))
+    unknown = [choice for choice in choices if choice not in names]
     if all(pd.api.types.is_bool(choice) for choice in choices):
         for positions in (range(len(sources)), varying):
             if len(choices) == len(positions):
                 return [place for place, choice in zip(positions, choices, strict=True) if choice]
-    elif all(choice in sources for choice in choices):
-        return [place for place, name in enumerate(sources) if name in choices]
+    elif not unknown:
+        own = [place for place, name in enumerate(sources) if name in choices]
+        return own + [place for name in choices if name not in sources for place in terms[name]]
     raise ValueError(
         f'slx_vars must be "All", one True or False for each of the {len(sources)} columns of x, '
-        f"or names among {listing(sources)}; it is {slx_vars!r}."
+        f"or names among {listing(names, 20)}; it is {slx_vars!r}."
+        + "".join(near_match(name, names) for name in unknown[:1])
     )
 
 
-def build_design(columns: list[Column], omitted: Array, regimes: pd.Series | None = None) -> Design:
+def build_design(
+    columns: list[Covariate], omitted: Array, regimes: pd.Series | None = None
+) -> Design:
     """Put a constant before the columns, and give each regime its own copy of them all.
 
     A row is omitted if the caller says so, or if it has a gap, as a spatial lag may give it.

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
+import pandas as pd
 
 from ..._types import Array
 from .._messages import listing
@@ -111,6 +112,14 @@ def _check_rank(
             f"{listing(names[slopes if slopes.any() else involved])}. Merge such a level with "
             "another, or leave that covariate out."
         )
+    lags = [column for family in design.columns_by_covariate() for column in family[1:]]
+    own = np.delete(triangle, lags, axis=1)
+    if lags and np.linalg.matrix_rank(own, COLLINEAR * sizes[0]) == own.shape[1]:
+        raise ValueError(
+            f"The spatial lags make columns {listing(names[involved], 20)} collinear {where}, as "
+            "when all of a unit's neighbours share its level of a dummy. Lag only the other "
+            "covariates, by naming them in slx_vars."
+        )
     if slopes.sum() <= len(null):
         raise ValueError(
             f"{listing(names[slopes if slopes.any() else involved], 20)} does not vary {where}, "
@@ -149,4 +158,14 @@ def _check_memory(count: int, size: float, max_gb: float) -> None:
             f"A fit with {count:,} coefficients would take about {size / 1e9:.3g} GB or more, "
             f"above the limit of {max_gb:g} GB. {ADVICE}, or raise max_factor_gb if the machine "
             "has the memory."
+        )
+
+
+def check_level_count(column: pd.Series, name: str) -> None:
+    """Raise if a categorical has about as many levels as rows, as an id has."""
+    count = len(column.cat.categories)
+    if count > 1 and 2 * count > len(column):
+        raise ValueError(
+            f"{name!r} has {count} levels for {len(column)} rows, too many to estimate. "
+            "Leave it out, or merge its levels."
         )

@@ -1,8 +1,64 @@
-"""Turns polars and Arrow objects into pandas frames, without importing either library."""
+"""Turns any table or column into a pandas frame, without importing polars or Arrow."""
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
+from scipy import sparse
+
+from .._messages import listing
+
+
+def as_frame(data: Any, argument: str) -> pd.DataFrame:
+    """Return any one- or two-dimensional input as a frame."""
+    if isinstance(data, pd.DataFrame | pd.Series):
+        return pd.DataFrame(data)
+    if is_foreign(data):
+        return _foreign_frame(data, argument)
+    if isinstance(data, pd.api.extensions.ExtensionArray | pd.Index):
+        return pd.DataFrame({0: data})
+    if sparse.issparse(data):
+        data = data.toarray()
+    if np.ma.isMaskedArray(data):
+        plain = data.data if data.dtype.kind == "f" else data.data.astype(object)
+        data = np.where(np.ma.getmaskarray(data), np.nan, plain)
+    array = np.array(data, dtype=object) if isinstance(data, list | tuple) else np.asarray(data)
+    if array.ndim not in (1, 2) or array.dtype.names:
+        raise TypeError(
+            f"{argument} must be a list, array, Series or DataFrame with one row for each unit, "
+            f"not a {type(data).__name__} of shape {array.shape}."
+        )
+    return pd.DataFrame(array)
+
+
+def check_row_count(frames: list[pd.DataFrame], name: str, n: int) -> None:
+    """Raise unless these parts of one table have a row for each of W's n units."""
+    count = len(frames[0])
+    if count == n:
+        return
+    advice = "Build w from the same rows, including those with gaps."
+    if count > n:
+        columns = [column for frame in frames for _, column in frame.items()]
+        filled = np.sum(
+            [each.notna() & (each.astype(str).str.strip() != "") for each in columns], 0
+        )
+        # A footer has at most its text, in one cell.
+        empty = np.flatnonzero(filled <= (len(columns) > 2))
+        footer = empty[-(count - n) :]
+        if len(empty) == count - n or np.array_equal(footer, np.arange(n, count)):
+            rows = listing(frames[0].index[footer])
+            advice = f"Rows {rows} are empty, or nearly so, as a file's footer is. Drop those rows."
+    raise ValueError(f"{name} has {count} rows but w has {n} units. {advice}")
+
+
+def is_table(data: Any) -> bool:
+    """Tell whether this is a pandas, polars or Arrow table."""
+    return isinstance(data, pd.DataFrame) or is_foreign_table(data)
+
+
+def has_labels(data: Any) -> bool:
+    """Tell whether the data name their columns: as a table does, or as a Series may."""
+    return is_table(data) or (getattr(data, "name", None) not in (None, "") and np.ndim(data) == 1)
 
 
 def is_foreign(data: Any) -> bool:
@@ -17,7 +73,7 @@ def is_foreign_table(data: Any) -> bool:
     return _is_polars(data, "DataFrame", "LazyFrame") or _is_arrow(data, "Table", "RecordBatch")
 
 
-def foreign_frame(data: Any, argument: str) -> pd.DataFrame:
+def _foreign_frame(data: Any, argument: str) -> pd.DataFrame:
     """Return a polars or Arrow object as a frame with the default index."""
     if _is_polars(data, "LazyFrame"):
         raise TypeError(f"{argument} is a LazyFrame. Call its collect() first.")

@@ -1,177 +1,172 @@
-"""Turns arrays, lists and pandas objects into named columns of floats, with NaN for gaps."""
+"""The one reader of a user's cells. Formulas, options and tables all get their columns from it."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
-from scipy import sparse
 
 from ..._types import Array
-from ..._warnings import InputWarning
 from .._messages import listing
-from ._cells import plain_column, text_message
-from ._frames import foreign_frame, is_foreign
+from ._cells import plain_column, refuse_kind
+from ._text import is_numbers_as_text, reads_as_number, text_message
 
-CENSUS_CODES = [-111111111.0 * digit for digit in (2, 3, 5, 6, 8, 9)]
-NINES = [-999.0, -9999.0, -99999.0, -999999.0, -9999999.0, -99999999.0]
-RASTER_CODES = [-32768.0, float(np.finfo(np.float32).min)]
-SENTINELS = np.array(CENSUS_CODES + NINES + RASTER_CODES)
+# Text such as "01001" is a code, whatever else its column holds.
+LEADING_ZERO = r"\s*0\d"
 
 
 @dataclass(frozen=True)
 class Column:
-    """One numeric covariate, and the position of the user's column that it came from."""
+    """A column as the user stored it, and what its cells mean under these `codes` for gaps.
+
+    It is `numeric` if other rows have shown that its text stands for numbers.
+    """
 
     name: str
-    values: Array
-    source: int
+    stored: pd.Series
+    codes: tuple[Any, ...] = ()
+    numeric: bool = False
 
+    @cached_property
+    def cells(self) -> pd.Series:
+        """The cells in a plain type, with their codes."""
+        return plain_column(self.stored)
 
-def as_frame(data: Any, argument: str) -> pd.DataFrame:
-    """Return any one- or two-dimensional input as a frame."""
-    if isinstance(data, pd.DataFrame | pd.Series):
-        return pd.DataFrame(data)
-    if is_foreign(data):
-        return foreign_frame(data, argument)
-    if isinstance(data, pd.api.extensions.ExtensionArray | pd.Index):
-        return pd.DataFrame({0: data})
-    if sparse.issparse(data):
-        data = data.toarray()
-    if np.ma.isMaskedArray(data):
-        plain = data.data if data.dtype.kind == "f" else data.data.astype(object)
-        data = np.where(np.ma.getmaskarray(data), np.nan, plain)
-    array = np.array(data, dtype=object) if isinstance(data, list | tuple) else np.asarray(data)
-    if array.ndim not in (1, 2) or array.dtype.names:
-        raise TypeError(
-            f"{argument} must be a list, array, Series or DataFrame with one row for each unit, "
-            f"not a {type(data).__name__} of shape {array.shape}."
-        )
-    return pd.DataFrame(array)
+    @cached_property
+    def coded(self) -> Array:
+        """Which cells hold a code."""
+        return holds(self.cells, self.codes)
 
+    @cached_property
+    def labels(self) -> pd.Series:
+        """The cells with gaps for the codes. Text stays text."""
+        if not self.coded.any():
+            return self.cells
+        if self.cells.dtype.kind in "biuf":
+            return self.cells.astype(float).mask(self.coded)
+        return plain_column(self.cells.mask(self.coded))
 
-def codes_for(name: Any, missing_values: Any) -> list[Any]:
-    """Return the user's codes for gaps in the column of this name."""
-    codes = missing_values.get(name) if isinstance(missing_values, Mapping) else missing_values
-    return [] if codes is None else list(codes) if types.is_list_like(codes) else [codes]
+    @cached_property
+    def values(self) -> pd.Series:
+        """The `labels`, but as numbers if nothing except the codes made them text."""
+        if self.labels.dtype != object or not (self.numeric or self.coded.any()):
+            return self.labels
+        known = pd.Series(self.labels.dropna().astype(str).unique(), dtype=object)
+        if not reads_as_number(known).all() or known.str.match(LEADING_ZERO).any():
+            return self.labels
+        whole = not self.labels.hasnans and known.str.fullmatch(r"\s*[-+]?\d{1,18}\s*").all()
+        return self.labels.astype(np.int64 if whole else float)
 
+    @cached_property
+    def is_numbers_as_text(self) -> bool:
+        """Whether the `values` are text, though most of them look like numbers."""
+        return is_numbers_as_text(self.values)
 
-def read_column(column: pd.Series, codes: list[Any]) -> pd.Series:
-    """Return a column in a plain type, with gaps for `codes`. Every column is read through here."""
-    return _blank_codes(plain_column(column), codes)
+    @property
+    def gaps(self) -> Array:
+        """Which values are unknown."""
+        return self.values.isna().to_numpy()
 
+    @property
+    def held_codes(self) -> list[Any]:
+        """The codes that some cell holds."""
+        found = pd.Series(self.cells[self.coded].unique())
+        return [code for code in self.codes if holds(found, [code]).any()]
 
-def codes_in(column: pd.Series, codes: list[Any]) -> list[Any]:
-    """Return those of `codes` that the column holds."""
-    if not codes:
-        return []
-    cells = pd.Series(plain_column(column).dropna().unique())
-    return [code for code in codes if _blank_codes(cells, [code]).hasnans]
+    def numbers(self) -> Array:
+        """Return floats, with NaN for gaps, where nothing but numbers can be meant."""
+        refuse_kind(self.values, self.name)
+        if self.values.dtype.kind in "biuf":
+            return self.values.to_numpy(float, copy=True)
+        cells = self.values.astype(object)
+        if not reads_as_number(cells.dropna()).all():
+            raise ValueError(self.text_message(levels=False))
+        return cells.to_numpy(float, na_value=np.nan)
 
-
-def _blank_codes(column: pd.Series, codes: list[Any]) -> pd.Series:
-    """Return the column with every one of `codes`, as a number or as text, made a gap."""
-    if not codes or column.dtype.name == "geometry":
-        return column
-    numbers = pd.to_numeric(pd.Series(codes, dtype=object), errors="coerce").dropna()
-    if types.is_numeric_dtype(column.dtype):
-        values = column.to_numpy(float, na_value=np.nan)
-        coded = _holds_any(values, numbers.to_numpy(float))
-        return pd.Series(np.where(coded, np.nan, values), column.index) if coded.any() else column
-    plain = column.astype(object)
-    coded = plain.astype(str).str.strip().isin([str(code).strip() for code in codes]).to_numpy()
-    values = pd.to_numeric(plain, errors="coerce").to_numpy(float, na_value=np.nan)
-    return plain_column(column.mask(coded | _holds_any(values, numbers.to_numpy(float))))
-
-
-def read_response(column: pd.Series, name: str) -> Array:
-    """Return the response as floats, with NaN in its gaps."""
-    refuse_kind(column, name)
-    if not types.is_numeric_dtype(column.dtype):
-        plain = column.astype(object).where(column.notna(), np.nan)
-        unread = pd.to_numeric(plain, errors="coerce").isna() & plain.notna()
-        words = [word for word in plain[unread].astype(str).unique() if word.lower() != "nan"]
-        if words:
+    def finite_numbers(self) -> Array:
+        """Return the `numbers`, none of which may be infinite."""
+        values = self.numbers()
+        if (infinite := np.isinf(values)).any():
             raise ValueError(
-                f"{name!r} holds text that is not a number: {listing(words)}. If that marks a "
-                f"gap, pass missing_values={words[:5]!r}; otherwise convert it to numbers."
+                f"{self.name!r} is infinite in rows {listing(self.stored.index[infinite])}. "
+                "Look for a logarithm of zero or a division by zero, and mend those values."
             )
-        column = plain.astype(float)
-    values = column.to_numpy(float, na_value=np.nan, copy=True)
-    refuse_infinite(values, column.index, name)
-    return values
+        return values
+
+    def text_message(self, *, levels: bool = True) -> str:
+        """Say why the values are no numbers, and what to do about it."""
+        return text_message(self.values, self.name, coded=bool(self.coded.any()), levels=levels)
+
+    def where(self, rows: Array) -> "Column":
+        """Return some rows. Without their gaps, integers and bools are no longer floats."""
+        if rows.all():
+            return self
+        return replace(self, stored=self.stored[rows], numeric=self.values.dtype != object)
+
+    def on(self, index: pd.Index) -> "Column":
+        """Return the column with other labels for its rows."""
+        return replace(self, stored=self.stored.set_axis(index))
+
+    def keeping_numbers(self) -> "Column":
+        """Return the column as numbers, among them any codes that are numbers."""
+        words = tuple(code for code in self.codes if np.isnan(as_number(code)))
+        return replace(self, codes=words, numeric=self.values.dtype != object)
+
+    def with_codes(self) -> pd.Series:
+        """Return the cells, with each code in words spelt as it was declared."""
+        words = [code for code in self.codes if isinstance(code, str)]
+        return self._showing(self.cells, words if self.cells.dtype.kind == "O" else [])
+
+    def tested_against(self, constants: Iterable[Any]) -> pd.Series:
+        """Return the values so that a test finds these: as codes, or in cells that are padded."""
+        return self._showing(self.values, constants)
+
+    def _showing(self, base: pd.Series, constants: Iterable[Any]) -> pd.Series:
+        was_text = self.labels.dtype == object and self.values.dtype != object
+        for constant in constants:
+            rows = holds(self.cells, [constant])
+            if not isinstance(constant, str):
+                rows &= self.coded
+            elif not was_text:
+                rows &= self.coded | _spells(self.cells, [constant])
+            if not (base[rows].astype(object) == constant).all():
+                is_number = base.dtype.kind == "f" and not isinstance(constant, str)
+                base = (base if is_number else base.astype(object)).mask(rows, constant)
+        return base
 
 
-def read_covariate(column: pd.Series, name: str, source: int) -> list[Column]:
-    """Return one numeric column or, for a categorical, a dummy for each level but the first."""
-    refuse_kind(column, name)
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        codes, levels = column.cat.codes.to_numpy(), column.cat.categories
-        known = np.where(codes < 0, np.nan, 1.0)
-        if len(levels) == 1:
-            return [Column(name, known, source)]
-        return [
-            Column(f"{name}_{level}", (codes == code) * known, source)
-            for code, level in enumerate(levels)
-            if code
-        ]
-    if not types.is_numeric_dtype(column.dtype):
-        raise TypeError(text_message(column, name))
-    values = column.to_numpy(float)
-    refuse_infinite(values, column.index, name)
-    return [Column(name, values, source)]
+def codes_for(missing_values: Any, *names: Any) -> tuple[Any, ...]:
+    """Return the user's codes for gaps in a column, under the first of its names that has any."""
+    codes = missing_values
+    if isinstance(missing_values, Mapping):
+        codes = next((missing_values[name] for name in names if name in missing_values), None)
+    return () if codes is None else tuple(codes) if types.is_list_like(codes) else (codes,)
 
 
-def check_level_count(column: pd.Series, name: str) -> None:
-    """Raise if a categorical has about as many levels as rows, as an id has."""
-    count = len(column.cat.categories)
-    if count > 1 and 2 * count > len(column):
-        raise ValueError(
-            f"{name!r} has {count} levels for {len(column)} rows, too many to estimate. "
-            "Leave it out, or merge its levels."
-        )
+def as_number(code: Any) -> float:
+    """Return the number that a code is or spells, or NaN."""
+    return float(pd.to_numeric(pd.Series([code], dtype=object), errors="coerce").iloc[0])
 
 
-def sentinel_warnings(values: Array, name: str) -> list[InputWarning]:
-    """Warn of well-known codes for gaps that lie below all of a column's other values."""
-    low = values[values <= SENTINELS.max()]
-    coded = _holds_any(low, SENTINELS)
-    suspects = np.unique(low[coded & (low < low[~coded].min(initial=0))])
-    if not len(suspects):
-        return []
-    codes = ", ".join(f"{code:.10g}" for code in suspects)
-    return [
-        InputWarning(
-            f"{name!r} holds {codes}, a common code for a missing value, which was fitted as a "
-            f"real number. If it marks a gap, pass missing_values=[{codes}]."
-        )
-    ]
+def holds(cells: pd.Series, codes: Iterable[Any]) -> Array:
+    """Find codes, as text or as numbers, also where single precision has rounded them."""
+    codes = list(codes)
+    if not codes or cells.dtype.name == "geometry":
+        return np.zeros(len(cells), bool)
+    numbers = np.array([number for number in map(as_number, codes) if not np.isnan(number)])
+    storable = numbers[np.abs(numbers) <= np.finfo(np.float32).max]
+    numbers = np.append(numbers, storable.astype(np.float32))
+    if cells.dtype.kind in "biuf":
+        return np.isin(cells.to_numpy(float), numbers)
+    values = pd.to_numeric(cells.astype(object), errors="coerce").to_numpy(float, na_value=np.nan)
+    return _spells(cells, codes) | np.isin(values, numbers)
 
 
-def _holds_any(values: Array, codes: Array) -> Array:
-    """Find codes, also where storing them in single precision has rounded them."""
-    storable = codes[np.abs(codes) <= np.finfo(np.float32).max]
-    return np.isin(values, np.append(codes, storable.astype(np.float32)))
-
-
-def refuse_kind(column: pd.Series, name: str) -> None:
-    """Raise if the column holds geometries, dates or complex numbers."""
-    first = column.iloc[0] if len(column) else None
-    if column.dtype.name == "geometry" or hasattr(first, "geom_type"):
-        raise TypeError(f"{name!r} is a geometry column. Select only the numeric columns.")
-    if column.dtype.kind in "mMc":
-        raise TypeError(
-            f"{name!r} has type {column.dtype}. Convert it to real numbers, such as days since "
-            "a fixed date."
-        )
-
-
-def refuse_infinite(values: Array, index: pd.Index, name: str) -> None:
-    """Raise if any value is infinite."""
-    if np.isinf(values).any():
-        raise ValueError(
-            f"{name!r} is infinite in rows {listing(index[np.isinf(values)])}. Look for a "
-            "logarithm of zero or a division by zero, and mend those values."
-        )
+def _spells(cells: pd.Series, codes: list[Any]) -> Array:
+    if cells.dtype.kind in "biuf":
+        return np.zeros(len(cells), bool)
+    stripped = cells.astype(object).astype(str).str.strip()
+    return (stripped.isin([str(code).strip() for code in codes]) & cells.notna()).to_numpy()

@@ -1,7 +1,6 @@
 """Evaluates one Python expression on a frame's columns, with the arithmetic of real numbers."""
 
 import ast
-import unicodedata
 from collections.abc import Collection, Mapping
 from copy import deepcopy
 from numbers import Real
@@ -11,12 +10,16 @@ import numpy as np
 import pandas as pd
 
 from ..._types import Array
-from ..columns._cells import is_numbers_as_text, plain_column, text_message
+from ..columns._cells import plain_column
+from ..columns._reader import Column
+from ..columns._text import is_numbers_as_text
+from ._mentions import Mentions
 from ._syntax import QUOTED, Backticks, Factor, Unreadable
 
-ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow, ast.USub, ast.UAdd)
 # Integers and floats agree to rounding, or else differ grossly through overflow.
 SAME_NUMBER = 1e-9
+# The code for an option's value that a code in one of its columns left unknown.
+UNKNOWN = "\0unknown"
 State = dict[str, Any]
 
 
@@ -48,39 +51,72 @@ class Expression:
             tree = ast.parse(code.strip(), mode="eval")
         except SyntaxError as error:
             raise Unreadable(f"Cannot evaluate {self.text!r}: {error.msg}.") from error
-        self._uses = _Uses(tree, available, backticks)
-        self._code = ast.unparse(self._uses.visit(tree))
+        mentions = Mentions(tree, available, backticks)
+        self._code = ast.unparse(mentions.visit(tree))
+        self._mentions, self._called = mentions.found, mentions.called
         self.names = {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}
-        self.columns = list(dict.fromkeys(self._uses.columns.values()))
+        self.columns = list(dict.fromkeys(each.column for each in self._mentions.values()))
 
     def evaluate(
-        self, frame: pd.DataFrame, context: Mapping[str, Any], rows: Array | None = None
+        self,
+        columns: Mapping[str, Column],
+        context: Mapping[str, Any],
+        n: int,
+        rows: Array | None = None,
+        keeping_codes: Collection[str] = (),
     ) -> Any:
-        """Return the value for all rows, or those in a mask, on the default index.
+        """Return the value for all n rows, or those in a mask, on the default index.
 
         It is a plain Series, a frame, or formulaic's own wrapper as from ``C()``.
         """
-        text = [name for name in self.columns if is_numbers_as_text(frame[name])]
-        for name in text:
-            if name in self._uses.compared:  # Text never equals a number, and nothing would fail.
-                raise ValueError(text_message(frame[name], name))
-        own = frame[self.columns].reset_index(drop=True)
-        value, self.learnt = self._without_overflow(own if rows is None else own[rows], context)
-        failed = isinstance(value, ValueError)
-        still_text = type(value) is pd.Series and is_numbers_as_text(value)
-        if text and (failed or (still_text and not self._uses.slices_text)):
-            message = text_message(frame[text[0]], text[0])
-            if failed:
-                raise ValueError(f"{value} {message}") from value
-            raise ValueError(message)
-        if failed:
+        views, text = {}, []
+        for alias, mention in self._mentions.items():
+            column = columns[mention.column]
+            view = mention.view(column, context, keeps_codes=column.name in keeping_codes)
+            views[alias] = view.reset_index(drop=True)
+            if column.is_numbers_as_text:
+                text.append(column)
+                # Text never equals a number, and nothing would fail.
+                if mention.compares_with_number:
+                    raise ValueError(column.text_message())
+        frame = pd.DataFrame(views, pd.RangeIndex(n))
+        value, self.learnt = self._without_overflow(frame if rows is None else frame[rows], context)
+        if isinstance(value, ValueError):
+            if text:
+                raise ValueError(f"{value} {text[0].text_message()}") from value
             raise value
+        sliced = any(mention.slices_text for mention in self._mentions.values())
+        if text and type(value) is pd.Series and not sliced and is_numbers_as_text(value):
+            raise ValueError(text[0].text_message())
         return value
+
+    def as_column(
+        self,
+        columns: Mapping[str, Column],
+        context: Mapping[str, Any],
+        index: pd.Index,
+        keeping_codes: Collection[str] = (),
+    ) -> Column:
+        """Return an option's value for each unit, as coded where a code left it unknown."""
+        if self.is_name:
+            column = columns[self.text]
+            return column.keeping_numbers() if self.text in keeping_codes else column
+        value = self.evaluate(columns, context, len(index), None, keeping_codes)
+        frame = pd.DataFrame(getattr(value, "__wrapped__", value)).set_axis(index)
+        if frame.shape[1] != 1:
+            raise ValueError(
+                f"{self.text!r} must give a single column, but gives {frame.shape[1]}."
+            )
+        cells = frame.iloc[:, 0]
+        for column in (columns[name] for name in self.columns):
+            if (unknown := column.coded & cells.isna().to_numpy()).any():
+                cells = cells.astype(object).mask(unknown, UNKNOWN)
+        return Column(self.text, cells, (UNKNOWN,) if cells.dtype == object else ())
 
     def _without_overflow(self, frame: pd.DataFrame, context: Mapping[str, Any]) -> Attempt:
         """Evaluate on integers, which name levels and index tables, unless they overflow."""
         whole = self._attempt(frame, context)
-        integers = [name for name in self.columns if frame[name].dtype.kind in "iu"]
+        integers = [name for name in frame if frame[name].dtype.kind in "iu"]
         if not integers or self.is_name:
             return whole
         real = self._attempt(frame.astype(dict.fromkeys(integers, float)), context)
@@ -99,94 +135,23 @@ class Expression:
         from formulaic.utils.stateful_transforms import stateful_eval
 
         names, state = {**TRANSFORMS, **context}, deepcopy(self._state)
-        for name in self._uses.called & TRANSFORMS.keys():
+        for name in self._called & TRANSFORMS.keys():
             if not callable(names[name]):  # The caller has a variable such as `scale`.
                 names[name] = TRANSFORMS[name]
         if names["C"] is TRANSFORMS["C"]:
             names["C"] = _categories
-        for alias, name in self._uses.columns.items():
-            # NumPy adds bools by "or", and takes their functions in half precision.
-            counted = frame[name].dtype == bool and alias in self._uses.counted
-            names[alias] = frame[name].astype(np.int64) if counted else frame[name].copy()
+        for alias, mention in self._mentions.items():
+            names[alias] = frame[alias].rename(mention.column).copy()
         try:
             with np.errstate(all="ignore"):  # Invalid values are reported later, with their rows.
                 value = stateful_eval(self._code, names, {}, state, None)
             return Attempt(_plain_value(value, len(frame)), state)
         except Exception as error:  # noqa: BLE001 (the user's code may raise anything)
             cause = f"{type(error).__name__}: {str(error).rstrip('.')}"
-            failure = Unreadable(f"Cannot evaluate {self.text!r} ({cause}).")
+            unknown = error.name if isinstance(error, NameError) else None
+            failure = Unreadable(f"Cannot evaluate {self.text!r} ({cause}).", unknown)
             failure.__cause__ = error
             return Attempt(failure, state)
-
-
-class _Uses(ast.NodeTransformer):
-    """Gives each mention of a column its own alias, and notes how the column is used there."""
-
-    def __init__(self, tree: ast.AST, available: Collection[str], backticks: Backticks) -> None:
-        nodes = list(ast.walk(tree))
-        # Python normalises identifiers, so that the micro sign becomes a Greek letter.
-        self._known = {unicodedata.normalize("NFKC", name): name for name in available}
-        self._known |= {name: name for name in available} | backticks.names
-        self._available = available
-        for node in nodes:
-            if isinstance(node, ast.arg):
-                self._known.pop(node.arg, None)
-            elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
-                self._known.pop(node.id, None)
-        self._parents = {child: node for node in nodes for child in ast.iter_child_nodes(node)}
-        self.columns: dict[str, str] = {}
-        self.counted: set[str] = set()
-        self.compared: set[str] = set()
-        self.called = {_callee(node) for node in nodes}
-        self.slices_text = any(getattr(node, "attr", "") == "str" for node in nodes)
-
-    def visit_Name(self, node: ast.Name) -> ast.AST:
-        is_function = getattr(self._parents[node], "func", None) is node
-        if is_function or node.id not in self._known:
-            return node
-        return self._alias(node, self._known[node.id])
-
-    def visit_Call(self, node: ast.Call) -> ast.AST:
-        if _callee(node) == "Q" and len(node.args) == 1 and isinstance(node.args[0], ast.Constant):
-            return self._alias(node, str(node.args[0].value))
-        return self.generic_visit(node)
-
-    def _alias(self, node: ast.AST, name: str) -> ast.Name:
-        if name not in self._available:
-            raise Unreadable(f"data has no column {name!r}.")
-        alias = f"_column_{len(self.columns)}_"
-        self.columns[alias] = name
-        path = [node]
-        while path[-1] in self._parents:
-            path.append(self._parents[path[-1]])
-        if _counts_bools(path):
-            self.counted.add(alias)
-        if _compares_with_number(path[1]):
-            self.compared.add(name)
-        return ast.Name(alias, ast.Load())
-
-
-def _callee(node: ast.AST) -> str:
-    function = getattr(node, "func", None)
-    return getattr(function, "id", getattr(function, "attr", ""))
-
-
-def _compares_with_number(node: ast.AST) -> bool:
-    sides = [node.left, *node.comparators] if isinstance(node, ast.Compare) else []
-    return any(type(getattr(side, "value", None)) in (int, float) for side in sides)
-
-
-def _counts_bools(path: list[ast.AST]) -> bool:
-    """Tell whether bools are 0 and 1 at the start of this path from a name to the root."""
-    operators = {type(getattr(node, "op", None)) for node in path}
-    picks_rows = any(getattr(node, "slice", None) in path for node in path)
-    names_levels = "C" in map(_callee, path) and operators.isdisjoint({ast.Add, ast.Sub})
-    if ast.Invert in operators or picks_rows or names_levels:
-        return False
-    function = vars(np).get(_callee(path[1]))
-    if isinstance(function, np.ufunc):
-        return not {"d->d", "dd->d"}.isdisjoint(function.types)
-    return isinstance(getattr(path[1], "op", None), ARITHMETIC)
 
 
 def _categories(data: Any, *arguments: Any, levels: Any = None, **options: Any) -> Any:

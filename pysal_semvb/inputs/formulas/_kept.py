@@ -2,7 +2,7 @@
 
 import pickle
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib import import_module
 from types import ModuleType
 from typing import Any
@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ..._types import Array
-from ..columns._reader import read_column
+from ..columns._reader import Column
 from ._expression import State
 from ._syntax import Factor, Terms
 
@@ -56,17 +56,22 @@ def _unpack(name: str, kind: str, content: Any) -> Any:
 
 @dataclass(frozen=True)
 class KeptColumn:
-    """A column's `values` in the fitted rows where it is `known`, and its codes for gaps."""
+    """A `column` in the fitted rows where it is `known`."""
 
-    values: pd.Series
+    column: Column
     known: Array
-    codes: list[Any]
 
-    def followed_by(self, column: pd.Series) -> pd.Series:
+    @classmethod
+    def of(cls, column: Column) -> "KeptColumn":
+        """Keep a copy."""
+        known = column.where(~column.gaps)
+        return cls(replace(known, stored=known.cells.copy()), ~column.gaps)
+
+    def followed_by(self, cells: pd.Series, index: pd.Index) -> Column:
         """Return the fitted rows and then new ones, in the type that named the fitted levels."""
-        old, new = self.values, read_column(column, self.codes)
-        known = np.r_[self.known, new.notna()]
-        new = new.dropna()
+        old, read = self.column.cells, replace(self.column, stored=cells)
+        known = np.r_[self.known, ~read.gaps]
+        new = (read.labels if old.dtype.kind == "O" else read.values).dropna()
         if isinstance(old.dtype, pd.CategoricalDtype):
             levels = [*old.cat.categories, *new.unique()]
             kind = pd.CategoricalDtype(list(dict.fromkeys(levels)), old.cat.ordered)
@@ -78,19 +83,18 @@ class KeptColumn:
         both = pd.concat([old, new] if len(new) else [old]).set_axis(np.flatnonzero(known))
         if both.dtype.kind in "biu" and not known.all():
             both = both.convert_dtypes()
-        return both.reindex(range(len(known)))
+        return replace(self.column, stored=both.reindex(range(len(known))).set_axis(index))
 
 
 @dataclass(frozen=True)
 class KeptFormula:
-    """The right side, each factor as it was read with its state, and the columns that they use.
+    """The right side's terms, and each of its factors as it was read, with its state.
 
-    `nugget` and `regimes` are there if they were given in terms of the columns.
+    `options` has the same for those that were given in terms of the `columns`.
     """
 
     terms: Terms
     factors: dict[Factor, tuple[Factor, State]]
+    options: dict[str, tuple[Factor, State]]
     columns: dict[str, KeptColumn]
     scope: Scope
-    nugget: Factor | None
-    regimes: str | None

@@ -14,7 +14,11 @@ ALIAS = re.compile(r"_quoted_\d+_")
 
 
 class Unreadable(ValueError):
-    """A fault in a formula's text, which missing backticks could have caused."""
+    """A fault in a formula's text, perhaps from missing backticks, or from an `unknown` name."""
+
+    def __init__(self, message: str, unknown: str | None = None) -> None:
+        super().__init__(message)
+        self.unknown = unknown
 
 
 class Backticks:

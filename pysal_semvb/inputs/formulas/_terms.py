@@ -1,109 +1,58 @@
-"""Turns the values of a formula's factors into named columns."""
+"""Turns each side of a formula into named columns, whose gaps stay where they were."""
 
 import datetime
 import re
+from collections import defaultdict
 from collections.abc import Callable, Mapping
 from math import prod
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..._types import Array
 from .._messages import listing
-from ..columns._cells import text_message
+from ..columns._cells import refuse_kind
 from ..columns._design import without_idle_levels
-from ..columns._estimability import check_coefficient_count
-from ..columns._reader import check_level_count, refuse_kind
+from ..columns._estimability import check_coefficient_count, check_level_count
+from ..columns._reader import Column
+from ..columns._text import text_message
+from ._expression import Expression
 from ._syntax import Factor, Terms
 
 # formulaic keeps columns by name, so a mark stops one such as "Intercept" from replacing another.
 MARK = re.compile("\0[0-9]+\0")
 
 
-def model_matrix(
-    terms: Terms, values: Mapping[Factor, Any], n: int, gaps: Mapping[Factor, Array]
-) -> tuple[pd.DataFrame, Array]:
-    """Code the categories and multiply out the interactions, under formulaic's names.
+class RightSide(NamedTuple):
+    """The design without its constant, each categorical factor, and each term's columns by name."""
 
-    The mask that comes with the columns shows the cells that rest on a factor's `gaps`.
-    """
-    from formulaic import Formula
-    from formulaic.errors import FormulaicError
-    from formulaic.parser import types
-
-    keys = {factor: f"{factor.text}\0{place}\0" for place, factor in enumerate(values)}
-
-    def looked_up(factor: Factor) -> Any:
-        if factor in keys:
-            return types.Factor(keys[factor], eval_method="lookup")
-        return types.Factor(factor.text, eval_method="literal")
-
-    formula = Formula([types.Term(map(looked_up, term)) for term in terms], _ordering="none")
-    context = {keys[factor]: _encodable(value) for factor, value in values.items()}
-    try:
-        matrix = formula.get_model_matrix(
-            pd.DataFrame(index=pd.RangeIndex(n)), context=context, na_action="ignore"
-        )
-    except FormulaicError as error:
-        raise ValueError(f"Cannot evaluate the formula: {MARK.sub('', str(error))}") from error
-    unknown = np.zeros(matrix.shape, bool, order="F")
-    for factor, rows in gaps.items():
-        for place in np.flatnonzero([keys[factor] in name for name in matrix.columns]):
-            unknown[:, place] |= rows
-    return pd.DataFrame(matrix).rename(columns=lambda name: MARK.sub("", name)), unknown
-
-
-def checked_categories(value: Any, name: str, index: pd.Index) -> pd.Series | None:
-    """Refuse a factor that cannot be a covariate, and return its categories if it has any."""
-    column = getattr(value, "__wrapped__", value)
-    if not isinstance(column, pd.Series):
-        return None
-    declared, column = column is not value, column.set_axis(index)
-    if not declared:
-        refuse_kind(column, name)
-        if column.dtype == object and isinstance(column.iloc[0], datetime.date):
-            raise TypeError(text_message(column, name))
-    if column.dtype.kind in "biuf":
-        return None
-    gaps = column.isna().to_numpy()
-    if gaps.any():
-        raise ValueError(
-            f"{name!r} gives no level to rows {listing(index[gaps])}. Make its bins, levels or "
-            "mapping cover every row: pandas.cut leaves out its lowest edge unless "
-            "include_lowest=True."
-        )
-    column = column.astype("category")
-    if not declared:
-        check_level_count(column, name)
-    return column
-
-
-def _encodable(value: Any) -> Any:
-    """Make numbers floats, whose products cannot overflow, and anything else a categorical."""
-    if type(value) is pd.DataFrame:
-        return value.astype({name: float for name in value if value[name].dtype.kind in "biu"})
-    if type(value) is pd.Series:
-        return value.astype(float if value.dtype.kind in "biuf" else "category")
-    return value
+    matrix: pd.DataFrame
+    categories: dict[str, pd.Series]
+    terms: dict[str, list[int]]
 
 
 def right_side(
     terms: Terms,
-    known: Mapping[Factor, Array],
-    evaluate: Callable[[Factor], Any],
+    expressions: Mapping[Factor, Expression],
+    columns: Mapping[str, Column],
+    context: Mapping[str, Any],
     index: pd.Index,
     max_gb: float,
-) -> tuple[pd.DataFrame, dict[str, pd.Series]]:
-    """Return the design without its constant, and each categorical factor in it.
-
-    `evaluate` gives a factor's value on its `known` rows. Its columns are NaN in the others.
-    """
+) -> RightSide:
+    """Evaluate each factor on the rows where its columns are known. It is NaN in the others."""
+    known = {
+        factor: ~np.any(
+            [np.zeros(len(index), bool), *(columns[name].gaps for name in own.columns)], 0
+        )
+        for factor, own in expressions.items()
+    }
     omitted = ~np.all([np.ones(len(index), bool), *known.values()], axis=0)
     values, gaps, categories = {}, {}, {}
     for factor, rows in known.items():
-        values[factor], gaps[factor] = evaluate(factor), ~rows
-        levels = checked_categories(values[factor], factor.text, index[rows])
+        own = {name: columns[name].where(rows) for name in expressions[factor].columns}
+        values[factor], gaps[factor] = expressions[factor].evaluate(own, context, rows.sum()), ~rows
+        levels = _checked_categories(values[factor], factor.text, index[rows])
         places = np.where(rows, rows.cumsum() - 1, -1)
         if levels is not None:
             levels = pd.Series(levels.array.take(places, allow_fill=True), index)
@@ -118,7 +67,7 @@ def right_side(
     }
     count = sum(prod(widths.get(factor, 1) for factor in term) for term in terms)
     check_coefficient_count(count, len(index), "The formula", max_gb)
-    matrix, unknown = model_matrix(terms, values, len(index), gaps)
+    matrix, unknown, spans = _model_matrix(terms, values, len(index), gaps)
     for (name, column), expected in zip(matrix.items(), unknown.T, strict=True):
         if (invalid := column.isna().to_numpy() & ~expected).any():
             raise ValueError(
@@ -126,9 +75,21 @@ def right_side(
                 "known there. Use a transformation that is defined for those values or, if they "
                 "mark gaps, pass missing_values."
             )
-    return (matrix.mask(unknown) if unknown.any() else matrix).iloc[:, 1:].set_axis(
-        index
-    ), categories
+    matrix = (matrix.mask(unknown) if unknown.any() else matrix).iloc[:, 1:].set_axis(index)
+    return RightSide(matrix, categories, _named_terms(terms, expressions, spans))
+
+
+def _named_terms(
+    terms: Terms, expressions: Mapping[Factor, Expression], spans: list[list[int]]
+) -> dict[str, list[int]]:
+    """Return the places after the constant of each term: as written, and by its only column."""
+    written = {}
+    by_column: dict[str, list[int]] = defaultdict(list)
+    for term, span in zip(terms[1:], spans[1:], strict=True):
+        written[":".join(factor.text for factor in term)] = places = [place - 1 for place in span]
+        if len(term) == 1 and term[0] in expressions and len(expressions[term[0]].columns) == 1:
+            by_column[expressions[term[0]].columns[0]] += places
+    return by_column | written
 
 
 def _width(value: Any, levels: pd.Series | None) -> int:
@@ -155,21 +116,31 @@ def _taken(value: Any, places: Array) -> Any:
     return taken if inner is value else FactorValues(taken, metadata=value.__formulaic_metadata__)
 
 
-def transformed_response(evaluate: Callable[[Array], pd.Series], raw: pd.DataFrame) -> pd.Series:
-    """Return the left side on `raw`'s index. `evaluate` gives it for the rows in a mask."""
-    absent = raw.isna().to_numpy()
-    gaps, everywhere = absent.any(axis=1), np.ones(len(raw), bool)
+def left_side(
+    terms: Terms,
+    expressions: Mapping[Factor, Expression],
+    columns: Mapping[str, Column],
+    context: Mapping[str, Any],
+    index: pd.Index,
+) -> pd.Series:
+    """Return the response, which has a gap wherever one of its columns has."""
+    n = len(index)
+    absent = np.reshape([column.gaps for column in columns.values()], (-1, n)).astype(bool)
+    gaps = np.asarray(absent.any(axis=0))
 
     def spread(rows: Array) -> pd.Series:
-        part, values = evaluate(rows), np.full(len(raw), np.nan)
-        values[rows] = part.to_numpy(float)
-        return pd.Series(values, raw.index, name=part.name)
+        parts = {key: own.evaluate(columns, context, n, rows) for key, own in expressions.items()}
+        result, values = _model_matrix(terms, parts, int(rows.sum()), {})[0], np.full(n, np.nan)
+        if result.shape[1] != 1:
+            raise ValueError("The left side of the formula must give one numeric column.")
+        values[rows] = result.iloc[:, 0].to_numpy(float)
+        return pd.Series(values, index, name=result.columns[0])
 
     if not gaps.any() or gaps.all():
-        response = spread(everywhere)
+        response = spread(np.ones(n, bool))
     else:
-        response = _from_observed(spread, gaps, alone=bool(absent[gaps].all()))
-    if raw.shape[1]:
+        response = _from_observed(spread, gaps, alone=bool(absent[:, gaps].all()))
+    if columns:
         _check_same_gaps(response, gaps)
     return response
 
@@ -208,3 +179,71 @@ def _check_same_gaps(response: pd.Series, gaps: Array) -> None:
             f"{listing(response.index[gaps & ~invalid])}. If that is intended, compute the column "
             "first and name it in the formula."
         )
+
+
+def _model_matrix(
+    terms: Terms, values: Mapping[Factor, Any], n: int, gaps: Mapping[Factor, Array]
+) -> tuple[pd.DataFrame, Array, list[list[int]]]:
+    """Code the categories and multiply out the interactions, under formulaic's names.
+
+    With them come a mask of the cells that rest on a factor's `gaps`, and each term's places.
+    """
+    from formulaic import Formula
+    from formulaic.errors import FormulaicError
+    from formulaic.parser import types
+
+    keys = {factor: f"{factor.text}\0{place}\0" for place, factor in enumerate(values)}
+
+    def looked_up(factor: Factor) -> Any:
+        if factor in keys:
+            return types.Factor(keys[factor], eval_method="lookup")
+        return types.Factor(factor.text, eval_method="literal")
+
+    formula = Formula([types.Term(map(looked_up, term)) for term in terms], _ordering="none")
+    context = {keys[factor]: _encodable(value) for factor, value in values.items()}
+    try:
+        matrix = formula.get_model_matrix(
+            pd.DataFrame(index=pd.RangeIndex(n)), context=context, na_action="ignore"
+        )
+    except FormulaicError as error:
+        raise ValueError(f"Cannot evaluate the formula: {MARK.sub('', str(error))}") from error
+    unknown = np.zeros(matrix.shape, bool, order="F")
+    for factor, rows in gaps.items():
+        for place in np.flatnonzero([keys[factor] in name for name in matrix.columns]):
+            unknown[:, place] |= rows
+    named = pd.DataFrame(matrix).rename(columns=lambda name: MARK.sub("", name))
+    return named, unknown, list(matrix.model_spec.term_indices.values())
+
+
+def _checked_categories(value: Any, name: str, index: pd.Index) -> pd.Series | None:
+    """Refuse a factor that cannot be a covariate, and return its categories if it has any."""
+    column = getattr(value, "__wrapped__", value)
+    if not isinstance(column, pd.Series):
+        return None
+    declared, column = column is not value, column.set_axis(index)
+    if not declared:
+        refuse_kind(column, name)
+        if column.dtype == object and isinstance(column.iloc[0], datetime.date):
+            raise TypeError(text_message(column, name))
+    if column.dtype.kind in "biuf":
+        return None
+    gaps = column.isna().to_numpy()
+    if gaps.any():
+        raise ValueError(
+            f"{name!r} gives no level to rows {listing(index[gaps])}. Make its bins, levels or "
+            "mapping cover every row: pandas.cut leaves out its lowest edge unless "
+            "include_lowest=True."
+        )
+    column = column.astype("category")
+    if not declared:
+        check_level_count(column, name)
+    return column
+
+
+def _encodable(value: Any) -> Any:
+    """Make numbers floats, whose products cannot overflow, and anything else a categorical."""
+    if type(value) is pd.DataFrame:
+        return value.astype({name: float for name in value if value[name].dtype.kind in "biu"})
+    if type(value) is pd.Series:
+        return value.astype(float if value.dtype.kind in "biuf" else "category")
+    return value

@@ -7,13 +7,15 @@ import pandas as pd
 
 from ..._types import Array
 from ..._warnings import SemvbWarning
-from .._messages import listing
+from .._messages import listing, near_match
 from .._problem import Problem, Source
-from ..columns._covariates import has_labels, is_table
-from ..columns._reader import as_frame, read_column, read_covariate, sentinel_warnings
+from ..columns._covariates import covariates_of, dummies
+from ..columns._doubts import sentinel_warnings
+from ..columns._frames import as_frame, has_labels, is_table
+from ..columns._reader import Column
 from ..formulas._expression import Expression
-from ..formulas._formula import FormulaData
 from ..formulas._kept import KeptFormula
+from ..formulas._terms import right_side
 
 # A transformation that is fixed gives the fitted rows the same values again, to within this share.
 SAME_VALUE = 1e-9
@@ -23,20 +25,23 @@ def new_covariates(problem: Problem, x: Any, found: list[SemvbWarning]) -> Array
     """Return a row for each new unit, without the constant or lags. Warnings go to `found`."""
     sources, frame = problem.origin.sources, as_frame(x, "x")
     columns = [
-        read_column(column, source.codes)
+        Column(source.name, column, source.codes, numeric=source.levels is None)
         for source, column in zip(sources, _picked(sources, frame, has_labels(x)), strict=True)
     ]
     gaps = np.zeros(len(frame), bool)
     for source, column in zip(sources, columns, strict=True):
-        check_known(column, source.name, problem)
-        gaps |= column.isna().to_numpy()
+        check_known(column.values, source.name, problem)
+        gaps |= column.gaps
     values = [np.empty((len(frame), 0))]
     for source, column in zip(sources, columns, strict=True):
         if source.levels is not None:
-            column = as_levels(column, source.levels, source.name, ~gaps)
-        elif isinstance(column.dtype, pd.CategoricalDtype):
-            column = read_column(column.astype(object), [])
-        for each in read_covariate(column, source.name, 0):
+            levels = as_levels(column.labels, source.levels, source.name, ~gaps)
+            covariates = dummies(levels, source.name, 0)
+        else:
+            is_levels = column.values.dtype == "category"
+            plain = Column(source.name, column.values.astype(object)) if is_levels else column
+            covariates = covariates_of(plain, 0)
+        for each in covariates:
             found += sentinel_warnings(each.values, each.name)
             if source.constant is None:
                 values.append(each.values[:, None])
@@ -94,7 +99,7 @@ def named_column(frame: pd.DataFrame, name: Any) -> pd.Series:
     if len(places) != 1:
         raise ValueError(
             f"x has {len(places) or 'no'} column{'s' * bool(places)} {name!r}, and the model needs "
-            f"one. Its columns are {listing(frame.columns, 20)}."
+            f"one. Its columns are {listing(frame.columns, 20)}.{near_match(name, frame.columns)}"
         )
     return frame.iloc[:, places[0]]
 
@@ -109,27 +114,34 @@ class NewFormulaData:
                 f"{listing(list(formula.columns), 20)}, not {type(x).__name__}."
             )
         self._problem, self._formula, self._frame = problem, formula, as_frame(x, "x")
+        self._index = pd.Index([*problem.index, *self._frame.index], tupleize_cols=False)
 
-    def _stacked(self, names: list[str]) -> FormulaData:
-        problem, kept = self._problem, self._formula.columns
-        columns = {name: kept[name].followed_by(named_column(self._frame, name)) for name in names}
-        index = pd.Index([*problem.index, *self._frame.index], tupleize_cols=False)
-        data = pd.DataFrame(columns, pd.RangeIndex(len(index))).set_axis(index)
-        limit = problem.origin.max_factor_gb
-        return FormulaData(data, None, self._formula.scope.values(), omit=True, max_gb=limit)
+    def _stacked(self, names: list[str]) -> dict[str, Column]:
+        kept = self._formula.columns
+        return {
+            name: kept[name].followed_by(named_column(self._frame, name), self._index)
+            for name in names
+        }
 
-    def covariates(self) -> pd.DataFrame:
-        """Return the formula's columns for the new units."""
+    def covariates(self, found: list[SemvbWarning]) -> pd.DataFrame:
+        """Return the formula's columns for the new units. Warnings go to `found`."""
         problem, formula, n = self._problem, self._formula, len(self._problem.y)
         expressions = {
             factor: Expression(read, formula.columns, state)
             for factor, (read, state) in formula.factors.items()
         }
         names = list(dict.fromkeys(name for own in expressions.values() for name in own.columns))
-        data = self._stacked(names)
-        for name in names:
-            check_known(data.column(name).iloc[n:], name, problem)
-        columns, categories = data.covariates(formula.terms, expressions)
+        stacked, limit = self._stacked(names), problem.origin.max_factor_gb
+        for name, column in stacked.items():
+            check_known(column.values.iloc[n:], name, problem)
+            found += (
+                sentinel_warnings(column.numbers()[n:], name)
+                if column.values.dtype.kind in "if"
+                else []
+            )
+        columns, categories, _ = right_side(
+            formula.terms, expressions, stacked, formula.scope.values(), self._index, limit
+        )
         for group in problem.categories:
             if group.name in categories:
                 old, new = categories[group.name].iloc[:n], categories[group.name].iloc[n:]
@@ -144,19 +156,24 @@ class NewFormulaData:
             _check_unmoved(column, problem.design.unsplit[:, 1 + place], name, problem)
         return columns.iloc[n:].set_axis(self._frame.index)
 
-    def relative_variances(self) -> pd.Series | None:
-        """Return the nugget's expression for the new units, if they have its columns."""
-        problem, factor = self._problem, self._formula.nugget
-        if factor is None:
+    def option(self, key: str, fitted: Array | None = None) -> Column | None:
+        """Return an option that the fit had as an expression, if the new units have its columns.
+
+        It must give the `fitted` values again.
+        """
+        if key not in self._formula.options:
             return None
-        names = Expression(factor, self._formula.columns).columns
-        if not set(names) <= set(map(str, self._frame.columns)):
+        (factor, state), n = self._formula.options[key], len(self._problem.y)
+        expression = Expression(factor, self._formula.columns, state)
+        if not set(expression.columns) <= set(map(str, self._frame.columns)):
             return None
-        values = self._stacked(names).evaluated(factor.text).iloc[:, 0]
-        assert problem.nugget is not None and problem.origin.typical_variance is not None
-        fitted = problem.nugget * problem.origin.typical_variance
-        _check_unmoved(values, fitted, factor.text, problem)
-        return values.iloc[len(fitted) :].set_axis(self._frame.index)
+        stacked = self._stacked(expression.columns)
+        column = expression.as_column(stacked, self._formula.scope.values(), self._index)
+        if fitted is not None:
+            # A fitted unit without a value of its own may have been given a typical one.
+            again = pd.Series(np.where(column.gaps[:n], fitted, column.numbers()[:n]))
+            _check_unmoved(again, fitted, factor.text, self._problem)
+        return column.where(np.arange(len(self._index)) >= n).on(self._frame.index)
 
 
 def _check_unmoved(stacked: pd.Series, fitted: Array, name: str, problem: Problem) -> None:

@@ -8,17 +8,20 @@ import pandas as pd
 
 from ..._types import Array
 from ..._warnings import InputWarning, SemvbWarning
-from .._messages import listing
-from .._problem import Bounds, Design, Problem
-from ..columns._design import spatial_lags, split_by_regime
-from ..columns._reader import Column, as_frame, read_column
+from .._messages import Remarks, listing
+from .._problem import Bounds, Design, Problem, Weights
+from ..columns._design import Covariate, spatial_lags, split_by_regime
+from ..columns._frames import as_frame
+from ..columns._reader import Column, codes_for
 from ..formulas._kept import KeptFormula
-from ..options._bounds import is_one_value
 from ..options._nugget import read_relative_variances
-from ..weights._alignment import rows_like
-from ..weights._matrix import Weights, read_weights
+from ..options._per_unit import Units
+from ..weights._matrix import read_weights
 from ._covariates import NewFormulaData, as_levels, check_known, named_column, new_covariates
 from ._weights import wider_weights
+
+# The options that new units need too.
+FOR_NEW_UNITS = ("regimes", "nugget")
 
 
 class NewUnits(NamedTuple):
@@ -46,19 +49,36 @@ def with_new_units(
     labels = frame.index if isinstance(given.x, pd.Series | pd.DataFrame) else None
     evaluated = None if formula is None else NewFormulaData(problem, formula, x)
     doubts: list[SemvbWarning] = []
-    covariates = new_covariates(problem, x if evaluated is None else evaluated.covariates(), doubts)
+    covariates = new_covariates(
+        problem, x if evaluated is None else evaluated.covariates(doubts), doubts
+    )
     weights, ids, found = wider_weights(problem, given.w, labels, len(frame), given.align)
 
-    regimes = formula.regimes if given.regimes is None and formula else given.regimes
-    regimes = _option(regimes, "regimes", frame, problem.design.regimes is not None)
-    design = _design(problem, covariates, regimes, weights)
-    relative = _option(given.nugget, "nugget", frame, problem.nugget is not None)
-    if relative is None and evaluated is not None:
-        relative = evaluated.relative_variances()
-    response, endless = (
-        np.r_[problem.response, np.full(len(frame), np.nan)],
-        np.full(len(frame), np.inf),
+    def named(name: str, is_limit: bool) -> Column:
+        return Column(
+            name, named_column(frame, name), codes_for(problem.origin.missing_values, name)
+        )
+
+    def option(key: str, was_fitted: bool, fitted: Array | None = None) -> Column | None:
+        """Return an option's values: as they are given, or else by the fit's own expression."""
+        if (values := getattr(given, key)) is None:
+            return None if evaluated is None else evaluated.option(key, fitted)
+        if not was_fitted:
+            raise ValueError(f"The model was fitted without {key}. Leave it out here too.")
+        units = Units(frame.index, True, problem.origin.missing_values, named)
+        return units.take(values, key, any_number=key == "regimes")
+
+    design = _design(
+        problem, covariates, option("regimes", problem.design.regimes is not None), weights
     )
+    relative = (
+        None
+        if problem.nugget is None
+        else problem.nugget * (problem.origin.typical_variance or 1.0)
+    )
+    noise = option("nugget", problem.nugget is not None, relative)
+    response = np.r_[problem.response, np.full(len(frame), np.nan)]
+    endless = np.full(len(frame), np.inf)
     extended = replace(
         problem,
         y=np.where(design.omitted, np.nan, response),
@@ -68,38 +88,20 @@ def with_new_units(
         index=pd.RangeIndex(len(response)),
         bounds=problem.bounds
         and Bounds(np.r_[problem.bounds.lower, -endless], np.r_[problem.bounds.upper, endless]),
-        nugget=_relative_variances(problem, relative, len(frame), doubts),
-        warnings=(*found, *doubts),
+        nugget=_relative_variances(problem, noise, len(frame), doubts),
+        warnings=Remarks(warnings=[*found, *doubts]).distinct_warnings,
     )
-    return _without_selection(extended, len(frame)), (
-        ids if given.x is None else frame.index
-    ).copy()
-
-
-def _option(values: Any, name: str, frame: pd.DataFrame, was_fitted: bool) -> pd.Series | None:
-    """Return a value for each new unit, from the name of a column of x or from the values."""
-    if values is None:
-        return None
-    if not was_fitted:
-        raise ValueError(f"The model was fitted without {name}. Leave it out here too.")
-    if isinstance(values, str):
-        return named_column(frame, values)
-    if is_one_value(values):
-        return pd.Series(values, frame.index)
-    table = as_frame(values, name)
-    if table.shape != (len(frame), 1):
-        raise ValueError(f"{name} needs one value for each of the {len(frame)} new units.")
-    by_index = isinstance(values, pd.Series | pd.DataFrame)
-    return rows_like(table.iloc[:, 0], frame.index, name, by_index=by_index).set_axis(frame.index)
+    index = ids if given.x is None else frame.index
+    return _without_selection(extended, len(frame)), index.copy()
 
 
 def _design(
-    problem: Problem, covariates: Array, regimes: pd.Series | None, weights: Weights
+    problem: Problem, covariates: Array, regimes: Column | None, weights: Weights
 ) -> Design:
     """Stack the covariates, and lag them again: new neighbours change the fitted rows' lags."""
     old, count = problem.design, len(covariates)
     stacked = np.vstack([old.unsplit[:, 1 : 1 + covariates.shape[1]], covariates])
-    columns = [Column("", values, 0) for values in stacked.T]
+    columns = [Covariate("", values, 0) for values in stacked.T]
     columns += spatial_lags(columns, old.lags, weights.matrix)
     values = unsplit = np.column_stack([np.ones(len(stacked)), *(each.values for each in columns)])
     groups = None
@@ -107,9 +109,8 @@ def _design(
         levels = old.regimes.categories
         if regimes is None:
             raise ValueError(f"Pass regimes too: one of {listing(levels)} for each new unit.")
-        regimes = read_column(regimes, [])
-        check_known(regimes, "regimes", problem)
-        new = as_levels(regimes, levels, "regimes", np.isfinite(covariates.sum(axis=1)))
+        check_known(regimes.labels, "regimes", problem)
+        new = as_levels(regimes.labels, levels, "regimes", np.isfinite(covariates.sum(axis=1)))
         groups = pd.Categorical.from_codes(np.r_[old.regimes.codes, new.cat.codes], levels)
         values = split_by_regime(unsplit, groups)
     omitted = np.r_[old.omitted, np.zeros(count, bool)] | np.isnan(values).any(axis=1)
@@ -117,14 +118,16 @@ def _design(
 
 
 def _relative_variances(
-    problem: Problem, given: pd.Series | None, count: int, found: list[SemvbWarning]
+    problem: Problem, given: Column | None, count: int, found: list[SemvbWarning]
 ) -> Array | None:
     typical = problem.origin.typical_variance
     if problem.nugget is None:
         return None
     if given is not None:
-        new = read_relative_variances(given, np.zeros(count, bool)) / (typical or 1.0)
-        return np.r_[problem.nugget, new]
+        new = read_relative_variances(
+            given,
+        ) / (typical or 1.0)
+        return np.r_[problem.nugget, np.where(np.isnan(new), np.inf, new)]
     if typical is not None:
         found.append(
             InputWarning(

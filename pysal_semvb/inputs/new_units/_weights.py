@@ -1,5 +1,6 @@
 """Finds the fitted units and the new ones in weights that cover both."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,11 @@ from ..weights._matrix import (
 OTHER_WEIGHTS, OTHER_ORDER = 0.1, 0.5
 # With fewer of its links left than this, a neighbour differs from the one that was fitted.
 LEAST_SURVIVING = 0.5
+# New neighbours move an adaptive kernel's weights a little. This factor is another kernel or unit.
+OTHER_SCALE = 1.5
+# Weights in single precision keep their total to within this share.
+SAME_TOTAL = 1e-6
+DOUBLY, STABILISED = 'doubly standardised ("D")', 'variance-stabilised ("V")'
 
 
 def wider_weights(
@@ -45,14 +51,45 @@ def wider_weights(
         old = _best(places, [shared(each) for each in places])
         rows = np.r_[old, _places_of_new(old, ids, labels, align)]
     weights = prepare_weights(matrix, ids, rows, limit)
-    if weights.row_standardised != problem.weights.row_standardised:
-        had = "were" if problem.weights.row_standardised else "were not"
-        raise ValueError(
-            f"The fit's weights {had} row-standardised, and these differ, so "
-            f"{problem.process.parameter} does not carry over. Transform w in the same way."
-        )
+    weights = _on_fitted_scale(weights, problem)
     doubts = _link_warnings(shared(rows[:n]), weights.matrix[:n, :n].nnz, fitted.nnz, align)
     return weights, ids[rows[n:]], [*label_warnings(w), *doubts]
+
+
+def _transform(weights: Weights) -> str:
+    """Name the one of libpysal's transforms that these weights are the result of."""
+    matrix = weights.matrix
+    total = float(matrix.sum())
+    fits = {
+        'row-standardised ("R")': weights.row_standardised,
+        'binary ("B")': (matrix.data == 1).all(),
+        DOUBLY: np.isclose(total, 1, SAME_TOTAL, 0),
+        STABILISED: np.isclose(total, matrix.shape[0], SAME_TOTAL, 0),
+    }
+    return next((name for name, holds in fits.items() if holds), "not transformed")
+
+
+def _on_fitted_scale(weights: Weights, problem: Problem) -> Weights:
+    """Return the weights so that a link weighs what it did in the fit, or else raise."""
+    old, n, parameter = problem.weights, len(problem.y), problem.process.parameter
+    had, has = _transform(old), _transform(weights)
+    if had != has:
+        raise ValueError(
+            f"The fit's weights were {had}, and these are {has}, so {parameter} does not carry "
+            "over. Transform w in the same way."
+        )
+    ratios = weights.matrix[:n, :n].multiply(old.matrix.power(-1)).data
+    if old.row_standardised or not len(ratios):
+        return weights
+    ratio = float(np.median(ratios))
+    if had in (DOUBLY, STABILISED):  # These divide by a sum over the whole map, which has grown.
+        return replace(weights, matrix=weights.matrix / ratio, radius=weights.radius / ratio)
+    if not 1 / OTHER_SCALE < ratio < OTHER_SCALE:
+        raise ValueError(
+            f"Links between fitted units weigh {ratio:.3g} times as much in w as in the fit, so "
+            f"{parameter} does not carry over. Build both with one kernel and unit of distance."
+        )
+    return weights
 
 
 def _check_coverage(problem: Problem, ids: pd.Index, count: int, align: str) -> None:

@@ -1,17 +1,20 @@
 """Reads and checks what is known of the missing responses."""
 
 from collections.abc import Iterable, Mapping
-from numbers import Number
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtr
 
 from ..._types import Array
-from ..._warnings import InputWarning, SemvbWarning
-from .._messages import listing
-from .._problem import Bounds
-from ..columns._reader import SENTINELS, read_column, refuse_kind
+from ..._warnings import InputWarning
+from .._messages import Remarks, listing
+from .._problem import Bounds, Problem
+from ..columns._doubts import is_sentinel, piles_up
+from ..columns._reader import Column, as_number
+from ._per_unit import read_numbers
 
 SIDES = ("the lower bound", "the upper bound")
 # How far a bound may force a value beyond all the observed ones, in their sd: before a warning,
@@ -19,6 +22,10 @@ SIDES = ("the lower bound", "the upper bound")
 DOUBTFUL, ABSURD = 5, 25
 # An upper bound under this share of the least of some positive values looks like a logarithm.
 LIKE_A_LOGARITHM = 0.01
+# A range that cuts off this share of the gaps' forecasts, on average, changes their imputations.
+BINDING = 0.005
+# A value and its limit may each have been rounded to single precision, or transformed apart.
+SAME_VALUE = 1e-6
 # Codes that say nothing of the value that they hide.
 BLANK_WORDS = {"", "na", "nan", "null", "none", "missing", "unknown", "notavailable", "nodata"}
 
@@ -33,32 +40,48 @@ def split_bounds(bounds: Any) -> dict[str, Any]:
             f"bounds must be a pair (lower, upper), not {shown}. Each side is None, a number or a "
             "value for each unit, as in bounds=(50_000, None)."
         )
-    for name, side in zip(SIDES, bounds, strict=True):
-        if isinstance(side, str):
-            raise TypeError(
-                f"{name.capitalize()} is the text {side!r}. Pass a number or a value for each "
-                "unit; only from_formula takes an expression."
-            )
     return {name: side for name, side in zip(SIDES, bounds, strict=True) if side is not None}
 
 
-def is_one_value(side: Any) -> bool:
-    """Tell a bound for all units from one for each."""
-    return isinstance(side, Number) or side is pd.NA or getattr(side, "shape", None) == ()
-
-
-def read_bounds(
-    sides: Mapping[str, pd.Series], y: Array, name_y: str, found: list[SemvbWarning]
-) -> Bounds:
-    """Check the sides, which are in the rows of `y`. Warnings are added to `found`."""
-    missing = np.isnan(y)
-    index = next(iter(sides.values())).index
-    lower, upper = (
-        _read_side(sides[name], name, missing) if name in sides else np.full(len(y), np.nan)
-        for name in SIDES
+def with_bounds(
+    problem: Problem, sides: Mapping[str, Column], codes: list[Any], remarks: Remarks
+) -> tuple[Problem, bool]:
+    """Add the bounds or, without any, look at the gaps' `codes`. Tell if y holds its limits."""
+    if not sides:
+        remarks.notes += _bounds_hints(codes)
+        return problem, False
+    lower, upper = read_sides(sides, np.isnan(problem.response))
+    kept = limits_left_in(problem.response, lower, upper, problem.index, problem.name_y)
+    bounds = checked_bounds(lower, upper, problem.response, problem.index, problem.name_y, remarks)
+    problem = replace(problem, bounds=bounds)
+    remarks.warnings += kept + _range_warnings(problem, lower, upper)
+    if problem.bounded.any():
+        return problem, bool(kept)
+    remarks.notes.append(
+        "The bounds bind nowhere: no missing response has one, and observed ones ignore them."
     )
-    _check_order(lower[missing], upper[missing], index[missing])
-    found += _check_scale(lower[missing], upper[missing], index[missing], y[~missing], name_y)
+    return replace(problem, bounds=None), bool(kept)
+
+
+def read_sides(sides: Mapping[str, Column], missing: Array) -> tuple[Array, Array]:
+    """Return each row's lower and upper bound as it was given, with NaN for none."""
+    advice = "Give the limit itself, and NaN for none, as np.where(censored, 50_000, np.nan) does."
+    values = np.full((2, len(missing)), np.nan)
+    for side, name in zip(values, SIDES, strict=True):
+        if name in sides:
+            side[:] = read_numbers(sides[name], name.capitalize(), advice, missing)
+    lower, upper = np.where(np.isfinite(values), values, np.nan)
+    return lower, upper
+
+
+def checked_bounds(
+    lower: Array, upper: Array, y: Array, index: pd.Index, name_y: str, remarks: Remarks
+) -> Bounds:
+    """Check the sides against each other and against `y`, in whose rows they are."""
+    missing = np.isnan(y)
+    of_gaps = lower[missing], upper[missing], index[missing]
+    _check_order(*of_gaps)
+    remarks.warnings += _check_scale(*of_gaps, y[~missing], name_y)
     # A value under a top code was recorded because it was under it, and so for a bottom code.
     ceiling = _censoring_limit(lower, np.isnan(upper), y)
     floor = -_censoring_limit(-upper, np.isnan(lower), -y)
@@ -68,26 +91,58 @@ def read_bounds(
     )
 
 
-def _read_side(column: pd.Series, name: str, missing: Array) -> Array:
-    """Return the side as floats, with NaN for no bound."""
-    column = read_column(column, [])
-    refuse_kind(column, name)
-    if column.dtype == bool:
-        raise TypeError(
-            f"{name.capitalize()} is True or False. Give the limit itself, and NaN where there is "
-            "none, as np.where(censored, 50_000, np.nan) does."
-        )
-    numbers = column
-    if column.dtype.kind not in "iuf":
-        numbers = pd.to_numeric(column.astype(object), errors="coerce")
-        text = (numbers.isna() & column.notna()).to_numpy() & missing
-        if text.any():
-            raise TypeError(
-                f"{name.capitalize()} holds text, such as {column[text].iloc[0]!r}, in rows "
-                f"{listing(column.index[text])}. Give numbers, and NaN where there is no bound."
-            )
-    values = numbers.to_numpy(float, na_value=np.nan)
-    return np.where(np.isfinite(values), values, np.nan)
+def limits_left_in(
+    y: Array, lower: Array, upper: Array, index: pd.Index, name_y: str
+) -> list[InputWarning]:
+    """Warn of censored values that hold their limit, as R's survreg and brms want them to."""
+    # Equal sides are how those tools state an exact value.
+    rows, stated = np.zeros(len(y), bool), ~np.isnan(y) & (lower != upper)
+    for side in (lower, upper):
+        given = stated & ~np.isnan(side)
+        at_limit = given & np.isclose(y, side, SAME_VALUE, 0)
+        if at_limit.sum() == np.isfinite(y).sum():  # The side is the response itself, with codes.
+            continue
+        if at_limit.sum() == given.sum() or piles_up(np.where(at_limit, 0, y - side)[given]):
+            rows |= at_limit
+    # Or they hold a stand-in, such as half of a detection limit, and no gap has a bound.
+    bounded = ~(np.isnan(lower) & np.isnan(upper))
+    within = ~(y < lower) & ~(y > upper)
+    if not bounded[np.isnan(y)].any() and not bounded[~np.isnan(y)].all() and within[bounded].all():
+        rows |= bounded & stated
+    message = (
+        f"{name_y!r} has a value in rows {listing(index[rows])}, at or within their own bounds. "
+        "Bounds apply to gaps alone, so these were fitted as exact. If they were censored, set "
+        "them to NaN, as y.mask(censored) does."
+    )
+    return [InputWarning(message)] if rows.any() else []
+
+
+def _range_warnings(problem: Problem, lower: Array, upper: Array) -> list[InputWarning]:
+    """Warn of bounds that give the range of the observed values, as a Tobit's limits do."""
+    y, seen = problem.y, ~problem.missing
+    holds_all = []
+    for side, sign, other in ((lower, 1, upper), (upper, -1, lower)):
+        beyond_all = sign * side <= np.min(sign * y[seen])
+        # Limits that differ by unit hold each unit's own value.
+        if (sign * side < sign * y)[seen].all() and np.isnan(other).all():
+            beyond_all[:] = True
+        holds_all.append(beyond_all | np.isnan(side))
+    rows = problem.bounded & holds_all[0] & holds_all[1]
+    # One gap in an open band, among others in narrow ones, is no range.
+    if not rows.any() or 2 * rows.sum() <= problem.bounded.sum():
+        return []
+    x = problem.design.standardised()[0]
+    slopes = np.linalg.lstsq(x[seen], y[seen])[0]
+    mean, sd = x[rows] @ slopes, np.std(y[seen] - x[seen] @ slopes)
+    cut_off = np.nansum(ndtr(np.array([lower[rows] - mean, mean - upper[rows]]) / sd), axis=0)
+    message = (
+        f"Every observed value of {problem.name_y!r} lies inside the bounds, but bounds say where "
+        "the gaps are, and these push them inwards. If the gaps lie outside the limits, as in a "
+        "Tobit, pass bounds=(np.where(above, right, np.nan), np.where(below, left, np.nan)). If "
+        "the limits are only the range of possible values, leave bounds out, and fit the logit or "
+        "the logarithm of the response."
+    )
+    return [InputWarning(message)] if cut_off.mean() > BINDING else []
 
 
 def _check_order(lower: Array, upper: Array, index: pd.Index) -> None:
@@ -138,7 +193,7 @@ def _censoring_limit(lower: Array, open_above: Array, y: Array) -> Array:
     return limit if censors else np.full(len(y), np.nan)
 
 
-def bounds_hints(codes: Iterable[Any]) -> list[str]:
+def _bounds_hints(codes: Iterable[Any]) -> list[str]:
     """Return a note if any of the codes that made gaps may say where the value lies."""
     telling = [code for code in codes if not _is_blank(code)]
     if not telling:
@@ -150,9 +205,8 @@ def bounds_hints(codes: Iterable[Any]) -> list[str]:
 
 
 def _is_blank(code: Any) -> bool:
-    number = pd.to_numeric(str(code), errors="coerce")
-    if np.isfinite(number):
-        return bool(np.isclose(number, SENTINELS, rtol=1e-6).any())
+    if np.isfinite(as_number(code)):
+        return is_sentinel(code)
     # An asterisk is how many agencies mark a suppressed count.
     return (
         "".join(char for char in str(code).lower() if char.isalnum() or char == "*") in BLANK_WORDS

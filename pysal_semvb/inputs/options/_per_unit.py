@@ -1,14 +1,90 @@
-"""Reads a numeric variable that is passed after a fit."""
+"""The one way to take a value for each unit, whichever keyword it is for."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
+from numbers import Number
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._messages import listing
+from ..._types import Array
+from .._messages import listing, near_match
 from .._problem import Problem
-from ..columns._reader import as_frame, read_column
+from ..columns._cells import refuse_kind
+from ..columns._doubts import is_sentinel
+from ..columns._frames import as_frame
+from ..columns._reader import Column, as_number, codes_for
+from ..columns._text import reads_as_number, text_advice
 from ..weights._alignment import rows_like
+
+
+def is_one_value(given: Any) -> bool:
+    """Tell a value for all units from one for each."""
+    return isinstance(given, Number) or given is pd.NA or getattr(given, "shape", None) == ()
+
+
+@dataclass(frozen=True)
+class Units:
+    """The rows that values are wanted for. A Series is matched to them `by_index`, or by position.
+
+    `evaluate` gives the column that some text stands for, and is told if that is for a limit.
+    """
+
+    index: pd.Index
+    by_index: bool = True
+    missing_values: Any = None
+    evaluate: Callable[[str, bool], Column] | None = None
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Units":
+        """Return the units of a fit, for values that are passed after it."""
+        return cls(problem.index, problem.index_was_given)
+
+    def take(self, given: Any, name: str, *, any_number: bool = False) -> Column:
+        """Return one value, a value for each unit, or an expression as a column on `index`.
+
+        If it may be `any_number`, as a limit or a label may, then only codes that are words or
+        well-known sentinels make gaps: a top code is a gap in the response, but its own bound.
+        """
+        if isinstance(given, str):
+            if self.evaluate is None:
+                raise TypeError(
+                    f"{name} is the text {given!r}. Pass a value for each unit; only from_formula "
+                    "takes an expression."
+                )
+            return self.evaluate(given, any_number).on(self.index)
+        if is_one_value(given):
+            return Column(name, pd.Series(np.asarray(given)[()], self.index))
+        frame = as_frame(given, name)
+        if frame.shape[1] != 1:
+            raise ValueError(f"{name} must be a single column, but has shape {frame.shape}.")
+        by_index = self.by_index and isinstance(given, pd.Series | pd.DataFrame)
+        cells = rows_like(frame.iloc[:, 0], self.index, name, by_index=by_index)
+        codes = codes_for(self.missing_values, cells.name)
+        if any_number:
+            codes = tuple(code for code in codes if np.isnan(as_number(code)) or is_sentinel(code))
+        label = cells.name if isinstance(cells.name, str) else name
+        return Column(label, cells, codes).on(self.index)
+
+
+def read_numbers(column: Column, name: str, advice: str, needed: Array | bool = True) -> Array:
+    """Return an option's floats. Text in the rows that are not `needed` counts as a gap."""
+    values = column.values
+    if values.dtype == bool:
+        raise TypeError(f"{name} is True or False. {advice}")
+    refuse_kind(values, name)
+    if values.dtype.kind in "iuf":
+        return column.numbers()
+    text = ~(reads_as_number(values).to_numpy() | column.gaps)
+    if (faults := text & needed).any():
+        own = "" if column.name.lower() == name.lower() else f" ({column.name!r})"
+        raise TypeError(
+            f"{name}{own} holds text, such as {values[faults].iloc[0]!r}, in rows "
+            f"{listing(values.index[faults])}. {advice} "
+            + text_advice(values, column.name, coded=bool(column.coded.any()))
+        )
+    return values.astype(object).mask(text).to_numpy(float, na_value=np.nan)
 
 
 def read_variable(values: Any, argument: str, problem: Problem, frame: Any) -> pd.Series:
@@ -18,21 +94,15 @@ def read_variable(values: Any, argument: str, problem: Problem, frame: Any) -> p
         if values not in columns and values in names:
             return pd.Series(problem.design.values[:, names.index(values)], name=values)
         if values not in columns:
+            known = [*names, *columns]
             raise ValueError(
-                f"{argument} names {values!r}, but the columns are "
-                f"{listing([*names, *columns], 20)}. For another variable, pass its values."
+                f"{argument} names {values!r}, but the columns are {listing(known, 20)}."
+                f"{near_match(values, known)} For another variable, pass its values."
             )
         values = frame[values]
-    table, name = as_frame(values, argument), getattr(values, "name", None)
-    if table.shape[1] != 1:
-        raise ValueError(f"{argument} must be a single column, but has shape {table.shape}.")
-    by_index = problem.index_was_given and isinstance(values, pd.Series | pd.DataFrame)
-    column = read_column(
-        rows_like(table.iloc[:, 0], problem.index, argument, by_index=by_index), []
-    )
-    if column.dtype.kind not in "iufb":
-        raise TypeError(f"{argument} must be numbers, not values of type {column.dtype}.")
-    numbers = column.to_numpy(float, na_value=np.nan)
-    if not np.isfinite(numbers[~problem.missing]).any():
+    column = Units.of(problem).take(values, argument)
+    if column.values.dtype.kind not in "iufb":
+        raise TypeError(f"{argument} must be numbers, not values of type {column.values.dtype}.")
+    if not np.isfinite(column.numbers()[~problem.missing]).any():
         raise ValueError(f"{argument} has no value at any observed unit. Check the column.")
-    return pd.Series(numbers, name=argument if name is None else name)
+    return pd.Series(column.numbers(), name=column.name)

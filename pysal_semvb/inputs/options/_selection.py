@@ -1,5 +1,6 @@
 """Builds and checks the selection model of an MNAR problem."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -9,12 +10,11 @@ import pandas as pd
 from ..._types import Array
 from ..._warnings import IdentificationWarning
 from ...linalg._logistic import logistic_mode
-from .._messages import check_between, listing
-from .._problem import Design, Mechanism, Problem
+from .._messages import check_between, listing, near_match
+from .._problem import Design, Mechanism, Problem, Source
 from ..columns._covariates import given_names
-from ..columns._design import build_design, distinct_names
+from ..columns._design import Covariate, build_design, distinct_names
 from ..columns._estimability import check_mechanism
-from ..columns._reader import Column
 
 # Every coefficient may grow with psi_y, and gains prior mass as it does. With fewer events than
 # this for each, and this many of them, that gain can outweigh any misfit of a threshold.
@@ -38,13 +38,13 @@ class SelectionArguments(NamedTuple):
 
 
 def with_mechanism(
-    problem: Problem, columns: list[Column] | None = None, psi_y: float | None = None
+    problem: Problem, columns: list[Covariate] | None = None, psi_y: float | None = None
 ) -> Problem:
     """Add a selection model, on all the covariates unless `columns` are given."""
     notes, unsplit = list(problem.notes), problem.design.unsplit
     if columns is None:
         columns = [
-            Column(name, unsplit[:, 1 + i], i) for i, name in enumerate(problem.covariate_names)
+            Covariate(name, unsplit[:, 1 + i], i) for i, name in enumerate(problem.covariate_names)
         ]
     design = build_design(columns, problem.design.omitted)
     terms = [f"psi_{name}" for name in (*design.names, problem.name_y)]
@@ -53,7 +53,7 @@ def with_mechanism(
     fixed = None if psi_y is None else check_between("psi_y", psi_y)
     absent = problem.missing & ~problem.bounded & problem.recordable
     check_mechanism(design, absent, problem)
-    widest_prior, found = find_separation(design, absent, problem.recordable)
+    widest_prior, found = _find_separation(design, absent, problem.recordable)
     return replace(
         problem,
         mechanism=Mechanism(design, absent, fixed, widest_prior),
@@ -86,27 +86,34 @@ def is_names(x_miss: Any, n: int) -> bool:
     return x_miss is None or isinstance(x_miss, str)
 
 
-def select_columns(
-    columns: list[Column], names: list[str], x: pd.DataFrame | None, selection: SelectionArguments
-) -> list[Column]:
-    """Return the columns of x that `x_miss` names: all of them by default."""
+def select_covariates(
+    covariates: list[Covariate],
+    sources: Sequence[Source],
+    terms: Mapping[str, list[int]],
+    selection: SelectionArguments,
+) -> list[Covariate]:
+    """Return those that `x_miss` names, as columns of x or a formula's `terms`: all by default."""
     if selection.x_miss is not None:
-        labels = [] if x is None else list(x.columns)
-        chosen = []
+        names, chosen = [source.name for source in sources], []
         for name in [selection.x_miss] if isinstance(selection.x_miss, str) else selection.x_miss:
-            places = [i for i, pair in enumerate(zip(names, labels, strict=True)) if name in pair]
-            if len(places) != 1:
+            places = [
+                place
+                for place, source in enumerate(sources)
+                if name in (source.name, place if source.label is None else source.label)
+            ]
+            if len(places) != 1 and (places or name not in terms):
                 raise ValueError(
                     f"x_miss names {name!r}, which is not exactly one of the columns of x "
-                    f"({listing(names, 20)}). For other covariates pass their values."
+                    f"({listing(names, 20)}).{near_match(name, names)} For other covariates pass "
+                    "their values."
                 )
-            chosen += [column for column in columns if column.source == places[0]]
-        columns = chosen
-    shown = given_names(selection.name_x_miss, [column.name for column in columns], "x_miss")
-    return [replace(column, name=name) for column, name in zip(columns, shown, strict=True)]
+            chosen += [each for each in covariates if each.source in (places or terms[name])]
+        covariates = chosen
+    shown = given_names(selection.name_x_miss, [each.name for each in covariates], "x_miss")
+    return [replace(each, name=name) for each, name in zip(covariates, shown, strict=True)]
 
 
-def find_separation(
+def _find_separation(
     design: Design, absent: Array, counted: Array
 ) -> tuple[Array, list[IdentificationWarning]]:
     """Return each standardised column's widest useful prior sd, and a warning if any separates."""

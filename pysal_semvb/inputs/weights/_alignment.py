@@ -73,7 +73,7 @@ def align_rows(
 def rows_like(series: pd.Series, index: pd.Index, name: str, *, by_index: bool) -> pd.Series:
     """Return a series, passed after a fit, in the order of the fit's rows."""
     if len(series) != len(index):
-        raise ValueError(f"{name} has {len(series)} rows but the model has {len(index)}.")
+        raise ValueError(f"{name} has {len(series)} rows but there are {len(index)} units.")
     if not by_index or series.index.equals(index):
         return series
     rows = match(index, series.index)

@@ -1,6 +1,5 @@
 """Reads any kind of spatial weights. The only module that knows libpysal's types."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from ..._types import Array
 from ..._warnings import InputWarning
 from ...linalg._symbolic import check_size
 from .._messages import listing
+from .._problem import Weights
 from ._labels import compare, differences, is_default, match
 
 MAX_FACTOR_GB = 4.0
@@ -20,16 +20,6 @@ MAX_FACTOR_GB = 4.0
 BYTES_PER_LINK, BYTES_PER_ENTRY_OF_M = 120, 100
 # Enough rows of M to tell its size to about a tenth.
 SAMPLED_ROWS = 100
-
-
-@dataclass(frozen=True)
-class Weights:
-    """A checked weights matrix, its spectral radius, and an order that keeps neighbours close."""
-
-    matrix: sparse.csr_array
-    radius: float
-    row_standardised: bool
-    local_order: Array
 
 
 def read_weights(w: Any) -> tuple[Any, pd.Index]:

@@ -1,0 +1,397 @@
+"""A cell means the same wherever it is used, and one that is in doubt is named."""
+
+import re
+import unicodedata
+import warnings
+
+import cases
+import numpy as np
+import pandas as pd
+import polars
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from pysal_semvb import InputWarning, ML_Error_MAR, VB_Error_MAR, impute_frame
+
+TEXT = [object, "string", "string[pyarrow]"]
+
+
+def as_text(column, rows=(), code="", kind=object):
+    return column.map(repr).astype(object).mask(column.index.isin(rows), code).astype(kind)
+
+
+def assert_identical(found, expected):
+    np.testing.assert_allclose(found.betas, expected.betas, rtol=1e-6)
+    np.testing.assert_allclose(*(each.imputed.astype(float) for each in (found, expected)), 1e-6)
+
+
+@pytest.mark.parametrize("kind", TEXT)
+@pytest.mark.parametrize("term", ["rooms", "np.log(rooms)", "I(rooms > 5)", "C(rooms)"])
+def test_numbers_that_only_their_codes_made_text(survey, kind, term):
+    df, w = survey
+    clean = df.assign(rooms=df.rooms.astype("Int64").mask(df.index.isin([3, 50])))
+    dirty = df.assign(rooms=as_text(df.rooms, [3, 50], " -", kind))
+    options = {"missing_values": ["-"], "missing_x": "omit"}
+    found, expected = (
+        VB_Error_MAR.from_formula(f"y ~ x + {term}", each, w, **options) for each in (dirty, clean)
+    )
+    assert found.name_x == expected.name_x
+    assert_identical(found, expected)
+    found, expected = (
+        VB_Error_MAR(each.y, each[["x", "rooms"]], w, **options) for each in (dirty, clean)
+    )
+    assert_identical(found, expected)
+
+
+def test_such_a_column_can_still_be_used_as_text_and_leading_zeros_stay_codes(survey):
+    df, w = survey
+    dirty = df.assign(rooms=as_text(df.rooms, [3], "-"), code="0" + df.rooms.astype(str))
+    dirty.loc[3, "code"] = "-"
+    options = {"missing_values": ["-"], "missing_x": "omit"}
+    found = ML_Error_MAR.from_formula(
+        "y ~ I(rooms == '3') + {rooms.str.len()}", dirty, w, **options
+    )
+    expected = np.column_stack([df.rooms == 3, 1 + (df.rooms > 9)])
+    np.testing.assert_array_equal(np.delete(found.x[:, 1:], 3, 0), np.delete(expected, 3, 0))
+    with pytest.raises(ValueError, match="'code' holds text that spells numbers"):
+        ML_Error_MAR.from_formula("y ~ code", dirty, w, **options)
+
+
+@pytest.mark.parametrize("formula", [True, False])
+@pytest.mark.parametrize("coded", [[3], [3, 140]])
+def test_new_units_are_read_as_the_fitted_ones_were(survey, formula, coded):
+    df, w = survey
+    clean = df.assign(rooms=df.rooms.mask(df.index.isin(coded)))
+    options, small = {"missing_values": ["-"], "missing_x": "omit"}, cases.rook(11, 12)
+
+    def predict(data):
+        old, new = data.iloc[:132], data.iloc[132:]
+        if formula:
+            return VB_Error_MAR.from_formula("y ~ np.log(rooms)", old, small, **options).predict(
+                new, w
+            )
+        return VB_Error_MAR(old.y, old[["rooms"]], small, **options).predict(new, w)
+
+    pd.testing.assert_frame_equal(
+        predict(df.assign(rooms=as_text(df.rooms, coded, "-"))), predict(clean)
+    )
+
+
+@pytest.fixture(scope="module")
+def top_coded():
+    df, w = cases.survey()
+    top = df.y > 4.5
+    df = df.assign(y=df.y.mask(top | (df.index % 10 == 0)), top=top)
+    return (
+        df,
+        w,
+        VB_Error_MAR(df.y, df[["x", "rooms"]], w, bounds=(np.where(top, 4.5, np.nan), None)),
+    )
+
+
+@pytest.mark.parametrize("name", ["deaths", "y"])
+@pytest.mark.parametrize(
+    ("cell", "code", "test"),
+    [
+        ("Suppressed", "Suppressed", "{} == 'Suppressed'"),
+        (" Suppressed", "Suppressed", "{} == 'Suppressed'"),
+        ("Suppressed\xa0", "Suppressed", "{}.isin(['Suppressed', 'Missing'])"),
+        (" Suppressed", "Suppressed", "~({} != code)"),
+        (" Suppressed", "Suppressed", "{}.str.startswith('Sup', na=False)"),
+        ("-1", -1, "{} == -1"),
+        (-1, "-1", "{}.eq(-1)"),
+        ("250001", 250001, "{} >= 250001"),
+    ],
+)
+def test_a_bound_finds_a_declared_code_in_any_column(top_coded, name, cell, code, test):
+    df, w, expected = top_coded
+    cells = (df.y if name == "y" else df["pop"]).astype(object)
+    cells = cells.map(repr, na_action="ignore") if isinstance(cell, str) else cells
+    data = df.assign(**{name: cells.astype(object).mask(df.top, cell)})
+    bounds = (f"np.where({test.format(name)}, 4.5, np.nan)", None)
+    found = VB_Error_MAR.from_formula(
+        "y ~ x + rooms", data, w, bounds=bounds, missing_values=[code]
+    )
+    assert_identical(found, expected)
+
+
+@pytest.mark.parametrize("kind", [float, str])
+def test_a_top_code_is_a_gap_in_the_response_and_its_own_bound(top_coded, kind):
+    df, w, expected = top_coded
+    data = df.assign(y=df.y.mask(df.top, 4.5).map(kind, na_action="ignore"))
+    for side in ("y", "1 * y", data.y):
+        options = {"bounds": (side, None), "missing_values": [4.5]}
+        assert_identical(VB_Error_MAR.from_formula("y ~ x + rooms", data, w, **options), expected)
+
+
+@pytest.mark.parametrize("left", ["y", "I(y + 0 * pop)"])
+def test_a_declared_code_leaves_an_option_unknown_in_its_row(top_coded, left):
+    df, w, _ = top_coded
+    row, formula = df.index[df.top][0], f"{left} ~ x + rooms"
+    clean = df.assign(pop=df["pop"].mask(df.index == row))
+    dirty = df.assign(pop=as_text(df["pop"], [row], "Not Applicable"))
+    options = {"missing_values": ["Not Applicable"]}
+    for option in (
+        {"bounds": ("np.where(top, 4 + 100 / pop, np.nan)", None)},
+        {"nugget": "1 / pop"},
+    ):
+        found, expected = (
+            VB_Error_MAR.from_formula(formula, each, w, **option, **options)
+            for each in (dirty, clean)
+        )
+        assert_identical(found, expected)
+    found, expected = (
+        VB_Error_MAR(df.y, df.x, w, nugget=each["pop"], **options) for each in (dirty, clean)
+    )
+    assert_identical(found, expected)
+
+
+def test_an_observed_unit_whose_variance_is_declared_unknown_counts_as_typical(survey):
+    df, w = survey
+    dirty = df.assign(pop=as_text(df["pop"], [7], "Not Applicable"))
+    found = VB_Error_MAR.from_formula(
+        "y ~ x + rooms", dirty, w, nugget="1 / pop", missing_values=["Not Applicable"]
+    )
+    typical = df["pop"].mask(df.index == 7, np.exp(np.log(df["pop"].drop(7)).mean()))
+    assert_identical(found, VB_Error_MAR(df.y, df[["x", "rooms"]], w, nugget=1 / typical))
+    assert re.search(r"Rows 7 .*\s+typical", found.summary, re.DOTALL)
+
+
+WAYS = {
+    "formula": lambda df, w, name: ML_Error_MAR.from_formula(f"y ~ x + {name}", df, w),
+    "constructor": lambda df, w, name: ML_Error_MAR(df.y, df[["x", name]], w),
+    "table": lambda df, w, name: impute_frame(
+        df.assign(x=df.x.mask(df.index == 0)), w, 1, columns=[name, "x"], seed=0
+    ),
+}
+
+
+@pytest.mark.parametrize(
+    ("usual", "odd"),
+    [
+        *(("North", odd) for odd in (" North", "NORTH", "North.", "North\u200b", "north\xa0")),
+        ("Nórd", unicodedata.normalize("NFD", "Nórd")),
+        ("Nórd", "Nord"),
+        ("North East", "North-East"),
+    ],
+)
+def test_two_spellings_of_a_level_are_both_quoted(survey, usual, odd):
+    df, w = survey
+    df["zone"] = df.zone.replace("North", usual).mask(df.index < 6, odd)
+    quoted = re.escape(f"'zone' holds both {usual!r} and {odd!r}")
+    for way, fit in WAYS.items():
+        with pytest.warns(InputWarning, match=quoted):
+            fit(df.astype({"zone": "category"}) if way == "constructor" else df, w, "zone")
+    with pytest.warns(InputWarning, match=quoted):
+        ML_Error_MAR(df.y, df.x, w, regimes=df.zone)
+
+
+@pytest.mark.parametrize(
+    "levels",
+    [
+        ["A", "A+", "A-"],
+        ["1 bedroom", "2 bedrooms", "3 bedrooms"],
+        ["18-24", "25-64", "65+"],
+        ["1st", "2nd", "4th", "5th"],
+        ["1", "1A", "2A", "B"],
+        ["1.1 Farms", "1.2 Forests", "Zone 1", "Zone 2"],
+    ],
+)
+def test_labels_that_are_meant_pass_in_silence(survey, levels):
+    df, w = survey
+    assert WAYS["formula"](df.assign(zone=np.resize(levels, 144)), w, "zone").k == len(levels) + 1
+
+
+FORMATS = {
+    "thousands separators": ("{:,}".format, 1443),
+    "thousands separators.": (lambda value: f"{value:,}".replace(",", "\u202f"), 1443),
+    "a decimal comma": (lambda value: str(value).replace(".", ","), 2.5),
+    "thousands separators and a decimal comma": (
+        lambda value: f"{value:,}".translate({44: ".", 46: ","}),
+        1443.5,
+    ),
+    r"a unit or a flag \('%'\)": ("{}%".format, 1),
+    r"a unit or a flag \('\$'\)": ("${}".format, 10),
+    r"a unit or a flag \('km'\)": ("{} km".format, 0.5),
+    r"separators and a unit": ("$ {:,}".format, 1443),
+    r"a unit or a flag \('\(Unreliable\)'\)": (
+        lambda value: f"{value} (Unreliable)" if value < 9 else str(value),
+        1.0,
+    ),
+    "a typographic minus": (lambda value: str(value).replace("-", "\N{MINUS SIGN}"), -1),
+}
+
+
+@pytest.mark.parametrize("cause", FORMATS)
+@pytest.mark.parametrize("name", ["rooms", "y"])
+def test_formatted_numbers_get_their_cause_and_a_mend_that_works(survey, cause, name):
+    (df, w), (write, unit) = survey, FORMATS[cause]
+    numbers = df.rooms * unit
+    for fit in WAYS.values():
+        data = df.assign(**{name: numbers.map(write)})
+        with pytest.raises(
+            (ValueError, TypeError), match=f"'{name}' holds text.*{cause}"
+        ) as caught:
+            fit(data, w, "pop" if name == "y" and fit is not WAYS["table"] else name)
+        assert "missing_values" not in str(caught.value)
+        exec(re.search("`(.*)`", str(caught.value))[1], {"data": data, "pd": pd})
+        np.testing.assert_array_equal(data[name], numbers)
+
+
+def test_the_mend_leaves_codes_for_missing_values(survey):
+    df, w = survey
+    data = df.assign(y=df["pop"].map("{:,}".format).mask(df.index < 9, "Not Available"))
+    with pytest.raises(
+        ValueError, match=r"separators.*missing_values=\['Not Available'\]"
+    ) as caught:
+        ML_Error_MAR(data.y, df.x, w)
+    exec(re.search("`(.*)`", str(caught.value))[1], {"data": data})
+    found = ML_Error_MAR(data.y, df.x, w, missing_values=["Not Available"])
+    np.testing.assert_array_equal(found.y[:, 0], df["pop"].mask(df.index < 9))
+
+
+def test_impute_frame_never_leaves_out_numbers_in_silence(survey):
+    df, w = survey
+    df = df.assign(x=df.x.mask(df.index < 9), rent=as_text(df["pop"], [4], "Suppressed"))
+    with pytest.raises(ValueError, match=r"'rent' holds text.*missing_values=\['Suppressed'\]"):
+        impute_frame(df, w, 1, columns=["rent", "x"])
+    with pytest.raises(ValueError, match="'rent' holds text that spells numbers"):
+        impute_frame(df.assign(rent=as_text(df["pop"])), w, 1, columns=["rent", "x"])
+    with pytest.warns(InputWarning, match="'rent' holds text.*It was left out"):
+        impute_frame(df[["rent", "x"]], w, 1, seed=0)
+    ids = df[["x"]].assign(fips=[f"{1001 + row:05}" for row in range(144)])
+    assert impute_frame(ids, w, 1, seed=0)[0].fips.equals(ids.fips)
+
+
+@pytest.mark.parametrize("header", ["\ufeffx", "\xef\xbb\xbfx", " x", "x\xa0", "X"])
+def test_a_header_that_nearly_matches_is_named(survey, header):
+    df, w = survey
+    data, old = df.rename(columns={"x": header}), df.iloc[:132]
+    model = ML_Error_MAR(old.y, old[["x"]], cases.rook(11, 12))
+    for call in (
+        lambda: ML_Error_MAR.from_formula("y ~ x", data, w),
+        lambda: ML_Error_MAR.from_formula("y ~ np.exp(x)", data, w),
+        lambda: ML_Error_MAR.from_formula("y ~ rooms", data, w, nugget="x**2"),
+        lambda: ML_Error_MAR.from_formula("y ~ rooms", data, w, missing_values={"x": 0}),
+        lambda: ML_Error_MAR(data.y, data[[header]], w, slx_lags=1, slx_vars=["x"]),
+        lambda: impute_frame(data, w, columns=["x", "y"]),
+        lambda: model.predict(data.iloc[132:], w),
+    ):
+        with pytest.raises(ValueError, match=re.escape(f"There is {header!r}")):
+            call()
+
+
+@pytest.mark.parametrize("note", [None, "Dataset: deaths by county"])
+def test_a_footer_is_pointed_to(survey, note):
+    df, w = survey
+    data = df.reindex(range(147)).assign(notes=[None] * 145 + [note] * 2)
+    for fit in WAYS.values():
+        with pytest.raises(
+            ValueError, match=r"147 rows but w has 144.*144, 145, 146 are empty"
+        ) as caught:
+            fit(data, w, "rooms")
+        assert "missing_x" not in str(caught.value)
+
+
+def ways_in(w):
+    """Each gives the imputed means of y, in the rows of its data."""
+    options = {"missing_values": ["-", "Suppressed", -9999]}
+
+    def by_constructor(data, align):
+        x = data[["x", "rooms"]]
+        return VB_Error_MAR(
+            data["y"], x, w, missing_x="omit", nugget=data["moe"], align=align, **options
+        )
+
+    def by_formula(data, align):
+        bounds = ("np.where(zone == 'North', 2 + moe, np.nan)", None)
+        formula = "y ~ x + np.log(rooms) + zone"
+        return VB_Error_MAR.from_formula(
+            formula, data, w, missing_x="omit", bounds=bounds, align=align, **options
+        )
+
+    def by_table(data, align):
+        columns = ["y", "x", "rooms", "zone"]
+        return impute_frame(data, w, 1, columns=columns, seed=0, align=align, **options)[0]["y"]
+
+    return {
+        "constructor": lambda *given: by_constructor(*given).imputed["mean"],
+        "formula": lambda *given: by_formula(*given).imputed["mean"],
+        "table": by_table,
+    }
+
+
+@pytest.fixture(scope="module")
+def clean_results():
+    df, w = cases.survey()
+    rows = np.arange(144)
+    df = df.assign(y=df.y.mask(rows % 5 == 0), rooms=df.rooms.mask(rows % 50 == 1))
+    df = df.assign(moe=df.moe.mask(rows == 5)).drop(columns="pop")
+    ways = ways_in(w)
+    return df, ways, {way: fit(df, "auto") for way, fit in ways.items()}
+
+
+NUMBER_STORES = st.tuples(
+    st.sampled_from(["float", "Float64", "double[pyarrow]", "object", "text", "string", "padded"]),
+    st.sampled_from([None, "-", " Suppressed ", -9999, "-9999.0", "n/a"]),
+)
+WORD_STORES = st.sampled_from(["object", "string", "category", "string[pyarrow]", "one padded"])
+
+
+def dirtied(column, store, code):
+    """Return the column, and the cause that a message must give if it cannot be read."""
+    gaps, is_text = column.isna(), store in ("text", "string", "padded")
+    cells = column.map(repr).astype(object) if is_text else column.astype(object)
+    cells = cells.map(" {}\t".format) if store == "padded" else cells
+    cells = cells.astype(object).mask(gaps, code)
+    if is_text or isinstance(code, str):
+        cells = cells.map(str, na_action="ignore").astype("string" if store == "string" else object)
+    else:
+        cells = cells.astype(store)
+    if code == "n/a" and gaps.any():
+        return cells, "'n/a'"
+    made_text = cells.dtype.kind == "O" and (is_text or isinstance(code, str))
+    return cells, "spells numbers" if made_text and not (code and gaps.any()) else None
+
+
+@settings(max_examples=40)
+@given(
+    st.fixed_dictionaries(
+        dict.fromkeys(["y", "x", "rooms", "moe"], st.just(("float", None)) | NUMBER_STORES)
+    ),
+    WORD_STORES,
+    st.sampled_from(["pandas", "shuffled", "polars"]),
+)
+def test_a_dirty_table_gives_the_clean_fit_or_a_message_that_names_the_cause(
+    clean_results, stores, words, frame
+):
+    df, ways, expected = clean_results
+    data, causes = df.copy(), {}
+    for name, store in stores.items():
+        data[name], causes[name] = dirtied(df[name], *store)
+    if words == "one padded":
+        data["zone"], causes["zone"] = df.zone.mask(df.index == 8, df.zone + " "), "holds both"
+    else:
+        data["zone"] = df.zone.astype(words)
+    if frame == "shuffled":
+        data = data.sample(frac=1, random_state=0)
+    elif frame == "polars":
+        cells = {
+            name: data[name].astype(object).where(data[name].notna(), None).tolist()
+            for name in data
+        }
+        data = polars.DataFrame(cells, strict=False)
+    for way, fit in ways.items():
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("error", InputWarning)
+                found = fit(data, "index" if frame == "shuffled" else "auto").sort_index()
+        except (ValueError, TypeError, InputWarning) as error:
+            named = [name for name, cause in causes.items() if cause and cause in str(error)]
+            assert any(repr(name) in str(error) for name in named), (way, error)
+            continue
+        if way == "table" and frame == "shuffled":  # Other rows get other draws.
+            assert found.notna().all() and found[df.y.notna()].equals(df.y.dropna())
+        else:
+            np.testing.assert_allclose(found, expected[way], atol=0.01, err_msg=way)
