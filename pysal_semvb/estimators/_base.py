@@ -31,12 +31,12 @@ from ._unseen import Unseen
 from ._wording import advice, notes, shown_intervals, statistics, title
 
 
-def _read_recipe(family: str, given: Mapping[str, Any]) -> Recipe:
+def _read_recipe(kind: str, given: Mapping[str, Any]) -> Recipe:
     """Check a constructor's arguments. One that its class lacks keeps the default."""
     tuning = Tuning(**{field.name: given.get(field.name) for field in fields(Tuning)})
     priors = Priors() if given.get("priors") is None else given["priors"]
     settings = Settings(
-        family,
+        kind,
         given["method"],
         tuning,
         priors,
@@ -44,7 +44,7 @@ def _read_recipe(family: str, given: Mapping[str, Any]) -> Recipe:
     )
     data = Arguments(*(given[name] for name in Arguments._fields))
     selection = None
-    if family == "MNAR":
+    if kind == "MNAR":
         selection = SelectionArguments(*(given[name] for name in SelectionArguments._fields))
     return Recipe(build_problem(data, given["max_factor_gb"], selection), settings)
 
@@ -73,9 +73,9 @@ class FittedModel(Unseen, MapPlots):
     predy: Array
     u: Array
 
-    def _construct(self, family: str, given: Mapping[str, Any]) -> None:
+    def _construct(self, kind: str, given: Mapping[str, Any]) -> None:
         """Fit. This is the body of every constructor, which passes its arguments by name."""
-        self._recipe = _read_recipe(family, {**given, "process": self._process})
+        self._recipe = _read_recipe(kind, {**given, "process": self._process})
         problem, settings = self._recipe.problem, self._recipe.settings
         rng = np.random.default_rng(given["seed"])
         emit(problem.warnings)

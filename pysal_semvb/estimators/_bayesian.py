@@ -102,7 +102,7 @@ class BayesianModel(FittedModel):
             The axes.
         """
         draws = self.sample(20_000, seed=0)
-        label = f"{self._recipe.settings.family}, {self.method}" if label is None else label
+        label = f"{self._recipe.settings.kind}, {self.method}" if label is None else label
         return _plots.densities(draws[check_names(parameters, list(draws))], label, ax)
 
     def plot_convergence(self, parameters: Sequence[str] | None = None, *, ax: Any = None) -> Array:

@@ -66,7 +66,7 @@ def impacts_of(solution: Solution, estimate: Array, kinds: list[str]) -> Impacts
             moments = effect[1:].mean(), effect[1:].std()
             # A maximum's draws are normal only nearby, and a stray one at rho's pole is no error.
             at_maximum = effect[0], (above - below) / 2
-            rows.append([*(at_maximum if settings.family == "ML" else moments), *interval])
+            rows.append([*(at_maximum if settings.kind == "ML" else moments), *interval])
     names = [design.names[columns[0]] for columns in families]
     index = pd.MultiIndex.from_product([names, EFFECTS], names=["variable", "effect"])
     at_estimate = {

@@ -24,10 +24,10 @@ class LagModel(FittedModel):
 
     _process, _with_lags = LAG, " WITH SLX - SPATIAL DURBIN MODEL"
 
-    def _construct(self, family: str, given: Mapping[str, Any]) -> None:
+    def _construct(self, kind: str, given: Mapping[str, Any]) -> None:
         self._kinds, self._spat_diag = read_kinds(given["spat_impacts"]), bool(given["spat_diag"])
         self.slx_lags, self.slx_vars = given["slx_lags"], copy(given["slx_vars"])
-        super()._construct(family, given)
+        super()._construct(kind, given)
 
     def _set_process_attributes(self, solution: Solution) -> None:
         layout, mean, model = self._parameters.layout, self._estimates.mean, solution.model
@@ -67,7 +67,7 @@ class LagModel(FittedModel):
         design, settings = self._recipe.problem.design, self._recipe.settings
         table = self._impacts.table
         heading, table = shown_intervals(
-            table.assign(median=table["mean"]) if settings.family == "ML" else table, settings
+            table.assign(median=table["mean"]) if settings.kind == "ML" else table, settings
         )
         heading = f"SPATIAL {'DURBIN' if design.lags.orders else 'LAG'} MODEL IMPACTS, {heading}"
         notes = [*impact_notes(design, self._kinds), *report.notes]
@@ -94,7 +94,7 @@ class LagModel(FittedModel):
         if table.empty:
             raise ValueError("The model has no covariates, and so no impacts to plot.")
         names = check_names(variables, table.index.unique("variable").tolist())
-        point = "mean" if settings.family == "ML" else "median"
+        point = "mean" if settings.kind == "ML" else "median"
         return impact_intervals(
             table, names, point, self._recipe.problem.name_y, settings.level, ax
         )

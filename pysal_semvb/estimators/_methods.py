@@ -82,7 +82,7 @@ def check_spreg_method(method: object, epsilon: object = None) -> None:
 class Settings:
     """Everything about a fit but its data, checked when built."""
 
-    family: str
+    kind: str
     method: str
     tuning: Tuning
     priors: Priors
@@ -92,21 +92,21 @@ class Settings:
     sd_error: float = SD_ERROR
 
     def __post_init__(self) -> None:
-        methods = METHODS[self.family]
+        methods = METHODS[self.kind]
         if _is_spreg_method(self.method):
             raise ValueError(
                 f"method={self.method!r} is spreg's way to compute the log-determinant, which "
                 "needs no choice here. Leave it out, or use ML_Error_MAR or ML_Lag_MAR for maximum "
                 "likelihood."
             )
-        check_choice(f"Under {self.family}, method", self.method, list(methods))
+        check_choice(f"Under {self.kind}, method", self.method, list(methods))
         keywords = methods[self.method].keywords
         for name, value in vars(self.tuning).items():
             if value is None:
                 continue
             if name not in keywords:
                 raise ValueError(
-                    f"method={self.method!r} does not use {name} under {self.family}. Leave it "
+                    f"method={self.method!r} does not use {name} under {self.kind}. Leave it "
                     f"out; this method's tuning keywords are: {', '.join(keywords) or 'none'}."
                 )
             check_between(name, value, 0) if name == "tol" else check_count(name, value)
@@ -121,4 +121,4 @@ class Settings:
     @property
     def algorithm(self) -> Callable[[Model, Run], Fit]:
         """The function that fits."""
-        return METHODS[self.family][self.method].algorithm
+        return METHODS[self.kind][self.method].algorithm

@@ -35,7 +35,7 @@ class Recipe:
         check_fit_memory(self.problem)
         process = self.problem.process
         if process != ERROR and self.settings.method not in FOR_ANY_PROCESS:
-            others = [name for name in METHODS[self.settings.family] if name in FOR_ANY_PROCESS]
+            others = [name for name in METHODS[self.settings.kind] if name in FOR_ANY_PROCESS]
             raise ValueError(
                 f"method={self.settings.method!r} is one of the source paper's algorithms, which "
                 f"fit the error model alone. Use one of {listing(others)}; the first is the "
@@ -44,7 +44,7 @@ class Recipe:
         if self.problem.bounded.any() and self.settings.method != "hvb":
             asked = (
                 "Maximum likelihood"
-                if self.settings.family == "ML"
+                if self.settings.kind == "ML"
                 else f"method={self.settings.method!r}"
             )
             raise ValueError(
@@ -54,7 +54,7 @@ class Recipe:
         if self.problem.nugget is not None and self.settings.method not in ("hvb", "exact", "ml"):
             raise ValueError(
                 f'method={self.settings.method!r} cannot fit a nugget. Use the default method="hvb"'
-                + (', or method="exact".' if self.settings.family == "MAR" else ".")
+                + (', or method="exact".' if self.settings.kind == "MAR" else ".")
             )
         if self.problem.nugget is None and self.settings.priors.log_nugget is not None:
             raise ValueError(
@@ -82,7 +82,7 @@ class Recipe:
             check_boundary(model, fit)
             check_selection(model, fit)
             check_bounds(model, fit)
-            check_crowding(model, fit, maximised=settings.family == "ML")
+            check_crowding(model, fit, maximised=settings.kind == "ML")
         return Solution(self.problem, settings, model, fit)
 
     def solve_from(
@@ -97,7 +97,7 @@ class Recipe:
             run = Run(Tuning(), settings.epsilon, settings.level, rng, lambda: None)
             imputation = impute_under(model, posterior, run)
             path = carried.place(fit.path[-1:])
-            if settings.family == "ML":
+            if settings.kind == "ML":
                 imputation = centred_on(path[0], model, imputation)
         extended = Fit(posterior, imputation, path)
         check_settled(model, extended)
@@ -113,7 +113,7 @@ class Recipe:
         """Return the recipe under MNAR: itself, or the default method with all of x selecting."""
         if self.problem.mechanism is not None:
             return self
-        settings = replace(self.settings, family="MNAR", method="hvb", tuning=Tuning())
+        settings = replace(self.settings, kind="MNAR", method="hvb", tuning=Tuning())
         return Recipe(with_mechanism(self.problem), settings)
 
     def with_psi_y(self, value: float) -> "Recipe":

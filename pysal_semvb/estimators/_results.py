@@ -52,7 +52,7 @@ class Solution:
             self.settings.level,
         )
         mixture = posterior.mixture(parameters.layout)
-        if self.settings.family == "ML":
+        if self.settings.kind == "ML":
             theta, spread = self.fit.maximum or mixture.moments()
             parameters = parameters.tangent(theta)
             jacobian = parameters.jacobian(theta)
@@ -66,7 +66,7 @@ class Solution:
             index=list(parameters.layout.names),
             columns=COLUMNS,
         )
-        if self.settings.family == "ML":
+        if self.settings.kind == "ML":
             return Estimates(mean, covariance, table, z_table(table), [])
         return Estimates(
             mean, covariance, table, *with_posterior_tails(z_table(table), posterior, parameters)

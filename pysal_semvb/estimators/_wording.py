@@ -26,11 +26,11 @@ CLEAR_FAILURE = 0.01
 
 def title(problem: Problem, settings: Settings, with_lags: str) -> str:
     """Return the title, built as spreg builds its own."""
-    if settings.family == "ML":
+    if settings.kind == "ML":
         kind, ending = "ML", "MAR"
     else:
         kind = "BAYESIAN" if settings.method in ("exact", "hmc") else "VB"
-        ending = f"{settings.family} (METHOD = {settings.method})"
+        ending = f"{settings.kind} (METHOD = {settings.method})"
     parts = with_lags * bool(problem.design.lags.orders) + " - REGIMES" * (
         problem.design.n_regimes > 1
     )
@@ -55,7 +55,7 @@ def statistics(
         *_bounded_counts(problem),
         *((label, f"{value:.4f}") for label, value in r_squared.items()),
         ("Converged", "yes" if fit.converged else "NO"),
-        ("Sigma-square ML" if settings.family == "ML" else "Sigma-square", sigma2),
+        ("Sigma-square ML" if settings.kind == "ML" else "Sigma-square", sigma2),
         ("S.E of regression", float(np.sqrt(sigma2))),
     ]
     for variance in nugget:
@@ -90,7 +90,7 @@ def _bounded_counts(problem: Problem) -> list[tuple[str, int]]:
 
 def shown_intervals(table: pd.DataFrame, settings: Settings) -> tuple[str, pd.DataFrame]:
     """Return a heading, and the columns of a table of estimates that the summary shows."""
-    kind, point = ("CONFIDENCE", "Estimate") if settings.family == "ML" else ("CREDIBLE", "Median")
+    kind, point = ("CONFIDENCE", "Estimate") if settings.kind == "ML" else ("CREDIBLE", "Median")
     columns = table[["lower", "median", "upper"]].set_axis(["Lower", point, "Upper"], axis=1)
     return f"{settings.level * 100:g}% {kind} INTERVALS", columns
 
@@ -113,7 +113,7 @@ def impact_notes(design: Design, kinds: list[str]) -> list[str]:
 def notes(problem: Problem, settings: Settings, fit: Fit, far_from_normal: list[str]) -> list[str]:
     """Return the sentences below the tables."""
     lines = []
-    if settings.family != "ML":
+    if settings.kind != "ML":
         lines.append(
             "Coefficients are posterior means and Std.Error posterior standard deviations; "
             "z and p are normal approximations."

@@ -30,9 +30,9 @@ class ProcessKind:
     parameter: str
     lost_at_bound: str
 
-    def estimator(self, family: str = "MAR") -> str:
+    def estimator(self, kind: str = "MAR") -> str:
         """Return the name of the class for "MAR", "MNAR" or "ML"."""
-        return f"ML_{self.word}_MAR" if family == "ML" else f"VB_{self.word}_{family}"
+        return f"ML_{self.word}_MAR" if kind == "ML" else f"VB_{self.word}_{kind}"
 
     def label(self, name_y: str) -> str:
         """Return spreg's name for the parameter."""
