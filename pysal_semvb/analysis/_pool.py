@@ -116,6 +116,8 @@ def _from_numbers(estimates: Any, variances: Any) -> tuple[pd.DataFrame, Array]:
     values = _table(estimates)
     if isinstance(variances, list | tuple):
         variances = [_diagonal(each) for each in variances]
+        if isinstance(estimates, list | tuple) and len(estimates) == len(variances):
+            variances = [_labelled_like(*pair) for pair in zip(variances, estimates, strict=True)]
     if not isinstance(variances, list) and np.ndim(variances) == 0:
         within = np.full(values.shape, float(variances))
     else:
@@ -138,6 +140,19 @@ def _diagonal(variances: Any) -> Any:
     if not isinstance(variances, pd.DataFrame) or variances.shape[0] != variances.shape[1]:
         return variances
     return pd.Series(np.diag(_by_label(variances, variances.index)), variances.index)
+
+
+def _labelled_like(variances: Any, estimates: Any) -> Any:
+    """Give an array of variances or covariances the labels of its own estimates."""
+    labelled = isinstance(estimates, pd.Series) and not hasattr(variances, "columns")
+    if (
+        not labelled
+        or isinstance(variances, pd.Series)
+        or np.shape(variances)[:1] != estimates.shape
+    ):
+        return variances
+    matrix = np.reshape(variances, (len(estimates), -1))
+    return pd.Series(matrix[:, 0] if matrix.shape[1] == 1 else matrix.diagonal(), estimates.index)
 
 
 def _by_label(table: pd.DataFrame, labels: pd.Index) -> pd.DataFrame:

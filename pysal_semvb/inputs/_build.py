@@ -32,7 +32,7 @@ from .columns._estimability import check_coefficient_count, check_estimable
 from .columns._frames import as_frame, check_row_count, has_labels, is_foreign
 from .columns._reader import Column
 from .formulas._formula import Evaluated
-from .options._bounds import split_bounds, with_bounds
+from .options._bounds import idle_expression_warnings, split_bounds, with_bounds
 from .options._nugget import has_values, with_nugget
 from .options._per_unit import Units, is_one_value
 from .options._selection import SelectionArguments, is_names, select_covariates, with_mechanism
@@ -160,10 +160,17 @@ def _line_up(
         rows = alignment.rows.get(key)
         frames[key] = (frame if rows is None else frame.iloc[rows]).set_axis(alignment.index)
 
-    units = Units(alignment.index.copy(), bool(labelled), arguments.missing_values)
+    units = Units(
+        alignment.index.copy(), bool(labelled), arguments.missing_values, response=(*frames["y"],)
+    )
     if formula is not None:
         source = formula.source
-        units = replace(units, missing_values=source.missing_values, evaluate=source.option)
+        units = replace(
+            units,
+            missing_values=source.missing_values,
+            evaluate=source.option,
+            response=tuple(name for name, _ in formula.measured),
+        )
     rows = alignment.rows.get("w")
     weights = prepare_weights(matrix, ids, rows, max_gb)
     if not weights.row_standardised:
@@ -270,6 +277,8 @@ def _with_options(
     codes = formula.codes if formula else response.held_codes
     limits = {name: side for name in sides if (side := inputs.option(name, any_number=True))}
     problem, left_in_y = with_bounds(problem, limits, codes, remarks)
+    if any(isinstance(side, str) for side in sides.values()) and not left_in_y:
+        remarks.warnings += idle_expression_warnings(problem)
     if not left_in_y:
         scales: list[tuple[str, Array]] = [(problem.name_y, problem.y)]
         remarks.warnings += limit_warnings([*formula.measured, *scales] if formula else scales)

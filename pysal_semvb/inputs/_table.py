@@ -1,7 +1,8 @@
 """Reads and checks a table whose numeric columns may all have gaps."""
 
+import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,10 +16,17 @@ from .columns._covariates import dummies
 from .columns._doubts import doubts_about, limit_warnings
 from .columns._estimability import check_coefficient_count
 from .columns._frames import as_frame, check_row_count, is_table
-from .columns._reader import Column, codes_for
-from .options._bounds import checked_bounds, limits_left_in, read_sides, split_bounds
+from .columns._reader import LEADING_ZERO, Column, codes_for
+from .options._bounds import (
+    checked_bounds,
+    limits_left_in,
+    range_warnings,
+    read_sides,
+    split_bounds,
+)
 from .options._per_unit import Units
 from .weights._alignment import align_rows
+from .weights._id_columns import ID_NAME
 from .weights._matrix import label_warnings, prepare_weights, read_weights
 
 # Words or categories with fewer rows to a level are names or ids, and predict nothing.
@@ -69,7 +77,8 @@ def read_table(
             continue
         column = Column(str(label), cells, codes_for(missing_values, label))
         if column.gaps.any():
-            gappy.append(_gappy(column, place, (bounds or {}).get(label), units, remarks))
+            own = replace(units, response=(label,))
+            gappy.append(_gappy(column, place, (bounds or {}).get(label), own, remarks))
         else:
             complete += _predictors(column, remarks, named=columns is not None)
     check_between("max_factor_gb", max_gb, 0)
@@ -105,15 +114,7 @@ def _predictors(column: Column, remarks: Remarks, *, named: bool) -> list[Array]
     else:
         is_words = pd.api.types.infer_dtype(values) in ("string", "categorical")
         is_levels = is_words and values.nunique() <= min(len(values) / ROWS_PER_LEVEL, MOST_LEVELS)
-        if column.is_numbers_as_text:
-            # Digits alone may be the codes of a few districts or, in a whole table, ids.
-            digits = values.astype(str).str.isdecimal().all()
-            if named and not (digits and is_levels):
-                raise ValueError(column.text_message())
-            if not digits or not (is_levels or _are_ids(values)):
-                fate = "used as categories" if is_levels else "left out"
-                message = f"{column.text_message()} It was {fate}."
-                remarks.warnings.append(InputWarning(message))
+        _check_text(column, remarks, named=named, is_levels=is_levels)
         if not is_levels:
             return []
         found = [each.values for each in dummies(values.astype("category"), column.name, 0)]
@@ -121,9 +122,30 @@ def _predictors(column: Column, remarks: Remarks, *, named: bool) -> list[Array]
     return [each for each in found if np.ptp(each)]
 
 
-def _are_ids(digits: pd.Series) -> bool:
-    """Tell codes of one width, or with none repeated, from amounts."""
-    return bool(digits.astype(str).str.len().nunique() == 1 or digits.is_unique)
+def _check_text(column: Column, remarks: Remarks, *, named: bool, is_levels: bool) -> None:
+    """Never lose numbers, or a column that was `named`, in silence."""
+    text = column if is_levels else Column(column.name, column.values.astype(object))
+    if text.is_numbers_as_text:
+        cells = text.values.astype(str)
+        # Digits alone may be the codes of a few districts or, in a whole table, ids.
+        digits = cells.str.isdecimal().all()
+        if digits and is_levels:
+            return
+        if named:
+            raise ValueError(text.text_message())
+        if not (digits and (cells.str.match(LEADING_ZERO).any() or _is_id_name(column.name))):
+            fate = "used as categories" if is_levels else "left out"
+            remarks.warnings.append(InputWarning(f"{text.text_message()} It was {fate}."))
+    elif named and not is_levels:
+        message = (
+            f"{column.name!r} is neither numbers nor a few levels, so it predicts nothing and is "
+            "only copied. Convert it, or leave it out of columns."
+        )
+        remarks.warnings.append(InputWarning(message))
+
+
+def _is_id_name(name: str) -> bool:
+    return bool(ID_NAME.search(name) or re.search("(?i)fips|zip|tract|nuts|post", name))
 
 
 def _gappy(column: Column, place: int, bounds: Any, units: Units, remarks: Remarks) -> GappyColumn:
@@ -149,7 +171,11 @@ def _gappy(column: Column, place: int, bounds: Any, units: Units, remarks: Remar
     except (ValueError, TypeError) as error:
         raise type(error)(f"In the bounds of {name!r}: {error}") from error
     kept = limits_left_in(values, lower, upper, units.index, name)
-    remarks.warnings += kept or limit_warnings([(name, values)], ties=False)
+    remarks.warnings += kept or limit_warnings([(name, values)])
+    # Zero is the floor that an amount's imputations are meant to be given.
+    bounded = column.gaps & (np.nan_to_num(lower) != 0) | column.gaps & np.isfinite(upper)
+    constant = np.ones((len(values), 1))
+    remarks.warnings += range_warnings(values, lambda: (constant,), lower, upper, bounded, name)
     return GappyColumn(name, place, values, checked.lower, checked.upper)
 
 

@@ -114,3 +114,11 @@ def test_a_term_that_one_copy_lacks_is_named_and_another_order_is_followed():
     pd.testing.assert_frame_equal(pool([both, turned]), pool([both, both]))
     with pytest.raises(ValueError, match="'b' is absent from those at positions 1"):
         pool([both, one])
+
+
+def test_an_array_of_variances_follows_its_own_estimates():
+    estimates, covariance = labelled(3)
+    turned = [estimates[0], estimates[1][::-1], estimates[2]]
+    for form in (np.diag, np.asarray):
+        arrays = [form(covariance.loc[each.index, each.index]) for each in turned]
+        pd.testing.assert_frame_equal(pool(turned, arrays), pool(estimates, [covariance] * 3))

@@ -111,3 +111,13 @@ def test_the_bundled_responses_raise_no_doubt():
     assert ML_Error_MAR.from_formula("np.log(median) ~ RM + LSTAT + C(CHAS)", gdf, w).converged
     gdf, w = datasets.load_elect80()
     assert ML_Error_MAR.from_formula("pc_turnout ~ pc_college", gdf, w).converged
+
+
+def test_impute_frame_has_the_same_doubts_but_takes_a_floor_of_zero(survey):
+    df, w = survey
+    table = df[["x"]].assign(y=df.y.where(df.y.between(1, 5)))
+    with pytest.warns(InputWarning, match="as in a Tobit"):
+        impute_frame(table, w, 1, bounds={"y": (1, 5)}, seed=0)
+    assert impute_frame(table - 1, w, 1, bounds={"y": (0, None)}, seed=0)[0].y.min() >= 0
+    with pytest.warns(InputWarning, match="top code"):
+        impute_frame(table.clip(upper=4), w, 1, seed=0)

@@ -99,6 +99,9 @@ def top_coded():
         ("Suppressed\xa0", "Suppressed", "{}.isin(['Suppressed', 'Missing'])"),
         (" Suppressed", "Suppressed", "~({} != code)"),
         (" Suppressed", "Suppressed", "{}.str.startswith('Sup', na=False)"),
+        ("Suppressed", "Suppressed", "{}.astype(str) == 'Suppressed'"),
+        ("Suppressed", "Suppressed", "{}.to_numpy() == 'Suppressed'"),
+        (" Suppressed", "Suppressed", "{}.apply(lambda cell: cell == 'Suppressed')"),
         ("-1", -1, "{} == -1"),
         (-1, "-1", "{}.eq(-1)"),
         ("250001", 250001, "{} >= 250001"),
@@ -195,6 +198,8 @@ def test_two_spellings_of_a_level_are_both_quoted(survey, usual, odd):
         ["18-24", "25-64", "65+"],
         ["1st", "2nd", "4th", "5th"],
         ["1", "1A", "2A", "B"],
+        [f"{number}th Ward" for number in range(4, 15)],
+        ["1 (low)", "2", "3 (high)"],
         ["1.1 Farms", "1.2 Forests", "Zone 1", "Zone 2"],
     ],
 )
@@ -214,6 +219,10 @@ FORMATS = {
     r"a unit or a flag \('%'\)": ("{}%".format, 1),
     r"a unit or a flag \('\$'\)": ("${}".format, 10),
     r"a unit or a flag \('km'\)": ("{} km".format, 0.5),
+    r"a unit or a flag \('R\$'\)": ("R$ {}".format, 1),
+    r"a unit or a flag \('m2'\)": ("{} m2".format, 10),
+    r"a unit or a flag \('± 0.5'\)": ("{} ± 0.5".format, 1.0),
+    r"separators\.": (lambda value: f"{value // 100000},00,000", 100_000),
     r"separators and a unit": ("$ {:,}".format, 1443),
     r"a unit or a flag \('\(Unreliable\)'\)": (
         lambda value: f"{value} (Unreliable)" if value < 9 else str(value),
@@ -395,3 +404,37 @@ def test_a_dirty_table_gives_the_clean_fit_or_a_message_that_names_the_cause(
             assert found.notna().all() and found[df.y.notna()].equals(df.y.dropna())
         else:
             np.testing.assert_allclose(found, expected[way], atol=0.01, err_msg=way)
+
+
+@pytest.mark.parametrize("cells", [("428K", "1.9M"), ("535 m", "2.3 km"), ("0.13-", "0.2")])
+def test_no_mend_is_offered_that_would_change_a_size_or_a_sign(survey, cells):
+    df, w = survey
+    with pytest.raises(ValueError, match="Convert each to one unit") as caught:
+        ML_Error_MAR(np.resize(cells, 144), df.x, w)
+    assert "replace" not in str(caught.value)
+
+
+def test_a_code_that_is_declared_for_an_options_own_column(top_coded):
+    df, w, expected = top_coded
+    data = df.assign(limit=np.where(df.top, 4.5, 99))
+    for side in ("limit", data.limit):
+        options = {"bounds": (side, None), "missing_values": {"limit": [99]}}
+        found = VB_Error_MAR.from_formula("y ~ x + rooms", data, w, **options)
+        assert_identical(found, expected)
+        assert "left those unknown" in " ".join(found.summary.split())
+
+
+def test_a_test_that_is_never_true_warns(top_coded):
+    df, w, _ = top_coded
+    with pytest.warns(InputWarning, match="give no gap a bound"):
+        VB_Error_MAR.from_formula("y ~ x", df, w, bounds=("np.where(zone == 'N', 4, np.nan)", None))
+
+
+def test_impute_frame_says_when_a_named_column_goes_unused(survey):
+    df, w = survey
+    df = df.assign(x=df.x.mask(df.index < 9), name=[f"tract {row}" for row in range(144)])
+    with pytest.warns(InputWarning, match="'name' is neither numbers nor a few levels"):
+        impute_frame(df, w, 1, columns=["name", "x"], seed=0)
+    rent = df["pop"].map("{:,}".format).astype("category")
+    with pytest.raises(ValueError, match="thousands separators"):
+        impute_frame(df.assign(rent=rent), w, 1, columns=["rent", "x"])

@@ -18,7 +18,7 @@ RASTER_CODES = [-32768.0, float(np.finfo(np.float32).min)]
 SENTINELS = np.array(CENSUS_CODES + NINES + RASTER_CODES)
 # The US Census's stand-ins for a median income, value or rent in an open-ended band.
 CENSUS_LIMITS = {
-    "top": [2_001, 3_501, 200_001, 250_001, 1_000_001, 2_000_001],
+    "top": [3_501, 200_001, 250_001, 1_000_001, 2_000_001],
     "bottom": [2_499, 9_999],
 }
 # Ties pile up if there are this many, and this share of the values, and if they are this many
@@ -84,7 +84,7 @@ def piles_up(distances: Array) -> bool:
     return bool(counts[0] >= max(FEWEST_TIES, LEAST_TIED_SHARE * len(distances), PILE * nearby))
 
 
-def limit_warnings(scales: Iterable[tuple[str, Array]], *, ties: bool = True) -> list[InputWarning]:
+def limit_warnings(scales: Iterable[tuple[str, Array]]) -> list[InputWarning]:
     """Warn of a top or bottom code in a variable, on the first of its scales that shows one."""
     found: dict[str, InputWarning] = {}
     for name, values in scales:
@@ -94,7 +94,7 @@ def limit_warnings(scales: Iterable[tuple[str, Array]], *, ties: bool = True) ->
         for end, codes in CENSUS_LIMITS.items() if len(seen) else ():
             limit = seen.max() if end == "top" else seen.min()
             census = np.isclose(limit, np.r_[codes, np.log(codes), np.log10(codes)], 1e-10, 0).any()
-            if census or (ties and piles_up(seen - limit)):
+            if census or piles_up(seen - limit):
                 count = int((seen == limit).sum())
                 found.setdefault(end, _limit_warning(name, end, limit, count, census))
     return list(found.values())

@@ -122,7 +122,9 @@ class Column:
 
     def tested_against(self, constants: Iterable[Any]) -> pd.Series:
         """Return the values so that a test finds these: as codes, or in cells that are padded."""
-        return self._showing(self.values, constants)
+        constants = list(constants)
+        spelt = any(isinstance(each, str) and np.isfinite(as_number(each)) for each in constants)
+        return self._showing(self.labels if spelt else self.values, constants)
 
     def _showing(self, base: pd.Series, constants: Iterable[Any]) -> pd.Series:
         was_text = self.labels.dtype == object and self.values.dtype != object

@@ -11,12 +11,16 @@ from .._messages import listing
 
 # Digits with the signs, separators and units that keep a spreadsheet's numbers from parsing.
 FORMATTED_NUMBER = r"[\s$€£¥<>+\-\N{MINUS SIGN}]*\d[\d.,'\s]*[%€]?"
+CURRENCY = r"[A-Z]{0,2}[$¢-¥\u20a0-\u20bf]|USD|EUR|GBP|CHF|CAD|AUD|INR|JPY|CNY|BRL"
 PARTS = (
-    r"^(?P<before>[$€£¥<>≤≥~+\-\N{MINUS SIGN}\s]*)(?P<digits>\d(?:[\d.,'\s]*\d)?)(?P<after>\D*)$"
+    rf"^(?P<before>(?:{CURRENCY}|[<>≤≥~+\-\N{{MINUS SIGN}}\s])*)(?P<digits>\d(?:[\d.,'\s]*\d)?)"
+    r"(?P<after>\D*|\s?[a-z]*m[23]|\s?\[\d+\]|\s?±.*)$"
 )
-GROUPED_BY_COMMAS = r"[1-9]\d{0,2}(?:,\d{3})+(?:\.\d+)?"
-# "1 star" to "5 star" are categories. A scale seldom has this many steps, so those are amounts.
-MOST_STEPS = 10
+GROUPED_BY_COMMAS = r"[1-9]\d{0,2}(?:,\d{2,3})*,\d{3}(?:\.\d+)?"
+# A remark on a number, which leaves its size alone; and what would change that size or its sign.
+FLAG, FACTOR = r"\s*[(\[*†‡±]", r"(?i)\s*(?:-|k|mn?|bn?|thousand|million|billion)$"
+# "1 star" to "5 star" are categories. A scale seldom has more steps, so those are amounts.
+MOST_STEPS = 7
 AS_CATEGORIES = 'use .astype("category"), or C() in a formula'
 
 
@@ -50,11 +54,12 @@ def _parts(cells: pd.Series) -> pd.DataFrame:
 def _is_annotated(cells: pd.Series, beside_numbers: bool) -> pd.Series:
     """Tell "12.0 (Unreliable)" and "2.5 km" from labels such as "3 bedrooms", "2B" or "65+"."""
     parts = _parts(cells)
-    after = parts["after"]
-    sharing = after.map(after.value_counts())
+    after, decimal = parts["after"], parts["digits"].str.contains(r"[.,]")
+    sharing = after.map(after.value_counts()).where(after != "", 0)
     apart = ~after.str.match(r"[^\W\d]") & beside_numbers
-    amounts = apart | parts["digits"].str.contains(r"[.,]") | (sharing > MOST_STEPS)
-    return (after != "") & ((amounts & (sharing > 1)) | (apart & after.str.match(r"\s*[(\[*†‡]")))
+    amounts = ((apart | decimal) & (sharing > 1)) | (sharing > MOST_STEPS)
+    amounts |= (decimal & after.str.match(FLAG)) | parts["before"].str.contains(CURRENCY)
+    return amounts & ~after.str.match(r"(?:st|nd|rd|th)\b")
 
 
 def text_message(column: pd.Series, name: str, *, coded: bool = False, levels: bool = True) -> str:
@@ -119,12 +124,18 @@ def _format_advice(parts: pd.DataFrame, name: str, *, stays_text: bool) -> str:
     before = parts["before"].str.replace("[-+\N{MINUS SIGN}\\s]", "", regex=True)
     if marks := sorted({*before, *parts["after"]} - {""}, key=lambda mark: (-len(mark), mark)):
         causes.append(f"a unit or a flag ({listing([mark.strip() for mark in marks])})")
-        removed += [re.escape(mark) for mark in sorted(set("".join(before)))]
-        removed += [r"(?<=\d)\D+$"] * bool((parts["after"] != "").any())
+        units = parts["after"][~parts["after"].str.match(FLAG) & (parts["after"] != "")]
+        if units.str.strip().nunique() > 1 or units.str.match(FACTOR).any():
+            return f"Its numbers have {causes[-1]}. Convert each to one unit, with its sign."
+        # Longer marks go first, since one may hold another.
+        removed += map(re.escape, marks)
     if not causes:
         return "Mend such cells, and convert the column with pandas.to_numeric."
     swaps = {"|".join(removed): ""} | swaps if removed else swaps
     code = f"data[{name!r}].astype(object)"
     code += "".join(f".replace({old!r}, {new!r}, regex=True)" for old, new in swaps.items())
     code = code if stays_text else f"pd.to_numeric({code})"
-    return f"Its numbers have {' and '.join(causes)}. Mend them with `data[{name!r}] = {code}`."
+    advice = f"Its numbers have {' and '.join(causes)}. Mend them with `data[{name!r}] = {code}`."
+    if len(with_commas) == len(digits) and digits.str.fullmatch(r"\d+,\d{3}").all():
+        advice += " If those are decimal commas, replace them by points instead."
+    return advice

@@ -15,7 +15,9 @@ from ._syntax import Backticks, Unreadable
 
 ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow, ast.USub, ast.UAdd)
 # Functions and methods that look for their other arguments among a column's cells.
-TESTS = {"eq", "ne", "isin", "equal", "not_equal", "map", "replace", "C"}
+TESTS = {"eq", "ne", "isin", "equal", "not_equal", "map", "replace", "apply", "C"}
+# What passes a column's cells on as they are.
+CONVERSIONS = {"values", "array", "to_numpy", "astype"}
 
 
 @dataclass(frozen=True)
@@ -28,7 +30,7 @@ class Mention:
     @property
     def slices_text(self) -> bool:
         """Whether it is read through pandas' ``.str``."""
-        return getattr(self.path[1], "attr", "") == "str"
+        return _attr(self.path[1]) == "str"
 
     @property
     def compares_with_number(self) -> bool:
@@ -53,7 +55,10 @@ class Mention:
 
     def _sought(self, context: Mapping[str, Any]) -> Iterator[Any]:
         """Yield the numbers and words that the column is tested for."""
-        test = self.path[2] if getattr(self.path[1], "attr", "") in TESTS else self.path[1]
+        path = [
+            node for node in self.path[1:] if CONVERSIONS.isdisjoint({_attr(node), callee(node)})
+        ]
+        test = path[_attr(path[0]) in TESTS]
         if not (isinstance(test, ast.Compare) or callee(test) in TESTS):
             return
         for node in ast.walk(test):
@@ -125,3 +130,7 @@ def callee(node: ast.AST) -> str:
     """Return the name of the function or method that a node calls, if it is a call."""
     function = getattr(node, "func", None)
     return getattr(function, "id", getattr(function, "attr", ""))
+
+
+def _attr(node: ast.AST) -> str:
+    return getattr(node, "attr", "")

@@ -1,6 +1,6 @@
 """Reads and checks what is known of the missing responses."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -54,7 +54,18 @@ def with_bounds(
     kept = limits_left_in(problem.response, lower, upper, problem.index, problem.name_y)
     bounds = checked_bounds(lower, upper, problem.response, problem.index, problem.name_y, remarks)
     problem = replace(problem, bounds=bounds)
-    remarks.warnings += kept + _range_warnings(problem, lower, upper)
+    remarks.warnings += kept + range_warnings(
+        problem.y, problem.design.standardised, lower, upper, problem.bounded, problem.name_y
+    )
+    if (
+        lost := np.any([side.coded for side in sides.values()], 0)
+        & problem.missing
+        & ~problem.bounded
+    ).any():
+        remarks.notes.append(
+            f"The gaps in rows {listing(problem.index[lost])} have no bounds, since one of "
+            "missing_values left those unknown."
+        )
     if problem.bounded.any():
         return problem, bool(kept)
     remarks.notes.append(
@@ -117,9 +128,25 @@ def limits_left_in(
     return [InputWarning(message)] if rows.any() else []
 
 
-def _range_warnings(problem: Problem, lower: Array, upper: Array) -> list[InputWarning]:
+def idle_expression_warnings(problem: Problem) -> list[InputWarning]:
+    """Warn of expressions that bound none of the gaps, as a test that is never true does."""
+    message = (
+        "The expressions in bounds give no gap a bound, so the fit has none. Check their tests: "
+        "a coded response is not NaN, but equals its code, as in deaths == 'Suppressed'."
+    )
+    return [InputWarning(message)] if problem.bounds is None and problem.missing.any() else []
+
+
+def range_warnings(
+    y: Array,
+    design: Callable[[], tuple[Array, ...]],
+    lower: Array,
+    upper: Array,
+    bounded: Array,
+    name_y: str,
+) -> list[InputWarning]:
     """Warn of bounds that give the range of the observed values, as a Tobit's limits do."""
-    y, seen = problem.y, ~problem.missing
+    seen = ~np.isnan(y)
     holds_all = []
     for side, sign, other in ((lower, 1, upper), (upper, -1, lower)):
         beyond_all = sign * side <= np.min(sign * y[seen])
@@ -127,16 +154,16 @@ def _range_warnings(problem: Problem, lower: Array, upper: Array) -> list[InputW
         if (sign * side < sign * y)[seen].all() and np.isnan(other).all():
             beyond_all[:] = True
         holds_all.append(beyond_all | np.isnan(side))
-    rows = problem.bounded & holds_all[0] & holds_all[1]
+    rows = bounded & holds_all[0] & holds_all[1]
     # One gap in an open band, among others in narrow ones, is no range.
-    if not rows.any() or 2 * rows.sum() <= problem.bounded.sum():
+    if not rows.any() or 2 * rows.sum() <= bounded.sum():
         return []
-    x = problem.design.standardised()[0]
+    x = design()[0]
     slopes = np.linalg.lstsq(x[seen], y[seen])[0]
     mean, sd = x[rows] @ slopes, np.std(y[seen] - x[seen] @ slopes)
     cut_off = np.nansum(ndtr(np.array([lower[rows] - mean, mean - upper[rows]]) / sd), axis=0)
     message = (
-        f"Every observed value of {problem.name_y!r} lies inside the bounds, but bounds say where "
+        f"Every observed value of {name_y!r} lies inside the bounds, but bounds say where "
         "the gaps are, and these push them inwards. If the gaps lie outside the limits, as in a "
         "Tobit, pass bounds=(np.where(above, right, np.nan), np.where(below, left, np.nan)). If "
         "the limits are only the range of possible values, leave bounds out, and fit the logit or "

@@ -1,6 +1,6 @@
 """The one way to take a value for each unit, whichever keyword it is for."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from numbers import Number
 from typing import Any
@@ -29,12 +29,14 @@ class Units:
     """The rows that values are wanted for. A Series is matched to them `by_index`, or by position.
 
     `evaluate` gives the column that some text stands for, and is told if that is for a limit.
+    `response` has the labels of the column that any limits are for.
     """
 
     index: pd.Index
     by_index: bool = True
     missing_values: Any = None
     evaluate: Callable[[str, bool], Column] | None = None
+    response: tuple[Any, ...] = ()
 
     @classmethod
     def of(cls, problem: Problem) -> "Units":
@@ -44,8 +46,8 @@ class Units:
     def take(self, given: Any, name: str, *, any_number: bool = False) -> Column:
         """Return one value, a value for each unit, or an expression as a column on `index`.
 
-        If it may be `any_number`, as a limit or a label may, then only codes that are words or
-        well-known sentinels make gaps: a top code is a gap in the response, but its own bound.
+        If it may be `any_number`, as a limit or a label may, an ordinary number is a code only
+        if declared for this very column: a top code is a gap in the response, but its own bound.
         """
         if isinstance(given, str):
             if self.evaluate is None:
@@ -62,7 +64,8 @@ class Units:
         by_index = self.by_index and isinstance(given, pd.Series | pd.DataFrame)
         cells = rows_like(frame.iloc[:, 0], self.index, name, by_index=by_index)
         codes = codes_for(self.missing_values, cells.name)
-        if any_number:
+        is_own = isinstance(self.missing_values, Mapping) and cells.name not in self.response
+        if any_number and not is_own:
             codes = tuple(code for code in codes if np.isnan(as_number(code)) or is_sentinel(code))
         label = cells.name if isinstance(cells.name, str) else name
         return Column(label, cells, codes).on(self.index)
