@@ -62,3 +62,10 @@ def test_simulated_lags_noise_and_censoring_follow_the_model():
     assert gdf[["y", "lower", "upper"]].isna().all(axis=1).sum() == 1000
     with pytest.raises(ValueError, match="range"):
         datasets.simulate(bounds=(3, 1))
+
+
+def test_sids():
+    gdf, w = datasets.load_sids()
+    assert list(gdf.index) == w.id_order and len(gdf) == 100 and gdf.is_valid.all()
+    assert (gdf["SID74"].sum(), gdf["SID79"].sum(), gdf["BIR74"].sum()) == (667, 836, 329_962)
+    assert gdf["deaths"][gdf["deaths"] < 10].sum() == 159 and gdf["nonwhite"].between(0, 1).all()

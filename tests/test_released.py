@@ -68,6 +68,7 @@ SIGNATURES = {
     "sensitivity": "model, psi_y=None, *, n_jobs=None, seed=None",
     "datasets.load_boston": "",
     "datasets.load_elect80": "",
+    "datasets.load_sids": "",
     "datasets.simulate": (
         "w=625, *, mechanism='MAR', missing=0.75, n_covariates=10, beta=None, lam=0.8, "
         "sigma2=1.0, psi_x=0.5, psi_y=-0.1, seed=None, process='error', rho=None, nugget=0.0, "

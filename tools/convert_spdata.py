@@ -54,9 +54,17 @@ def convert_boston(package):
     write(frame.assign(geometry=tracts.geometry.to_wkt(rounding_precision=6)), "boston.csv.gz")
 
 
+def convert_sids(package):
+    counties = geopandas.read_file(package / "shapes" / "sids.shp")
+    counts = [f"{name}{year}" for year in (74, 79) for name in ("SID", "BIR", "NWBIR")]
+    frame = pd.DataFrame(counties[["FIPS", "NAME", *counts]]).astype(dict.fromkeys(counts, int))
+    write(frame.assign(geometry=counties.geometry.to_wkt(rounding_precision=5)), "sids.csv.gz")
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("package", type=Path, help="folder of the installed spData package")
     folder = parser.parse_args().package
     convert_elect80(folder)
     convert_boston(folder)
+    convert_sids(folder)

@@ -1,4 +1,4 @@
-"""The bundled data sets, both from the R package spData (CC0)."""
+"""The bundled data sets, all from the R package spData (CC0)."""
 
 from importlib.resources import files
 from itertools import combinations
@@ -71,9 +71,34 @@ def load_boston() -> tuple[geopandas.GeoDataFrame, Any]:
     w : libpysal.weights.W
         Queen contiguity, row-standardised.
     """
+    return _polygons("boston.csv.gz", "poltract")
+
+
+def load_sids() -> tuple[geopandas.GeoDataFrame, Any]:
+    """Load sudden infant deaths in North Carolina's 100 counties.
+
+    The data are those of Cressie (1993), as distributed in spData (CC0).
+
+    Returns
+    -------
+    gdf : geopandas.GeoDataFrame
+        County polygons, indexed by FIPS code, without gaps. ``SID74``, ``BIR74`` and ``NWBIR74``
+        count the deaths, the births and the non-white births of 1974 to 1978, and the columns that
+        end in ``79`` those of 1979 to 1984. ``deaths`` and ``births`` are both periods' sums, and
+        ``nonwhite`` is the share of those births.
+    w : libpysal.weights.W
+        Queen contiguity, row-standardised.
+    """
+    gdf, w = _polygons("sids.csv.gz", "FIPS")
+    gdf["deaths"], gdf["births"] = gdf["SID74"] + gdf["SID79"], gdf["BIR74"] + gdf["BIR79"]
+    gdf["nonwhite"] = (gdf["NWBIR74"] + gdf["NWBIR79"]) / gdf["births"]
+    return gdf, w
+
+
+def _polygons(name: str, key: str) -> tuple[geopandas.GeoDataFrame, Any]:
     from libpysal.weights import Queen
 
-    frame = _read("boston.csv.gz", "poltract")
+    frame = _read(name, key)
     shapes = geopandas.GeoSeries.from_wkt(frame.pop("geometry"), crs=NAD27)
     gdf = geopandas.GeoDataFrame(frame, geometry=shapes)
     w = Queen.from_dataframe(gdf, use_index=True)
