@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 import libpysal
 import numpy as np
 import pandas as pd
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
 from scipy.special import expit
 
 from pysal_semvb import Priors, VB_Error_MAR, VB_Error_MNAR, VB_Lag_MAR, VB_Lag_MNAR
@@ -165,3 +167,24 @@ def distances(found, reference):
     own, true = (np.quantile(draws, [0.1587, 0.5, 0.8413], axis=0) for draws in (found, reference))
     width = (true[2] - true[0]) / 2
     return np.abs((own[1] - true[1]) / width).max(), np.abs((own[2] - own[0]) / 2 / width - 1).max()
+
+
+def counted(side, typical, family="poisson", lam=0.6, sigma=0.5, nugget=0.0, seed=0):
+    """Complete counts on a grid, of this typical size, and a uniform `u` to hide them by."""
+    rng, w, n = np.random.default_rng(seed), rook(side), side**2
+    x, filter_ = rng.normal(size=n), sparse.csc_array(sparse.eye(n) - lam * w.sparse)
+    link = -3 + 0.3 * x + spsolve(filter_, sigma * rng.normal(size=n)) + nugget * rng.normal(size=n)
+    size = np.ceil(typical * np.exp(3 + 0.8 * rng.normal(size=n))).astype(int)
+    rate = np.exp(link) if family == "poisson" else expit(link)
+    count = rng.poisson(size * rate) if family == "poisson" else rng.binomial(size, rate)
+    return pd.DataFrame({"count": count, "size": size, "rate": rate, "x": x, "u": rng.random(n)}), w
+
+
+def fit_counts(data, w, hidden, kind=VB_Error_MAR, family="poisson", **options):
+    data = data.assign(y=data["count"].mask(hidden))
+    return kind.from_formula("y ~ x", data, w, family=family, exposure="size", seed=0, **options)
+
+
+def totals(data, members=4):
+    groups = pd.Series(np.arange(len(data)) // members)
+    return groups, data["count"].groupby(groups).sum()

@@ -58,7 +58,8 @@ def cross_validate(
 
     Under MNAR a hidden unit still counts as having responded. The scores therefore describe units
     like the observed ones, and cannot show whether the missingness mechanism is right. Likewise,
-    where `bounds` give a limit that no observed value passes, a hidden unit is known to keep to it.
+    where `bounds` give a limit that no observed value passes, a hidden unit is known to keep to it,
+    and a warning says that the scores describe the observed range only.
 
     Parameters
     ----------
@@ -77,11 +78,16 @@ def cross_validate(
     -------
     pandas.DataFrame
         A row for the ``spatial`` model and one for ``non-spatial`` least squares on the same
-        covariates. Columns are ``rmse``, ``crps`` (the continuous ranked probability score, lower
-        is better), the ``coverage`` of intervals at the model's level, and the count ``n``.
+        covariates or, for counts, the same model without spatial dependence. With `se`, forecasts
+        are of the published estimates, with their sampling errors. Columns are ``rmse``, ``crps``
+        (the continuous ranked probability score, lower is better), the ``coverage`` of intervals
+        at the model's level, and the count ``n``.
     """
     recipe, rng = refitting(model, seed)
-    tables = _predictions(recipe, make_folds(recipe.problem, folds, rng), rng, n_jobs)
+    hidden = make_folds(recipe.problem, folds, rng)
+    tables = _predictions(recipe, hidden, rng, n_jobs)
+    if recipe.problem.counts is not None:
+        tables += _predictions(recipe.without_dependence(), hidden, rng, n_jobs, "non-spatial ")
     return pd.DataFrame(map(_scores, tables), index=["spatial", "non-spatial"])
 
 
@@ -167,7 +173,7 @@ def _predictions(
     n_jobs: int | None,
     prefix: str = "",
 ) -> list[pd.DataFrame]:
-    """Return the model's predictions, and those of least squares, by the units' positions."""
+    """Return the model's predictions, and any of least squares, by the units' positions."""
     recipes = {}
     for label, rows in hidden.items():
         try:
@@ -176,32 +182,50 @@ def _predictions(
             raise ValueError(
                 f"With {prefix}fold {label!r} hidden: {error} Or use smaller folds."
             ) from error
-    folds = run_refits(partial(_predict, recipe.problem.y), recipes, rng, n_jobs)
+    read = _predict if recipe.problem.counts is None else _predict_counts
+    folds = run_refits(partial(read, recipe.problem.y), recipes, rng, n_jobs)
     return [pd.concat(tables).sort_index() for tables in zip(*folds, strict=True)]
 
 
 def _predict(y: Array, solution: Solution, rng: np.random.Generator) -> list[pd.DataFrame]:
     """Return the hidden units' predictions with their CRPS: spatial, then by least squares."""
-    model, outcome = solution.model, solution.model.outcome
+    model, se, n_missing = solution.model, solution.problem.se, len(solution.model.missing_rows)
     hidden = ~np.isnan(y[model.missing_rows])
     rows = model.missing_rows[hidden]
-    spatial = solution.imputed()[PREDICTION].iloc[rows].set_axis(rows)
+
+    def normal(mean: Array, sd: Array) -> pd.DataFrame:
+        reach = ndtri((1 + solution.settings.level) / 2) * sd
+        table = pd.DataFrame(np.c_[mean, sd, mean - reach, mean + reach], rows, PREDICTION)
+        return table.assign(observed=y[rows], crps=_normal_crps(y[rows], table))
+
+    imputed = solution.imputed()[PREDICTION].iloc[rows].set_axis(rows)
+    spatial = normal(imputed["mean"], np.hypot(imputed["sd"], 0 if se is None else se[rows]))
+    # A sampling error blurs any skew of the true value's forecast.
+    if se is None:
+        spatial[PREDICTION] = imputed
+        if (quantiles := solution.quantiles_of_gaps(LEVELS)) is not None:
+            spatial["crps"] = _quantile_crps(y[rows], quantiles[:, hidden])
 
     # The working design is orthonormal on the observed rows.
-    x_seen, x_hidden = model.x[outcome.observed_rows], model.x[outcome.gaps.rows][hidden]
-    y_seen, count = y[model.order[outcome.observed_rows]], outcome.n_observed
+    x_seen, x_hidden = model.x[n_missing:], model.x[:n_missing][hidden]
+    y_seen, (count, k) = y[model.order[n_missing:]], x_seen.shape
     slopes, leverage = y_seen @ x_seen / count, (x_hidden**2).sum(axis=1) / count
-    variance = np.sum((y_seen - x_seen @ slopes) ** 2) / (count - outcome.k)
-    mean, sd = x_hidden @ slopes, np.sqrt(variance * (1 + leverage))
-    reach = ndtri((1 + solution.settings.level) / 2) * sd
-    plain = pd.DataFrame(np.column_stack([mean, sd, mean - reach, mean + reach]), rows, PREDICTION)
+    variance = np.sum((y_seen - x_seen @ slopes) ** 2) / (count - k)
+    return [spatial, normal(x_hidden @ slopes, np.sqrt(variance * (1 + leverage)))]
 
-    tables = [
-        each.assign(observed=y[rows], crps=_normal_crps(y[rows], each)) for each in (spatial, plain)
-    ]
-    if (quantiles := solution.quantiles_of_gaps(LEVELS)) is not None:
-        tables[0]["crps"] = _quantile_crps(y[rows], quantiles[:, hidden])
-    return tables
+
+def _predict_counts(y: Array, solution: Solution, rng: np.random.Generator) -> list[pd.DataFrame]:
+    """Return the hidden counts' predictions, from their own distributions."""
+    hidden, level = ~np.isnan(y[solution.model.missing_rows]), solution.settings.level
+    rows, levels = (
+        solution.model.missing_rows[hidden],
+        np.r_[(1 - level) / 2, (1 + level) / 2, LEVELS],
+    )
+    found = solution.forecast_counts(np.sort(levels), ~np.isnan(y) & solution.problem.missing)
+    quantiles = found.quantiles[levels.argsort().argsort()][:, hidden]
+    columns = np.c_[found.mean[hidden], np.sqrt(found.variance[hidden]), quantiles[:2].T]
+    crps = _quantile_crps(y[rows], quantiles[2:])
+    return [pd.DataFrame(columns, rows, PREDICTION).assign(observed=y[rows], crps=crps)]
 
 
 def _normal_crps(truth: Array, prediction: pd.DataFrame) -> Array:

@@ -30,6 +30,14 @@ LEVELS = np.linspace(0.025, 0.975, 20)
 def make_folds(problem: Problem, folds: Any, rng: np.random.Generator) -> dict[Any, Array]:
     """Return the rows that each fold hides, by its label."""
     seen = ~problem.missing
+    if not seen.any():
+        raise ValueError("No response is observed exactly, so there is none to hide and to score.")
+    if problem.bounded.any():
+        message = (
+            "These scores describe the observed range only. Gaps whose bounds lie outside it "
+            "cannot be checked, and may be imputed far worse."
+        )
+        emit([ApproximationWarning(message)])
     if isinstance(folds, str):
         check_choice("folds, if it is text,", folds, ["gaps"])
         labels = pd.Series(_patch_labels(problem, rng))

@@ -123,12 +123,20 @@ class FittedModel(Unseen, MapPlots):
         raise NotImplementedError
 
     def _squared_correlation(self, predicted: Array) -> float:
-        used = ~(self.missing | self.omitted)
-        y, fitted = self.y[used, 0], predicted[used, 0]
-        return float(np.corrcoef(y, fitted)[0, 1] ** 2) if np.ptp(fitted) else 0.0
+        """Return it over the observed units. For counts it is the rates', weighed by exposure."""
+        counts = self._recipe.problem.counts
+        sizes = np.ones(self.n) if counts is None else counts.exposure
+        used = ~(self.missing | self.omitted) & (sizes > 0)
+        if not used.any():
+            return np.nan
+        both = np.array([self.y[used, 0], predicted[used, 0]]) / sizes[used]
+        if not np.ptp(both, axis=1).all():
+            return 0.0
+        covariance = np.cov(both, aweights=sizes[used])
+        return float(covariance[0, 1] ** 2 / covariance[0, 0] / covariance[1, 1])
 
     def _set_fit_statistics(self) -> None:
-        y = self.y[~(self.missing | self.omitted), 0]
+        y = pd.Series(self._recipe.problem.y)
         self.mean_y, self.std_y = float(y.mean()), float(y.std(ddof=1))
         self.utu, self.pr2 = float(np.nansum(self.u**2)), self._squared_correlation(self.predy)
         # As spreg counts, plus whatever theta holds after sigma².
@@ -138,7 +146,7 @@ class FittedModel(Unseen, MapPlots):
             self.k + layout.size - layout.log_sigma2 - 1,
         )
         self.aic = 2 * k - 2 * self.logll
-        self.schwarz = float(k * np.log(len(y)) - 2 * self.logll)
+        self.schwarz = float(k * np.log(self._recipe.problem.informative.sum()) - 2 * self.logll)
 
     def _r_squared(self) -> dict[str, float]:
         return {"Pseudo R-squared": self.pr2}
@@ -163,7 +171,9 @@ class FittedModel(Unseen, MapPlots):
             name_w=self.name_w,
             name_y=self.name_y,
             n=self.n,
-            y_observed=problem.y[~problem.missing],
+            mean_y=self.mean_y,
+            std_y=self.std_y,
+            degrees_of_freedom=int(problem.informative.sum()) - self.k,
             coefficients=self.output.copy(),
             k=self.k,
             statistics=statistics(
@@ -207,8 +217,9 @@ class FittedModel(Unseen, MapPlots):
             Spatial weights.
         **options
             Any other argument of the class. The MNAR classes also take `missing_formula`, as in
-            ``"~ rooms"``, for the selection model's covariates. `nugget`, and each side of
-            `bounds`, may be an expression in the columns of `data`, such as ``"1 / pop"``.
+            ``"~ rooms"``, for the selection model's covariates. `nugget`, `exposure`, `se`, the
+            groups of `totals` and each side of `bounds` may be the name of a column of `data`, or
+            an expression such as ``"1 / pop"``.
 
         Returns
         -------

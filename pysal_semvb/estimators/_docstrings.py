@@ -52,6 +52,20 @@ psi_y : float, optional
     variance. Values, matched like `y`, are relative variances such as ``1 / households``; they are
     rescaled to a geometric mean of one over the observed units. A gap whose value is infinite, or
     NaN without bounds, gets no imputation. It needs the default method, "exact" or ML.""",
+    "counts": """family : {"normal", "poisson", "binomial"}, default "normal"
+    With the last two, `y` holds counts, and the process is their log rate or log-odds. `bounds` are
+    then counts, with both ends included, as in ``(1, 9)``; a nugget is each unit's own departure in
+    its rate; and imputations are counts. It needs the default method.
+exposure : array-like, optional
+    For counts: each unit's population, person-years or expected count; or its binomial trials.
+totals : number or pair, optional
+    For counts: their published sum, or ``(groups, sums)``, with a label for each unit and a Series
+    by label. Sums include the observed counts. A group that is absent or NaN has no total.""",
+    "no counts": """family, exposure, totals
+    Only `VB_Error_MAR` and `VB_Lag_MAR` fit counts.""",
+    "se": """se : array-like, optional
+    The known standard error of each observed response, which is zero if it is exact. A gap needs
+    none: it is imputed, bounded and selected as a true value. It needs "hvb" or ML.""",
     "omit": """missing_x : {"raise", "omit"}, default "raise"
     With "omit", a row with a gap in `x`, in a spatial lag of it, in `regimes` or in `x_miss` stays
     in `w`, and its residual is integrated out. Its response is neither used nor imputed. That is
@@ -96,7 +110,9 @@ imputed : pandas.DataFrame
     Observed rows hold their observation. Intervals include the parameters' uncertainty, and are
     skewed under bounds or selection.
 smoothed : pandas.DataFrame or None
-    With a nugget, the ``mean``, ``sd``, ``lower`` and ``upper`` of every unit's value without it.
+    The ``mean``, ``sd``, ``lower`` and ``upper`` of every unit's rate or probability, for counts;
+    of its true value, with `se`; and otherwise of its value without any nugget. The first two
+    include a nugget.
 residual_checks : pandas.DataFrame
     The ``statistic`` and ``prob`` of tests for normality, for leftover spatial correlation, in
     a lag model for correlated errors and, if the model has none, for a nugget.
@@ -121,17 +137,20 @@ title, method, epsilon, name_y, name_x, name_w, name_ds
     Lambda; the error variance, shaped (1, 1); and the covariance of those two.
 predy, u, e_filtered : array
     As in ``spreg.ML_Error``. `u` and `e_filtered` are NaN where `y` is, and a missing neighbour
-    enters `e_filtered` through its imputed mean.""",
+    enters `e_filtered` through its imputed mean. For counts, `predy` is the count at the trend's
+    rate, and `e_filtered` is on the link's scale.""",
     "lag results": """impacts : pandas.DataFrame or None
     The ``mean``, ``sd``, ``lower``, ``median`` and ``upper`` of each covariate's average
     ``direct``, ``indirect`` and ``total`` impact, with its spatial lags taken in. Rows are
-    (variable, effect). Under maximum likelihood ``mean`` is the impact at the estimates.
+    (variable, effect). Under maximum likelihood ``mean`` is the impact at the estimates. For counts
+    they are on the link's scale.
 sp_multipliers : dict or None
     For each kind of impact, the direct, indirect and total multiplier at the estimate of rho.
 rho, sig2, vm1 : float, float, array
     Rho; the error variance; and the covariance of `betas` and that variance. `k` counts rho.
 predy, u : array
     rho W y + X beta, and y less that. A missing neighbour enters W y through its imputed mean.
+    For counts, this prediction and the next are turned into counts.
 predy_e, e_pred, pr2_e : array, array, float
     The prediction from x alone, y less that, and their squared correlation. `u` and `e_pred` are
     NaN where `y` is.

@@ -28,6 +28,8 @@ class VB_Error_MAR(ErrorModel, BayesianModel):
     [output]
     [bounds]
     [nugget]
+    [counts]
+    [se]
     [omit]
     [options]
     [tuning]
@@ -67,6 +69,10 @@ class VB_Error_MAR(ErrorModel, BayesianModel):
         priors: Priors | None = None,
         bounds: Any = None,
         nugget: Any = False,
+        family: str = "normal",
+        exposure: Any = None,
+        totals: Any = None,
+        se: Any = None,
         missing_x: str = "raise",
         seed: Seed = None,
         level: float = 0.95,
@@ -103,6 +109,8 @@ class VB_Error_MNAR(ErrorModel, SelectionModel):
     [selection]
     [bounds]
     [nugget]
+    [no counts]
+    [se]
     [omit]
     [options]
     [tuning]
@@ -148,6 +156,10 @@ class VB_Error_MNAR(ErrorModel, SelectionModel):
         priors: Priors | None = None,
         bounds: Any = None,
         nugget: Any = False,
+        family: str = "normal",
+        exposure: Any = None,
+        totals: Any = None,
+        se: Any = None,
         missing_x: str = "raise",
         seed: Seed = None,
         level: float = 0.95,
@@ -184,6 +196,8 @@ class ML_Error_MAR(ErrorModel):
     bounds : None
         Only the VB classes can use bounds.
     [nugget]
+    [no counts]
+    [se]
     [omit]
     [options]
 
@@ -212,6 +226,10 @@ class ML_Error_MAR(ErrorModel):
         method: str | None = None,
         bounds: Any = None,
         nugget: Any = False,
+        family: str = "normal",
+        exposure: Any = None,
+        totals: Any = None,
+        se: Any = None,
         missing_x: str = "raise",
         seed: Seed = None,
         level: float = 0.95,

@@ -18,7 +18,7 @@ class ErrorModel(FittedModel):
         pair = [layout.t, layout.log_sigma2]
         self.vm1 = self._estimates.covariance[np.ix_(pair, pair)]
         trend = np.where(self.omitted[:, None], 0, self.x @ self.betas[layout.beta])
-        self.predy = np.where(self.omitted[:, None], np.nan, trend)
-        self.u = self.y - self.predy
-        lagged = solution.problem.weights.matrix @ (solution.as_neighbours() - trend)
-        self.e_filtered = self.u - self.lam * lagged
+        self.predy = solution.expected(np.where(self.omitted[:, None], np.nan, trend))
+        self.u, errors = self.y - self.predy, solution.on_process_scale() - trend
+        filtered = errors - self.lam * (solution.problem.weights.matrix @ errors)
+        self.e_filtered = np.where(np.isnan(self.u), np.nan, filtered)

@@ -28,6 +28,8 @@ class VB_Lag_MAR(LagModel, BayesianModel):
     [output]
     [bounds]
     [nugget]
+    [counts]
+    [se]
     [no omit]
     [options]
     [tuning]
@@ -68,6 +70,10 @@ class VB_Lag_MAR(LagModel, BayesianModel):
         priors: Priors | None = None,
         bounds: Any = None,
         nugget: Any = False,
+        family: str = "normal",
+        exposure: Any = None,
+        totals: Any = None,
+        se: Any = None,
         missing_x: str = "raise",
         seed: Seed = None,
         level: float = 0.95,
@@ -99,6 +105,8 @@ class VB_Lag_MNAR(LagModel, SelectionModel):
     [selection]
     [bounds]
     [nugget]
+    [no counts]
+    [se]
     [no omit]
     [options]
     [tuning]
@@ -138,6 +146,10 @@ class VB_Lag_MNAR(LagModel, SelectionModel):
         priors: Priors | None = None,
         bounds: Any = None,
         nugget: Any = False,
+        family: str = "normal",
+        exposure: Any = None,
+        totals: Any = None,
+        se: Any = None,
         missing_x: str = "raise",
         seed: Seed = None,
         level: float = 0.95,
@@ -172,6 +184,8 @@ class ML_Lag_MAR(LagModel):
     bounds : None
         Only the VB classes can use bounds.
     [nugget]
+    [no counts]
+    [se]
     [no omit]
     [options]
 
@@ -202,6 +216,10 @@ class ML_Lag_MAR(LagModel):
         *,
         bounds: Any = None,
         nugget: Any = False,
+        family: str = "normal",
+        exposure: Any = None,
+        totals: Any = None,
+        se: Any = None,
         missing_x: str = "raise",
         seed: Seed = None,
         level: float = 0.95,

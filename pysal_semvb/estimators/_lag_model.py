@@ -16,7 +16,7 @@ from ..report._summary import Report
 from ._base import FittedModel
 from ._impacts import impacts_of, read_kinds
 from ._results import Solution
-from ._wording import impact_notes, shown_intervals
+from ._wording import impact_notes, process_name, shown_intervals
 
 
 class LagModel(FittedModel):
@@ -36,13 +36,12 @@ class LagModel(FittedModel):
         shown = np.r_[layout.spreg_betas, layout.log_sigma2]
         self.vm1 = self._estimates.covariance[np.ix_(shown, shown)]
         linear = self.x @ self.betas[layout.beta]
-        self.predy = linear + self.rho * (
-            solution.problem.weights.matrix @ solution.as_neighbours()
-        )
-        self.predy_e = np.empty((self.n, 1))
-        self.predy_e[model.order, 0] = model.outcome.log_determinant.solve(
+        lagged = solution.problem.weights.matrix @ solution.on_process_scale()
+        reduced = np.empty((self.n, 1))
+        reduced[model.order, 0] = model.outcome.log_determinant.solve(
             self.rho * model.radius, linear[model.order, 0]
         )
+        self.predy, self.predy_e = map(solution.expected, (linear + self.rho * lagged, reduced))
         self.u, self.e_pred = self.y - self.predy, self.y - self.predy_e
         self.pr2_e = self._squared_correlation(self.predy_e)
 
@@ -69,7 +68,11 @@ class LagModel(FittedModel):
         heading, table = shown_intervals(
             table.assign(median=table["mean"]) if settings.kind == "ML" else table, settings
         )
-        heading = f"SPATIAL {'DURBIN' if design.lags.orders else 'LAG'} MODEL IMPACTS, {heading}"
+        counts = self._recipe.problem.counts
+        scale = "" if counts is None else f" ON THE {counts.link.upper()}"
+        heading = (
+            f"SPATIAL {'DURBIN' if design.lags.orders else 'LAG'} MODEL IMPACTS{scale}, {heading}"
+        )
         notes = [*impact_notes(design, self._kinds), *report.notes]
         return replace(report, impacts=(heading, table), notes=notes)
 
@@ -96,7 +99,7 @@ class LagModel(FittedModel):
         names = check_names(variables, table.index.unique("variable").tolist())
         point = "mean" if settings.kind == "ML" else "median"
         return impact_intervals(
-            table, names, point, self._recipe.problem.name_y, settings.level, ax
+            table, names, point, process_name(self._recipe.problem), settings.level, ax
         )
 
 

@@ -3,6 +3,7 @@
 from typing import Any
 
 import geopandas
+import numpy as np
 import pandas as pd
 
 from .._types import Array
@@ -11,7 +12,10 @@ from ..inputs.weights._alignment import rows_like
 from ..report._maps import imputation_maps, smoothed_maps
 from ..report._residual_plots import residual_plots
 from ._recipe import Recipe
-from ._results import Solution
+from ._results import Solution, check_smoothing
+
+# Rates are mapped per the first of these at which their median is at least the second number.
+RATE_UNITS, LEAST_SHOWN = (1, 100, 1_000, 100_000, 1_000_000), 0.5
 
 
 class MapPlots:
@@ -29,6 +33,8 @@ class MapPlots:
     def plot_imputed(self, gdf: geopandas.GeoDataFrame, *, ax: Any = None) -> Array:
         """Map the completed response with the imputed units marked, and its uncertainty.
 
+        Counts are shown over their exposure.
+
         Parameters
         ----------
         gdf : geopandas.GeoDataFrame or geopandas.GeoSeries
@@ -41,10 +47,14 @@ class MapPlots:
         numpy.ndarray
             The two axes.
         """
-        return imputation_maps(self.imputed, self._geometry(gdf), self.name_y, ax)
+        table, counts = self.imputed, self._recipe.problem.counts
+        if counts is not None:
+            sizes = np.where(counts.exposure > 0, counts.exposure, np.nan) / self._rate_unit()
+            table = table.assign(mean=table["mean"] / sizes, sd=table["sd"] / sizes)
+        return imputation_maps(table, self._geometry(gdf), self._mapped_name(), ax)
 
     def plot_smoothed(self, gdf: geopandas.GeoDataFrame, *, ax: Any = None) -> Array:
-        """Map every unit's value without the nugget's noise, and its uncertainty.
+        """Map every unit's `smoothed` value or rate, and its uncertainty.
 
         Parameters
         ----------
@@ -58,9 +68,25 @@ class MapPlots:
         numpy.ndarray
             The two axes.
         """
-        if self.smoothed is None:
-            raise ValueError("Without a nugget there is no noise to remove. Fit with nugget=True.")
-        return smoothed_maps(self.smoothed, self._geometry(gdf), self.name_y, ax)
+        check_smoothing(problem := self._recipe.problem)
+        assert self.smoothed is not None
+        title = "Smoothed rates" if problem.counts else "Values without the noise"
+        table = self.smoothed * self._rate_unit()
+        return smoothed_maps(table, self._geometry(gdf), self._mapped_name(), title, ax)
+
+    def _rate_unit(self) -> int:
+        """Return the least of the usual denominators at which typical rates are easy to read."""
+        counts = self._recipe.problem.counts
+        if counts is None or self.smoothed is None or not counts.was_given:
+            return 1
+        typical = self.smoothed["mean"].median()
+        return next((unit for unit in RATE_UNITS if typical * unit >= LEAST_SHOWN), RATE_UNITS[-1])
+
+    def _mapped_name(self) -> str:
+        counts, unit = self._recipe.problem.counts, self._rate_unit()
+        if counts is None or not counts.was_given:
+            return self.name_y
+        return f"{self.name_y} per {f'{unit:,}' if unit > 1 else 'unit of exposure'}"
 
     def plot_residuals(
         self, gdf: geopandas.GeoDataFrame | None = None, against: Any = None, *, ax: Any = None
@@ -69,7 +95,8 @@ class MapPlots:
 
         Each is an observed response's distance from what all the others predict, in standard
         deviations of that prediction. Under the model they are standard normal, unless selection
-        or censoring has cut off a tail.
+        or censoring has cut off a tail. With counts or `se`, the responses are one fixed draw of
+        the log rates, log-odds or true values.
 
         Parameters
         ----------

@@ -5,7 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._types import Array
-from ..inference._checks import check_boundary, check_bounds, check_crowding, check_settled
+from ..inference._checks import (
+    check_boundary,
+    check_bounds,
+    check_crowding,
+    check_sampling_errors,
+    check_settled,
+)
 from ..inference._fit import Fit, Run, Tuning
 from ..inference._prediction import carry
 from ..inference._selection_checks import check_selection
@@ -22,6 +28,9 @@ from ..model._parameters import Parameters
 from ..report._progress import progress_bar
 from ._methods import FOR_ANY_PROCESS, METHODS, Settings
 from ._results import Solution
+
+# A prior sd that holds the spatial parameter at zero for every purpose.
+NO_DEPENDENCE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -41,12 +50,18 @@ class Recipe:
                 f"fit the error model alone. Use one of {listing(others)}; the first is the "
                 f"default."
             )
-        if self.problem.bounded.any() and self.settings.method != "hvb":
-            asked = (
-                "Maximum likelihood"
-                if self.settings.kind == "ML"
-                else f"method={self.settings.method!r}"
+        asked = (
+            "Maximum likelihood"
+            if self.settings.kind == "ML"
+            else f"method={self.settings.method!r}"
+        )
+        if self.problem.counts is not None and self.settings.method != "hvb":
+            raise ValueError(
+                f'{asked} cannot fit counts. Use {process.estimator()} with method="hvb".'
             )
+        if self.problem.se is not None and self.settings.method not in ("hvb", "ml"):
+            raise ValueError(f'{asked} cannot use se. Use the default method="hvb".')
+        if self.problem.bounded.any() and self.settings.method != "hvb":
             raise ValueError(
                 f"{asked} cannot use bounds. Use {process.estimator()} or "
                 f'{process.estimator("MNAR")} with the default method="hvb".'
@@ -82,6 +97,7 @@ class Recipe:
             check_boundary(model, fit)
             check_selection(model, fit)
             check_bounds(model, fit)
+            check_sampling_errors(model, fit)
             check_crowding(model, fit, maximised=settings.kind == "ML")
         return Solution(self.problem, settings, model, fit)
 
@@ -108,6 +124,11 @@ class Recipe:
         problem = replace(self.problem, y=np.where(rows, np.nan, self.problem.y))
         check_estimable(problem)
         return replace(self, problem=problem)
+
+    def without_dependence(self) -> "Recipe":
+        """Return the recipe with its spatial parameter held at zero."""
+        priors = replace(self.settings.priors, logit_lambda=(0.0, NO_DEPENDENCE))
+        return replace(self, settings=replace(self.settings, priors=priors))
 
     def with_selection(self) -> "Recipe":
         """Return the recipe under MNAR: itself, or the default method with all of x selecting."""

@@ -1,6 +1,7 @@
 """A fit in the users' units and row order."""
 
 from dataclasses import dataclass
+from operator import attrgetter
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ from .._types import Array
 from ..inference._fit import Fit, Imputation, Summary
 from ..inference._residual_checks import check_residuals, standardised_residuals
 from ..inference.engine._completer import NodeCompleter
+from ..inference.engine._marginals import Marginals
 from ..inputs._problem import Problem
 from ..linalg._threads import own_threads, single_threaded_blas
 from ..model._model import Model
@@ -74,15 +76,20 @@ class Solution:
 
     def imputed(self) -> pd.DataFrame:
         """Return every unit's value: observed, or imputed with an interval."""
-        problem, model = self.problem, self.model
-        (*values, spread), omitted = self._summarise(self.fit.imputation), problem.design.omitted
+        problem, model, imputation = self.problem, self.model, self.fit.imputation
+        *values, spread = self._summarise(imputation.counts or imputation)[:, self._gaps]
         mean, lower, upper = self._filled(self._to_response(np.array(values)))
         sd = np.zeros(len(mean))
         sd[model.missing_rows] = model.scale * spread
-        sd[omitted], sd[np.isnan(mean)] = 0, np.nan
+        sd[problem.design.omitted], sd[np.isnan(mean)] = 0, np.nan
         columns = {"mean": mean, "sd": sd, "lower": lower, "upper": upper}
         missing = np.isnan(problem.response)
         return pd.DataFrame({**columns, "missing": missing}, index=problem.index.copy())
+
+    @property
+    def _gaps(self) -> slice:
+        """The real gaps, among the units whose y is unknown."""
+        return slice(len(self.model.missing_rows))
 
     def _filled(self, gaps: Array) -> Array:
         """Return all the responses for each row of values of the gaps."""
@@ -91,25 +98,59 @@ class Solution:
         filled[:, problem.design.omitted] = problem.set_aside
         return filled
 
-    def as_neighbours(self) -> Array:
+    def on_process_scale(self) -> Array:
         """Return what W multiplies: each response or its mean, or an omitted row's residual."""
-        values = self.problem.y.copy()
-        imputation = self.fit.imputation.smoothed or self.fit.imputation
-        gaps = imputation.mean[self.model.outcome.gaps.rows]
-        values[self.model.missing_rows] = self.model.to_response(gaps)
+        model, imputation, values = self.model, self.fit.imputation, self.problem.y.copy()
+        if model.counts is not None:
+            values[model.order] = model.to_response(imputation.mean)
+        else:
+            gaps = (imputation.smoothed or imputation).mean[self._gaps]
+            values[model.missing_rows] = model.to_response(gaps)
         return values[:, None]
 
+    def expected(self, values: Array) -> Array:
+        """Return the responses that a column of the process's values stand for."""
+        if self.model.counts is None or self.problem.counts is None:
+            return values
+        return self.problem.counts.exposure[:, None] * self.model.counts.rates(values)
+
     def smoothed(self) -> pd.DataFrame | None:
-        """Return every unit's value without the nugget's noise, if the model has any."""
-        if self.fit.imputation.smoothed is None:
+        """Return every unit's rate, true value, or value without a nugget, if it has any."""
+        model, imputation = self.model, self.fit.imputation
+        summary = imputation.smoothed or (imputation if model.indirect else None)
+        if summary is None:
             return None
-        model, rows = self.model, self.model.order.argsort()
-        *values, spread = self._summarise(self.fit.imputation.smoothed)
-        (mean, lower, upper), sd = model.to_response(np.array(values)), model.scale * spread
-        columns = {"mean": mean[rows], "sd": sd[rows], "lower": lower[rows], "upper": upper[rows]}
-        table = pd.DataFrame(columns, index=self.problem.index.copy())
-        table.iloc[self.problem.design.omitted] = np.nan
-        return table
+        *values, spread = self._summarise(summary)
+        to_users = np.asarray if model.counts else model.to_response
+        mean, lower, upper = self._all_units(to_users(np.array(values)))
+        sd = np.where(self._exact, 0, model.scale * spread[model.order.argsort()])
+        columns = {"mean": mean, "sd": np.where(np.isnan(mean), np.nan, sd)}
+        return pd.DataFrame(columns | {"lower": lower, "upper": upper}, self.problem.index.copy())
+
+    @property
+    def _exact(self) -> Array:
+        """Which estimates have no sampling error, and so are their own true values."""
+        return ~self.problem.missing & (self.problem.se is not None and self.problem.se == 0)
+
+    def _all_units(self, values: Array) -> Array:
+        """Return rows of smoothed values in the caller's order, with NaN where there is none."""
+        problem, values = self.problem, values[:, self.model.order.argsort()]
+        values[:, self._exact] = problem.y[self._exact]
+        values[:, problem.design.omitted] = np.nan
+        if problem.se is not None:
+            values[:, ~problem.recordable] = np.nan
+            values = np.clip(values, *problem.limits)
+        return values
+
+    def draw_smoothed(self, size: int, rng: np.random.Generator) -> pd.DataFrame:
+        """Return joint draws of the `smoothed` values, one to a column."""
+        model, completer = self.model, self.fit.imputation.completer
+        assert isinstance(completer, NodeCompleter)
+        with own_threads(self.settings.n_threads):
+            part = attrgetter("y" if model.indirect else "z")
+            values = model.to_response(completer.draw_part(model, size, rng, part))
+        values = values if model.counts is None else model.counts.rates(values)
+        return pd.DataFrame(self._all_units(values).T, self.problem.index.copy())
 
     def residual_checks(self) -> pd.DataFrame:
         """Return a row for each check, with its statistic and p-value."""
@@ -119,12 +160,9 @@ class Solution:
 
     def residuals(self) -> Array:
         """Return each unit's standardised residual, and NaN for a gap."""
-        residuals, model = np.full(len(self.problem.y), np.nan), self.model
         with single_threaded_blas():
-            residuals[model.order[model.outcome.observed_rows]] = standardised_residuals(
-                model, self.fit
-            )
-        return residuals
+            residuals = standardised_residuals(self.model, self.fit)[self.model.order.argsort()]
+        return np.where(self.problem.informative, residuals, np.nan)
 
     def _summarise(self, imputation: Imputation | Summary) -> Array:
         """Return rows of means, lower ends, upper ends and sds, on the working scale."""
@@ -147,7 +185,15 @@ class Solution:
         if self.model.gaps_integrate_out or not isinstance(completer, NodeCompleter):
             return None
         with own_threads(self.settings.n_threads):
-            return self._to_response(completer.quantiles(self.model, levels))
+            return self._to_response(completer.quantiles(self.model, levels)[:, self._gaps])
+
+    def forecast_counts(self, levels: Array, published: Array) -> Marginals:
+        """Return the gaps' counts, with quantiles for those that are known to be `published`."""
+        completer, bounds = self.fit.imputation.completer, self.problem.bounds
+        assert isinstance(completer, NodeCompleter)
+        with own_threads(self.settings.n_threads):
+            wanted, skipped = published[self.model.order], bounds.hidden if bounds else None
+            return completer.forecast_counts(self.model, levels, wanted, skipped)
 
     def sd_of_total(self, rng: np.random.Generator) -> float:
         """Return the sd of the responses' sum. Only a completer without nodes needs draws."""
@@ -161,7 +207,8 @@ class Solution:
     def _to_response(self, working: Array) -> Array:
         """Return values in the users' units, which rounding must not carry past a bound."""
         lower, upper = (side[self.model.missing_rows] for side in self.problem.limits)
-        values = np.clip(self.model.to_response(working), lower, upper)
+        values = self.model.to_response(working) if self.model.counts is None else working
+        values = np.clip(values, lower, upper)
         values[..., ~self.problem.recordable[self.model.missing_rows]] = np.nan
         return values
 
@@ -169,4 +216,13 @@ class Solution:
         """Return the response with its gaps filled by joint draws, one to a column."""
         return pd.DataFrame(
             self._filled(self.draw_gaps(size, rng)).T, index=self.problem.index.copy()
+        )
+
+
+def check_smoothing(problem: Problem) -> None:
+    """Raise unless the model has values apart from the responses."""
+    if problem.nugget is None and not problem.is_indirect:
+        raise ValueError(
+            "This model takes the responses as exact, so there is no noise to remove. Fit with "
+            "nugget=True, se or family."
         )

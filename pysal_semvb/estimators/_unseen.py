@@ -13,7 +13,7 @@ from ..inputs.formulas._kept import KeptFormula
 from ..inputs.new_units._extension import NewUnits, with_new_units
 from ..model._parameters import Parameters
 from ._recipe import Recipe
-from ._results import Solution
+from ._results import Solution, check_smoothing
 
 
 class Unseen:
@@ -51,6 +51,27 @@ class Unseen:
         check_count("size", size)
         return self._solution().completed(size, np.random.default_rng(seed))
 
+    def smooth(self, size: int, seed: Seed = None) -> pd.DataFrame:
+        """Draw every unit's `smoothed` value several times: its rate, or its true value.
+
+        Use the draws for whatever involves several units, such as a regional mean or a ranking.
+
+        Parameters
+        ----------
+        size : int
+            Number of draws.
+        seed : int or numpy.random.Generator, optional
+            Makes the draws repeatable. With one seed, they go with those of `impute`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each unit, on the input's index. Each column is one joint draw.
+        """
+        check_count("size", size)
+        check_smoothing(self._recipe.problem)
+        return self._solution().draw_smoothed(size, np.random.default_rng(seed))
+
     def predict(
         self,
         x: Any,
@@ -58,6 +79,7 @@ class Unseen:
         *,
         regimes: Any = None,
         nugget: Any = None,
+        exposure: Any = None,
         align: str = "auto",
         seed: Seed = None,
     ) -> pd.DataFrame:
@@ -73,9 +95,9 @@ class Unseen:
             frame's columns are matched by name, and others are ignored.
         w : libpysal W, WSP or Graph, or a matrix
             Weights for the fitted and the new units together, built as the fit's were.
-        regimes, nugget : array-like or str, optional
-            The new units' regimes and relative variances, or the name of a column of `x`. A formula
-            finds them by itself, if they were given in terms of its columns.
+        regimes, nugget, exposure : array-like or str, optional
+            The new units' regimes, relative variances and exposures, or the name of a column of
+            `x`. A formula finds them by itself, if they were given in terms of its columns.
         align : {"auto", "index", "position"}, default "auto"
             "auto" matches units to `w` by id where it can. Otherwise the fitted units come first,
             in the order of their rows, and then those of `x`.
@@ -87,12 +109,13 @@ class Unseen:
         pandas.DataFrame
             The ``mean``, ``sd``, ``lower`` and ``upper`` of each new unit's response, on the index
             of `x`. Intervals include the parameters' uncertainty and any nugget. After a fit with
-            ``missing_x="omit"``, a unit with a gap in x gets NaN.
+            ``missing_x="omit"``, a unit with a gap in x gets NaN. For counts they are counts, and
+            with `se` true values.
         """
         recipe, rng, given = (
             self._recipe,
             self._generator(seed),
-            NewUnits(x, w, regimes, nugget, align),
+            NewUnits(x, w, regimes, nugget, exposure, align),
         )
         problem, index = with_new_units(recipe.problem, self._formula, given)
         emit(problem.warnings)

@@ -35,6 +35,8 @@ def title(problem: Problem, settings: Settings, with_lags: str) -> str:
         problem.design.n_regimes > 1
     )
     parts += " - NUGGET" * (problem.nugget is not None)
+    parts += " - SAMPLING ERRORS" * (problem.se is not None)
+    kind += "" if problem.counts is None else f" {problem.counts.family.upper()}"
     return f"{kind} SPATIAL {problem.process.word.upper()}{parts} - {ending}"
 
 
@@ -53,7 +55,12 @@ def statistics(
         ("Missing responses", n_missing),
         *_omitted_counts(problem),
         *_bounded_counts(problem),
-        *((label, f"{value:.4f}") for label, value in r_squared.items()),
+        *(
+            [("Known totals", len(totals.sums))]
+            if (totals := problem.counts and problem.counts.totals)
+            else []
+        ),
+        *((label, f"{value:.4f}") for label, value in r_squared.items() if np.isfinite(value)),
         ("Converged", "yes" if fit.converged else "NO"),
         ("Sigma-square ML" if settings.kind == "ML" else "Sigma-square", sigma2),
         ("S.E of regression", float(np.sqrt(sigma2))),
@@ -88,6 +95,12 @@ def _bounded_counts(problem: Problem) -> list[tuple[str, int]]:
     return counts if problem.bounded.any() else []
 
 
+def process_name(problem: Problem) -> str:
+    """Return what the coefficients act on."""
+    counts = problem.counts
+    return problem.name_y if counts is None else f"the {counts.link} of {problem.name_y}"
+
+
 def shown_intervals(table: pd.DataFrame, settings: Settings) -> tuple[str, pd.DataFrame]:
     """Return a heading, and the columns of a table of estimates that the summary shows."""
     kind, point = ("CONFIDENCE", "Estimate") if settings.kind == "ML" else ("CREDIBLE", "Median")
@@ -118,6 +131,20 @@ def notes(problem: Problem, settings: Settings, fit: Fit, far_from_normal: list[
             "Coefficients are posterior means and Std.Error posterior standard deviations; "
             "z and p are normal approximations."
         )
+    if problem.counts is not None:
+        ratio = "rates" if problem.counts.family == "poisson" else "odds"
+        lines.append(
+            f"Coefficients, any impacts and the variances are on the scale of the "
+            f"{problem.counts.link}, so the exponential of an effect is a ratio of {ratio}. "
+            "Imputed counts are estimates, and a provider's terms may forbid publishing them."
+        )
+    if problem.se is not None:
+        lines.append("The variances are those of the true values, without the sampling errors.")
+    if problem.se is not None and problem.bounded.any():
+        lines.append(
+            "Bounds are on the true values. If it was the estimates that were cut off, and their "
+            "errors are large, the variance and the gaps are overstated."
+        )
     if far_from_normal:
         lines.append(
             f"The posterior of {listing(far_from_normal, 20)} is far from normal, so there "
@@ -142,8 +169,8 @@ def notes(problem: Problem, settings: Settings, fit: Fit, far_from_normal: list[
             f"{listing(problem.index[omitted])}. This assumes that those gaps do not depend on the "
             "response, given x."
         )
-    if not (problem.recordable | omitted).all():
-        rows = listing(problem.index[~(problem.recordable | omitted)])
+    if problem.nugget is not None and (unknown := np.isinf(problem.nugget) & ~omitted).any():
+        rows = listing(problem.index[unknown])
         lines.append(f"Gaps with no relative variance get no imputation: {rows}.")
     scaling = "row-standardised" if problem.weights.row_standardised else "not row-standardised"
     bound = 1 / problem.weights.radius
@@ -161,7 +188,11 @@ def advice(checks: pd.DataFrame, problem: Problem) -> list[str]:
     if {CORRELATION, NUGGET} <= set(shown) and sizes[NUGGET] > sizes[CORRELATION]:
         shown.remove(CORRELATION)
     parameter, weighted = problem.process.parameter, problem.origin.typical_variance is not None
-    by_size = "" if weighted else " or, if small units are noisier, nugget=1 / size"
+    by_size = (
+        ""
+        if weighted or problem.se is not None
+        else " or, if small units are noisier, nugget=1 / size"
+    )
     durbin = "" if problem.design.lags.orders else "slx_lags=1 or "
     texts = {
         NORMALITY: "The residuals are not normal, so some intervals will be too narrow. See "
@@ -173,4 +204,10 @@ def advice(checks: pd.DataFrame, problem: Problem) -> list[str]:
         NUGGET: f"The responses seem to have noise of their own, which pulls {parameter} down. Try "
         "nugget=True, and compare the two models.",
     }
+    if problem.counts is not None:
+        own = "" if problem.nugget is not None else ", or nugget=True"
+        texts[NORMALITY] = (
+            f"The residuals of the {problem.counts.link} are not normal, so unusual units are "
+            f"smoothed too much. See plot_residuals. Try covariates that set them apart{own}."
+        )
     return [f"Note: {texts[name]}" for name in shown]

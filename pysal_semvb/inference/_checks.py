@@ -5,7 +5,7 @@ from scipy.linalg import solve_triangular
 from scipy.special import ndtr
 
 from .._types import Array
-from .._warnings import ApproximationWarning, BoundaryWarning, IdentificationWarning
+from .._warnings import ApproximationWarning, BoundaryWarning, IdentificationWarning, InputWarning
 from ..inputs._problem import LAG
 from ..model._links import EDGE, to_lambda
 from ..model._model import Model
@@ -31,6 +31,8 @@ BIAS_THAT_MATTERS = 0.5
 CROWDED = 0.1
 # A trace is summed over orthogonal directions: all of them, or as many as have this many values.
 PROBE_VALUES, FEWEST_PROBES = 2e6, 16
+# Smoothing drifts if it moves the estimates' mean by this many of its own sd, and of theirs.
+CLEAR_DRIFT, LEAST_DRIFT = 3.0, 0.02
 # The step in rho over which log|A| gives its slope.
 STEP = 1e-6
 
@@ -69,6 +71,9 @@ def check_settled(model: Model, fit: Fit) -> None:
     if not fit.imputation.settled:
         reason = "expectation propagation did not reach its fixed point, so the estimates and "
         reason += "imputations are unreliable. Check any bounds against the observed values."
+        if model.counts is not None and len(model.counts.sums):
+            reason += " A total that a few very uncertain counts share can cause this: give those "
+            reason += "bounds, or add small groups up into larger ones."
         if model.selection is not None:
             reason += " If the gaps do not depend on the response, use "
             reason += f"{model.kind.estimator()}; otherwise fix psi_y, or give it a tighter prior."
@@ -78,12 +83,14 @@ def check_settled(model: Model, fit: Fit) -> None:
 def check_boundary(model: Model, fit: Fit) -> None:
     """Warn if lambda's 95% interval comes within 1% of an end of its range.
 
-    With a nugget that is usual, and the posterior must also pile up there.
+    With noise of any kind that is usual, and the posterior must also pile up there.
     """
     levels = np.array([0.025, 0.5, 0.975])
     values = to_lambda(fit.posterior.quantiles(model.parameters, levels)[:, model.layout.t])
     end = values[np.abs(values).argmax()]
-    presses = model.noise is None or EDGE - abs(end) < PRESSING * (EDGE - abs(values[1]))
+    presses = (model.noise is None and not model.indirect) or EDGE - abs(end) < PRESSING * (
+        EDGE - abs(values[1])
+    )
     if abs(end) > 0.99 and presses:
         fit.warnings.append(
             BoundaryWarning(
@@ -135,13 +142,14 @@ def _interval_of_t(model: Model, fit: Fit) -> Array:
 
 def check_crowding(model: Model, fit: Fit, *, maximised: bool) -> None:
     """Say what many coefficients do to a `maximised` likelihood, or to a lag model's posterior."""
-    k, n = model.outcome.k, model.outcome.n_observed
+    k, n = model.outcome.k, model.n_known
     if maximised and k > CROWDED * n:
         fit.notes.append(
             f"With {k} coefficients for {n} responses, maximum likelihood's sigma-square and "
             f"standard errors are too small: by about {k / n:.0%} and {1 - np.sqrt(1 - k / n):.0%}."
         )
-    if model.kind != LAG or k < MANY_COEFFICIENTS:
+    # The formula is for responses that are seen as they are.
+    if model.kind != LAG or k < MANY_COEFFICIENTS or model.indirect:
         return
     of_posterior, of_maximum = _biases_of_rho(model, fit)
     bias = of_maximum if maximised else of_posterior
@@ -181,3 +189,34 @@ def _biases_of_rho(model: Model, fit: Fit) -> tuple[float, float]:
     projected = k * np.vecdot(probes @ outcome.w, determinant.solve(rho, probes)).mean()
     whole = (determinant(rho - STEP) - determinant(rho + STEP)) / (2 * STEP)
     return float(-projected * sd), float((k * whole - n * projected) / (n - k) * sd)
+
+
+def check_sampling_errors(model: Model, fit: Fit) -> None:
+    """Warn if smoothing moves the estimates one way because their errors follow them.
+
+    Each moves by its sampling variance times a pull, which under the model is unrelated to that
+    variance. A pull that they all share, as censoring gives them, is taken out.
+    """
+    if (variance := model.sampling_variance) is None:
+        return
+    rows, theta = slice(len(model.missing_rows), None), fit.path[-1]
+    pulls = (fit.imputation.mean[rows] - model.recorded) / variance
+    own = np.exp(theta[model.layout.log_sigma2])
+    own += 0 if model.noise is None else model.noise.variance(theta)[rows]
+    information = 1 / (variance + own)
+    excess = variance - variance @ information / information.sum()
+    shift = model.scale * np.mean(excess * pulls)
+    estimates = model.to_response(np.r_[np.zeros(rows.start), model.recorded])[rows]
+    clear = (excess @ pulls) ** 2 > CLEAR_DRIFT**2 * (excess**2 @ information)
+    if not clear or abs(shift) < LEAST_DRIFT * estimates.std():
+        return
+    share = f", or {abs(shift / estimates.mean()):.0%}" if estimates.min() >= 0 else ""
+    fit.warnings.append(
+        InputWarning(
+            f"The standard errors {'grow' if shift < 0 else 'shrink'} with the estimates, so the "
+            f"{'low' if shift < 0 else 'high'} ones count for too much: smoothing moves the mean "
+            f"{'down' if shift < 0 else 'up'} by {abs(shift):.3g}{share}. Use errors that follow "
+            "only each unit's size, se=np.sqrt(np.nanmean(se**2 * size) / size), with size=1 if "
+            "there is none."
+        )
+    )

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 
@@ -50,7 +50,15 @@ class Completer(Protocol):
     """Draws the missing responses from their posterior, after the fit."""
 
     def draw(self, model: Model, size: int, rng: np.random.Generator) -> Array:
-        """Return joint draws on the working scale, one to a row."""
+        """Return joint draws of the gaps, as counts or on the working scale, one to a row."""
+
+
+@runtime_checkable
+class JointDraws(Protocol):
+    """A completer that can also give theta with the responses."""
+
+    def draw_one(self, model: Model, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Return theta as a row, and every unknown y on the working scale."""
 
 
 @dataclass(frozen=True)
@@ -66,8 +74,9 @@ class Summary:
 class Imputation:
     """As `Summary` for the missing responses, on the working scale, with a way to draw them.
 
-    `smoothed` is for every unit's z, if there is a nugget. They are not `settled` if EP did not
-    reach its fixed point.
+    `smoothed` is for every unit's z, if there is a nugget. If the responses are indirect, every
+    unit's y is missing. Then `counts` is for the gaps' counts and `smoothed` for every unit's rate,
+    both in the users' units. They are not `settled` if EP did not reach its fixed point.
     """
 
     mean: Array
@@ -76,6 +85,7 @@ class Imputation:
     ends: Array | None = None
     smoothed: Summary | None = None
     settled: bool = True
+    counts: Summary | None = None
 
 
 @dataclass

@@ -29,9 +29,9 @@ def _maker(model: Model, fit: Fit) -> ResidualMaker:
 
 
 def standardised_residuals(model: Model, fit: Fit) -> Array:
-    """Return each observed unit's residual, in the model's order."""
+    """Return each unit's residual, in the model's order. A gap's is zero, or rests on a draw."""
     count = int(np.clip(PLOT_VALUES / model.outcome.n, FEWEST_PLOT_DRAWS, MOST_PLOT_DRAWS))
-    return _maker(model, fit)(count).standardised[0, model.outcome.observed_rows]
+    return _maker(model, fit)(count).standardised[0]
 
 
 def check_residuals(model: Model, fit: Fit) -> dict[str, tuple[float, float]]:

@@ -1,7 +1,8 @@
 """Residuals that allow for the gaps and the nugget, with others simulated from the fitted model.
 
 A unit's residual is its distance from what the other known responses predict, in sd of that
-prediction. Gaps that are not ignorable are first filled by one draw, and then count as known.
+prediction. Gaps that are not ignorable are first filled by one draw, and then count as known. So
+is the y behind a count or an estimate.
 """
 
 from dataclasses import dataclass
@@ -13,7 +14,7 @@ from ..linalg._precision import Factor
 from ..linalg._rows import apply
 from ..model._gaps import Gaps
 from ..model._model import Model
-from ._fit import Fit
+from ._fit import Fit, JointDraws
 
 # Below this mean square of psi_y, in residual sd, selection leaves no trace in the residuals.
 IGNORABLE_STRENGTH = 0.1
@@ -46,7 +47,12 @@ class ResidualMaker:
         outcome, layout, noise = model.outcome, model.layout, model.noise
         mixture = fit.posterior.mixture(layout)
         weights, centres = mixture.weights, mixture.centres
-        self._model, self._rng = model, rng
+        self._model, self._rng, fill = model, rng, None
+        if model.indirect:
+            # A joint draw of theta and y has, under the model, the distribution of their truth.
+            assert isinstance(fit.imputation.completer, JointDraws)
+            centres, fill = fit.imputation.completer.draw_one(model, rng)
+            weights = np.ones(1)
         self._lam = (weights @ layout.lam(centres)).item()
         self._mean, self._slopes, self._drift = outcome.process.mean_and_slopes(
             weights @ centres[:, layout.beta], self._lam, outcome.log_determinant.solve
@@ -58,8 +64,7 @@ class ResidualMaker:
             weights @ model.selection.slope(centres)[:, 0] ** 2 > IGNORABLE_STRENGTH
         )
         self.known = np.arange(outcome.n) >= (0 if selects else model.box.n_free)
-        fill = None
-        if self.known[outcome.gaps.rows].any():
+        if fill is None and self.known[outcome.gaps.rows].any():
             fill = fit.imputation.completer.draw(model, 1, rng)[0]
         self._y, self._weights = outcome.complete(0.0 if fill is None else fill), None
         self._unknown = Gaps(outcome.w, 0, outcome.gaps.max_gb) if selects else model.free_gaps

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._types import Array
+from .._warnings import InputWarning
 from ._messages import Remarks, check_between, check_known_names
 from ._problem import ERROR, Design, Origin, Problem, ProcessKind, Weights
 from .columns._covariates import (
@@ -32,10 +32,19 @@ from .columns._estimability import check_coefficient_count, check_estimable
 from .columns._frames import as_frame, check_row_count, has_labels, is_foreign
 from .columns._reader import Column
 from .formulas._formula import Evaluated
-from .options._bounds import idle_expression_warnings, split_bounds, with_bounds
+from .options._bounds import SIDES, idle_expression_warnings, split_bounds, with_bounds
+from .options._counts import is_counts, small_count_warnings, with_counts, with_identified_counts
 from .options._nugget import has_values, with_nugget
 from .options._per_unit import Units, is_one_value
-from .options._selection import SelectionArguments, is_names, select_covariates, with_mechanism
+from .options._sampling_errors import with_sampling_errors
+from .options._selection import (
+    SelectionArguments,
+    is_names,
+    refuse_selection_of_counts,
+    select_covariates,
+    with_mechanism,
+)
+from .options._totals import GROUPS, split_totals, with_totals
 from .weights._alignment import align_rows
 from .weights._labels import is_default
 from .weights._matrix import label_warnings, prepare_weights, read_weights
@@ -61,6 +70,10 @@ class Arguments(NamedTuple):
     nugget: Any = False
     process: ProcessKind = ERROR
     missing_x: str = "raise"
+    family: str = "normal"
+    exposure: Any = None
+    totals: Any = None
+    se: Any = None
 
 
 @dataclass(frozen=True)
@@ -87,6 +100,10 @@ class Inputs:
             return None
         return self.units.take(self.frames.get(key, self.given[key]), key, any_number=any_number)
 
+    def limits(self) -> dict[str, Column]:
+        """Return each side of the bounds that was given."""
+        return {name: side for name in SIDES if (side := self.option(name, any_number=True))}
+
     @property
     def terms(self) -> Mapping[str, list[int]]:
         """The columns of x that each of a formula's terms gave."""
@@ -99,6 +116,9 @@ def build_problem(
     """Read, line up and check every input. Nothing that the caller owns is kept or changed."""
     check_between("max_factor_gb", max_factor_gb, 0)
     remarks = arguments.y.source.remarks if isinstance(arguments.y, Evaluated) else Remarks()
+    options = {name: getattr(arguments, name) for name in ("exposure", "totals", "se")}
+    if is_counts(arguments.family, **options) and selection is not None:
+        refuse_selection_of_counts(arguments.process)
     inputs = _line_up(arguments, selection, max_factor_gb, remarks)
     (response,) = inputs.columns("y", arguments.name_y, "dep_var")
     columns = inputs.columns("x", arguments.name_x, "var_{}")
@@ -110,8 +130,8 @@ def build_problem(
     problem, covariates = _outcome(
         arguments, inputs, response, columns, selecting, max_factor_gb, remarks
     )
-    check_estimable(problem)
-    problem = _with_options(problem, arguments, inputs, response, remarks)
+    add_options = _normal_response if arguments.family == "normal" else _counted_response
+    problem = add_options(problem, arguments, inputs, response, remarks)
     if selection is None:
         return remarks.added_to(problem)
     if "x_miss" in inputs.frames:
@@ -129,7 +149,8 @@ def _given(arguments: Arguments, selection: SelectionArguments | None, n: int) -
         given["x_miss"] = selection.x_miss
     if has_values(arguments.nugget):
         given["nugget"] = arguments.nugget
-    given |= split_bounds(arguments.bounds)
+    given |= {"exposure": arguments.exposure, "se": arguments.se}
+    given |= split_bounds(arguments.bounds) | split_totals(arguments.totals)
     y = arguments.y.response if isinstance(arguments.y, Evaluated) else arguments.y
     return {"y": y} | {key: data for key, data in given.items() if data is not None}
 
@@ -269,19 +290,47 @@ def _named(
     return replace(design, names=names), (*names, *others)
 
 
-def _with_options(
+def _normal_response(
     problem: Problem, arguments: Arguments, inputs: Inputs, response: Column, remarks: Remarks
 ) -> Problem:
     """Add what is known of single responses: their bounds, and their noise."""
-    formula, sides = inputs.formula, split_bounds(arguments.bounds)
-    codes = formula.codes if formula else response.held_codes
-    limits = {name: side for name in sides if (side := inputs.option(name, any_number=True))}
-    problem, left_in_y = with_bounds(problem, limits, codes, remarks)
-    if any(isinstance(side, str) for side in sides.values()) and not left_in_y:
-        remarks.warnings += idle_expression_warnings(problem)
+    check_estimable(problem)
+    codes = inputs.formula.codes if inputs.formula else response.held_codes
+    problem, left_in_y = with_bounds(problem, inputs.limits(), codes, remarks)
     if not left_in_y:
-        scales: list[tuple[str, Array]] = [(problem.name_y, problem.y)]
-        remarks.warnings += limit_warnings([*formula.measured, *scales] if formula else scales)
+        scales = [*(inputs.formula.measured if inputs.formula else ()), (problem.name_y, problem.y)]
+        hidden = bool(codes) or bool(problem.bounded.any())
+        doubts = [] if arguments.se is not None else small_count_warnings(scales, hidden)
+        remarks.warnings += (doubts or limit_warnings(scales)) + _idle_bounds(problem, inputs)
+    if (se := inputs.option("se")) is not None:
+        problem = with_sampling_errors(problem, se)
+    return _with_any_nugget(problem, arguments, inputs, remarks)
+
+
+def _counted_response(
+    problem: Problem, arguments: Arguments, inputs: Inputs, response: Column, remarks: Remarks
+) -> Problem:
+    """Add what is known of counts: their exposure, their bounds and their totals."""
+    codes = inputs.formula.codes if inputs.formula else response.held_codes
+    exposure = inputs.option("exposure")
+    problem = with_counts(problem, arguments.family, exposure, inputs.limits(), codes, remarks)
+    remarks.warnings += _idle_bounds(problem, inputs)
+    problem = _with_any_nugget(problem, arguments, inputs, remarks)
+    if arguments.totals is not None:
+        groups, declared = inputs.option(GROUPS, any_number=True), inputs.units.missing_values
+        problem = with_totals(problem, arguments.totals, groups, declared, remarks)
+    check_estimable(problem)
+    return with_identified_counts(problem, remarks)
+
+
+def _idle_bounds(problem: Problem, inputs: Inputs) -> list[InputWarning]:
+    evaluated = any(isinstance(inputs.given.get(name), str) for name in SIDES)
+    return idle_expression_warnings(problem) if evaluated else []
+
+
+def _with_any_nugget(
+    problem: Problem, arguments: Arguments, inputs: Inputs, remarks: Remarks
+) -> Problem:
     if has_values(arguments.nugget) or arguments.nugget:
-        problem = with_nugget(problem, inputs.option("nugget"), remarks)
+        return with_nugget(problem, inputs.option("nugget"), remarks)
     return problem

@@ -1,8 +1,9 @@
 """The validated, immutable form of everything that a user passed."""
 
 from collections.abc import Hashable
-from dataclasses import astuple, dataclass
-from typing import Any
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -124,10 +125,55 @@ class Bounds:
     """Where each response lies if it is missing; infinite where nothing is known.
 
     An observed row holds what having been recorded implies, which only cross-validation uses.
+    So does the `hidden` band of counts, in which none was published.
     """
 
     lower: Array
     upper: Array
+    hidden: tuple[float, float] | None = None
+
+
+@dataclass(frozen=True)
+class PublishedTotals:
+    """The place of each unit's `group` among the `sums` and their `labels`, or -1."""
+
+    group: Array
+    sums: Array
+    labels: pd.Index
+
+
+@dataclass(frozen=True)
+class Counts:
+    """Counts. `exposure` is NaN at a gap that has none, and is one unless it `was_given`.
+
+    `widest_prior` limits the default prior of each standardised column.
+    """
+
+    family: str
+    exposure: Array
+    was_given: bool
+    totals: PublishedTotals | None = None
+    widest_prior: Array | float = np.inf
+
+    @property
+    def most(self) -> Array:
+        """The largest count that each unit can have."""
+        known = np.nan_to_num(self.exposure)
+        return known if self.family == "binomial" else np.where(known > 0, np.inf, 0.0)
+
+    @property
+    def link(self) -> str:
+        """What the process is the scale of."""
+        return "log rate" if self.family == "poisson" else "log-odds"
+
+
+class KnownCounts(NamedTuple):
+    """All that is known of each count. Those still open in each `group` have one of the `sums`."""
+
+    low: Array
+    high: Array
+    group: Array
+    sums: Array
 
 
 @dataclass(frozen=True)
@@ -193,6 +239,9 @@ class Problem:
     # The nugget's relative variances, infinite for a gap that has none.
     nugget: Array | None = None
     process: ProcessKind = ERROR
+    counts: Counts | None = None
+    # The known standard errors of the observed responses.
+    se: Array | None = None
 
     @property
     def missing(self) -> Array:
@@ -208,14 +257,16 @@ class Problem:
 
     @property
     def recordable(self) -> Array:
-        """Which units the model gives a response: those with all of x, and a relative variance."""
+        """Which units the model gives a response: those with x, and any exposure or variance."""
         kept = ~self.design.omitted
+        if self.counts is not None:
+            kept = kept & np.isfinite(self.counts.exposure)
         return kept if self.nugget is None else kept & np.isfinite(self.nugget)
 
     @property
     def limits(self) -> tuple[Array, Array]:
         """The lower and the upper bound of each gap, and infinities for all other units."""
-        lower, upper = (-np.inf, np.inf) if self.bounds is None else astuple(self.bounds)
+        lower, upper = (self.bounds.lower, self.bounds.upper) if self.bounds else (-np.inf, np.inf)
         gaps = self.missing & self.recordable
         return np.where(gaps, lower, -np.inf), np.where(gaps, upper, np.inf)
 
@@ -223,3 +274,44 @@ class Problem:
     def bounded(self) -> Array:
         """Which responses are unknown, but for a bound."""
         return np.logical_or(*np.isfinite(self.limits))
+
+    @property
+    def is_indirect(self) -> bool:
+        """Whether a response only tells of the process, as a count or an estimate does."""
+        return self.counts is not None or self.se is not None
+
+    @property
+    def count_limits(self) -> tuple[Array, Array]:
+        """The least and the most that each count can be, by its value or its bounds."""
+        assert self.counts is not None
+        (lower, upper), y = self.limits, self.response
+        low, high = np.maximum(lower, 0), np.minimum(upper, self.counts.most)
+        return np.where(np.isnan(y), low, y), np.where(np.isnan(y), high, y)
+
+    @cached_property
+    def count_bands(self) -> KnownCounts:
+        """Those limits, narrowed by any totals. A unit that takes no part has a count of zero."""
+        assert self.counts is not None
+        (low, high), totals = self.count_limits, self.counts.totals
+        group, sums = np.full(len(low), -1), np.empty(0)
+        if totals is not None:
+            rows = np.flatnonzero(totals.group >= 0)
+            own = totals.group[rows]
+            spare = totals.sums - np.bincount(own, low[rows])
+            high[rows] = np.minimum(high[rows], low[rows] + spare[own])
+            excess = np.bincount(own, high[rows]) - totals.sums
+            low[rows] = np.maximum(low[rows], high[rows] - excess[own])
+            free = low[rows] < high[rows]
+            used, group[rows[free]] = np.unique(own[free], return_inverse=True)
+            sums = (totals.sums - np.bincount(own, low[rows] * ~free))[used]
+        return KnownCounts(
+            np.where(self.recordable, low, 0), np.where(self.recordable, high, 0), group, sums
+        )
+
+    @property
+    def informative(self) -> Array:
+        """Which units tell of the coefficients: the observed ones, and counts known in part."""
+        if self.counts is None:
+            return ~self.missing
+        low, high, group, _ = self.count_bands
+        return self.recordable & ((low > 0) | (high < self.counts.most) | (group >= 0))

@@ -7,21 +7,17 @@ from .._types import Array
 
 @dataclass(frozen=True)
 class Box:
-    """The bounds of every missing response, on the working scale.
+    """The bounds of every unknown response, on the working scale.
 
-    The first `n_free` have none.
+    The first `n_free` have none, and only the next `n_bounded` have any.
     """
 
     lower: Array
     upper: Array
     n_free: int
+    n_bounded: int
 
     @property
     def rows(self) -> slice:
         """The bounded units."""
-        return slice(self.n_free, len(self.lower))
-
-    @property
-    def n_bounded(self) -> int:
-        """How many they are."""
-        return len(self.lower) - self.n_free
+        return slice(self.n_free, self.n_free + self.n_bounded)

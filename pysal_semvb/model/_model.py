@@ -4,7 +4,9 @@ The working response is the residual from a least-squares trend, with unit varia
 design is orthonormal. So every entry of theta is of order one whatever the data's units.
 """
 
-from functools import cached_property
+from copy import copy
+from dataclasses import replace
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -12,6 +14,7 @@ from scipy.linalg import block_diag
 from .._types import Array
 from ..inputs._problem import Problem
 from ._box import Box
+from ._counts import CountBands
 from ._gaps import Gaps
 from ._layout import Layout
 from ._noise import Noise
@@ -21,25 +24,45 @@ from ._priors import Prior, Priors, default_sds
 from ._process import PROCESSES, Trend
 from ._selection import Selection
 
+# An exact estimate gets this standard error, in residual sd. EP could not take a smaller site out
+# of its marginal again.
+LEAST_SE = 1e-3
+# The noise that a start's responses are given, in the same units.
+JITTER = 0.05
+
 
 class Model:
-    """The outcome density, any bounds, nugget and selection, the prior and theta's map."""
+    """The outcome density, any bounds, nugget and selection, the prior and theta's map.
+
+    Counts, and estimates with standard errors, are `indirect`: they only tell of y, which is then
+    unknown at every unit, so that the outcome has nothing but gaps. `n_known` units tell of theta.
+    """
 
     def __init__(self, problem: Problem, priors: Priors) -> None:
         weights, missing, design = problem.weights, problem.missing, problem.design
         self.layout, self.radius, self.kind = Layout(problem), weights.radius, problem.process
-        # Gaps without bounds come first, then those with bounds, then the observed units.
-        kind = (problem.bounded + 2 * ~missing)[weights.local_order]
+        # Gaps of which nothing is known come first, then the other gaps, then the observed units.
+        partly_known = missing & (
+            problem.bounded if problem.counts is None else problem.informative
+        )
+        kind = (partly_known + 2 * ~missing)[weights.local_order]
         # Units with near positions are near on the map.
         self.position = np.argsort(kind, kind="stable")
         self.order = weights.local_order[self.position]
-        n_missing = int(missing.sum())
-        self.missing_rows, observed = self.order[:n_missing], slice(n_missing, None)
+        n_missing, n_free = int(missing.sum()), int((missing & ~partly_known).sum())
+        self.missing_rows, self.indirect = self.order[:n_missing], problem.is_indirect
+        self.counts = None if problem.counts is None else CountBands.of(problem, self.order)
+        # The rows that the working scale is fitted on.
+        observed = slice(n_missing if self.counts is None else n_free, None)
+        self.n_known = int(problem.informative.sum())
 
-        y = problem.y[self.order[n_missing:]]
-        y_centre, y_scale = y.mean(), y.std()
         x, to_raw = design.standardised()
         x, basis = _orthonormal(x[self.order], observed)
+        if self.counts is None:
+            y = problem.y[self.order[observed]]
+            y_centre, y_scale = y.mean(), y.std()
+        else:
+            (y_centre, y), y_scale = self.counts.stand_in(x, observed), 1.0
         least_squares = (y - y_centre) @ x[observed] / len(y)
         w = weights.matrix[self.order][:, self.order].sorted_indices()
         w.data /= weights.radius
@@ -48,20 +71,22 @@ class Model:
         spillover = self.spillovers @ ((y - y_centre) @ self.spillovers[observed] / len(y))
         trend = linear + spillover
         residual = y - y_centre - trend[observed]
-        self.scale = scale = float(residual.std())
+        self.scale = scale = float(residual.std()) if self.counts is None else 1.0
         self._trend = y_centre * ~design.omitted[self.order] + trend
         process = kind_of_process(
             Trend(x, observed, y_centre / scale, linear / scale, spillover / scale), w
         )
-        self.outcome = Outcome(
-            self.layout, process, residual / scale, w, problem.origin.max_factor_gb
-        )
-
-        lower, upper = (
-            (side[self.missing_rows] - self._trend[:n_missing]) / self.scale
-            for side in problem.limits
-        )
-        self.box = Box(lower, upper, n_missing - int(problem.bounded.sum()))
+        # The working responses of those rows: observations, estimates, or stand-ins for counts.
+        self.recorded, max_gb = residual / scale, problem.origin.max_factor_gb
+        exact = self.recorded[:0] if self.indirect else self.recorded
+        self.outcome = Outcome(self.layout, process, exact, w, max_gb)
+        if self.counts is not None:
+            self.counts = replace(self.counts, offset=self.counts.offset + self._trend)
+        self.sampling_variance = None
+        if problem.se is not None:
+            errors = problem.se[self.order[observed]] / scale
+            self.sampling_variance = np.maximum(errors, LEAST_SE) ** 2
+        self.box = self._box(problem, n_free, n_missing - n_free)
 
         # Two maps from theta: to the parameters of the centred and scaled data, and of the raw.
         ratio, coefficients = self.scale / y_scale, basis @ least_squares
@@ -80,8 +105,15 @@ class Model:
         self.noise: Noise | None = None
         if problem.nugget is not None:
             recordable = problem.recordable[self.order]
-            relative = np.where(recordable, problem.nugget[self.order], 1.0)
-            self.noise = Noise(self.outcome, relative, recordable[:n_missing])
+            relative = np.where(
+                np.isfinite(problem.nugget[self.order]) & ~design.omitted[self.order],
+                problem.nugget[self.order],
+                1.0,
+            )
+            informative = problem.informative[self.order]
+            self.noise = Noise(
+                self.outcome, relative, recordable[self.outcome.gaps.rows], informative
+            )
             standard["log_kappa"], natural["log_kappa"] = (
                 Affine.shifting(0.0),
                 natural["log_sigma2"],
@@ -101,31 +133,54 @@ class Model:
         self.parameters = self._sheared(to_natural, process.shears.sum(axis=0))
         self.standard_parameters = self._sheared(to_standard, process.shears[1])
         defaults = default_sds(problem, process.constant_sd)
-        self.prior = Prior(priors, defaults, self.standard_parameters, self.parameters)
+        self._prior = partial(Prior, priors, defaults, self.standard_parameters, self.parameters)
+        self.prior = self._prior(exponential=self.indirect)
+
+    def _box(self, problem: Problem, n_free: int, n_bounded: int) -> Box:
+        rows = self.outcome.gaps.rows
+        if self.counts is not None:  # The bounds are the counts', and leave y free.
+            endless = np.full(self.outcome.n, np.inf)
+            return Box(-endless, endless, n_free, 0)
+        lower, upper = (
+            (side[self.order[rows]] - self._trend[rows]) / self.scale for side in problem.limits
+        )
+        return Box(lower, upper, n_free, n_bounded)
+
+    def as_if_exact(self) -> "Model":
+        """Return the model in which the `recorded` responses are y itself, to start from."""
+        if not self.indirect:
+            return self
+        model, own = copy(self), self.outcome
+        # Stand-ins for counts may fit their trend perfectly.
+        recorded = self.recorded + JITTER * np.cos(np.arange(len(self.recorded)) ** 2)
+        model.outcome = Outcome(self.layout, own.process, recorded, own.w, own.gaps.max_gb)
+        model.outcome.log_determinant = own.log_determinant
+        model.prior = self._prior()
+        return model
 
     def _sheared(self, linear: Affine, shear: Array) -> Parameters:
         return Parameters(self.layout, linear, linear.matrix[:, self.layout.beta] @ shear)
 
     @property
     def gaps_integrate_out(self) -> bool:
-        """Whether the missing responses are Gaussian given theta, so that there are no sites."""
-        return self.selection is None and not self.box.n_bounded
+        """Whether the missing responses are Gaussian given theta, so that EP is exact."""
+        return self.selection is None and not self.box.n_bounded and self.counts is None
 
     @property
     def has_closed_form(self) -> bool:
         """Whether beta and sigma² integrate out as well, as they do under plain MAR."""
-        return self.gaps_integrate_out and self.noise is None
+        return self.gaps_integrate_out and self.noise is None and not self.indirect
 
     @cached_property
     def free_gaps(self) -> Gaps:
         """The gaps without bounds."""
         gaps = self.outcome.gaps
-        return Gaps(gaps.w, self.box.n_free, gaps.max_gb) if self.box.n_bounded else gaps
+        return Gaps(gaps.w, self.box.n_free, gaps.max_gb) if self.box.n_free < gaps.size else gaps
 
     @property
     def log_jacobian(self) -> float:
         """What turns a log density of the working responses into one of the users'."""
-        return float(-self.outcome.n_observed * np.log(self.scale))
+        return float(-len(self.recorded) * np.log(self.scale))
 
     def to_response(self, values: Array) -> Array:
         """Return working values, of the gaps or of all the units, in the users' units.

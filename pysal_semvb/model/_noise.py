@@ -20,21 +20,24 @@ class Noise:
     """Each unit's relative variance, with the missing units first.
 
     A gap that is not `recordable` has no value to impute, and its entry in `relative` is a dummy.
+    The `informative` units tell of the noise.
     """
 
     outcome: Outcome
     relative: Array
     recordable: Array
+    informative: Array
 
     @cached_property
     def units(self) -> Gaps:
         """All the units, since z is unknown at each."""
-        return Gaps(self.outcome.w, self.outcome.n, self.outcome.gaps.max_gb)
+        gaps = self.outcome.gaps
+        return gaps if gaps.size == self.outcome.n else Gaps(gaps.w, self.outcome.n, gaps.max_gb)
 
     @cached_property
     def pivot(self) -> float:
         """The kappa below which the likelihood is a straight line in kappa, and not in its log."""
-        return float(1 / (LARGEST_EIGENVALUE * self.relative[self.outcome.observed_rows].max()))
+        return float(1 / (LARGEST_EIGENVALUE * self.relative[self.informative].max()))
 
     def level(self, log_kappa: Array) -> Array:
         """Return log(1 + kappa / pivot), in which the likelihood is smooth down to kappa = 0."""

@@ -16,6 +16,8 @@ from ._parameters import Affine, Parameters
 Normal = tuple[Any, Any]
 # Standard deviations of the default priors, on centred and scaled data.
 SLOPE_SD, LOG_SIGMA2_SD, PSI_SD = 100.0, 100.0, 10.0
+# For counts that is the constant's, about the pooled rate.
+COUNT_CONSTANT_SD = 2.5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,6 +29,10 @@ class Priors:
     other coefficients and log sigma-square, N(0, 10²) for selection coefficients, and a uniform
     lambda or rho. A dummy that separates the selection model gets N(0, 2.5²) for its log-odds,
     with a warning.
+
+    With counts or `se`, sigma and a nugget's standard deviation are each exponential instead. Their
+    mean is one for counts, and otherwise the standard deviation of the observed y. For counts, the
+    constant is N(0, 2.5²) about the pooled rate, on the link's scale.
 
     Parameters
     ----------
@@ -93,13 +99,20 @@ def default_sds(problem: Problem, constant_sd: float) -> dict[str, Array | float
         "log_kappa": np.inf,
         "log_sigma2": LOG_SIGMA2_SD,
     }
+    if problem.counts is not None:
+        slopes = np.minimum(SLOPE_SD, problem.counts.widest_prior)
+        sds["beta"] = np.where(problem.design.constants, COUNT_CONSTANT_SD, slopes)
     if problem.mechanism is not None:
         sds["psi"] = np.minimum(PSI_SD, np.r_[problem.mechanism.widest_prior, np.inf])
     return sds
 
 
 class Prior:
-    """The prior density of theta. Each row of `scores` is standard normal, or empty."""
+    """The prior density of theta. Each row of `scores` is standard normal, or empty.
+
+    Where the likelihood outlasts a variance of zero, the default for each sd is `exponential`. Each
+    row of `log_variances` is then one of those variances, on the scale where that sd's mean is one.
+    """
 
     def __init__(
         self,
@@ -107,11 +120,14 @@ class Prior:
         defaults: Mapping[str, Array | float],
         by_default: Parameters,
         as_stated: Parameters,
+        *,
+        exponential: bool = False,
     ) -> None:
         layout, standard, natural = by_default.layout, by_default.linear, as_stated.linear
         self._t, names = layout.t, layout.names
         places = {name: range(len(names))[place] for name, place in layout.places.items()}
         sds = np.concatenate([np.resize(defaults[name], len(places[name])) for name in places])
+        sds[layout.log_sigma2] = np.inf if exponential else sds[layout.log_sigma2]
         matrix, shift = standard.matrix / sds[:, None], standard.shift / sds
         self._shear, self.psi_y_stated = by_default.shear / sds, False
         for field in (name for name in places if name != "t"):
@@ -121,7 +137,12 @@ class Prior:
                 matrix[row], shift[row] = natural.matrix[row] / sd, (natural.shift[row] - mean) / sd
                 self._shear[row] = as_stated.shear[row] / sd
                 self.psi_y_stated |= row == layout.psi_y
-        self._cauchy = layout.log_kappa if priors.log_nugget is None else None
+        self._cauchy = layout.log_kappa if priors.log_nugget is None and not exponential else None
+        stated = zip(layout.variances, (priors.log_sigma2, priors.log_nugget), strict=False)
+        variances = [row for row, own in stated if exponential and own is None]
+        self.exponential_sigma = layout.log_sigma2 in variances
+        shifts = np.full(len(variances), standard.shift[layout.log_sigma2])
+        self.log_variances = Affine(natural.matrix[variances], shifts)
         self._logit = _stated_rows("logit_lambda", priors.logit_lambda, places["t"], names)
         used = np.flatnonzero(natural.matrix.any(axis=1) & matrix.any(axis=1))
         self.scores = Affine(
@@ -144,6 +165,9 @@ class Prior:
             half = theta[..., self._cauchy] / 2
             value = value - np.logaddexp(half, -half) - np.log(np.pi)
             gradient[..., self._cauchy] -= np.tanh(half) / 2
+        halves = self.log_variances(theta) / 2
+        value = value + (halves - np.exp(halves) - np.log(2)).sum(axis=-1)
+        gradient += (1 - np.exp(halves)) / 2 @ self.log_variances.matrix
         return value + self._log_scale - np.vecdot(scores, scores) / 2, gradient
 
     def _t_density(self, t: Array) -> tuple[Array, Array]:

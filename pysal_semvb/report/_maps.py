@@ -91,7 +91,7 @@ def imputation_maps(imputed: pd.DataFrame, geometry: Any, name: str, ax: Any) ->
     return canvas.finish("Observed and imputed values", "Uncertainty of the imputations")
 
 
-def smoothed_maps(smoothed: pd.DataFrame, geometry: Any, name: str, ax: Any) -> Array:
+def smoothed_maps(smoothed: pd.DataFrame, geometry: Any, name: str, title: str, ax: Any) -> Array:
     """Map every unit's value without noise, and its standard deviation."""
     canvas = Canvas(geometry, ax)
     columns = smoothed[["mean", "sd"]].to_numpy()[canvas.drawn].T
@@ -103,7 +103,7 @@ def smoothed_maps(smoothed: pd.DataFrame, geometry: Any, name: str, ax: Any) -> 
     ]
     for panel, values, scale in zip(canvas.axes, columns, scales, strict=True):
         canvas.units.fill(panel, known, values, scale.cmap, scale.norm)
-    return canvas.finish("Values without the noise", "Their uncertainty")
+    return canvas.finish(title, "Their uncertainty")
 
 
 def residual_map(residuals: Array, geometry: Any, panel: Any) -> None:

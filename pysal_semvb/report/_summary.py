@@ -26,7 +26,9 @@ class Report:
     name_w: str
     name_y: str
     n: int
-    y_observed: Array
+    mean_y: float
+    std_y: float
+    degrees_of_freedom: int
     coefficients: pd.DataFrame
     k: int
     statistics: Sequence[tuple[str, float | int | str]]
@@ -84,9 +86,9 @@ def render(report: Report) -> str:
         text(report.name_ds).rjust(12),
         text(report.name_w).rjust(12),
         name_y.rjust(12) if len(name_y) <= 12 else f" {name_y}\n{'':33}",
-        number(report.y_observed.mean(), 4).rjust(12),
-        number(report.y_observed.std(ddof=1), 4).rjust(12),
-        str(len(report.y_observed) - sheet.k).rjust(12),
+        number(report.mean_y, 4).rjust(12),
+        number(report.std_y, 4).rjust(12),
+        str(report.degrees_of_freedom).rjust(12),
         _coefficients(rows, report.latex),
         _closing(report),
         "",

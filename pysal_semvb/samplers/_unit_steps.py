@@ -14,6 +14,7 @@ from scipy import sparse
 from .._types import Array
 from ..linalg._compiled import compiled
 from ..model._gaps import Gaps
+from ._count_steps import given_count
 
 # From this many sd out, an exponential proposal beats a normal one for a truncated normal.
 TAIL = 0.3
@@ -24,7 +25,8 @@ BAND = 1.5
 class Terms(NamedTuple):
     """Each response is z plus `noise`, lies within bounds, and has the factor expit(a + b y).
 
-    `intercept` is a and `slope` is b; a slope of zero is no factor.
+    `intercept` is a and `slope` is b; a slope of zero is no factor. Any (2, units) `estimates`
+    are the precision and the value of an estimate of each response.
     """
 
     lower: Array
@@ -32,6 +34,7 @@ class Terms(NamedTuple):
     noise: Array
     intercept: Array
     slope: Array
+    estimates: Array | None = None
 
 
 class UnitSteps:
@@ -41,6 +44,10 @@ class UnitSteps:
         both = sparse.csr_array(gaps.transposed + 1j * sparse.eye_array(*gaps.transposed.shape))
         self._starts, self._rows = both.indptr.astype(np.int64), both.indices.astype(np.int64)
         self._own, self._lagged = both.data.imag.copy(), both.data.real.copy()
+
+    def columns(self, lam: float) -> tuple[Array, Array, Array]:
+        """Return them in compressed form: where each starts, and its entries' rows and values."""
+        return self._starts, self._rows, self._own - lam * self._lagged
 
     def run(
         self,
@@ -52,11 +59,17 @@ class UnitSteps:
         terms: Terms,
         schedule: tuple[int, int],
         rng: np.random.Generator,
+        counts: Array | None = None,
     ) -> None:
-        """Change z, y and the (n,) errors in place, by so many sweeps of so many reflections."""
-        values, (sweeps, reflections) = self._own - lam * self._lagged, schedule
-        pattern = self._starts, self._rows, values
-        _steps(*pattern, sigma, errors, z, y, *terms, sweeps, reflections, rng)
+        """Change z, y and the (n,) errors in place, by so many sweeps of so many reflections.
+
+        `counts` is (5, units): each count's offset, size and band, and roughly its information.
+        """
+        pattern, (sweeps, reflections) = self.columns(lam), schedule
+        estimates = np.zeros((2, len(y))) if terms.estimates is None else terms.estimates
+        _steps(
+            *pattern, sigma, errors, z, y, *terms[:-1], estimates, counts, sweeps, reflections, rng
+        )
 
 
 @compiled(fastmath={"contract", "reassoc", "arcp"})
@@ -73,6 +86,8 @@ def _steps(
     noise: Array,
     intercept: Array,
     slope: Array,
+    estimates: Array,
+    counts: Array | None,
     sweeps: int,
     reflections: int,
     rng: np.random.Generator,
@@ -85,7 +100,9 @@ def _steps(
                 precision += values[entry] ** 2
                 push += values[entry] * errors[rows[entry]]
             centre, own = z[i] - push / precision, sigma * sigma / precision
-            low, high, sd = lower[i], upper[i], math.sqrt(own + noise[i])
+            variance = 1 / (1 / (own + noise[i]) + estimates[0, i])
+            mean = centre + variance * estimates[0, i] * (estimates[1, i] - centre)
+            low, high, sd = lower[i], upper[i], math.sqrt(variance)
             if slope[i]:
                 # A slice under the logistic curve is one more bound (Neal 2003).
                 odds, depth = intercept[i] + slope[i] * y[i], rng.standard_exponential()
@@ -93,11 +110,13 @@ def _steps(
                 edge = (-depth - math.log(-math.expm1(-depth)) - intercept[i]) / slope[i]
                 edge = min(edge, y[i]) if slope[i] > 0 else max(edge, y[i])
                 low, high = (max(low, edge), high) if slope[i] > 0 else (low, min(high, edge))
-            if not reflects:
-                score = truncated_normal((low - centre) / sd, (high - centre) / sd, rng)
-                y[i] = min(max(centre + sd * score, low), high)
-            elif low <= 2 * centre - y[i] <= high:
-                y[i] = 2 * centre - y[i]
+            if counts is not None:
+                y[i] = given_count(y[i], mean, variance, counts[:, i], rng)
+            elif not reflects:
+                score = truncated_normal((low - mean) / sd, (high - mean) / sd, rng)
+                y[i] = min(max(mean + sd * score, low), high)
+            elif low <= 2 * mean - y[i] <= high:
+                y[i] = 2 * mean - y[i]
             move = y[i] - z[i]
             if noise[i]:
                 share = noise[i] / (own + noise[i])

@@ -32,7 +32,8 @@ def test_the_crps_of_a_skewed_forecast():
 def test_a_censored_models_score_uses_its_skewed_forecast():
     case = cases.make_case(cases.rook(12), gaps=[])
     model = cases.censored(case, np.flatnonzero(case.y > 3), lower=3.0).fit()
-    table, scores = cross_predict(model, 2), cross_validate(model, 2)
+    with pytest.warns(ApproximationWarning, match="observed range only"):
+        table, scores = cross_predict(model, 2), cross_validate(model, 2)
     z = (table["observed"] - table["mean"]) / table["sd"]
     normal = table["sd"] * (z * (2 * stats.norm.cdf(z) - 1) + 2 * stats.norm.pdf(z) - np.pi**-0.5)
     assert (

@@ -38,6 +38,7 @@ def fitted(request):
     return case, case.fit()
 
 
+@pytest.mark.filterwarnings("ignore:These scores describe the observed range")
 def test_only_draws_depend_on_the_seed(fitted):
     case, first = fitted
     second = case.fit(seed=1, sd_error=0.5, n_sweeps=7)

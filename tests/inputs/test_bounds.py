@@ -12,6 +12,7 @@ import pytest
 from matplotlib import pyplot
 
 from pysal_semvb import (
+    ApproximationWarning,
     InputWarning,
     ML_Error_MAR,
     VB_Error_MAR,
@@ -184,6 +185,7 @@ def test_refits_keep_the_bounds(model):
     table = sensitivity(model, psi_y=[0, 0.5]).table.set_index(["psi_y", "parameter"])
     assert table.loc[(0, "mean_y"), "mean"] == pytest.approx(model.imputed["mean"].mean(), abs=0.02)
     assert table.loc[(0.5, "mean_y"), "mean"] > table.loc[(0, "mean_y"), "mean"]
-    scores = cross_validate(model, folds=4)
+    with pytest.warns(ApproximationWarning, match="observed range only"):
+        scores = cross_validate(model, folds=4)
     assert scores.loc["spatial", "crps"] < scores.loc["non-spatial", "crps"]
     assert 0.88 < scores.loc["spatial", "coverage"] <= 1

@@ -1,5 +1,7 @@
 """All that follows for the gaps from a posterior's nodes: marginals, totals and joint draws."""
 
+import threading
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,18 +9,17 @@ import numpy as np
 from ..._types import Array
 from ...linalg._rows import batches
 from ...model._model import Model
-from ...samplers._unit_steps import Terms, UnitSteps
+from ...samplers._unit_steps import UnitSteps
 from .._fit import Imputation, Summary
 from ._coefficients import given
-from ._gaussian import Approximation, Gaussian
+from ._count_marginals import of_counts
+from ._draws import Draws, corrected, deviations
+from ._gaussian import Approximation
 from ._latent import LatentModel
-from ._marginals import of_field, of_gaps
+from ._marginals import Marginals, of_field, of_gaps
 from ._posterior import NodePosterior
 from ._propagation import FixedPoint, propagate
 from ._tilted import Tilted
-
-# Exact sweeps after a draw from EP's Gaussian, and the reflections in each.
-SWEEPS, REFLECTIONS = 3, 2
 
 
 @dataclass(frozen=True)
@@ -50,9 +51,18 @@ class NodeCompleter:
         tilted = self.tilted(model, np.flatnonzero(weights))
         return of_gaps(model.box, tilted, weights[weights > 0], levels).quantiles
 
+    def forecast_counts(
+        self, model: Model, levels: Array, wanted: Array, skipped: tuple[float, float] | None
+    ) -> Marginals:
+        """Return the gaps' counts, as `of_counts` does."""
+        weights = self.posterior.rule.node_weights
+        tilted = self.tilted(model, np.flatnonzero(weights))
+        return of_counts(model, tilted, weights[weights > 0], levels, wanted, skipped)[2]
+
     def variance_of_sum(self, model: Model, counted: Array) -> float:
         """Return the variance of the gaps' sum, each times its entry of `counted`."""
         latent = LatentModel(model)
+        counted = np.pad(counted, (0, latent.n_gaps - len(counted)))
 
         def within(node: int) -> float:
             approximation = self._approximation(latent, node)
@@ -70,73 +80,45 @@ class NodeCompleter:
         return float(rule.node_weights[nodes] @ latent.map(within, nodes.tolist()) + between)
 
     def draw(self, model: Model, size: int, rng: np.random.Generator) -> Array:
-        """Draw theta, then the gaps from the nearest node's Gaussian, moved to theta's means.
+        count = len(model.missing_rows)
+        return self.draw_part(model, size, rng, lambda draws: draws.recorded[:, :count])
 
-        Exact steps then put them within their bounds, and give them their skew. So a whole node's
-        draws share one factor.
+    def draw_one(self, model: Model, rng: np.random.Generator) -> tuple[Array, Array]:
+        both = self.draw_part(model, 1, rng, lambda draws: np.hstack([draws.thetas, draws.y]))
+        return both[:, : model.layout.size], both[0, model.layout.size :]
+
+    def draw_part(
+        self, model: Model, size: int, rng: np.random.Generator, part: Callable[[Draws], Array]
+    ) -> Array:
+        """Return some `part` of joint draws, one to a row.
+
+        Each is of theta, and then of the gaps from the nearest node's Gaussian, moved to theta's
+        means. Exact steps then put them within their bounds, and give them their skew. So a whole
+        node's draws share one factor.
         """
         latent, steps = LatentModel(model), UnitSteps(model.outcome.gaps)
         points, shares = self.posterior.rule.draw(size, rng)
         thetas, nearest = self.posterior.centres(points, shares), shares.argmax(axis=1)
-        drawn, seeds = np.empty((size, latent.n_gaps)), rng.integers(2**63, size=len(self.sites))
+        seeds, lock = rng.integers(2**63, size=len(self.sites)), threading.Lock()
+        kept: list[Array] = []
 
         def work(node: int) -> None:
             approximation = self._approximation(latent, node)
             members, own = np.flatnonzero(nearest == node), np.random.default_rng(seeds[node])
             with approximation.gaussian(self.sites[node]) as gaussian:
                 responses = approximation.responses(gaussian)
-                for rows in (members[part] for part in batches(len(members), model.outcome.n)):
-                    moves, z, y = _deviations(approximation, gaussian, responses, len(rows), own)
+                for rows in (members[each] for each in batches(len(members), model.outcome.n)):
+                    moves, z, y = deviations(approximation, gaussian, responses, len(rows), own)
                     thetas[rows[:, None], latent.layout.coefficients] += moves
                     z += shares[rows] @ self.z
                     y += shares[rows] @ self.y
-                    drawn[rows] = _corrected(latent, steps, thetas[rows], z, y, own)
+                    found = part(corrected(latent, steps, gaussian, thetas[rows], z, y, own))
+                    with lock:  # Only now is the part's width known.
+                        kept.extend([] if kept else [np.empty((size, found.shape[1]))])
+                    kept[0][rows] = found
 
         latent.map(work, np.unique(nearest).tolist())
-        return drawn
-
-
-def _deviations(
-    approximation: Approximation,
-    gaussian: Gaussian,
-    responses: Array,
-    count: int,
-    rng: np.random.Generator,
-) -> tuple[Array, Array, Array]:
-    """Return `count` rows of the coefficients, z and y, each less its mean."""
-    scores, passed = rng.standard_normal((count, responses.shape[1] - 1)), gaussian.factors.passed
-    own = gaussian.factor.correlate(rng.standard_normal((len(gaussian.z), count)))
-    own = np.sqrt(gaussian.variance) * np.ascontiguousarray(own.T)
-    y = scores @ responses[:, :-1].T + passed * own[:, : len(passed)]
-    y += np.sqrt(passed * approximation.noise[: len(passed)]) * rng.standard_normal(y.shape)
-    return scores @ gaussian.coefficients[:-1, :-1].T, own + scores @ gaussian.z[:, :-1].T, y
-
-
-def _corrected(
-    latent: LatentModel,
-    steps: UnitSteps,
-    thetas: Array,
-    z: Array,
-    y: Array,
-    rng: np.random.Generator,
-) -> Array:
-    """Return the gaps' responses after exact steps, with a row for each theta."""
-    model, layout, gaps = latent.model, latent.layout, slice(latent.n_gaps)
-    box, selection, lams = model.box, model.selection, layout.lam(thetas)
-    whole = model.outcome.complete(0.0, (len(thetas),))
-    whole[:, : latent.size] += z
-    errors = model.outcome.process.errors(thetas[:, layout.beta], lams, whole)[0]
-    y = np.clip(y, box.lower, box.upper)
-    schedule = (1, 0) if model.gaps_integrate_out else (SWEEPS, REFLECTIONS)
-    intercept = slope = np.zeros(latent.n_gaps)
-    for row, theta in enumerate(thetas):
-        if selection is not None:
-            intercept = selection.sign[gaps] * selection.logit(theta, np.zeros(latent.n_gaps), gaps)
-            slope = selection.sign[gaps] * latent.psi_y(theta)
-        terms = Terms(box.lower, box.upper, latent.noise(theta)[gaps], intercept, slope)
-        given_theta = lams[row, 0], layout.sigma(theta).item(), errors[row]
-        steps.run(*given_theta, z[row, gaps], y[row], terms, schedule, rng)
-    return y
+        return kept[0]
 
 
 def impute_at(
@@ -146,15 +128,29 @@ def impute_at(
     weights, levels = posterior.rule.node_weights, np.array([1 - level, 1 + level]) / 2
     model, tilted = latent.model, [_tilted(node) for node in nodes]
     used, weights = np.flatnonzero(weights), weights[weights > 0]
-    z = y = np.array([each.gaps[0] for each in tilted])
-    gaps, smoothed = of_gaps(model.box, [tilted[j] for j in used], weights, levels), None
-    if fields := [each.field[0] for each in tilted if each.field is not None]:
-        z, recorded = np.array(fields), model.outcome.complete(0.0)
-        mean, variance, ends = of_field([tilted[j] for j in used], weights, levels, gaps)
-        smoothed = Summary(recorded + mean, variance, recorded + ends)
+    y = np.array([each.gaps[0] for each in tilted])
+    z = (
+        y
+        if model.noise is None
+        else np.array([each.field[0] for each in tilted if each.field is not None])
+    )
     completer = NodeCompleter(posterior, [node.sites for node in nodes], z, y)
+    tilted, smoothed, counts = [tilted[j] for j in used], None, None
+    if model.counts is not None:
+        gaps, *rest = of_counts(model, tilted, weights, levels)
+        smoothed, counts = (Summary(*each) for each in rest)
+    else:
+        gaps = of_gaps(model.box, tilted, weights, levels)
+    if model.noise is not None and not model.indirect:
+        (mean, variance, ends), recorded = (
+            of_field(tilted, weights, levels, gaps),
+            model.outcome.complete(0.0),
+        )
+        smoothed = Summary(recorded + mean, variance, recorded + ends)
     settled = all(nodes[j].settled for j in used)
-    return Imputation(gaps.mean, gaps.variance, completer, gaps.quantiles, smoothed, settled)
+    return Imputation(
+        gaps.mean, gaps.variance, completer, gaps.quantiles, smoothed, settled, counts
+    )
 
 
 def _tilted(node: FixedPoint) -> Tilted:

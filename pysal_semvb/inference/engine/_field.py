@@ -53,24 +53,35 @@ class Filter:
         """Lend the factor of z's own block, with a further diagonal, on the same scale."""
         return self._field.precision.factorised(self._lam, extra * self.variance)
 
-    def score(self, z: Array, coefficients: Array, inverse: Inverse) -> tuple[float, Array]:
+    def score(
+        self, z: Array, coefficients: Array, inverse: Inverse, fixed: Array | None = None
+    ) -> tuple[float, Array]:
         """Return the log density at the mean, and its expected gradient in theta, without log|A|.
 
         `z` is (size, columns), `coefficients` (k + 1, columns), and `inverse` that of the factor.
+        The outer products of any (size, g) `fixed` directions come off z's covariance.
         """
-        field, lam, outcome = self._field, self._lam, self._field.outcome
+        lam, outcome = self._lam, self._field.outcome
+        errors, lagged = self._errors(z, coefficients)
+        squares, products = float(np.vdot(errors, errors)), float(np.vdot(errors, lagged))
+        if fixed is not None:
+            lost, lost_lag = self._errors(fixed, np.zeros((len(coefficients), fixed.shape[1])))
+            squares -= float(np.vdot(lost, lost))
+            products -= float(np.vdot(lost, lost_lag))
+        trace = inverse.diagonal.sum() - lam * inverse.linear + lam**2 * inverse.quadratic
+        by_lambda = products / self.variance + inverse.linear / 2 - lam * inverse.quadratic
+        gradient, layout = np.zeros(outcome.layout.size), outcome.layout
+        gradient[layout.t] = by_lambda * lambda_slope(self._theta[layout.t])
+        gradient[layout.log_sigma2] = (squares / self.variance + trace - outcome.n) / 2
+        deviance = errors[:, -1] @ errors[:, -1] / self.variance
+        return -float(deviance + outcome.n * np.log(2 * np.pi * self.variance)) / 2, gradient
+
+    def _errors(self, z: Array, coefficients: Array) -> tuple[Array, Array]:
+        """Return the columns' errors, and minus their derivative in lambda."""
+        field = self._field
         lagged = field.units.columns @ z
         lagged += field.moving @ coefficients
         errors = field.fixed @ coefficients
         errors[field.units.rows] += z
-        errors -= lam * lagged
-        trace = inverse.diagonal.sum() - lam * inverse.linear + lam**2 * inverse.quadratic
-        by_lambda = np.vdot(errors, lagged) / self.variance + inverse.linear / 2
-        by_lambda -= lam * inverse.quadratic
-        gradient, layout = np.zeros(outcome.layout.size), outcome.layout
-        gradient[layout.t] = by_lambda * lambda_slope(self._theta[layout.t])
-        gradient[layout.log_sigma2] = (
-            np.vdot(errors, errors) / self.variance + trace - outcome.n
-        ) / 2
-        deviance = errors[:, -1] @ errors[:, -1] / self.variance
-        return -float(deviance + outcome.n * np.log(2 * np.pi * self.variance)) / 2, gradient
+        errors -= self._lam * lagged
+        return errors, lagged

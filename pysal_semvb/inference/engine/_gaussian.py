@@ -2,7 +2,8 @@
 
 Together the sites give a gap's response the factor exp(y (pull - coupling x psi_x) - precision y²
 / 2). Its noise integrates out, which leaves the share `passed` = 1 / (1 + precision noise) of that
-factor on its z. An observed response leaves z the precision 1 / noise.
+factor on its z. An observed response leaves z the precision 1 / noise. With totals, a group's
+multiplier takes the place of x psi_x.
 """
 
 from collections.abc import Iterator
@@ -18,6 +19,8 @@ from ...linalg._logistic import weighted_gram
 from ...linalg._precision import Factor, Inverse
 from ._coefficients import Treatment
 from ._latent import LatentModel
+from ._shared_counts import SharedCounts
+from ._totals import Totals, Update
 
 # Integrating z out cancels up to this share of a coefficient's precision. Adding it back keeps
 # rounding from making that precision negative.
@@ -47,7 +50,10 @@ class Moments(NamedTuple):
 
 @dataclass(frozen=True)
 class Gaussian:
-    """z and (c, 1) as columns. Given c, z's covariance is the factor's inverse times `variance`."""
+    """z and (c, 1) as columns. Given c, z's covariance is the factor's inverse times `variance`.
+
+    With totals it is that less what the `update` fixes.
+    """
 
     factors: Factors
     z: Array
@@ -55,15 +61,20 @@ class Gaussian:
     corner: Array
     factor: Factor
     variance: float
+    update: Update | None = None
 
 
 @dataclass(frozen=True)
 class Sweep:
-    """A Gaussian with its marginals, after its factor was spent on them."""
+    """A Gaussian with its marginals, after its factor was spent on them.
+
+    With totals, `shared` has the cavities of the counts that share them.
+    """
 
     gaussian: Gaussian
     inverse: Inverse
     moments: Moments
+    shared: SharedCounts | None = None
 
 
 class Approximation:
@@ -85,7 +96,7 @@ class Approximation:
     def gaussian(self, sites: Array) -> Iterator[Gaussian]:
         """Lend the Gaussian of these sites: one factorisation and one solve."""
         latent, variance, k = self.latent, self._filter.variance, self._k
-        rows, cut = latent.on_responses.rows, latent.n_response_sites
+        rows, cut = latent.site_rows, latent.n_response_sites
         on_gaps, diagonal, weights, pulls = _combine(
             sites, rows.start, cut, self.noise, self.psi_y, latent.known_part, latent.n_gaps
         )
@@ -96,28 +107,80 @@ class Approximation:
         with self._filter.factorised(diagonal) as factor:
             loadings = factor.solve_columns(border)
             corner -= border.T @ loadings / variance
+            if latent.shared is not None:
+                yield self._with_totals(
+                    Totals.of(latent.shared, sites), factors, loadings, corner, factor
+                )
+                return
             coefficients = self._treat(corner)
             z = loadings @ -coefficients
             del border, loadings  # On a large map they would add a fifth to the peak memory.
             yield Gaussian(factors, z, coefficients, corner, factor, variance)
 
+    def _with_totals(
+        self, totals: Totals, factors: Factors, loadings: Array, corner: Array, factor: Factor
+    ) -> Gaussian:
+        """Impose the totals given the coefficients, and only then treat those."""
+        update = totals.impose(factor, self._filter.variance, factors.passed, self.noise)
+        y = -loadings
+        y[:, -1] += self.noise * factors.pull
+        excess = update.whitening @ totals.excess(factors.passed[:, None] * y)
+        corner += excess.T @ excess
+        coefficients = self._treat(corner)
+        excess = excess @ coefficients
+        z, factors = (
+            loadings @ -coefficients - update.z @ excess,
+            factors._replace(coupling=totals.slope),
+        )
+        update = update._replace(multipliers=update.whitening.T @ excess)
+        return Gaussian(factors, z, coefficients, corner, factor, self._filter.variance, update)
+
     def sweep(self, sites: Array) -> Sweep:
         """Return the Gaussian of these sites with its marginals, by the selected inverse."""
         with self.gaussian(sites) as gaussian:
             inverse = gaussian.factor.invert()
-        moments = _moments(
+        found = _moments(
             gaussian.z,
             inverse.diagonal * gaussian.variance,
-            self._covariates_part(gaussian),
+            self._coupled(gaussian),
             *gaussian.factors,
             self.noise,
             self.psi_y,
             self.latent.known_part,
         )
-        return Sweep(gaussian, inverse, Moments(*moments))
+        moments = Moments(*found)
+        return Sweep(gaussian, inverse, moments, self._take_off_totals(gaussian, moments, sites))
 
-    def _covariates_part(self, gaussian: Gaussian) -> Array:
+    def _take_off_totals(
+        self, gaussian: Gaussian, moments: Moments, sites: Array
+    ) -> SharedCounts | None:
+        """Take what any totals fix off the moments."""
+        update, bands, factors = gaussian.update, self.latent.shared, gaussian.factors
+        if update is None or bands is None:
+            return None
+        totals = update.totals
+        fixed, spread = update.whitening.T[totals.group], self._coupled(gaussian)
+        forces = factors.passed[:, None] * (
+            totals.slope[:, None] * fixed - factors.precision[:, None] * update.z
+        )
+        moments.y[1] -= np.vecdot(update.y, update.y)
+        moments.y[3] -= np.vecdot(update.y, update.z)
+        moments.y[4] -= self.noise * np.vecdot(forces, forces) / 2
+        moments.z[1] -= np.vecdot(update.z, update.z)
+        mean, spread = spread[:, -1], spread[:, :-1]
+        covariance = np.vecdot(self.responses(gaussian)[:, :-1], spread) + np.vecdot(
+            update.y, fixed
+        )
+        multipliers = np.array(
+            [mean, covariance, np.vecdot(spread, spread) - np.vecdot(fixed, fixed)]
+        )
+        on_y = np.array([factors.precision, factors.pull])
+        return SharedCounts(bands, totals, moments.y[:2], multipliers, on_y)
+
+    def _coupled(self, gaussian: Gaussian) -> Array:
         """Return x psi_x as columns, without any leading ones in which psi_x does not vary."""
+        if gaussian.update is not None:
+            return gaussian.update.multipliers[gaussian.update.totals.group]
         psi_x = gaussian.coefficients[self._k : -1]
         first = np.append(psi_x[:, :-1].any(axis=0), True).argmax()
         return self.latent.x_miss @ psi_x[:, first:]
@@ -127,9 +190,8 @@ class Approximation:
         factors, gaps = gaussian.factors, slice(self.latent.n_gaps)
         pulled = np.zeros(gaussian.z[gaps].shape)
         pulled[:, -1] = factors.pull
-        if self.latent.x_miss.size:
-            odds = self.latent.x_miss[gaps] @ gaussian.coefficients[self._k : -1]
-            pulled -= factors.coupling[:, None] * odds
+        if len(coupled := self._coupled(gaussian)):
+            pulled[:, -coupled.shape[1] :] -= factors.coupling[:, None] * coupled[gaps]
         return factors.passed[:, None] * (gaussian.z[gaps] + self.noise[gaps, None] * pulled)
 
     def score(self, sweep: Sweep, sites: Array, tilt: Array) -> tuple[float, Array]:
@@ -139,7 +201,13 @@ class Approximation:
         """
         latent, gaussian, (y, z, _) = self.latent, sweep.gaussian, sweep.moments
         layout, gaps, columns = latent.layout, slice(latent.n_gaps), gaussian.coefficients
-        height, gradient = self._filter.score(gaussian.z, columns[self._in_field], sweep.inverse)
+        fixed = gaussian.update and gaussian.update.z
+        height, gradient = self._filter.score(
+            gaussian.z, columns[self._in_field], sweep.inverse, fixed
+        )
+        if (update := gaussian.update) is not None:
+            height += np.log(update.whitening.diagonal() / np.sqrt(2 * np.pi)).sum()
+            height -= update.totals.noise @ update.multipliers[:, -1] ** 2 / 2
         gradient[layout.coefficients] = gaussian.corner[:-1] @ -columns[:, -1]
         height += (latent.size * np.log(2 * np.pi * gaussian.variance)) / 2
         height -= gaussian.factor.log_determinant / 2
@@ -234,7 +302,7 @@ def _moments(
             variance += x_psi[i, j] ** 2
         of_odds[0, i], of_odds[1, i] = x_psi[i, -1] + psi_y * known[i], variance
     for i in range(len(pull)):
-        if len(known):
+        if len(x_psi):
             for j in range(skipped, last + 1):
                 covariates[j] = x_psi[i, j - skipped]
         # The force is y's distance from z over the noise, which stays finite as that vanishes.

@@ -9,7 +9,8 @@ from ..._types import Array
 from ...linalg._threads import in_threads, tasks_at_once
 from ...model._model import Model
 from ._field import Field
-from ._sites import IntervalSites, LogisticSites, Sites
+from ._shared_counts import first_totals
+from ._sites import CountSites, IntervalSites, LogisticSites, NormalSites, Sites
 
 Result = TypeVar("Result")
 # A sweep holds about this many bytes for each unit and coefficient, beside its factor.
@@ -20,7 +21,8 @@ class LatentModel:
     """The latent values are z for the first `size` units, and the responses y of the gaps.
 
     Each response is its z plus noise. Without a nugget that noise is zero, and only gaps have a z.
-    The sites on the responses come first, and then those on the log-odds of being absent.
+    The sites on the responses come first, and then those on the log-odds of being absent. Any
+    totals of counts have columns of their own after those.
     """
 
     def __init__(self, model: Model) -> None:
@@ -28,29 +30,42 @@ class LatentModel:
         self.model, self.layout, self.n_gaps = model, model.layout, outcome.n_missing
         self.field = Field(outcome, outcome.gaps if model.noise is None else model.noise.units)
         self.size = self.field.units.size
-        self.on_responses: Sites = IntervalSites(box.rows, box.lower[box.rows], box.upper[box.rows])
-        self.on_odds: Sites = LogisticSites(slice(0), np.empty(0))
+        # The counts, if some of them share a total.
+        self.shared = model.counts if model.counts and len(model.counts.sums) else None
+        self.site_rows = slice(box.n_free, self.n_gaps)
+        self.n_response_sites = self.n_gaps - box.n_free
+        # The sites on the responses that are not Gaussian, and so shape their marginals.
+        self.shaping: Sites = IntervalSites(box.rows, box.lower[box.rows], box.upper[box.rows])
+        if model.counts is not None:
+            self.shaping = CountSites(self.site_rows, model.counts, model.recorded)
+        self._sites: list[Sites] = [self.shaping]
+        if model.sampling_variance is not None:
+            rows = slice(box.rows.stop, self.n_gaps)
+            self._sites.append(NormalSites(rows, model.recorded, model.sampling_variance))
         self.x_miss, self.known_part = np.empty((0, 0)), np.empty(0)
         if selection is not None:
-            self.on_odds = LogisticSites(slice(outcome.n), selection.sign)
+            self._sites.append(LogisticSites(slice(0, outcome.n), selection.sign))
             self.x_miss = np.ascontiguousarray(selection.x)
             # What psi_y multiplies in the log-odds, but for a gap's own response.
             self.known_part = selection.offset + outcome.complete(0.0)
-        self.n_response_sites = box.n_bounded
-        self.resolutions = np.repeat(
-            [self.on_responses.resolution, self.on_odds.resolution],
-            [box.n_bounded, len(self.x_miss)],
-        )
+        sizes = [each.rows.stop - each.rows.start for each in self._sites]
+        self._cuts = np.cumsum(sizes)[:-1]
+        self.resolutions = np.repeat([each.resolution for each in self._sites], sizes)
 
     def first_sites(self) -> Array:
         """Return (2, sites) parameters from which EP can start."""
-        return np.hstack([self.on_responses.start(), self.on_odds.start()])
+        columns = [each.start() for each in self._sites]
+        if self.shared is not None:
+            near = np.r_[np.zeros(self.site_rows.start), self.model.recorded]
+            columns.append(first_totals(self.shared, near))
+        return np.hstack(columns)
 
     def tilt(self, mean: Array, variance: Array) -> Array:
         """Return what `Sites.tilt` does, for all the sites."""
-        cut = self.n_response_sites
-        own = self.on_responses.tilt(mean[:cut], variance[:cut])
-        return np.concatenate([own, self.on_odds.tilt(mean[cut:], variance[cut:])], axis=1)
+        parts = zip(
+            self._sites, np.split(mean, self._cuts), np.split(variance, self._cuts), strict=True
+        )
+        return np.hstack([sites.tilt(*cavity) for sites, *cavity in parts])
 
     def noise(self, theta: Array) -> Array:
         """Return the (size,) variances of the noise."""
@@ -63,5 +78,6 @@ class LatentModel:
     def map(self, work: Callable[[int], Result], nodes: Iterable[int]) -> list[Result]:
         """Work on each node, in as many threads as repay and have room for a factor each."""
         n, count = self.model.outcome.n, len(self.layout.coefficients)
+        count += 0 if self.shared is None else 2 * len(self.shared.sums)
         size = self.field.precision.bytes + BYTES_PER_VALUE * n * count
         return in_threads(work, nodes, tasks_at_once(n, size))

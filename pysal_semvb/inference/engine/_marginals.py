@@ -44,7 +44,7 @@ def of_gaps(box: Box, nodes: list[Tilted], weights: Array, levels: Array) -> Mar
         tables = np.array([node.gaps[:, part] for node in nodes])
         return _mix(weights, tables, box.lower[part], box.upper[part], levels)
 
-    return _in_parts(work, len(box.lower), len(levels))
+    return in_parts(work, len(box.lower), len(levels))
 
 
 def of_field(nodes: list[Tilted], weights: Array, levels: Array, gaps: Marginals) -> Marginals:
@@ -55,7 +55,7 @@ def of_field(nodes: list[Tilted], weights: Array, levels: Array, gaps: Marginals
         own, unbounded = moments[..., part], np.full(part.stop - part.start, np.inf)
         return _mix(weights, np.hstack([own, own, 0 * own]), -unbounded, unbounded, levels)
 
-    field, rows = _in_parts(work, moments.shape[2], len(levels)), slice(len(gaps.mean))
+    field, rows = in_parts(work, moments.shape[2], len(levels)), slice(len(gaps.mean))
     # Skewness passes on as the cube of the correlation, and shifts quantiles in proportion.
     share = weights @ np.array([node.correlation for node in nodes]) ** 3
     scores = (gaps.quantiles - gaps.mean) / np.sqrt(gaps.variance)
@@ -64,7 +64,8 @@ def of_field(nodes: list[Tilted], weights: Array, levels: Array, gaps: Marginals
     return field
 
 
-def _in_parts(work: Callable[[slice], Marginals], count: int, n_levels: int) -> Marginals:
+def in_parts(work: Callable[[slice], Marginals], count: int, n_levels: int) -> Marginals:
+    """Work on the units a few thousand at a time, and join the results along their last axis."""
     parts = [slice(at, min(at + UNITS_AT_ONCE, count)) for at in range(0, count, UNITS_AT_ONCE)]
     found = in_threads(work, parts) or [
         Marginals(np.empty(0), np.empty(0), np.empty((n_levels, 0)))

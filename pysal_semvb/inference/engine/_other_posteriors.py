@@ -52,11 +52,11 @@ def centred_on(theta: Array, model: Model, imputation: Imputation) -> Imputation
     latent = LatentModel(model)
     approximation = Approximation(latent, theta, given(theta[model.layout.coefficients]))
     with approximation.gaussian(latent.first_sites()) as gaussian:
-        z = gaussian.z[:, -1]
+        z, y = gaussian.z[:, -1], approximation.responses(gaussian)[:, -1]
     smoothed = imputation.smoothed
     if smoothed is not None:
         smoothed = replace(smoothed, mean=model.outcome.complete(0.0) + z, ends=None)
-    return replace(imputation, mean=z[: latent.n_gaps], ends=None, smoothed=smoothed)
+    return replace(imputation, mean=y, ends=None, smoothed=smoothed)
 
 
 def with_nodes(posterior: Posterior, layout: Layout) -> NodePosterior:

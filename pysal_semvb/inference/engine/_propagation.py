@@ -1,12 +1,14 @@
 """Expectation propagation (Minka 2001), with all sites updated at once."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import count
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._types import Array
-from ._gaussian import Approximation
+from ._gaussian import Approximation, Sweep
+from ._latent import LatentModel
 from ._sites import cavity_distribution, match_moments
 from ._tilted import Tilted, tilted_distributions
 
@@ -22,6 +24,8 @@ MOST_SWEEPS = 100
 NEARLY_LINEAR, MEMORY = 0.2, 5
 # The share of an update that is taken at first, the least one, and its change after a setback.
 FIRST_STEP, LEAST_STEP, SETBACK = 0.7, 0.1, 0.7
+# The share of the sites' widening by which they are narrowed, to find what it does.
+NUDGE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -50,26 +54,84 @@ def propagate(
     tilts: bool = False,
 ) -> FixedPoint:
     """Update the sites until their moments match, to within `slack` times the tolerance."""
-    latent = approximation.latent
+    latent, updates = approximation.latent, _Updates()
     sites = latent.first_sites() if sites is None else sites
-    rows, updates = latent.on_responses.rows, _Updates()
     allowed = slack * TOLERANCE * min(1, sites.shape[1] / FEW_SITES)
     for sweeps in count(1):
         sweep = approximation.sweep(sites)
-        mean, variance = np.concatenate([sweep.moments.y[:2, rows], sweep.moments.odds], axis=1)
-        cavity = cavity_distribution(mean, variance, sites)
-        tilt = latent.tilt(*cavity)
-        new, mismatch, of_sites = match_moments(mean, sites, *cavity, tilt, latent.resolutions)
-        settled = bool(np.vdot(mismatch, mismatch) <= allowed)
+        match = _match(latent, sweep, sites)
+        settled = bool(match.mismatch @ match.mismatch <= allowed)
         if settled or sweeps >= MOST_SWEEPS:
             break
-        sites = updates.next(sites, new, mismatch.ravel())
-    height, gradient = approximation.score(sweep, sites, tilt)
+        sites = updates.next(sites, match.sites, match.mismatch)
+    height, gradient = approximation.score(sweep, sites, match.tilt)
     theta, columns = approximation.theta.copy(), sweep.gaussian.coefficients[:-1]
     theta[latent.layout.coefficients] = columns[:, -1]
-    tilted = tilted_distributions(latent, sweep.moments, sites) if tilts else None
-    height += of_sites
-    return FixedPoint(theta, columns[:, :-1], height, gradient, new, tilted, sweeps, settled)
+    tilted = tilted_distributions(latent, sweep, sites) if tilts else None
+    height, root = height + match.log_evidence, columns[:, :-1]
+    found = FixedPoint(theta, root, height, gradient, match.sites, tilted, sweeps, settled)
+    if not match.widening.any():
+        return found
+    mean = sweep.moments.y[0, latent.site_rows]
+    del sweep  # On a large map there is room for one at a time.
+    return _widened(found, approximation, sites, match, mean)
+
+
+class _Match(NamedTuple):
+    """New sites, the present ones' mismatches and part of the evidence, and their `Sites.tilt`.
+
+    `widening` is as in `Matched`, for each site on a response.
+    """
+
+    sites: Array
+    mismatch: Array
+    log_evidence: float
+    tilt: Array
+    widening: Array
+
+
+def _match(latent: LatentModel, sweep: Sweep, sites: Array) -> _Match:
+    rows, shared = latent.site_rows, sweep.shared
+    mean, variance = np.concatenate([sweep.moments.y[:2, rows], sweep.moments.odds], axis=1)
+    own, widening = sites[:, : len(mean)].copy(), np.zeros(len(mean))
+    if shared is not None:
+        own[:, shared.rows - rows.start] = 0
+    cavity = cavity_distribution(mean, variance, own)
+    tilt = latent.tilt(*cavity)
+    new, mismatch, log_evidence = match_moments(mean, own, *cavity, tilt, latent.resolutions)
+    if shared is None:
+        return _Match(new, mismatch.ravel(), log_evidence, tilt, widening)
+    matched, places = shared.match(), shared.rows - rows.start
+    new[:, places], widening[places] = matched.sites, matched.widening
+    new, mismatch = (
+        np.hstack([new, matched.totals]),
+        np.r_[mismatch.ravel(), matched.mismatch.ravel()],
+    )
+    return _Match(new, mismatch, log_evidence + matched.log_evidence, tilt, widening)
+
+
+def _widened(
+    found: FixedPoint, approximation: Approximation, sites: Array, match: _Match, mean: Array
+) -> FixedPoint:
+    """Add to the gradient and the coefficients' spread what the sites' widening does to them.
+
+    The evidence has it already. It is found to first order, by a small step the other way.
+    """
+    narrowed = sites.copy()
+    narrowed[:, : len(mean)] += NUDGE * match.widening * np.array([np.ones(len(mean)), mean])
+    sweep = approximation.sweep(narrowed)
+    gradient = (
+        found.gradient
+        + (found.gradient - approximation.score(sweep, narrowed, match.tilt)[1]) / NUDGE
+    )
+    root, other = found.root, sweep.gaussian.coefficients[:-1, :-1]
+    if np.array_equal(root, other):  # The coefficients' spread was imposed.
+        return replace(found, gradient=gradient)
+    covariance = root @ root.T + (root @ root.T - other @ other.T) / NUDGE
+    wider = np.linalg.cholesky(covariance[::-1, ::-1])[::-1, ::-1]
+    # The evidence counts the coefficients' volume by their root.
+    height = found.height - np.log(wider.diagonal() / root.diagonal()).sum()
+    return replace(found, root=wider, height=height, gradient=gradient)
 
 
 class _Updates:

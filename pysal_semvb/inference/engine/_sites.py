@@ -11,10 +11,14 @@ import numpy as np
 
 from ..._types import Array
 from ...linalg._compiled import compiled
+from ...model._counts import CountBands
+from ._count_tilts import band_moments, count_tilt
 from ._tilts import interval_tilt, logistic_tilt
 
 # No site narrows its cavity's variance below this share, or the cavity could not be recovered.
 LEAST_VARIANCE_SHARE = 1e-7
+# The most that a band of counts starts with. The curvature at its edge says little of the whole.
+BAND_PRECISION = 4.0
 
 
 class Sites(Protocol):
@@ -51,6 +55,52 @@ class IntervalSites:
 
     def tilt(self, mean: Array, variance: Array) -> Array:
         return interval_tilt(mean, variance, self.lower, self.upper)
+
+
+@dataclass(frozen=True)
+class NormalSites:
+    """Estimates of some responses, with their known sampling variances."""
+
+    resolution: ClassVar[float] = 0.0
+    rows: slice
+    estimate: Array
+    variance: Array
+
+    def start(self) -> Array:
+        return np.array([1 / self.variance, self.estimate / self.variance])
+
+    def tilt(self, mean: Array, variance: Array) -> Array:
+        total, error = variance + self.variance, self.estimate - mean
+        log_density = -(error**2 / total + np.log(2 * np.pi * total)) / 2
+        return np.array([log_density, error / total, -1 / total])
+
+
+@dataclass(frozen=True)
+class CountSites:
+    """What is known of some counts. Each response is expected to lie `near` a value."""
+
+    resolution: ClassVar[float] = 0.0
+    rows: slice
+    bands: CountBands
+    near: Array
+
+    def _limits(self) -> tuple[Array, Array, Array]:
+        return self.bands.size[self.rows], self.bands.low[self.rows], self.bands.high[self.rows]
+
+    def start(self) -> Array:
+        # The quadratic expansion there. From flat sites, updating all at once diverges.
+        eta = self.near + self.bands.offset[self.rows]
+        within, spread, mean, variance = band_moments(eta, *self._limits())
+        tau = np.maximum(variance - spread, 0)
+        low, high = self._limits()[1:]
+        share = np.where(low < high, BAND_PRECISION / np.maximum(tau, BAND_PRECISION), 1.0)
+        return share * np.array([tau, within - mean + tau * self.near])
+
+    def tilt(self, mean: Array, variance: Array) -> Array:
+        # A count that shares a total is left to `SharedCounts`.
+        (size, low, high), alone = self._limits(), self.bands.group[self.rows] < 0
+        eta = mean + self.bands.offset[self.rows]
+        return count_tilt(eta, variance, size, low * alone, np.where(alone, high, size))
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,7 @@ LEAST_UNIT = 0.5
 
 def starts(evidence: Evidence, run: Run) -> list[tuple[Array, Array]]:
     """Return points in `Coordinates`, each with a guess of minus the Hessian."""
-    model = evidence.latent.model
+    model = evidence.latent.model.as_if_exact()
     plain = ExactPosterior(model, run, START_COARSENESS)
     evidence.log_determinant.exact_at(list(plain.likelihood.table.nodes))
     model.outcome.gaps.precision.release()
@@ -32,11 +32,13 @@ def starts(evidence: Evidence, run: Run) -> list[tuple[Array, Array]]:
         far = FAR_START * min(1.0, evidence.coordinates.unit / LEAST_UNIT)
         others.append([0.0, far, -far])
     information = (1 + INFORMATION_PER_UNIT * model.outcome.n) * np.eye(len(others))
-    return [
-        (np.r_[mean, rest], block_diag(np.linalg.inv(covariance), information))
-        for mean, covariance in _peaks(plain.posterior)
-        for rest in product(*others)
-    ]
+    found = []
+    for (t, log_variance), covariance in _peaks(plain.posterior):
+        scale, slope = evidence.coordinates.of_log_variance(log_variance)
+        curvature = np.linalg.inv(covariance * np.outer([1, slope], [1, slope]))
+        for rest in product(*others):
+            found.append((np.r_[t, scale, rest], block_diag(curvature, information)))
+    return found
 
 
 def _peaks(plain: Quadrature) -> list[tuple[Array, Array]]:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._types import Array
-from ._gaussian import Moments
+from ._gaussian import Sweep
 from ._latent import LatentModel
 from ._sites import cavity_distribution
 
@@ -15,16 +15,18 @@ class Tilted(NamedTuple):
 
     `gaps` is (6, gaps): EP's mean and variance, the cavity's, the intercept and the slope. With a
     nugget, `field` has z's (2, n) mean and variance, and `correlation` is each gap's with its z.
+    `from_total` is (3, members): how the rest of its total weighs each count, as in `Cavities`.
     """
 
     gaps: Array
     field: Array | None = None
     correlation: Array | None = None
+    from_total: Array | None = None
 
 
-def tilted_distributions(latent: LatentModel, moments: Moments, sites: Array) -> Tilted:
+def tilted_distributions(latent: LatentModel, sweep: Sweep, sites: Array) -> Tilted:
     """Take each gap's sites out of its marginal."""
-    (y, z, odds), count, cut = moments, latent.n_gaps, latent.n_response_sites
+    (y, z, odds), count, cut = sweep.moments, latent.n_gaps, latent.n_response_sites
     table = np.zeros((6, count))
     table[:2] = table[2:4] = y[:2]
     if (selection := latent.model.selection) is not None:
@@ -38,8 +40,12 @@ def tilted_distributions(latent: LatentModel, moments: Moments, sites: Array) ->
         left = np.maximum(variance - slope * covariance, 0)
         scale = selection.sign[:count] / np.sqrt(1 + np.pi / 8 * left)
         table[4], table[5] = scale * (mean - slope * table[2]), scale * slope
-    rows = latent.on_responses.rows
-    table[2:4, rows] = cavity_distribution(table[2, rows], table[3, rows], sites[:, :cut].copy())
+    rows, from_total = latent.shaping.rows, None
+    own = sites[:, : rows.stop - rows.start].copy()
+    table[2:4, rows] = cavity_distribution(table[2, rows], table[3, rows], own)
+    if sweep.shared is not None:
+        cavities = np.array(sweep.shared.for_marginals())
+        table[2:4, sweep.shared.rows], from_total = cavities[:2], cavities[2:]
     if latent.model.noise is None:
-        return Tilted(table)
-    return Tilted(table, z, y[3] / np.sqrt(y[1] * z[1, :count]))
+        return Tilted(table, from_total=from_total)
+    return Tilted(table, z, y[3] / np.sqrt(y[1] * z[1, :count]), from_total)

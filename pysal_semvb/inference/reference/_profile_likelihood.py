@@ -1,4 +1,4 @@
-"""Maximum likelihood with a nugget (Wijayawardhana, Suesse and Gunawan, arXiv 2403.17257).
+"""Maximum likelihood with sampling errors, or a nugget (Wijayawardhana et al., arXiv 2403.17257).
 
 The engine's evidence, at the best beta, is the profile likelihood. The integrator surveys it, and
 a local search finishes in (level, t, log sigma²), where a nugget of zero is an ordinary bound.
@@ -20,7 +20,7 @@ from ...model._noise import LEAST_LEVEL, Noise
 from ...model._parameters import Parameters
 from .._checks import check_second_peak
 from .._fit import Fit, Run
-from .._posterior import Gaussian, Mixture, balanced_scores
+from .._posterior import Gaussian, Mixture, Posterior, balanced_scores
 from ..engine._coefficients import flat, maximised
 from ..engine._evidence import Evidence, log_likelihood_at
 from ..engine._fit import MOST_ITERATIONS
@@ -93,32 +93,34 @@ class CutNormal:
 
 
 class Profile:
-    """The profile likelihood, at points that hold the level, t and log sigma²."""
+    """The profile likelihood, at points that hold any nugget's level, then t and log sigma²."""
 
-    def __init__(self, evidence: Evidence, noise: Noise) -> None:
-        self.evidence, self._noise, layout = evidence, noise, evidence.latent.layout
-        self.places = [layout.places[name].start for name in ("log_kappa", "t", "log_sigma2")]
-        self.highest_level = noise.level(np.log(HIGHEST_KAPPA))
+    def __init__(self, evidence: Evidence, noise: Noise | None) -> None:
+        self.evidence, self.noise, layout = evidence, noise, evidence.latent.layout
+        names = [name for name in ("log_kappa", "t", "log_sigma2") if name in layout.places]
+        self.places = [layout.places[name].start for name in names]
 
     def points(self, thetas: Array) -> Array:
         """Return the points of a stack of theta."""
         points = thetas[:, self.places]
-        points[:, 0] = self._noise.level(points[:, 0])
+        if self.noise is not None:
+            points[:, 0] = self.noise.level(points[:, 0])
         return points
 
     def thetas(self, points: Array) -> Array:
         """Invert that, with beta at zero."""
         thetas = np.zeros((len(points), self.evidence.latent.layout.size))
-        thetas[:, self.places] = np.column_stack(
-            [self._noise.log_kappa(points[:, 0]), points[:, 1:]]
-        )
+        thetas[:, self.places] = points
+        if self.noise is not None:
+            thetas[:, self.places[0]] = self.noise.log_kappa(points[:, 0])
         return thetas
 
     def __call__(self, points: Array) -> tuple[Array, Array, Array]:
         """Return the heights, the gradients, and theta with the best beta."""
         found = self.evidence.fixed_points(self.thetas(points), lambda _: maximised)
         gradients = np.array([each.gradient[self.places] for each in found])
-        gradients[:, 0] /= -np.expm1(-np.maximum(points[:, 0], LEAST_LEVEL))
+        if self.noise is not None:
+            gradients[:, 0] /= -np.expm1(-np.maximum(points[:, 0], LEAST_LEVEL))
         heights, thetas = zip(*((each.height, each.theta) for each in found), strict=True)
         return np.array(heights), gradients, np.array(thetas)
 
@@ -126,26 +128,28 @@ class Profile:
 def fit_profile_likelihood(model: Model, run: Run) -> Fit:
     """Return the estimates, with their asymptotic distribution as the posterior."""
     noise, layout, latent = model.noise, model.layout, LatentModel(model)
-    assert noise is not None and layout.log_kappa is not None
     profile = Profile(Evidence(latent, run), noise)
     thetas, heights, rule = _survey(profile.evidence, run)
     points = profile.points(thetas)
     root = Chart.of(points, rule.weights).root
     searches = [_search(profile, Chart(points[j], root)) for j in _rivals(points, heights, rule)]
     top, best, found = max(searches, key=lambda each: each[0])
-    posterior = CutNormal(_asymptotic(profile, best, root), layout.log_kappa, noise.pivot)
-
-    theta, covariance = posterior.maximum()
+    normal = _asymptotic(profile, best, root)
+    posterior: Posterior = normal
+    theta, covariance = normal.mean, normal.root @ normal.root.T
+    if noise is not None:
+        posterior = cut = CutNormal(normal, profile.places[0], noise.pivot)
+        theta, covariance = cut.maximum()
     imputation = centred_on(theta, model, impute_under(model, posterior, run))
     fit = Fit(posterior, imputation, theta[None], maximum=(theta, covariance))
     fit.log_likelihood = log_likelihood_at(latent, theta)
-    drops = top - np.r_[heights, _without_process(profile, model.outcome.n_observed)]
+    drops = top - np.r_[heights, _without_process(profile, model.n_known)]
     _check_width_of_lambda(model, fit, np.r_[thetas[:, layout.t], ENDS][drops < PROFILE_DROP])
     if len(tops := sorted(_tops(heights, rule), key=lambda j: thetas[j, layout.t])) > 1:
         # The climbs did not meet, so a valley lies between each two.
         peaks = np.column_stack([heights[tops], np.full(len(tops), -np.inf)]).ravel()
         check_second_peak(model, fit, thetas[tops, layout.t].repeat(2), peaks)
-    if best[0] < ZERO_LEVEL:
+    if noise is not None and best[0] < ZERO_LEVEL:
         fit.notes.append("The nugget's estimate is zero, the end of its range.")
     if not (found and profile.evidence.log_determinant.accurate):
         bayesian = model.kind.estimator()
@@ -199,36 +203,47 @@ def _search(profile: Profile, chart: Chart) -> tuple[float, Array, bool]:
         return start - heights[0], -gradients[0] @ chart.root
 
     # The root is triangular, so the level depends on the first score alone.
-    limits = np.tile([-SEARCH_REACH, SEARCH_REACH], (3, 1))
-    limits[0] = (np.array([0, profile.highest_level]) - chart.centre[0]) / chart.root[0, 0]
-    found = minimize(cost, np.zeros(3), jac=True, method="SLSQP", bounds=limits, tol=LEAST_GAIN)
+    limits = np.tile([-SEARCH_REACH, SEARCH_REACH], (len(chart.centre), 1))
+    if profile.noise is not None:
+        levels = np.array([0, profile.noise.level(np.log(HIGHEST_KAPPA))])
+        limits[0] = (levels - chart.centre[0]) / chart.root[0, 0]
+    found = minimize(
+        cost, 0 * chart.centre, jac=True, method="SLSQP", bounds=limits, tol=LEAST_GAIN
+    )
     return float(start - found.fun), chart.place(found.x), bool(found.success)
 
 
 def _asymptotic(profile: Profile, best: Array, root: Array) -> Gaussian:
     """Return the estimates' normal distribution, from the observed information."""
-    steps, centre = STEP * root.T, best.copy()
-    centre[0] = max(centre[0], steps[0, 0])
+    steps, centre, count = STEP * root.T, best.copy(), len(best)
+    if profile.noise is not None:
+        centre[0] = max(centre[0], steps[0, 0])
     _, gradients, thetas = profile(np.vstack([centre + steps, centre - steps]))
-    information = np.linalg.solve(2 * steps, gradients[3:] - gradients[:3])
+    information = np.linalg.solve(2 * steps, gradients[count:] - gradients[:count])
     sizes, axes = np.linalg.eigh((information + information.T) / 2)
     spread = axes / np.sqrt(np.maximum(sizes, LEAST_CURVATURE))
     (at_best,) = profile.evidence.fixed_points(profile.thetas(best[None]), lambda _: flat)
     mean, beta = at_best.theta, profile.evidence.latent.layout.beta
     whole = np.zeros((len(mean), len(mean)))
-    mean[profile.places], whole[profile.places, -3:] = best, spread
-    whole[beta, -3:] = np.linalg.solve(2 * steps, thetas[:3, beta] - thetas[3:, beta]).T @ spread
-    whole[beta, :-3] = at_best.root
+    mean[profile.places], whole[profile.places, -count:] = best, spread
+    whole[beta, -count:] = (
+        np.linalg.solve(2 * steps, thetas[:count, beta] - thetas[count:, beta]).T @ spread
+    )
+    whole[beta, :-count] = at_best.root
     return Gaussian(mean, whole)
 
 
 def _without_process(profile: Profile, observed: int) -> Array:
-    """Return the profile's heights at the `ENDS`, with all variance in the nugget.
+    """Return the profile's heights at the `ENDS`, with all variance in the noise.
 
     If noise alone fits the errors, any lambda does. The survey's prior keeps it from that corner.
     """
-    points = np.array([[profile.highest_level, t, -np.log(HIGHEST_KAPPA)] for t in ENDS])
+    points = np.array([[t, -np.log(HIGHEST_KAPPA)] for t in ENDS])
+    if profile.noise is None:
+        return profile(points)[0]
+    points = np.column_stack([np.full(2, profile.noise.level(np.log(HIGHEST_KAPPA))), points])
     # The slope in log sigma² is (sum of squares / sigma² - observed) / 2, so one step is exact.
+    # With sampling errors it falls short, which can only hold a warning back.
     points[:, 2] += np.log1p(2 * profile(points)[1][:, 2] / observed)
     return profile(points)[0]
 
@@ -240,9 +255,10 @@ def _check_width_of_lambda(model: Model, fit: Fit, plausible: Array) -> None:
     plausible = np.r_[plausible, theta[place]]
     if np.abs(plausible - theta[place]).max() > MISLEADING_SD * np.sqrt(covariance[place, place]):
         low, high = to_lambda(np.array([plausible.min(), plausible.max()])) / model.radius
+        noise = "sampling errors" if model.noise is None else "nugget"
         fit.warnings.append(
             IdentificationWarning(
-                f"The data can hardly tell the nugget from the process: {model.kind.parameter} "
+                f"The data can hardly tell the {noise} from the process: {model.kind.parameter} "
                 f"from {low:.2g} to {high:.2g} fits about as well, far beyond what the standard "
                 f"errors show. {model.kind.estimator()} allows for that."
             )

@@ -6,11 +6,20 @@ import numpy as np
 import pandas as pd
 
 from ..._types import Array
+from ...linalg._logistic import logistic_mode
 from .._messages import listing
 from .._problem import Design, Problem
 
 # Below this relative singular value, rounding in the data decides the coefficients.
 COLLINEAR = 1e-7
+# With next to no prior, a separating coefficient has next to no curvature. Per sd of its column,
+# any other has a standard error far below this.
+FLAT_PRIOR_SD, UNBOUNDED_SD = 1e5, 30.0
+# Log-odds beyond which an outcome counts as certain.
+CERTAIN = 15.0
+# In log-odds between the two values of a separating dummy, as Gelman, Jakulin, Pittau and Su (2008)
+# advise. A wider prior would decide the fit.
+DUMMY_PRIOR_SD = 2.5
 MOST_COEFFICIENTS = 1000
 # Bytes at a fit's peak: for each entry of a design, and for each pair of coefficients.
 BYTES_PER_ENTRY, BYTES_PER_PAIR = 64, 1600
@@ -22,7 +31,7 @@ ADVICE = "Use fewer covariates, levels, regimes or spatial lags"
 
 def check_estimable(problem: Problem) -> None:
     """Raise a ValueError that names what the observed rows cannot tell."""
-    seen, name = ~problem.missing, problem.name_y
+    seen, name = problem.informative, problem.name_y
     y, k = problem.y[seen], len(problem.design.names)
     lost = int(np.isfinite(problem.set_aside).sum())
     if not (seen.any() or lost):
@@ -35,15 +44,18 @@ def check_estimable(problem: Problem) -> None:
             + f" Gaps in x cost {lost} more, which impute_frame would keep."
             * bool(lost)
         )
+    x = problem.design.standardised()[0][seen]
+    where = f"on the rows where {name!r} is observed" + " and x is complete" * bool(lost)
+    if problem.counts is not None:
+        _check_rank(problem.design, _triangle(x), where, lambda: _unobserved_levels(problem))
+        return
     rounding = 4 * np.finfo(float).eps * np.abs(y).max()
     if np.ptp(y) <= rounding:
         raise ValueError(
             f"{name!r} is constant ({y[0]:g}) wherever it is observed, so there is nothing to fit. "
             "Check that it is the right column."
         )
-    x = problem.design.standardised()[0][seen]
     triangle = _triangle(np.column_stack([x, y - y.mean()]))
-    where = f"on the rows where {name!r} is observed" + " and x is complete" * bool(lost)
     _check_rank(problem.design, triangle[:k, :k], where, lambda: _unobserved_levels(problem))
     if abs(triangle[k, k]) / np.sqrt(len(y)) <= 1e-10 * y.std() + rounding:
         raise ValueError(
@@ -74,13 +86,21 @@ def check_mechanism(design: Design, absent: Array, problem: Problem) -> None:
     _check_rank(design, _triangle(design.standardised()[0]), "in x_miss")
 
 
+def unbounded_columns(x: Array, sign: Array) -> tuple[Array, int]:
+    """Tell which coefficients separate the rows by their `sign`, and how many rows they settle."""
+    size = x.shape[1]
+    mode, root = logistic_mode(x, 0.0, sign, np.eye(size) / FLAT_PRIOR_SD, np.zeros(size))
+    n_certain = int((sign * (x @ mode) > CERTAIN).sum())
+    return (np.linalg.norm(root, axis=1) > UNBOUNDED_SD) & bool(n_certain), n_certain
+
+
 def _triangle(columns: Array) -> Array:
     return np.asarray(np.linalg.qr(columns, mode="r"))
 
 
 def _unobserved_levels(problem: Problem) -> str:
     """Name a category's levels that have no observed response, overall or else in one regime."""
-    design, seen = problem.design, ~problem.missing
+    design, seen = problem.design, problem.informative
     parts = {"": seen}
     for column in np.flatnonzero(design.constants) if design.n_regimes > 1 else ():
         regime = design.names[column].rpartition("_CONSTANT")[0]
@@ -147,9 +167,17 @@ def check_fit_memory(problem: Problem) -> None:
     k, mechanism = len(problem.design.names), problem.mechanism
     n_psi = 0 if mechanism is None else len(mechanism.design.names)
     size = BYTES_PER_ENTRY * len(problem.y) * (k + n_psi) + float(BYTES_PER_PAIR * k**2)
-    if n_psi or problem.bounded.any() or problem.nugget is not None:
+    if n_psi or problem.bounded.any() or problem.nugget is not None or problem.is_indirect:
         size += BYTES_FOR_POINTS * (k + n_psi) + BYTES_FOR_NODES * (k + n_psi) ** 2
     _check_memory(k + n_psi, size, problem.origin.max_factor_gb)
+    n_sums = 0 if problem.counts is None else len(problem.count_bands.sums)
+    size = BYTES_PER_ENTRY * len(problem.y) * n_sums / 1e9
+    if n_sums > MOST_COEFFICIENTS or size > problem.origin.max_factor_gb:
+        raise ValueError(
+            f"totals has {n_sums:,} groups with hidden counts to share out, which would take "
+            f"{size:.3g} GB. The limits are {MOST_COEFFICIENTS:,} groups, and max_factor_gb. Add "
+            "them up into fewer and larger groups, or fit parts of the map."
+        )
 
 
 def _check_memory(count: int, size: float, max_gb: float) -> None:

@@ -9,11 +9,12 @@ import pandas as pd
 from ..._types import Array
 from ..._warnings import InputWarning, SemvbWarning
 from .._messages import Remarks, listing
-from .._problem import Bounds, Design, Problem, Weights
+from .._problem import Bounds, Counts, Design, Problem, Weights
 from ..columns._design import Covariate, spatial_lags, split_by_regime
 from ..columns._frames import as_frame
 from ..columns._reader import Column, codes_for
 from ..formulas._kept import KeptFormula
+from ..options._counts import read_exposure
 from ..options._nugget import read_relative_variances
 from ..options._per_unit import Units
 from ..weights._matrix import read_weights
@@ -21,7 +22,7 @@ from ._covariates import NewFormulaData, as_levels, check_known, named_column, n
 from ._weights import wider_weights
 
 # The options that new units need too.
-FOR_NEW_UNITS = ("regimes", "nugget")
+FOR_NEW_UNITS = ("regimes", "nugget", "exposure")
 
 
 class NewUnits(NamedTuple):
@@ -31,6 +32,7 @@ class NewUnits(NamedTuple):
     w: Any
     regimes: Any
     nugget: Any
+    exposure: Any
     align: str
 
 
@@ -77,6 +79,10 @@ def with_new_units(
         else problem.nugget * (problem.origin.typical_variance or 1.0)
     )
     noise = option("nugget", problem.nugget is not None, relative)
+    counts = problem.counts
+    exposure = option(
+        "exposure", bool(counts and counts.was_given), counts.exposure if counts else None
+    )
     response = np.r_[problem.response, np.full(len(frame), np.nan)]
     endless = np.full(len(frame), np.inf)
     extended = replace(
@@ -89,6 +95,8 @@ def with_new_units(
         bounds=problem.bounds
         and Bounds(np.r_[problem.bounds.lower, -endless], np.r_[problem.bounds.upper, endless]),
         nugget=_relative_variances(problem, noise, len(frame), doubts),
+        counts=counts and _counts(counts, exposure, len(frame)),
+        se=None if problem.se is None else np.r_[problem.se, np.zeros(len(frame))],
         warnings=Remarks(warnings=[*found, *doubts]).distinct_warnings,
     )
     index = ids if given.x is None else frame.index
@@ -136,6 +144,20 @@ def _relative_variances(
             )
         )
     return np.r_[problem.nugget, np.ones(count)]
+
+
+def _counts(counts: Counts, exposure: Column | None, count: int) -> Counts:
+    """Extend the exposures. The new units are part of no total."""
+    if counts.was_given and exposure is None:
+        raise ValueError(
+            "The model was fitted with an exposure, so pass the new units' too. With exposure=1 "
+            "the counts are those of one person or trial."
+        )
+    new = np.ones(count) if exposure is None else read_exposure(exposure, counts.family)
+    totals = counts.totals and replace(
+        counts.totals, group=np.r_[counts.totals.group, [-1] * count]
+    )
+    return replace(counts, exposure=np.r_[counts.exposure, new], totals=totals)
 
 
 def _without_selection(problem: Problem, count: int) -> Problem:

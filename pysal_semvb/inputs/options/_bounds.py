@@ -48,7 +48,7 @@ def with_bounds(
 ) -> tuple[Problem, bool]:
     """Add the bounds or, without any, look at the gaps' `codes`. Tell if y holds its limits."""
     if not sides:
-        remarks.notes += _bounds_hints(codes)
+        remarks.notes += bounds_hints(codes)
         return problem, False
     lower, upper = read_sides(sides, np.isnan(problem.response))
     kept = limits_left_in(problem.response, lower, upper, problem.index, problem.name_y)
@@ -103,9 +103,12 @@ def checked_bounds(
 
 
 def limits_left_in(
-    y: Array, lower: Array, upper: Array, index: pd.Index, name_y: str
+    y: Array, lower: Array, upper: Array, index: pd.Index, name_y: str, *, ties: bool = True
 ) -> list[InputWarning]:
-    """Warn of censored values that hold their limit, as R's survreg and brms want them to."""
+    """Warn of censored values that hold their limit, as R's survreg and brms want them to.
+
+    `ties` tells whether a pile of values at a limit shows that. Among counts it is usual.
+    """
     # Equal sides are how those tools state an exact value.
     rows, stated = np.zeros(len(y), bool), ~np.isnan(y) & (lower != upper)
     for side in (lower, upper):
@@ -113,7 +116,9 @@ def limits_left_in(
         at_limit = given & np.isclose(y, side, SAME_VALUE, 0)
         if at_limit.sum() == np.isfinite(y).sum():  # The side is the response itself, with codes.
             continue
-        if at_limit.sum() == given.sum() or piles_up(np.where(at_limit, 0, y - side)[given]):
+        if at_limit.sum() == given.sum() or (
+            ties and piles_up(np.where(at_limit, 0, y - side)[given])
+        ):
             rows |= at_limit
     # Or they hold a stand-in, such as half of a detection limit, and no gap has a bound.
     bounded = ~(np.isnan(lower) & np.isnan(upper))
@@ -134,7 +139,7 @@ def idle_expression_warnings(problem: Problem) -> list[InputWarning]:
         "The expressions in bounds give no gap a bound, so the fit has none. Check their tests: "
         "a coded response is not NaN, but equals its code, as in deaths == 'Suppressed'."
     )
-    return [InputWarning(message)] if problem.bounds is None and problem.missing.any() else []
+    return [InputWarning(message)] if problem.missing.any() and not problem.bounded.any() else []
 
 
 def range_warnings(
@@ -220,7 +225,7 @@ def _censoring_limit(lower: Array, open_above: Array, y: Array) -> Array:
     return limit if censors else np.full(len(y), np.nan)
 
 
-def _bounds_hints(codes: Iterable[Any]) -> list[str]:
+def bounds_hints(codes: Iterable[Any]) -> list[str]:
     """Return a note if any of the codes that made gaps may say where the value lies."""
     telling = [code for code in codes if not _is_blank(code)]
     if not telling:

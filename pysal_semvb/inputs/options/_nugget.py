@@ -34,13 +34,15 @@ def with_nugget(problem: Problem, column: Column | None, remarks: Remarks) -> Pr
     values, seen = read_relative_variances(column), ~problem.missing
     # A censored estimate is published without its margin of error, but its bounds still hold.
     assumed = np.isnan(values) & (problem.bounded | (seen & column.coded))
-    known = seen & np.isfinite(values)
+    known = (seen | problem.informative) & np.isfinite(values)
+    if problem.counts is not None:
+        assumed |= ~np.isfinite(values) & (problem.counts.exposure == 0)
     if (bad := seen & ~known & ~(assumed & known.any())).any():
         raise ValueError(
             f"nugget is missing or infinite in rows {listing(problem.index[bad])}, where the "
             "response is observed. Give those rows a relative variance, or make y NaN there."
         )
-    typical = float(np.exp(np.log(values[known]).mean()))
+    typical = float(np.exp(np.log(values[known]).mean())) if known.any() else 1.0
     if assumed.any():
         remarks.notes.append(
             f"Rows {listing(problem.index[assumed])} have bounds or a response, but no relative "

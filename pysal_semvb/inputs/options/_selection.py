@@ -9,24 +9,15 @@ import pandas as pd
 
 from ..._types import Array
 from ..._warnings import IdentificationWarning
-from ...linalg._logistic import logistic_mode
 from .._messages import check_between, listing, near_match
-from .._problem import Design, Mechanism, Problem, Source
+from .._problem import Design, Mechanism, Problem, ProcessKind, Source
 from ..columns._covariates import given_names
 from ..columns._design import Covariate, build_design, distinct_names
-from ..columns._estimability import check_mechanism
+from ..columns._estimability import DUMMY_PRIOR_SD, check_mechanism, unbounded_columns
 
 # Every coefficient may grow with psi_y, and gains prior mass as it does. With fewer events than
 # this for each, and this many of them, that gain can outweigh any misfit of a threshold.
 EVENTS_PER_COEFFICIENT, MANY_COEFFICIENTS = 10, 30
-# With next to no prior, a separating coefficient has next to no curvature. Per sd of its column,
-# any other has a standard error far below this.
-FLAT_PRIOR_SD, UNBOUNDED_SD = 1e5, 30.0
-# Log-odds beyond which an outcome counts as certain.
-CERTAIN = 15.0
-# In log-odds between the two values of a separating dummy, as Gelman, Jakulin, Pittau and Su (2008)
-# advise. A wider prior would decide the fit, psi_y included.
-DUMMY_PRIOR_SD = 2.5
 
 
 class SelectionArguments(NamedTuple):
@@ -41,6 +32,8 @@ def with_mechanism(
     problem: Problem, columns: list[Covariate] | None = None, psi_y: float | None = None
 ) -> Problem:
     """Add a selection model, on all the covariates unless `columns` are given."""
+    if problem.counts is not None:
+        refuse_selection_of_counts(problem.process)
     notes, unsplit = list(problem.notes), problem.design.unsplit
     if columns is None:
         columns = [
@@ -60,6 +53,14 @@ def with_mechanism(
         parameter_names=(*problem.parameter_names, *others, own),
         notes=tuple(notes),
         warnings=(*problem.warnings, *found, *_crowded(design, absent, problem, fixed)),
+    )
+
+
+def refuse_selection_of_counts(process: ProcessKind) -> None:
+    """Raise the error for counts under MNAR."""
+    raise ValueError(
+        "Counts have no selection model, and so no psi_y. One that is hidden because it is small "
+        f"has bounds: use {process.estimator()} with family and bounds=(1, 9), or the like."
     )
 
 
@@ -117,17 +118,11 @@ def _find_separation(
     design: Design, absent: Array, counted: Array
 ) -> tuple[Array, list[IdentificationWarning]]:
     """Return each standardised column's widest useful prior sd, and a warning if any separates."""
-    x, sign, size = (
-        design.standardised()[0][counted],
-        np.where(absent, 1.0, -1.0)[counted],
-        len(design.names),
-    )
-    mode, root = logistic_mode(x, 0.0, sign, np.eye(size) / FLAT_PRIOR_SD, np.zeros(size))
-    columns = np.flatnonzero(
-        (np.linalg.norm(root, axis=1) > UNBOUNDED_SD) & (design.constants == 0)
-    )
-    widest, n_certain = np.full(size, np.inf), int((sign * (x @ mode) > CERTAIN).sum())
-    if not (len(columns) and n_certain):
+    x = design.standardised()[0][counted]
+    unbounded, n_certain = unbounded_columns(x, np.where(absent, 1.0, -1.0)[counted])
+    columns = np.flatnonzero(unbounded & (design.constants == 0))
+    widest = np.full(len(design.names), np.inf)
+    if not len(columns):
         return widest, []
     dummies = [column for column in columns if len(np.unique(x[:, column])) == 2]
     widest[dummies] = DUMMY_PRIOR_SD / np.ptp(x[:, dummies], axis=0)

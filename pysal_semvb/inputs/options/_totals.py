@@ -1,0 +1,108 @@
+"""Reads and checks the published totals of counts."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._types import Array
+from ..._warnings import InputWarning
+from .._messages import Remarks, listing
+from .._problem import Problem, PublishedTotals
+from ..columns._doubts import doubts_about
+from ..columns._frames import as_frame
+from ..columns._reader import Column
+from ..weights._labels import as_numbers
+from ._counts import whole_numbers
+from ._per_unit import Units, is_one_value, read_numbers
+
+GROUPS = "the groups of totals"
+FORMS = "totals must be one number, or a pair (groups, sums) in which sums is a Series by group"
+
+
+def split_totals(totals: Any) -> dict[str, Any]:
+    """Return the groups by name, if the totals have any."""
+    if totals is None or (is_one_value(totals) and not isinstance(totals, bool | np.bool_)):
+        return {}
+    if not isinstance(totals, tuple | list) or len(totals) != 2:
+        raise TypeError(f"{FORMS}, not {type(totals).__name__}.")
+    if not isinstance(totals[1], pd.Series | pd.DataFrame | Mapping):
+        raise TypeError(f"{FORMS}, but its sums are a {type(totals[1]).__name__}.")
+    return {GROUPS: totals[0]}
+
+
+def with_totals(
+    problem: Problem, totals: Any, groups: Column | None, missing_values: Any, remarks: Remarks
+) -> Problem:
+    """Add one total or, with each unit's label among the `groups`, a total for each of those."""
+    assert problem.counts is not None
+    sums = pd.Series(np.asarray(totals)[()], ["all units"]) if groups is None else totals[1]
+    sums = as_frame(pd.Series(sums) if isinstance(sums, Mapping) else sums, "totals")
+    column = Units(sums.index, missing_values=missing_values).take(sums, "totals", any_number=True)
+    values = read_numbers(column, "totals", "Give each group's sum, or NaN if it has none.")
+    values = whole_numbers(values, "totals", sums.index, "It holds sums of counts.")
+    group = np.zeros(len(problem.y), int)
+    if groups is not None:
+        group = _places(groups, sums.index, remarks)
+    used = np.isin(np.arange(len(values)), group) & np.isfinite(values)
+    if not used.any():
+        remarks.notes.append("No group has a total, so totals changes nothing.")
+        return problem
+    group = np.where((group >= 0) & used[group], (used.cumsum() - 1)[group], -1)
+    published = PublishedTotals(group, values[used], sums.index[used].copy())
+    _check_reach(problem, published)
+    return replace(problem, counts=replace(problem.counts, totals=published))
+
+
+def _places(groups: Column, labels: pd.Index, remarks: Remarks) -> Array:
+    """Return where each unit's group is among the labels of the sums, or -1."""
+    if labels.has_duplicates:
+        repeated = listing(labels[labels.duplicated()].unique())
+        raise ValueError(f"totals has several sums for {repeated}. Give each group one.")
+    own, known = pd.Index(groups.labels.astype(object), tupleize_cols=False), groups.labels.notna()
+    places = labels.to_flat_index().astype(object).get_indexer(own)
+    # A file turns "01" into 1.
+    numbers = pd.Series(np.arange(len(labels)), as_numbers(labels))
+    numbers = numbers[numbers.index.notna() & ~numbers.index.duplicated(keep=False)]
+    by_number = numbers.reindex(as_numbers(own), fill_value=-1).to_numpy()
+    places = np.where(known, np.where(places < 0, by_number, places), -1)
+    lacking, spare = (
+        own[known & (places < 0)].unique(),
+        labels.delete(np.unique(places[places >= 0])),
+    )
+    if len(spare) == len(labels):
+        raise ValueError(
+            f"The sums of totals are for {listing(labels)}, but the units' groups are "
+            f"{listing(lacking)}. Index the sums by the groups' labels."
+        )
+    if len(lacking) and len(spare):
+        message = (
+            f"Groups {listing(lacking)} have no total, and the totals of {listing(spare)} have no "
+            "units. If those are the same, spell them alike; otherwise leave the spare sums out."
+        )
+        remarks.warnings.append(InputWarning(message))
+    remarks.warnings += doubts_about(groups) if groups.labels.dtype.kind == "O" else []
+    return np.asarray(places)
+
+
+def _check_reach(problem: Problem, totals: PublishedTotals) -> None:
+    member, index = totals.group >= 0, problem.index
+    if (bad := member & np.isnan(problem.response) & ~problem.recordable).any():
+        raise ValueError(
+            f"The gaps in rows {listing(index[bad])} have no exposure, covariates or relative "
+            "variance, so their share of a total is unknown. Complete those rows, or give their "
+            "groups no total."
+        )
+    least, most = (np.bincount(totals.group[member], side[member]) for side in problem.count_limits)
+    if (faults := np.flatnonzero((totals.sums < least) | (totals.sums > most))).size:
+        first, rows = faults[0], totals.group == faults[0]
+        gaps = rows & np.isnan(problem.response)
+        others = f" So are those of {listing(totals.labels[faults[1:]])}." * (len(faults) > 1)
+        raise ValueError(
+            f"The total of {listing(totals.labels[[first]])} is {totals.sums[first]:.15g}, but its "
+            f"counts and bounds, in rows {listing(index[gaps if gaps.any() else rows])}, give from "
+            f"{least[first]:.15g} to {most[first]:.15g}, so it is out of reach.{others} A total "
+            "includes the observed counts, and covers these units alone."
+        )
