@@ -7,7 +7,7 @@ MARKS ?= not slow
 
 .PHONY: demo test test-slow test-lowest lint docs notebooks stored-notebooks install-check \
 	benchmark hard-cases calibration robustness \
-	selection-study nugget-study checks-study chained-study reproduce
+	selection-study nugget-study counts-study checks-study chained-study reproduce
 
 demo: $(VENV)/.installed
 	$(BIN)/python benchmarks/demo.py
@@ -66,6 +66,10 @@ selection-study: $(VENV)/.with-test
 
 nugget-study: $(VENV)/.with-test
 	$(BIN)/python benchmarks/nugget.py $(ARGS)
+
+# Counts and survey estimates. ARGS=calibration or ARGS=speed runs one part.
+counts-study: $(VENV)/.with-test
+	$(BIN)/python benchmarks/counts.py $(ARGS)
 
 # The residual checks, and folds="gaps".
 checks-study: $(VENV)/.with-test
