@@ -96,6 +96,7 @@ def test_identical_estimates_lack_no_information(df_complete):
 
 
 @pytest.mark.filterwarnings("ignore:The inplace keyword")  # From spreg.
+@pytest.mark.filterwarnings("ignore:Casting complex values")  # From spreg's condition index.
 def test_regimes_that_were_fitted_apart():
     rng = np.random.default_rng(0)
     x, regimes = rng.normal(size=(60, 1)), [0, 1] * 30
@@ -105,6 +106,7 @@ def test_regimes_that_were_fitted_apart():
 
 
 @pytest.mark.filterwarnings("ignore:The inplace keyword")  # From spreg.
+@pytest.mark.filterwarnings("ignore:Casting complex values")  # From spreg's condition index.
 def test_a_term_that_one_copy_lacks_is_named_and_another_order_is_followed():
     estimates, covariance = labelled()
     with pytest.raises(ValueError, match="'b' is absent from those at positions 3"):
