@@ -12,6 +12,10 @@ from ..model._count_likelihood import band, count_quantile, link, log_ways
 MOST_STEPS = 60
 # Each count is offered this many exchanges with another in a round.
 EXCHANGES = 6
+# An exchange reaches about this many sds of the smaller count, given the pair's sum.
+REACH = 3.0
+# Log-odds beyond this leave a share of nothing, and exp could overflow on them.
+LARGEST_LOG_ODDS = 50.0
 # An exchange that takes the responses along moves between these shares of a pair's sum.
 LEAST_SHARE, MOST_SHARE = 0.01, 0.5
 # A slice's window is this many sd wide. It shrinks towards the old value, and ends there at last.
@@ -121,8 +125,9 @@ def exchange(
         for turn in range(EXCHANGES * members):
             i, j = _pair(first, members, turn, rng)
             # The step's size rests on what the move keeps, so that it can be reversed.
-            both, share = counts[i] + counts[j], 1 / (1 + math.exp(min(abs(eta[i] - eta[j]), 50.0)))
-            reach = min(3 * math.sqrt(both * share), high[i] - low[i], high[j] - low[j])
+            both = counts[i] + counts[j]
+            share = 1 / (1 + math.exp(min(abs(eta[i] - eta[j]), LARGEST_LOG_ODDS)))
+            reach = min(REACH * math.sqrt(both * share), high[i] - low[i], high[j] - low[j])
             move = (1 + np.floor(rng.random() * reach)) * (1.0 if rng.random() < 0.5 else -1.0)
             own, other = counts[i] + move, counts[j] - move
             if low[i] <= own <= high[i] and low[j] <= other <= high[j]:
@@ -167,6 +172,7 @@ def exchange_with_responses(
             gain = 0.0
             for side, place, new in ((0, i, own), (1, j, other)):
                 size, eta = limits[1, place], state[2][units[place]] + limits[0, place]
+                # Half a count keeps the link finite at zero and at the full size.
                 moves[side] = link(new + 0.5, size + 1) - link(counts[place] + 0.5, size + 1)
                 gain += band(eta + moves[side], size, new, new, 0.0, np.inf)[0]
                 gain -= band(eta, size, counts[place], counts[place], 0.0, np.inf)[0]

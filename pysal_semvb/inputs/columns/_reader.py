@@ -101,7 +101,7 @@ class Column:
         return text_message(self.values, self.name, coded=bool(self.coded.any()), levels=levels)
 
     def where(self, rows: Array) -> "Column":
-        """Return some rows. Without their gaps, integers and bools are no longer floats."""
+        """Return some rows. Integers and bools keep their type if those rows have no gap."""
         if rows.all():
             return self
         return replace(self, stored=self.stored[rows], numeric=self.values.dtype != object)
