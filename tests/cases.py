@@ -96,7 +96,7 @@ class Case:
             return mar(self.y, self.x[:, 1:], self.w, **options)
         return mnar(self.y, self.x[:, 1:], self.w, x_miss=["var_1"], **options)
 
-    def model(self, priors=FLAT, fixed=None):
+    def model(self, priors=FLAT, fixed=None, **options):
         arguments = Arguments(
             self.y,
             self.x[:, 1:],
@@ -111,6 +111,7 @@ class Case:
             self.bounds,
             self.nugget,
             LAG if self.lag else ERROR,
+            **options,
         )
         selection = None if self.psi_y is None else SelectionArguments(["var_1"], None, fixed)
         return Model(build_problem(arguments, 4.0, selection), priors)

@@ -11,16 +11,20 @@ from scipy.special import ndtr, ndtri
 from .._types import Array, Seed
 from ..estimators._base import refitting
 from ..estimators._recipe import Recipe
-from ..estimators._results import Solution
+from ..estimators._results import Solution, describe, normal_quantiles
+from ..inference._fit import Summary
 from ..inputs._messages import listing
 from ..inputs._problem import Problem
 from ..inputs.weights._labels import match
+from ..model._model import Model
 from ._folds import make_folds, patches
 from ._refits import run_refits
 
 PREDICTION = ["mean", "sd", "lower", "upper"]
 # The quantiles behind the CRPS of a skewed forecast. They give it to about a thousandth.
 LEVELS = (np.arange(50) + 0.5) / 50
+# With sampling errors, each of those is blurred by this many.
+ERRORS_PER_QUANTILE = 12
 # Fewer patches than this say too little about their own variance.
 FEWEST_PATCHES = 10
 
@@ -78,10 +82,10 @@ def cross_validate(
     -------
     pandas.DataFrame
         A row for the ``spatial`` model and one for ``non-spatial`` least squares on the same
-        covariates or, for counts, the same model without spatial dependence. With `se`, forecasts
-        are of the published estimates, with their sampling errors. Columns are ``rmse``, ``crps``
-        (the continuous ranked probability score, lower is better), the ``coverage`` of intervals
-        at the model's level, and the count ``n``.
+        covariates and transform or, for counts, the same model without spatial dependence. With
+        `se`, forecasts are of the published estimates, with their sampling errors. Columns are
+        ``rmse``, ``crps`` (the continuous ranked probability score, lower is better), the
+        ``coverage`` of intervals at the model's level, and the count ``n``.
     """
     recipe, rng = refitting(model, seed)
     hidden = make_folds(recipe.problem, folds, rng)
@@ -99,9 +103,10 @@ def compare(
     Parameters
     ----------
     models : dict
-        From names to fitted models. They must have the same response, on the same scale and with
-        the same gaps. The first one's weights shape the folds. Rows that any of them omits for
-        gaps in x are not scored.
+        From names to fitted models. They must have the same response, in the same units and with
+        the same gaps. Their `transform` may differ, since scores are in the response's units. The
+        first one's weights shape the folds. Rows that any of them omits for gaps in x are not
+        scored.
     folds, n_jobs, seed
         As for `cross_validate`.
 
@@ -153,7 +158,8 @@ def _rows_in(problem: Problem, first: Problem, name: Any) -> Array:
         fault = f"differs from the first in rows {listing(first.index[~same])}"
     raise ValueError(
         f"Scores of different responses cannot be compared: that of model {name!r} {fault}. Fit "
-        "every model to the same y, on the same scale and with the same gaps."
+        'every model to the same y, with the same gaps. To compare scales, pass transform="log" '
+        "or the like, and leave y as it is."
     )
 
 
@@ -189,29 +195,58 @@ def _predictions(
 
 def _predict(y: Array, solution: Solution, rng: np.random.Generator) -> list[pd.DataFrame]:
     """Return the hidden units' predictions with their CRPS: spatial, then by least squares."""
-    model, se, n_missing = solution.model, solution.problem.se, len(solution.model.missing_rows)
+    model, se, level = solution.model, solution.problem.se, solution.settings.level
     hidden = ~np.isnan(y[model.missing_rows])
     rows = model.missing_rows[hidden]
 
-    def normal(mean: Array, sd: Array) -> pd.DataFrame:
-        reach = ndtri((1 + solution.settings.level) / 2) * sd
-        table = pd.DataFrame(np.c_[mean, sd, mean - reach, mean + reach], rows, PREDICTION)
-        return table.assign(observed=y[rows], crps=_normal_crps(y[rows], table))
+    def scored(columns: Array, quantiles: Array | None) -> pd.DataFrame:
+        """Score rows of means, lower ends, upper ends and sds: as normal, or by their quantiles."""
+        table = pd.DataFrame(columns.T, rows, ["mean", "lower", "upper", "sd"])[PREDICTION]
+        crps = (
+            _normal_crps(y[rows], table)
+            if quantiles is None
+            else _quantile_crps(y[rows], quantiles)
+        )
+        return table.assign(observed=y[rows], crps=crps)
 
-    imputed = solution.imputed()[PREDICTION].iloc[rows].set_axis(rows)
-    spatial = normal(imputed["mean"], np.hypot(imputed["sd"], 0 if se is None else se[rows]))
-    # A sampling error blurs any skew of the true value's forecast.
-    if se is None:
-        spatial[PREDICTION] = imputed
-        if (quantiles := solution.quantiles_of_gaps(LEVELS)) is not None:
-            spatial["crps"] = _quantile_crps(y[rows], quantiles[:, hidden])
+    spatial = solution.imputed()[["mean", "lower", "upper", "sd"]].to_numpy()[rows].T
+    # Without a transform, a sampling error blurs any skew of the true value's forecast.
+    is_normal = model.curve is None and (model.gaps_integrate_out or se is not None)
+    quantiles = None if is_normal else solution.quantiles_of_gaps(LEVELS)[:, hidden]
+    if se is not None:
+        spatial, quantiles = _with_errors(spatial, quantiles, se[rows], level)
+    plain = _least_squares(model, y)
+    of_plain = (
+        None if model.curve is None else model.to_users(normal_quantiles(plain, LEVELS))[:, hidden]
+    )
+    return [scored(spatial, quantiles), scored(describe(model, plain, level)[:, hidden], of_plain)]
 
+
+def _with_errors(
+    columns: Array, quantiles: Array | None, se: Array, level: float
+) -> tuple[Array, Array | None]:
+    """Turn the forecasts of true values into those of their estimates."""
+    mean, sd, tails = columns[0], np.hypot(columns[-1], se), np.array([1 - level, 1 + level]) / 2
+    if quantiles is None:
+        return np.vstack([mean, mean + np.outer(ndtri(tails), sd), sd]), None
+    # Each quantile meets several errors, which the golden ratio spreads evenly.
+    points = np.arange(ERRORS_PER_QUANTILE * len(LEVELS)) + 0.5
+    errors = np.outer(ndtri(points * (np.sqrt(5) - 1) / 2 % 1), se)
+    found = np.quantile(
+        quantiles.repeat(ERRORS_PER_QUANTILE, axis=0) + errors, np.r_[tails, LEVELS], axis=0
+    )
+    return np.vstack([mean, found[:2], sd]), found[2:]
+
+
+def _least_squares(model: Model, y: Array) -> Summary:
+    """Return its forecasts of the gaps, on the working scale."""
     # The working design is orthonormal on the observed rows.
-    x_seen, x_hidden = model.x[n_missing:], model.x[:n_missing][hidden]
-    y_seen, (count, k) = y[model.order[n_missing:]], x_seen.shape
-    slopes, leverage = y_seen @ x_seen / count, (x_hidden**2).sum(axis=1) / count
-    variance = np.sum((y_seen - x_seen @ slopes) ** 2) / (count - k)
-    return [spatial, normal(x_hidden @ slopes, np.sqrt(variance * (1 + leverage)))]
+    x_gaps, x_seen = np.split(model.x, [len(model.missing_rows)])
+    y_seen, (count, k) = y[model.order[len(x_gaps) :]], x_seen.shape
+    y_seen = y_seen if model.curve is None else model.curve(y_seen)
+    slopes, leverage = y_seen @ x_seen / count, (x_gaps**2).sum(axis=1) / count
+    variance = np.sum(((y_seen - x_seen @ slopes) / model.scale) ** 2) / (count - k)
+    return Summary(model.to_working(x_gaps @ slopes), variance * (1 + leverage))
 
 
 def _predict_counts(y: Array, solution: Solution, rng: np.random.Generator) -> list[pd.DataFrame]:

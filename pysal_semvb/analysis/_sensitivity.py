@@ -11,6 +11,7 @@ from scipy.special import ndtri
 from .._types import Array, Seed
 from .._warnings import emit
 from ..estimators._base import estimates_of, refitting
+from ..estimators._joint_draws import sd_of_total
 from ..estimators._results import Solution
 from ..inputs._messages import check_between, check_names
 from ..report._plots import sensitivity_bands
@@ -32,10 +33,12 @@ class Sensitivity:
     table : pandas.DataFrame
         A row for each value of ``psi_y`` and each ``parameter``, with ``mean``, ``sd``, ``lower``,
         ``upper`` and ``converged``. The parameters are the coefficients, ``lambda`` or ``rho``,
-        ``sigma2``, any ``nugget``, and ``mean_y``, the mean of the response over all units.
+        ``sigma2``, any ``nugget``, ``skew`` and ``tail``, and ``mean_y``, the mean of the response
+        over all units, in its own units.
     tipping_points : pandas.DataFrame
-        For each parameter but a variance, the nearest psi_y ``below`` and ``above`` zero at which
-        an end of its interval reaches zero, interpolated. NaN if there is none on the grid.
+        For each parameter but a variance or a shape, the nearest psi_y ``below`` and ``above`` zero
+        at which an end of its interval reaches zero, interpolated. NaN if there is none on the
+        grid.
     level : float
         Probability of the intervals.
     shifts : pandas.DataFrame
@@ -102,7 +105,8 @@ def sensitivity(
     psi_y : array-like, optional
         Log-odds of being missing per unit of y; zero is missing at random. By default nine values
         from -2 to 2, divided by the standard deviation of the observed y. If the model has a
-        psi_y of its own beyond those, more values reach to the ends of its interval.
+        psi_y of its own beyond those, more values reach to the ends of its interval. With a
+        `transform`, it is per unit of the transformed y.
     n_jobs : int, optional
         Number of joblib workers. The results do not depend on it.
     seed : int or numpy.random.Generator, optional
@@ -122,7 +126,7 @@ def sensitivity(
         if mechanism.psi_y is None:
             draws = model.sample(POSTERIOR_DRAWS, seed=0).iloc[:, -1].to_numpy()
     if psi_y is None:
-        psi_y = _default_grid(REACH / y_sd, own)
+        psi_y = _default_grid(REACH / np.nanstd(fitted.problem.transformed, ddof=1), own)
     grid = sorted({check_between("psi_y", value) for value in np.ravel(psi_y).tolist()})
     if not grid:
         raise ValueError("psi_y is empty. Give at least one value, or leave it out.")
@@ -131,8 +135,8 @@ def sensitivity(
     recipes = dict(zip(_labels(values), map(recipe.with_psi_y, values), strict=True))
     tables, means = zip(*run_refits(_read, recipes, rng, n_jobs), strict=True)
     table = pd.concat(tables[: len(grid)], keys=grid, names=["psi_y", "parameter"]).reset_index()
-    variances = ["sigma2", *["nugget"] * (recipe.problem.nugget is not None)]
-    groups = table[~table["parameter"].isin(variances)].groupby("parameter", sort=False)
+    tested = [*recipe.problem.design.names, recipe.problem.process.parameter, "mean_y"]
+    groups = table[table["parameter"].isin(tested)].groupby("parameter", sort=False)
     points = {name: _tipping_points(rows) for name, rows in groups}
     tipping = pd.DataFrame.from_dict(points, orient="index", columns=["below", "above"])
     moved = np.subtract(means[: len(grid)], means[values.index(0.0)])
@@ -160,7 +164,7 @@ def _read(solution: Solution, rng: np.random.Generator) -> tuple[pd.DataFrame, f
     """Return one refit's estimates with the response's mean, and the withheld responses' mean."""
     table = solution.estimates().table.iloc[solution.model.layout.outcome].drop(columns="median")
     values, problem = solution.imputed()["mean"], solution.problem
-    mean, sd = values.mean(), solution.sd_of_total(rng) / values.count()
+    mean, sd = values.mean(), sd_of_total(solution, rng) / values.count()
     reach = ndtri((1 + solution.settings.level) / 2) * sd
     table.loc["mean_y"] = [mean, sd, mean - reach, mean + reach]
     withheld = values[problem.missing & problem.recordable & ~problem.bounded].mean()

@@ -23,6 +23,7 @@ from ..inputs.weights._matrix import MAX_FACTOR_GB, read_weights
 from ..linalg._threads import single_threaded_blas
 from ..model._priors import Priors
 from ..report._summary import Report, render
+from ._aggregates import Aggregates
 from ._map_plots import MapPlots
 from ._methods import Settings
 from ._recipe import Recipe
@@ -64,7 +65,7 @@ def estimates_of(model: "FittedModel") -> pd.DataFrame:
     return model._estimates.table.copy()
 
 
-class FittedModel(Unseen, MapPlots):
+class FittedModel(Unseen, Aggregates, MapPlots):
     """Private base of the estimators. A subclass for each process adds what is its own."""
 
     _process: ClassVar[ProcessKind]
@@ -248,4 +249,6 @@ class FittedModel(Unseen, MapPlots):
     def _solution(self) -> Solution:
         recipe = self._recipe
         with single_threaded_blas():
-            return Solution(recipe.problem, recipe.settings, recipe.model(), self._fit)
+            return Solution(
+                recipe.problem, recipe.settings, recipe.model().at(self._fit.path[-1]), self._fit
+            )

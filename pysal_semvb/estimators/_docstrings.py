@@ -66,6 +66,10 @@ totals : number or pair, optional
     "se": """se : array-like, optional
     The known standard error of each observed response, which is zero if it is exact. A gap needs
     none: it is imputed, bounded and selected as a true value. It needs "hvb" or ML.""",
+    "transform": """transform : {"log", "sqrt", "logit", "flexible"}, optional
+    The model, with any selection, is for this transform of `y`. Pass `y`, `bounds` and `se` in
+    their own units, in which every imputation, prediction, score and map comes back. "flexible"
+    learns its curve, whose slope is one at the median; it needs the default method or "exact".""",
     "omit": """missing_x : {"raise", "omit"}, default "raise"
     With "omit", a row with a gap in `x`, in a spatial lag of it, in `regimes` or in `x_miss` stays
     in `w`, and its residual is integrated out. Its response is neither used nor imputed. That is

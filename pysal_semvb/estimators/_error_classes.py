@@ -30,6 +30,7 @@ class VB_Error_MAR(ErrorModel, BayesianModel):
     [nugget]
     [counts]
     [se]
+    [transform]
     [omit]
     [options]
     [tuning]
@@ -73,6 +74,7 @@ class VB_Error_MAR(ErrorModel, BayesianModel):
         exposure: Any = None,
         totals: Any = None,
         se: Any = None,
+        transform: str | None = None,
         missing_x: str = "raise",
         seed: Seed = None,
         level: float = 0.95,
@@ -111,6 +113,7 @@ class VB_Error_MNAR(ErrorModel, SelectionModel):
     [nugget]
     [no counts]
     [se]
+    [transform]
     [omit]
     [options]
     [tuning]
@@ -160,6 +163,7 @@ class VB_Error_MNAR(ErrorModel, SelectionModel):
         exposure: Any = None,
         totals: Any = None,
         se: Any = None,
+        transform: str | None = None,
         missing_x: str = "raise",
         seed: Seed = None,
         level: float = 0.95,
@@ -198,6 +202,7 @@ class ML_Error_MAR(ErrorModel):
     [nugget]
     [no counts]
     [se]
+    [transform]
     [omit]
     [options]
 
@@ -230,6 +235,7 @@ class ML_Error_MAR(ErrorModel):
         exposure: Any = None,
         totals: Any = None,
         se: Any = None,
+        transform: str | None = None,
         missing_x: str = "raise",
         seed: Seed = None,
         level: float = 0.95,

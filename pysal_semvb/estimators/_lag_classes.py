@@ -30,6 +30,7 @@ class VB_Lag_MAR(LagModel, BayesianModel):
     [nugget]
     [counts]
     [se]
+    [transform]
     [no omit]
     [options]
     [tuning]
@@ -74,6 +75,7 @@ class VB_Lag_MAR(LagModel, BayesianModel):
         exposure: Any = None,
         totals: Any = None,
         se: Any = None,
+        transform: str | None = None,
         missing_x: str = "raise",
         seed: Seed = None,
         level: float = 0.95,
@@ -107,6 +109,7 @@ class VB_Lag_MNAR(LagModel, SelectionModel):
     [nugget]
     [no counts]
     [se]
+    [transform]
     [no omit]
     [options]
     [tuning]
@@ -150,6 +153,7 @@ class VB_Lag_MNAR(LagModel, SelectionModel):
         exposure: Any = None,
         totals: Any = None,
         se: Any = None,
+        transform: str | None = None,
         missing_x: str = "raise",
         seed: Seed = None,
         level: float = 0.95,
@@ -186,6 +190,7 @@ class ML_Lag_MAR(LagModel):
     [nugget]
     [no counts]
     [se]
+    [transform]
     [no omit]
     [options]
 
@@ -220,6 +225,7 @@ class ML_Lag_MAR(LagModel):
         exposure: Any = None,
         totals: Any = None,
         se: Any = None,
+        transform: str | None = None,
         missing_x: str = "raise",
         seed: Seed = None,
         level: float = 0.95,

@@ -16,7 +16,7 @@ from ..report._summary import Report
 from ._base import FittedModel
 from ._impacts import impacts_of, read_kinds
 from ._results import Solution
-from ._wording import impact_notes, process_name, shown_intervals
+from ._wording import impact_notes, process_name, scale_name, shown_intervals
 
 
 class LagModel(FittedModel):
@@ -68,8 +68,8 @@ class LagModel(FittedModel):
         heading, table = shown_intervals(
             table.assign(median=table["mean"]) if settings.kind == "ML" else table, settings
         )
-        counts = self._recipe.problem.counts
-        scale = "" if counts is None else f" ON THE {counts.link.upper()}"
+        name = scale_name(self._recipe.problem)
+        scale = "" if name is None else f" ON THE {name.upper()}"
         heading = (
             f"SPATIAL {'DURBIN' if design.lags.orders else 'LAG'} MODEL IMPACTS{scale}, {heading}"
         )

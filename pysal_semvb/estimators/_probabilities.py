@@ -33,7 +33,7 @@ def with_posterior_tails(
     found = parameters.link(posterior.quantiles(parameters, ndtr(PROBITS)))
     misses = np.abs(found - mean - PROBITS[:, None] * sd) / (1 + np.abs(PROBITS[:, None]))
     far = (misses.max(axis=0) > FAR_FROM_NORMAL * sd) & (sd > 0)
-    far[parameters.layout.variances] = False
+    far[parameters.layout.variances] = far[parameters.layout.shape] = False
     if not far.any():
         return tests, []
     reach = REACH

@@ -71,6 +71,17 @@ class Recipe:
                 f'method={self.settings.method!r} cannot fit a nugget. Use the default method="hvb"'
                 + (', or method="exact".' if self.settings.kind == "MAR" else ".")
             )
+        priors, learned = self.settings.priors, self.problem.transform == "flexible"
+        if learned and self.settings.method not in ("hvb", "exact"):
+            raise ValueError(
+                f'{asked} cannot learn transform="flexible". Use {process.estimator()} or '
+                f'{process.estimator("MNAR")} with the default method="hvb", or a fixed transform.'
+            )
+        if not learned and (priors.skew is not None or priors.log_tail is not None):
+            raise ValueError(
+                "priors has skew or log_tail, but the model learns no curve. Pass "
+                'transform="flexible".'
+            )
         if self.problem.nugget is None and self.settings.priors.log_nugget is not None:
             raise ValueError(
                 "priors has log_nugget, but the model has no nugget. Pass nugget=True."
@@ -93,6 +104,7 @@ class Recipe:
             if np.isnan(fit.log_likelihood):
                 theta = fit.posterior.mixture(model.layout).at_means(model.layout)
                 fit.log_likelihood = log_likelihood_at(LatentModel(model), theta)
+            model = model.at(fit.path[-1])
             check_settled(model, fit)
             check_boundary(model, fit)
             check_selection(model, fit)
@@ -117,7 +129,7 @@ class Recipe:
                 imputation = centred_on(path[0], model, imputation)
         extended = Fit(posterior, imputation, path)
         check_settled(model, extended)
-        return Solution(self.problem, settings, model, extended)
+        return Solution(self.problem, settings, model.at(path[0]), extended)
 
     def hiding(self, rows: Array) -> "Recipe":
         """Return the recipe without some observed responses, whose units still count as given."""

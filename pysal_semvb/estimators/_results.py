@@ -1,7 +1,7 @@
 """A fit in the users' units and row order."""
 
 from dataclasses import dataclass
-from operator import attrgetter
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,8 @@ from .._types import Array
 from ..inference._fit import Fit, Imputation, Summary
 from ..inference._residual_checks import check_residuals, standardised_residuals
 from ..inference.engine._completer import NodeCompleter
-from ..inference.engine._marginals import Marginals
+from ..inference.engine._expectations import chances_above, moments_for_users
+from ..inference.engine._marginals import Marginals, Mixtures, Piece
 from ..inputs._problem import Problem
 from ..linalg._threads import own_threads, single_threaded_blas
 from ..model._model import Model
@@ -19,8 +20,6 @@ from ._methods import Settings
 from ._probabilities import with_posterior_tails, z_table
 
 COLUMNS = ["mean", "sd", "lower", "median", "upper"]
-# They give an sd to 5%.
-DRAWS_FOR_TOTAL = 200
 
 
 @dataclass(frozen=True)
@@ -39,7 +38,10 @@ class Estimates:
 
 @dataclass(frozen=True)
 class Solution:
-    """A finished fit with the model that it was made on, which is too large to keep for long."""
+    """A finished fit with the model that it was made on, which is too large to keep for long.
+
+    Any learned curve is at its estimates there.
+    """
 
     problem: Problem
     settings: Settings
@@ -77,30 +79,49 @@ class Solution:
     def imputed(self) -> pd.DataFrame:
         """Return every unit's value: observed, or imputed with an interval."""
         problem, model, imputation = self.problem, self.model, self.fit.imputation
-        *values, spread = self._summarise(imputation.counts or imputation)[:, self._gaps]
-        mean, lower, upper = self._filled(self._to_response(np.array(values)))
+        *values, spread = self._describe(imputation.counts or imputation)[:, self._gaps]
+        mean, lower, upper = self.with_gaps(np.array(values))
         sd = np.zeros(len(mean))
-        sd[model.missing_rows] = model.scale * spread
+        sd[model.missing_rows] = spread
         sd[problem.design.omitted], sd[np.isnan(mean)] = 0, np.nan
         columns = {"mean": mean, "sd": sd, "lower": lower, "upper": upper}
         missing = np.isnan(problem.response)
         return pd.DataFrame({**columns, "missing": missing}, index=problem.index.copy())
+
+    def _describe(self, summary: Imputation | Summary) -> Array:
+        if self.model.counts is not None:  # Counts and rates are in the users' units already.
+            assert summary.ends is not None
+            return np.vstack([summary.mean, summary.ends, np.sqrt(summary.variance)])
+        with own_threads(self.settings.n_threads):
+            return describe(self.model, summary, self.settings.level)
 
     @property
     def _gaps(self) -> slice:
         """The real gaps, among the units whose y is unknown."""
         return slice(len(self.model.missing_rows))
 
-    def _filled(self, gaps: Array) -> Array:
-        """Return all the responses for each row of values of the gaps."""
+    def _within_bounds(self, gaps: Array) -> Array:
+        """Return values of the gaps, which rounding must not carry past a bound."""
+        rows = self.model.missing_rows
+        gaps = np.clip(gaps, *(side[rows] for side in self._limits))
+        gaps[..., ~self.problem.recordable[rows]] = np.nan
+        return gaps
+
+    @cached_property
+    def _limits(self) -> tuple[Array, Array]:
+        return self.problem.limits
+
+    def with_gaps(self, gaps: Array) -> Array:
+        """Return all the responses, for each row of the gaps' values in the users' units."""
         problem, filled = self.problem, np.tile(self.problem.y, (len(gaps), 1))
-        filled[:, self.model.missing_rows] = gaps
+        filled[:, self.model.missing_rows] = self._within_bounds(gaps)
         filled[:, problem.design.omitted] = problem.set_aside
         return filled
 
     def on_process_scale(self) -> Array:
         """Return what W multiplies: each response or its mean, or an omitted row's residual."""
-        model, imputation, values = self.model, self.fit.imputation, self.problem.y.copy()
+        model, imputation, y = self.model, self.fit.imputation, self.problem.y
+        values = y.copy() if model.curve is None else model.curve(y)
         if model.counts is not None:
             values[model.order] = model.to_response(imputation.mean)
         else:
@@ -111,46 +132,44 @@ class Solution:
     def expected(self, values: Array) -> Array:
         """Return the responses that a column of the process's values stand for."""
         if self.model.counts is None or self.problem.counts is None:
-            return values
+            curve = self.model.curve
+            return values if curve is None else curve.inverse(values)
         return self.problem.counts.exposure[:, None] * self.model.counts.rates(values)
+
+    @property
+    def _smoothed(self) -> Imputation | Summary | None:
+        imputation = self.fit.imputation
+        return imputation.smoothed or (imputation if self.model.indirect else None)
 
     def smoothed(self) -> pd.DataFrame | None:
         """Return every unit's rate, true value, or value without a nugget, if it has any."""
-        model, imputation = self.model, self.fit.imputation
-        summary = imputation.smoothed or (imputation if model.indirect else None)
-        if summary is None:
+        if self._smoothed is None:
             return None
-        *values, spread = self._summarise(summary)
-        to_users = np.asarray if model.counts else model.to_response
-        mean, lower, upper = self._all_units(to_users(np.array(values)))
-        sd = np.where(self._exact, 0, model.scale * spread[model.order.argsort()])
+        *values, spread = self._describe(self._smoothed)
+        mean, lower, upper = self.all_units(np.array(values))
+        sd = np.where(self._exact, 0, spread[self._places])
         columns = {"mean": mean, "sd": np.where(np.isnan(mean), np.nan, sd)}
         return pd.DataFrame(columns | {"lower": lower, "upper": upper}, self.problem.index.copy())
+
+    @cached_property
+    def _places(self) -> Array:
+        """Where each of the caller's rows is in the model."""
+        return self.model.order.argsort()
 
     @property
     def _exact(self) -> Array:
         """Which estimates have no sampling error, and so are their own true values."""
         return ~self.problem.missing & (self.problem.se is not None and self.problem.se == 0)
 
-    def _all_units(self, values: Array) -> Array:
+    def all_units(self, values: Array) -> Array:
         """Return rows of smoothed values in the caller's order, with NaN where there is none."""
-        problem, values = self.problem, values[:, self.model.order.argsort()]
+        problem, values = self.problem, values[:, self._places]
         values[:, self._exact] = problem.y[self._exact]
         values[:, problem.design.omitted] = np.nan
         if problem.se is not None:
             values[:, ~problem.recordable] = np.nan
-            values = np.clip(values, *problem.limits)
+            values = np.clip(values, *self._limits)
         return values
-
-    def draw_smoothed(self, size: int, rng: np.random.Generator) -> pd.DataFrame:
-        """Return joint draws of the `smoothed` values, one to a column."""
-        model, completer = self.model, self.fit.imputation.completer
-        assert isinstance(completer, NodeCompleter)
-        with own_threads(self.settings.n_threads):
-            part = attrgetter("y" if model.indirect else "z")
-            values = model.to_response(completer.draw_part(model, size, rng, part))
-        values = values if model.counts is None else model.counts.rates(values)
-        return pd.DataFrame(self._all_units(values).T, self.problem.index.copy())
 
     def residual_checks(self) -> pd.DataFrame:
         """Return a row for each check, with its statistic and p-value."""
@@ -161,31 +180,30 @@ class Solution:
     def residuals(self) -> Array:
         """Return each unit's standardised residual, and NaN for a gap."""
         with single_threaded_blas():
-            residuals = standardised_residuals(self.model, self.fit)[self.model.order.argsort()]
+            residuals = standardised_residuals(self.model, self.fit)[self._places]
         return np.where(self.problem.informative, residuals, np.nan)
 
-    def _summarise(self, imputation: Imputation | Summary) -> Array:
-        """Return rows of means, lower ends, upper ends and sds, on the working scale."""
-        spread, ends = np.sqrt(np.maximum(imputation.variance, 0)), imputation.ends
-        if ends is None:
-            reach = ndtri((1 + self.settings.level) / 2) * spread
-            ends = imputation.mean + np.array([-reach, reach])
-        return np.vstack([imputation.mean, ends, spread])
+    def quantiles_of_gaps(self, levels: Array) -> Array:
+        """Return their (levels, gaps) quantiles."""
+        imputation, completer = self.fit.imputation, self.fit.imputation.completer
+        if imputation.ends is None or not isinstance(completer, NodeCompleter):
+            working = normal_quantiles(imputation, levels)
+        else:
+            with own_threads(self.settings.n_threads):
+                working = completer.quantiles(self.model, levels)
+        return self._within_bounds(self.model.to_users(working[:, self._gaps]))
 
-    def draw_gaps(self, size: int, rng: np.random.Generator) -> Array:
-        """Return joint draws of the responses in `model.missing_rows`, one to a row."""
-        if not len(self.model.missing_rows):
-            return np.empty((size, 0))
+    def chances_above(self, thresholds: Array, *, smooth: bool) -> Array:
+        """Return each gap's probability of passing its threshold, or each smoothed value's."""
+        model, imputation = self.model, self.fit.imputation
+        summary, own = self._smoothed if smooth else imputation, thresholds[model.order]
+        assert summary is not None
         with own_threads(self.settings.n_threads):
-            return self._to_response(self.fit.imputation.completer.draw(self.model, size, rng))
-
-    def quantiles_of_gaps(self, levels: Array) -> Array | None:
-        """Return their (levels, gaps) quantiles, or None where normal ones will do."""
-        completer = self.fit.imputation.completer
-        if self.model.gaps_integrate_out or not isinstance(completer, NodeCompleter):
-            return None
-        with own_threads(self.settings.n_threads):
-            return self._to_response(completer.quantiles(self.model, levels)[:, self._gaps])
+            if summary.ends is None or not isinstance(imputation.completer, NodeCompleter):
+                found = chances_above(_normal_mixtures(model, summary), own[: len(summary.mean)])
+            else:
+                found = imputation.completer.chances_above(model, own, smooth=smooth)
+        return np.pad(found.clip(0, 1), (0, len(own) - len(found)))[self._places]
 
     def forecast_counts(self, levels: Array, published: Array) -> Marginals:
         """Return the gaps' counts, with quantiles for those that are known to be `published`."""
@@ -195,28 +213,34 @@ class Solution:
             wanted, skipped = published[self.model.order], bounds.hidden if bounds else None
             return completer.forecast_counts(self.model, levels, wanted, skipped)
 
-    def sd_of_total(self, rng: np.random.Generator) -> float:
-        """Return the sd of the responses' sum. Only a completer without nodes needs draws."""
-        completer, model = self.fit.imputation.completer, self.model
-        if not isinstance(completer, NodeCompleter):
-            return float(np.nansum(self.draw_gaps(DRAWS_FOR_TOTAL, rng), axis=1).std(ddof=1))
-        counted = self.problem.recordable[model.missing_rows].astype(float)
-        with own_threads(self.settings.n_threads):
-            return float(model.scale * np.sqrt(completer.variance_of_sum(model, counted)))
 
-    def _to_response(self, working: Array) -> Array:
-        """Return values in the users' units, which rounding must not carry past a bound."""
-        lower, upper = (side[self.model.missing_rows] for side in self.problem.limits)
-        values = self.model.to_response(working) if self.model.counts is None else working
-        values = np.clip(values, lower, upper)
-        values[..., ~self.problem.recordable[self.model.missing_rows]] = np.nan
-        return values
+def normal_quantiles(summary: Imputation | Summary, levels: Array) -> Array:
+    """Return the (levels, units) quantiles of normal distributions with these moments."""
+    return summary.mean + np.outer(ndtri(levels), np.sqrt(np.maximum(summary.variance, 0)))
 
-    def completed(self, size: int, rng: np.random.Generator) -> pd.DataFrame:
-        """Return the response with its gaps filled by joint draws, one to a column."""
-        return pd.DataFrame(
-            self._filled(self.draw_gaps(size, rng)).T, index=self.problem.index.copy()
+
+def _normal_mixtures(model: Model, summary: Imputation | Summary) -> Mixtures:
+    weights, moments = summary.normals or (np.ones(1), [(summary.mean, summary.variance)])
+    return Mixtures(
+        model, [Piece.normal(mean, variance, model.curve) for mean, variance in moments], weights
+    )
+
+
+def describe(model: Model, summary: Imputation | Summary, level: float) -> Array:
+    """Return rows of means, lower ends, upper ends and sds, in the users' units."""
+    ends, moments = summary.ends, summary.natural
+    if ends is None:
+        ends = normal_quantiles(summary, np.array([1 - level, 1 + level]) / 2)
+    if moments is None:
+        moments = moments_for_users(_normal_mixtures(model, summary))
+    if moments is None:
+        mean, sd = (
+            model.to_response(summary.mean),
+            model.scale * np.sqrt(np.maximum(summary.variance, 0)),
         )
+    else:
+        mean, sd = moments[0], np.sqrt(moments[1])
+    return np.vstack([mean, model.to_users(ends), sd])
 
 
 def check_smoothing(problem: Problem) -> None:

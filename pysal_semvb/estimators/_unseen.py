@@ -12,6 +12,7 @@ from ..inputs._messages import check_count
 from ..inputs.formulas._kept import KeptFormula
 from ..inputs.new_units._extension import NewUnits, with_new_units
 from ..model._parameters import Parameters
+from ._joint_draws import JointDraws
 from ._recipe import Recipe
 from ._results import Solution, check_smoothing
 
@@ -49,12 +50,13 @@ class Unseen:
             parameters and all missing values; observed rows hold their observations.
         """
         check_count("size", size)
-        return self._solution().completed(size, np.random.default_rng(seed))
+        draws = JointDraws(self._solution()).kept(size, np.random.default_rng(seed))
+        return pd.DataFrame(draws, self._recipe.problem.index.copy())
 
     def smooth(self, size: int, seed: Seed = None) -> pd.DataFrame:
         """Draw every unit's `smoothed` value several times: its rate, or its true value.
 
-        Use the draws for whatever involves several units, such as a regional mean or a ranking.
+        Use the draws for whatever `aggregate` does not give, such as a ranking.
 
         Parameters
         ----------
@@ -70,7 +72,8 @@ class Unseen:
         """
         check_count("size", size)
         check_smoothing(self._recipe.problem)
-        return self._solution().draw_smoothed(size, np.random.default_rng(seed))
+        draws = JointDraws(self._solution(), smooth=True).kept(size, np.random.default_rng(seed))
+        return pd.DataFrame(draws, self._recipe.problem.index.copy())
 
     def predict(
         self,
@@ -112,16 +115,52 @@ class Unseen:
             ``missing_x="omit"``, a unit with a gap in x gets NaN. For counts they are counts, and
             with `se` true values.
         """
-        recipe, rng, given = (
-            self._recipe,
-            self._generator(seed),
-            NewUnits(x, w, regimes, nugget, exposure, align),
-        )
+        solution, index = self._extended(NewUnits(x, w, regimes, nugget, exposure, align))
+        return solution.imputed().drop(columns="missing").iloc[-len(index) :].set_axis(index)
+
+    def predict_draws(
+        self,
+        x: Any,
+        w: Any,
+        size: int,
+        seed: Seed = None,
+        *,
+        regimes: Any = None,
+        nugget: Any = None,
+        exposure: Any = None,
+        align: str = "auto",
+    ) -> pd.DataFrame:
+        """Draw the response at new places several times, jointly.
+
+        Parameters
+        ----------
+        x, w
+            As for `predict`.
+        size : int
+            Number of draws.
+        seed : int or numpy.random.Generator, optional
+            Makes the draws repeatable.
+        regimes, nugget, exposure, align
+            As for `predict`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each new unit, on the index of `x`. Each column is one joint draw of the
+            parameters and of all those responses, in the units of y.
+        """
+        check_count("size", size)
+        solution, index = self._extended(NewUnits(x, w, regimes, nugget, exposure, align))
+        rng, new = np.random.default_rng(seed), slice(-len(index), None)
+        return pd.DataFrame(JointDraws(solution).kept(size, rng, new), index)
+
+    def _extended(self, given: NewUnits) -> tuple[Solution, pd.Index]:
+        """Return the solution with some new units last, and their index."""
+        recipe = self._recipe
         problem, index = with_new_units(recipe.problem, self._formula, given)
         emit(problem.warnings)
-        radius = recipe.problem.weights.radius
         solution = Recipe(problem, recipe.settings).solve_from(
-            self._fit, self._parameters, radius, rng
+            self._fit, self._parameters, recipe.problem.weights.radius, self._generator(None)
         )
         emit(solution.fit.warnings)
-        return solution.imputed().drop(columns="missing").iloc[-len(index) :].set_axis(index)
+        return solution, index

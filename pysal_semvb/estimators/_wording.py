@@ -20,6 +20,13 @@ DIAGNOSTICS = {
     "nodes": "Nodes",
     "integration_error": "Integration error",
 }
+# What a title calls each transform, and what a sentence does.
+TRANSFORMS = {
+    "log": ("LOG", "logarithm"),
+    "sqrt": ("SQUARE ROOT", "square root"),
+    "logit": ("LOGIT", "logit"),
+    "flexible": ("FLEXIBLE", "learned curve"),
+}
 # With three or four checks, a sound model gets advice about once in thirty fits.
 CLEAR_FAILURE = 0.01
 
@@ -36,6 +43,7 @@ def title(problem: Problem, settings: Settings, with_lags: str) -> str:
     )
     parts += " - NUGGET" * (problem.nugget is not None)
     parts += " - SAMPLING ERRORS" * (problem.se is not None)
+    parts += f" - {TRANSFORMS[problem.transform][0]}" if problem.transform else ""
     kind += "" if problem.counts is None else f" {problem.counts.family.upper()}"
     return f"{kind} SPATIAL {problem.process.word.upper()}{parts} - {ending}"
 
@@ -95,10 +103,17 @@ def _bounded_counts(problem: Problem) -> list[tuple[str, int]]:
     return counts if problem.bounded.any() else []
 
 
+def scale_name(problem: Problem) -> str | None:
+    """Return the link or the transform on whose scale the model is, if it has one."""
+    if problem.counts is not None:
+        return problem.counts.link
+    return None if problem.transform is None else TRANSFORMS[problem.transform][1]
+
+
 def process_name(problem: Problem) -> str:
     """Return what the coefficients act on."""
-    counts = problem.counts
-    return problem.name_y if counts is None else f"the {counts.link} of {problem.name_y}"
+    scale = scale_name(problem)
+    return problem.name_y if scale is None else f"the {scale} of {problem.name_y}"
 
 
 def shown_intervals(table: pd.DataFrame, settings: Settings) -> tuple[str, pd.DataFrame]:
@@ -138,6 +153,7 @@ def notes(problem: Problem, settings: Settings, fit: Fit, far_from_normal: list[
             f"{problem.counts.link}, so the exponential of an effect is a ratio of {ratio}. "
             "Imputed counts are estimates, and a provider's terms may forbid publishing them."
         )
+    lines += _transform_notes(problem)
     if problem.se is not None:
         lines.append("The variances are those of the true values, without the sampling errors.")
     if problem.se is not None and problem.bounded.any():
@@ -179,6 +195,27 @@ def notes(problem: Problem, settings: Settings, fit: Fit, far_from_normal: list[
     )
     lines.append(f"Rows were matched to W by {problem.matched_by}.")
     return lines + [f"Note: {note}" for note in (*problem.notes, *fit.notes)]
+
+
+def _transform_notes(problem: Problem) -> list[str]:
+    if problem.curve is None:
+        return []
+    lines = [
+        f"The parameters and any impacts are for {process_name(problem)}. Imputations, "
+        "predictions, the R-squared and the log likelihood are in its own units."
+    ]
+    if problem.curve.is_learned:
+        lines.append(
+            f"The curve's slope is one at the median, {problem.curve.median:.6g}, so effects are "
+            "in those units there. A normal response has skew 0 and tail 1; a long right tail has "
+            "a larger skew, and heavy tails a smaller tail."
+        )
+    if problem.transform == "sqrt" and (problem.y == 0).any():
+        lines.append(
+            "The square root has no slope at zero, so the log likelihood, and any se, take a zero "
+            f"for a value of up to {problem.curve.least:.6g}."
+        )
+    return lines
 
 
 def advice(checks: pd.DataFrame, problem: Problem) -> list[str]:

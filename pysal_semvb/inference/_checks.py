@@ -109,7 +109,7 @@ def check_bounds(model: Model, fit: Fit) -> None:
         if np.isfinite(room).any() and (room > IDLE_BOUND * sd).all():
             fit.notes.append(
                 f"The {side} bounds bind nowhere, so they hardly change the fit. Check that they "
-                "are on the scale of the response, after any transformation."
+                "are on the scale of the response as you passed it."
             )
 
 

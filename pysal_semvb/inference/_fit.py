@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Protocol, runtime_checkable
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -61,13 +61,26 @@ class JointDraws(Protocol):
         """Return theta as a row, and every unknown y on the working scale."""
 
 
+class Normals(NamedTuple):
+    """Each unit's mixture of m normals: the weights, and (m, 2, units) means and variances."""
+
+    weights: Array
+    moments: Array
+
+
 @dataclass(frozen=True)
 class Summary:
-    """Posterior moments of some units, and their intervals' ends, unless normal ones will do."""
+    """Posterior moments of some units, and their intervals' ends, unless normal ones will do.
+
+    With a transform, `natural` then has the (2, units) means and variances in the users' units.
+    Without ends, the distributions are the `normals`, or else one normal with those moments.
+    """
 
     mean: Array
     variance: Array
     ends: Array | None = None
+    natural: Array | None = None
+    normals: Normals | None = None
 
 
 @dataclass(frozen=True)
@@ -86,6 +99,8 @@ class Imputation:
     smoothed: Summary | None = None
     settled: bool = True
     counts: Summary | None = None
+    natural: Array | None = None
+    normals: Normals | None = None
 
 
 @dataclass

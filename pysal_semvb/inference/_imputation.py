@@ -1,15 +1,17 @@
 """Posterior moments and joint draws of missing responses that are Gaussian given theta."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from .._types import Array
+from ..linalg._rows import batches
+from ..linalg._threads import in_threads, tasks_at_once
 from ..model._links import to_lambda
 from ..model._model import Model
 from ..samplers._direct import Direct
-from ._fit import Imputation, Run
+from ._fit import Imputation, Normals, Run
 from ._posterior import Posterior
 
 
@@ -20,19 +22,38 @@ class DirectCompleter:
     posterior: Posterior
 
     def draw(self, model: Model, size: int, rng: np.random.Generator) -> Array:
-        sampler = Direct(model.outcome)
-        return np.array([sampler.draw(theta, rng) for theta in self.posterior.draw(size, rng)])
+        kept = np.empty((size, model.outcome.n_missing))
+        self.stream(model, size, rng, kept.__setitem__)
+        return kept
+
+    def stream(
+        self,
+        model: Model,
+        size: int,
+        rng: np.random.Generator,
+        take: Callable[[Array, Array], None],
+    ) -> None:
+        """Hand joint draws to `take` a few at a time, with their numbers, from several threads."""
+        outcome, thetas = model.outcome, self.posterior.draw(size, rng)
+        order, parts = thetas[:, model.layout.t].argsort(), list(batches(size, outcome.n))
+        seeds = rng.integers(2**63, size=len(parts))
+
+        def work(place: int) -> None:
+            rows, own = order[parts[place]], np.random.default_rng(seeds[place])
+            take(rows, Direct(outcome).draw_many(thetas[rows], own))
+
+        in_threads(work, range(len(parts)), tasks_at_once(outcome.n, outcome.gaps.precision.bytes))
 
 
 def impute_directly(model: Model, posterior: Posterior, run: Run) -> Imputation:
     """Integrate the conditional mean and variance over theta, from a few values of lambda."""
     outcome, layout = model.outcome, model.layout
-    mean, square, conditional = np.zeros((3, outcome.n_missing))
     if not outcome.n_missing:
-        return Imputation(mean, square, DirectCompleter(posterior))
+        return Imputation(np.empty(0), np.empty(0), DirectCompleter(posterior))
     mixture = posterior.mixture(layout)
     contrasts = np.column_stack([mixture.centres[:, layout.beta], -np.ones(len(mixture.weights))])
     sigma2 = np.exp(mixture.centres[:, layout.log_sigma2])
+    masses, moments = [], []
     for t, shares in gauss_rule(mixture.centres[:, layout.t], mixture.weights):
         run.tick()
         lam = to_lambda(t)
@@ -40,16 +61,17 @@ def impute_directly(model: Model, posterior: Posterior, run: Run) -> Imputation:
         weight = weights.sum()
         with outcome.gaps.precision.factorised(lam) as factor:
             loadings = outcome.regression(lam, factor)[1]
-            conditional += weights @ sigma2 * factor.invert().diagonal
+            variance = weights @ sigma2 * factor.invert().diagonal
         centre = (mixture.weights * shares) @ contrasts / weight
         spread = (contrasts - centre).T * weights @ (contrasts - centre)
-        spread[:-1, :-1] += weight * mixture.within[layout.beta, layout.beta]
-        node_mean = centre @ loadings
-        mean += weight * node_mean
-        square += weight * node_mean**2 + np.einsum("ij,ij->j", spread @ loadings, loadings)
-    return Imputation(
-        mean, conditional + np.maximum(square - mean**2, 0), DirectCompleter(posterior)
-    )
+        spread[:-1, :-1] += weight * mixture.within_at(t)[layout.beta, layout.beta]
+        variance += np.einsum("ij,ij->j", spread @ loadings, loadings)
+        masses.append(weight)
+        moments.append([centre @ loadings, np.maximum(variance / weight, 0)])
+    normals = Normals(np.array(masses), np.array(moments))
+    mean = normals.weights @ normals.moments[:, 0]
+    variance = normals.weights @ (normals.moments[:, 1] + (normals.moments[:, 0] - mean) ** 2)
+    return Imputation(mean, variance, DirectCompleter(posterior), normals=normals)
 
 
 def gauss_rule(t: Array, weights: Array) -> Iterator[tuple[float, Array]]:

@@ -1,5 +1,6 @@
 """The one kind of posterior that every algorithm returns, and its two simplest forms."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -22,11 +23,19 @@ PIECE_SCORES, PIECE_SD = np.linspace(-5.1, 5.1, 35), 0.2
 
 @dataclass(frozen=True)
 class Mixture:
-    """Weighted points in theta, plus a covariance around them that the linked entries lack."""
+    """Weighted points in theta, plus a covariance around them that the linked entries lack.
+
+    Where that covariance varies with t, `within` is its mean, and `given_t` gives it at one value.
+    """
 
     weights: Array
     centres: Array
     within: Array
+    given_t: Callable[[float], Array] | None = None
+
+    def within_at(self, t: float) -> Array:
+        """Return the covariance around the points that have this t."""
+        return self.within if self.given_t is None else self.given_t(t)
 
     def moments(self, parameters: Parameters | None = None) -> tuple[Array, Array]:
         """Return the mean and covariance of theta or, given its map, of the users' parameters."""
@@ -48,6 +57,9 @@ class Mixture:
         if layout.log_kappa is not None:
             nugget = self.weights @ (sigma2 * np.exp(self.centres[:, layout.log_kappa]))
             theta[layout.log_kappa] = np.log(nugget) - theta[layout.log_sigma2]
+        if layout.learns_curve:
+            tail = layout.places["log_tail"]
+            theta[tail] = np.log(self.weights @ np.exp(self.centres[:, tail]))
         return theta
 
 

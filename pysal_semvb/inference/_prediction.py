@@ -55,7 +55,13 @@ class Carried:
 
     def mixture(self, layout: Layout) -> Mixture:
         own, matrix = self.posterior.mixture(layout), self._slopes
-        return Mixture(own.weights, self.place(own.centres), matrix @ own.within @ matrix.T)
+
+        def given_t(t: float) -> Array:
+            return matrix @ own.within_at(from_lambda(to_lambda(t) / self.stretch)) @ matrix.T
+
+        return Mixture(
+            own.weights, self.place(own.centres), matrix @ own.within @ matrix.T, given_t
+        )
 
     def quantiles(self, parameters: Parameters, levels: Array) -> Array:
         return self._with_new_t(self.posterior.quantiles(self.old, levels))

@@ -78,7 +78,19 @@ class Slices:
         for cells in batches(len(mass), self.basis[0].size, FEWEST_CELLS):
             roots = np.hstack(self.basis[cells] * spread[cells])
             within[layout.beta, layout.beta] += roots @ roots.T
-        return Mixture(mass.ravel(), centres.reshape(-1, layout.size), within)
+        given_t = partial(self._within_at, layout, mass)
+        return Mixture(mass.ravel(), centres.reshape(-1, layout.size), within, given_t)
+
+    def _within_at(self, layout: Layout, mass: Array, t: float) -> Array:
+        """Interpolate beta's covariance. Near lambda's bound the constant's grows a hundredfold."""
+        cells = np.flatnonzero(mass.sum(axis=1))
+        place, within = np.interp(t, self.t[cells], range(len(cells))), np.zeros((layout.size,) * 2)
+        for cell, share in zip(cells[int(place) :], (1 - place % 1, place % 1), strict=False):
+            variances = mass[cell] @ self.v_variance[cell] / mass[cell].sum()
+            within[layout.beta, layout.beta] += (
+                share * self.basis[cell] * variances @ self.basis[cell].T
+            )
+        return within
 
 
 def slice_posterior(

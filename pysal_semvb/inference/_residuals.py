@@ -44,15 +44,15 @@ class ResidualMaker:
     """Holds what every set of residuals of one fit shares."""
 
     def __init__(self, model: Model, fit: Fit, rng: np.random.Generator) -> None:
-        outcome, layout, noise = model.outcome, model.layout, model.noise
-        mixture = fit.posterior.mixture(layout)
+        layout, mixture = model.layout, fit.posterior.mixture(model.layout)
         weights, centres = mixture.weights, mixture.centres
-        self._model, self._rng, fill = model, rng, None
-        if model.indirect:
+        self._rng, fill = rng, None
+        if model.indirect or layout.learns_curve:
             # A joint draw of theta and y has, under the model, the distribution of their truth.
             assert isinstance(fit.imputation.completer, JointDraws)
             centres, fill = fit.imputation.completer.draw_one(model, rng)
-            weights = np.ones(1)
+            weights, model = np.ones(1), model.at(centres[0])
+        self._model, outcome, noise = model, model.outcome, model.noise
         self._lam = (weights @ layout.lam(centres)).item()
         self._mean, self._slopes, self._drift = outcome.process.mean_and_slopes(
             weights @ centres[:, layout.beta], self._lam, outcome.log_determinant.solve

@@ -45,6 +45,7 @@ from .options._selection import (
     with_mechanism,
 )
 from .options._totals import GROUPS, split_totals, with_totals
+from .options._transform import check_transform, with_transform
 from .weights._alignment import align_rows
 from .weights._labels import is_default
 from .weights._matrix import label_warnings, prepare_weights, read_weights
@@ -74,6 +75,7 @@ class Arguments(NamedTuple):
     exposure: Any = None
     totals: Any = None
     se: Any = None
+    transform: str | None = None
 
 
 @dataclass(frozen=True)
@@ -119,6 +121,7 @@ def build_problem(
     options = {name: getattr(arguments, name) for name in ("exposure", "totals", "se")}
     if is_counts(arguments.family, **options) and selection is not None:
         refuse_selection_of_counts(arguments.process)
+    check_transform(arguments.transform, arguments.family)
     inputs = _line_up(arguments, selection, max_factor_gb, remarks)
     (response,) = inputs.columns("y", arguments.name_y, "dep_var")
     columns = inputs.columns("x", arguments.name_x, "var_{}")
@@ -286,6 +289,7 @@ def _named(
     """Return the design under names that clash with no other, and all the parameters' names."""
     process, noisy = arguments.process, has_values(arguments.nugget) or arguments.nugget
     others = (process.parameter, "sigma2", *(["nugget"] if noisy else []))
+    others += ("skew", "tail") if arguments.transform == "flexible" else ()
     names = distinct_names(design.names, (*RESERVED, *others, process.label(name_y)), remarks.notes)
     return replace(design, names=names), (*names, *others)
 
@@ -293,7 +297,8 @@ def _named(
 def _normal_response(
     problem: Problem, arguments: Arguments, inputs: Inputs, response: Column, remarks: Remarks
 ) -> Problem:
-    """Add what is known of single responses: their bounds, and their noise."""
+    """Add what is known of single responses: their transform, bounds and noise."""
+    problem = with_transform(problem, arguments.transform)
     check_estimable(problem)
     codes = inputs.formula.codes if inputs.formula else response.held_codes
     problem, left_in_y = with_bounds(problem, inputs.limits(), codes, remarks)

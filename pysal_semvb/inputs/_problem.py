@@ -11,6 +11,7 @@ from scipy import sparse
 
 from .._types import Array
 from .._warnings import SemvbWarning
+from ..linalg._curves import Curve
 
 
 @dataclass(frozen=True)
@@ -217,7 +218,8 @@ class Origin:
 class Problem:
     """One model to fit, with every array in the caller's row order.
 
-    `y` is NaN in the design's omitted rows, and `set_aside` holds what the user gave there.
+    `y` is NaN in the design's omitted rows, and `set_aside` holds what the user gave there. It is
+    in the user's units, as `bounds` and `se` are, and the model is for its `transform`.
     """
 
     y: Array
@@ -242,6 +244,17 @@ class Problem:
     counts: Counts | None = None
     # The known standard errors of the observed responses.
     se: Array | None = None
+    transform: str | None = None
+
+    @cached_property
+    def curve(self) -> Curve | None:
+        """The transform's curve. A flexible one has yet to learn its shape."""
+        return None if self.transform is None else Curve.of(self.transform, self.y[~self.missing])
+
+    @property
+    def transformed(self) -> Array:
+        """The responses through that curve."""
+        return self.y if self.curve is None else self.curve(self.y)
 
     @property
     def missing(self) -> Array:

@@ -29,6 +29,8 @@ def _parts(problem: Problem) -> dict[str, Part]:
     if problem.nugget is not None:
         # Users get the nugget's variance, which is kappa times sigma².
         parts["log_kappa"] = Part("nugget", link=Exponential())
+    if problem.curve is not None and problem.curve.is_learned:
+        parts |= {"skew": Part("skew"), "log_tail": Part("tail", link=Exponential())}
     if problem.mechanism is not None:
         parts["psi"] = Part("psi", len(problem.mechanism.design.names) + 1, dimension="selection")
     return parts
@@ -49,6 +51,9 @@ class Layout:
         self.beta, self.psi = self.places["beta"], self.places.get("psi", slice(end, end))
         self.t, self.log_sigma2 = self.places["t"].start, self.places["log_sigma2"].start
         self.log_kappa = self.places["log_kappa"].start if "log_kappa" in self.parts else None
+        # The two entries that shape a learned curve, or none.
+        self.shape = slice(self.places.get("skew", self.psi).start, self.psi.start)
+        self.learns_curve = "skew" in self.parts
         self.psi_x = slice(self.psi.start, end - 1)
         # psi_y's place in theta, where it is estimated.
         fixed = problem.mechanism is not None and problem.mechanism.psi_y is not None
@@ -70,8 +75,8 @@ class Layout:
 
     @property
     def variances(self) -> list[int]:
-        """The entries that are positive for users, and so are never tested against zero."""
-        return [place for place in self.linked if place != self.t]
+        """Sigma², and any nugget."""
+        return [place for place in (self.log_sigma2, self.log_kappa) if place is not None]
 
     @property
     def linked(self) -> list[int]:

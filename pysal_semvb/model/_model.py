@@ -13,6 +13,7 @@ from scipy.linalg import block_diag
 
 from .._types import Array
 from ..inputs._problem import Problem
+from ..linalg._curves import Curve
 from ._box import Box
 from ._counts import CountBands
 from ._gaps import Gaps
@@ -22,6 +23,7 @@ from ._outcome import Outcome
 from ._parameters import Affine, Parameters
 from ._priors import Prior, Priors, default_sds
 from ._process import PROCESSES, Trend
+from ._responses import FirstShape, Responses, Transformed
 from ._selection import Selection
 
 # An exact estimate gets this standard error, in residual sd. EP could not take a smaller site out
@@ -36,6 +38,9 @@ class Model:
 
     Counts, and estimates with standard errors, are `indirect`: they only tell of y, which is then
     unknown at every unit, so that the outcome has nothing but gaps. `n_known` units tell of theta.
+
+    The working responses are those of the transform's `curve`. If that is learned, it is the
+    `first_shape`'s, which fixes the trend and the scale, and `at` gives the model under another.
     """
 
     def __init__(self, problem: Problem, priors: Priors) -> None:
@@ -58,8 +63,19 @@ class Model:
 
         x, to_raw = design.standardised()
         x, basis = _orthonormal(x[self.order], observed)
+        rows, unknown = self.order[observed], self.order[: None if self.indirect else n_missing]
+        self._responses = Responses(
+            problem.y[rows],
+            None if problem.se is None else problem.se[rows],
+            np.array(problem.limits)[:, unknown],
+        )
+        self.curve, self.first_shape = problem.curve, None
+        if self.curve is not None and self.curve.is_learned:
+            self.first_shape = FirstShape.of(self.curve, self._responses.y, x[observed])
+            self.curve = self.curve.shaped(*self.first_shape.shape)
+        transformed = self._responses.through(self.curve)
         if self.counts is None:
-            y = problem.y[self.order[observed]]
+            y = transformed.y
             y_centre, y_scale = y.mean(), y.std()
         else:
             (y_centre, y), y_scale = self.counts.stand_in(x, observed), 1.0
@@ -82,11 +98,7 @@ class Model:
         self.outcome = Outcome(self.layout, process, exact, w, max_gb)
         if self.counts is not None:
             self.counts = replace(self.counts, offset=self.counts.offset + self._trend)
-        self.sampling_variance = None
-        if problem.se is not None:
-            errors = problem.se[self.order[observed]] / scale
-            self.sampling_variance = np.maximum(errors, LEAST_SE) ** 2
-        self.box = self._box(problem, n_free, n_missing - n_free)
+        self._set_limits_and_errors(transformed, n_free, n_missing - n_free)
 
         # Two maps from theta: to the parameters of the centred and scaled data, and of the raw.
         ratio, coefficients = self.scale / y_scale, basis @ least_squares
@@ -118,6 +130,8 @@ class Model:
                 Affine.shifting(0.0),
                 natural["log_sigma2"],
             )
+        for maps in (standard, natural):
+            maps |= dict.fromkeys(("skew", "log_tail"), Affine.shifting(0.0))
         self.selection: Selection | None = None
         if problem.mechanism is not None:
             self.selection, standard["psi"], natural["psi"] = self._build_selection(
@@ -136,15 +150,34 @@ class Model:
         self._prior = partial(Prior, priors, defaults, self.standard_parameters, self.parameters)
         self.prior = self._prior(exponential=self.indirect)
 
-    def _box(self, problem: Problem, n_free: int, n_bounded: int) -> Box:
-        rows = self.outcome.gaps.rows
+    def _set_limits_and_errors(self, found: Transformed, n_free: int, n_bounded: int) -> None:
+        self._log_slopes, self.sampling_variance = found.log_jacobian, None
+        if found.se is not None:
+            self.sampling_variance = np.maximum(found.se / self.scale, LEAST_SE) ** 2
         if self.counts is not None:  # The bounds are the counts', and leave y free.
             endless = np.full(self.outcome.n, np.inf)
-            return Box(-endless, endless, n_free, 0)
-        lower, upper = (
-            (side[self.order[rows]] - self._trend[rows]) / self.scale for side in problem.limits
-        )
-        return Box(lower, upper, n_free, n_bounded)
+            self.box = Box(-endless, endless, n_free, 0)
+        else:
+            lower, upper = self.to_working(found.limits)
+            self.box = Box(lower, upper, n_free, n_bounded)
+
+    def curve_at(self, theta: Array) -> Curve | None:
+        """Return the transform's curve under one theta."""
+        if self.curve is None or not self.curve.is_learned:
+            return self.curve
+        return self.curve.shaped(*theta[self.layout.shape])
+
+    def at(self, theta: Array) -> "Model":
+        """Return the model whose responses, bounds and errors went through theta's curve."""
+        if not self.layout.learns_curve:
+            return self
+        model = copy(self)
+        model.curve = self.curve_at(theta)
+        found = self._responses.through(model.curve)
+        model.recorded = (found.y - self._trend[len(self.missing_rows) :]) / self.scale
+        model.outcome = self.outcome if self.indirect else self.outcome.observing(model.recorded)
+        model._set_limits_and_errors(found, self.box.n_free, self.box.n_bounded)
+        return model
 
     def as_if_exact(self) -> "Model":
         """Return the model in which the `recorded` responses are y itself, to start from."""
@@ -169,7 +202,8 @@ class Model:
     @property
     def has_closed_form(self) -> bool:
         """Whether beta and sigma² integrate out as well, as they do under plain MAR."""
-        return self.gaps_integrate_out and self.noise is None and not self.indirect
+        plain = self.noise is None and not (self.indirect or self.layout.learns_curve)
+        return self.gaps_integrate_out and plain
 
     @cached_property
     def free_gaps(self) -> Gaps:
@@ -180,14 +214,29 @@ class Model:
     @property
     def log_jacobian(self) -> float:
         """What turns a log density of the working responses into one of the users'."""
-        return float(-len(self.recorded) * np.log(self.scale))
+        return float(self._log_slopes - len(self.recorded) * np.log(self.scale))
 
     def to_response(self, values: Array) -> Array:
-        """Return working values, of the gaps or of all the units, in the users' units.
+        """Return working values, of the gaps or of all the units, on the scale of the model.
 
-        An omitted row has no trend, so there the result is its residual.
+        That is the users' own, but for a transform or a link. An omitted row has no trend, so there
+        the result is its residual.
         """
         return self._trend[: values.shape[-1]] + self.scale * values
+
+    def to_working(self, values: Array) -> Array:
+        """Invert `to_response`."""
+        return (values - self._trend[: values.shape[-1]]) / self.scale
+
+    def to_users(self, values: Array, thetas: Array | None = None) -> Array:
+        """Return `to_response`, with any transform undone: by each row's own theta, if given."""
+        values = self.to_response(values)
+        if self.curve is None or thetas is None or not self.curve.is_learned:
+            return values if self.curve is None else self.curve.inverse(values)
+        shapes = thetas[:, self.layout.shape]
+        return np.array(
+            [self.curve.shaped(*s).inverse(v) for s, v in zip(shapes, values, strict=True)]
+        )
 
     def _build_selection(
         self, problem: Problem, trend: Array, y_centre: float, y_scale: float

@@ -1,5 +1,6 @@
 """The density of the complete response, with the missing units first."""
 
+from copy import copy
 from functools import cached_property
 
 import numpy as np
@@ -40,6 +41,12 @@ class Outcome:
     def log_determinant(self) -> LogDeterminant:
         """log|A| as a function of lambda."""
         return LogDeterminant(self.w, self.gaps.max_gb)
+
+    def observing(self, y_observed: Array) -> "Outcome":
+        """Return the density with other values of the observed responses, and the same factors."""
+        other = copy(self)
+        other.y_observed = y_observed
+        return other
 
     def complete(self, y_missing: Array | float, stack: tuple[int, ...] = ()) -> Array:
         """Return all the responses, for a stack of this shape."""

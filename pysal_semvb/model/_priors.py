@@ -15,7 +15,7 @@ from ._parameters import Affine, Parameters
 
 Normal = tuple[Any, Any]
 # Standard deviations of the default priors, on centred and scaled data.
-SLOPE_SD, LOG_SIGMA2_SD, PSI_SD = 100.0, 100.0, 10.0
+SLOPE_SD, LOG_SIGMA2_SD, PSI_SD, SHAPE_SD = 100.0, 100.0, 10.0, 1.0
 # For counts that is the constant's, about the pooled rate.
 COUNT_CONSTANT_SD = 2.5
 
@@ -32,7 +32,8 @@ class Priors:
 
     With counts or `se`, sigma and a nugget's standard deviation are each exponential instead. Their
     mean is one for counts, and otherwise the standard deviation of the observed y. For counts, the
-    constant is N(0, 2.5²) about the pooled rate, on the link's scale.
+    constant is N(0, 2.5²) about the pooled rate, on the link's scale. With a `transform`, all
+    priors are for the model of the transformed response.
 
     Parameters
     ----------
@@ -49,6 +50,9 @@ class Priors:
         over that of the errors, is half-Cauchy with scale one.
     psi : tuple or dict, optional
         For the selection coefficients under MNAR, in the same forms as `beta`.
+    skew, log_tail : tuple, optional
+        For the shape of ``transform="flexible"``. Each is N(0, 1) by default, and both at zero
+        leave y as it is.
 
     Examples
     --------
@@ -60,6 +64,8 @@ class Priors:
     logit_lambda: Normal | None = None
     log_nugget: Normal | None = None
     psi: Normal | Mapping[str, Normal] | None = None
+    skew: Normal | None = None
+    log_tail: Normal | None = None
 
     def __post_init__(self) -> None:
         for field, stated in vars(self).items():
@@ -98,6 +104,8 @@ def default_sds(problem: Problem, constant_sd: float) -> dict[str, Array | float
         "t": np.inf,
         "log_kappa": np.inf,
         "log_sigma2": LOG_SIGMA2_SD,
+        "skew": SHAPE_SD,
+        "log_tail": SHAPE_SD,
     }
     if problem.counts is not None:
         slopes = np.minimum(SLOPE_SD, problem.counts.widest_prior)

@@ -12,11 +12,12 @@ from ...model._model import Model
 from ...samplers._unit_steps import UnitSteps
 from .._fit import Imputation, Summary
 from ._coefficients import given
-from ._count_marginals import of_counts
+from ._count_marginals import counts_above, of_counts
 from ._draws import Draws, corrected, deviations
+from ._expectations import chances_above, moments_for_users
 from ._gaussian import Approximation
 from ._latent import LatentModel
-from ._marginals import Marginals, of_field, of_gaps
+from ._marginals import Marginals, Mixtures, skew_passed, with_skew
 from ._posterior import NodePosterior
 from ._propagation import FixedPoint, propagate
 from ._tilted import Tilted
@@ -45,19 +46,44 @@ class NodeCompleter:
 
         return latent.map(work, nodes.tolist())
 
+    def _weighted(self, model: Model) -> tuple[list[Tilted], Array]:
+        """Return those at the nodes that have weight, and the weights."""
+        weights = self.posterior.rule.node_weights
+        return self.tilted(model, np.flatnonzero(weights)), weights[weights > 0]
+
     def quantiles(self, model: Model, levels: Array) -> Array:
         """Return the gaps' (levels, gaps) quantiles."""
-        weights = self.posterior.rule.node_weights
-        tilted = self.tilted(model, np.flatnonzero(weights))
-        return of_gaps(model.box, tilted, weights[weights > 0], levels).quantiles
+        return Mixtures.of_gaps(model, *self._weighted(model)).marginals(levels).quantiles
+
+    def chances_above(self, model: Model, thresholds: Array, *, smooth: bool) -> Array:
+        """Return the probabilities of passing `thresholds`, which are in the users' units.
+
+        They are for the real gaps, or with `smooth` for every unit's smoothed value.
+        """
+        nodes, weights = self._weighted(model)
+        count = model.outcome.n if smooth else len(model.missing_rows)
+        if model.counts is not None:
+            return counts_above(model, nodes, weights, thresholds[:count], rates=smooth)
+        gaps = Mixtures.of_gaps(model, nodes, weights)
+        if model.indirect or not smooth:
+            return chances_above(gaps, thresholds[: gaps.size])[:count]
+        field = Mixtures.of_field(model, nodes, weights)
+        found, rows = chances_above(field, thresholds), slice(gaps.size)
+        # At a gap, z takes on some of the response's shape, as its quantiles do.
+        (y_mean, y_variance, _), (mean, variance, _) = (
+            each.marginals(np.array([0.5])) for each in (gaps, field)
+        )
+        own = thresholds[rows] if model.curve is None else model.curve(thresholds[rows])
+        scores = (model.to_working(own) - mean[rows]) / np.sqrt(variance[rows])
+        like_y = chances_above(gaps, model.to_users(y_mean + scores * np.sqrt(y_variance)))
+        found[rows] += skew_passed(nodes, weights) * (like_y - found[rows])
+        return found
 
     def forecast_counts(
         self, model: Model, levels: Array, wanted: Array, skipped: tuple[float, float] | None
     ) -> Marginals:
         """Return the gaps' counts, as `of_counts` does."""
-        weights = self.posterior.rule.node_weights
-        tilted = self.tilted(model, np.flatnonzero(weights))
-        return of_counts(model, tilted, weights[weights > 0], levels, wanted, skipped)[2]
+        return of_counts(model, *self._weighted(model), levels, wanted, skipped)[2]
 
     def variance_of_sum(self, model: Model, counted: Array) -> float:
         """Return the variance of the gaps' sum, each times its entry of `counted`."""
@@ -81,16 +107,36 @@ class NodeCompleter:
 
     def draw(self, model: Model, size: int, rng: np.random.Generator) -> Array:
         count = len(model.missing_rows)
-        return self.draw_part(model, size, rng, lambda draws: draws.recorded[:, :count])
+        return self._draw_part(model, size, rng, lambda draws: draws.recorded[:, :count])
 
     def draw_one(self, model: Model, rng: np.random.Generator) -> tuple[Array, Array]:
-        both = self.draw_part(model, 1, rng, lambda draws: np.hstack([draws.thetas, draws.y]))
+        both = self._draw_part(model, 1, rng, lambda draws: np.hstack([draws.thetas, draws.y]))
         return both[:, : model.layout.size], both[0, model.layout.size :]
 
-    def draw_part(
+    def _draw_part(
         self, model: Model, size: int, rng: np.random.Generator, part: Callable[[Draws], Array]
     ) -> Array:
-        """Return some `part` of joint draws, one to a row.
+        """Return some `part` of joint draws, one to a row."""
+        kept: list[Array] = []
+        lock = threading.Lock()
+
+        def keep(rows: Array, draws: Draws) -> None:
+            found = part(draws)
+            with lock:  # Only now is the part's width known.
+                kept.extend([] if kept else [np.empty((size, found.shape[1]))])
+            kept[0][rows] = found
+
+        self.stream(model, size, rng, keep)
+        return kept[0]
+
+    def stream(
+        self,
+        model: Model,
+        size: int,
+        rng: np.random.Generator,
+        take: Callable[[Array, Draws], None],
+    ) -> None:
+        """Hand joint draws to `take` a few at a time, with their numbers, from several threads.
 
         Each is of theta, and then of the gaps from the nearest node's Gaussian, moved to theta's
         means. Exact steps then put them within their bounds, and give them their skew. So a whole
@@ -99,8 +145,7 @@ class NodeCompleter:
         latent, steps = LatentModel(model), UnitSteps(model.outcome.gaps)
         points, shares = self.posterior.rule.draw(size, rng)
         thetas, nearest = self.posterior.centres(points, shares), shares.argmax(axis=1)
-        seeds, lock = rng.integers(2**63, size=len(self.sites)), threading.Lock()
-        kept: list[Array] = []
+        seeds = rng.integers(2**63, size=len(self.sites))
 
         def work(node: int) -> None:
             approximation = self._approximation(latent, node)
@@ -112,13 +157,9 @@ class NodeCompleter:
                     thetas[rows[:, None], latent.layout.coefficients] += moves
                     z += shares[rows] @ self.z
                     y += shares[rows] @ self.y
-                    found = part(corrected(latent, steps, gaussian, thetas[rows], z, y, own))
-                    with lock:  # Only now is the part's width known.
-                        kept.extend([] if kept else [np.empty((size, found.shape[1]))])
-                    kept[0][rows] = found
+                    take(rows, corrected(latent, steps, gaussian, thetas[rows], z, y, own))
 
         latent.map(work, np.unique(nearest).tolist())
-        return kept[0]
 
 
 def impute_at(
@@ -127,6 +168,8 @@ def impute_at(
     """Return the imputations, given EP's fixed point at each of the posterior's nodes."""
     weights, levels = posterior.rule.node_weights, np.array([1 - level, 1 + level]) / 2
     model, tilted = latent.model, [_tilted(node) for node in nodes]
+    if model.layout.learns_curve:  # The intervals' ends are on the scale of the estimated curve.
+        model = model.at(posterior.mixture(model.layout).at_means(model.layout))
     used, weights = np.flatnonzero(weights), weights[weights > 0]
     y = np.array([each.gaps[0] for each in tilted])
     z = (
@@ -135,21 +178,20 @@ def impute_at(
         else np.array([each.field[0] for each in tilted if each.field is not None])
     )
     completer = NodeCompleter(posterior, [node.sites for node in nodes], z, y)
-    tilted, smoothed, counts = [tilted[j] for j in used], None, None
+    tilted, smoothed, counts, natural = [tilted[j] for j in used], None, None, None
     if model.counts is not None:
         gaps, *rest = of_counts(model, tilted, weights, levels)
         smoothed, counts = (Summary(*each) for each in rest)
     else:
-        gaps = of_gaps(model.box, tilted, weights, levels)
+        mixtures = Mixtures.of_gaps(model, tilted, weights)
+        gaps, natural = mixtures.marginals(levels), moments_for_users(mixtures)
     if model.noise is not None and not model.indirect:
-        (mean, variance, ends), recorded = (
-            of_field(tilted, weights, levels, gaps),
-            model.outcome.complete(0.0),
-        )
-        smoothed = Summary(recorded + mean, variance, recorded + ends)
+        mixtures = Mixtures.of_field(model, tilted, weights)
+        field = with_skew(mixtures.marginals(levels), gaps, skew_passed(tilted, weights))
+        smoothed = Summary(*field, moments_for_users(mixtures))
     settled = all(nodes[j].settled for j in used)
     return Imputation(
-        gaps.mean, gaps.variance, completer, gaps.quantiles, smoothed, settled, counts
+        gaps.mean, gaps.variance, completer, gaps.quantiles, smoothed, settled, counts, natural
     )
 
 

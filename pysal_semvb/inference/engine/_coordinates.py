@@ -1,8 +1,9 @@
 """Coordinates for the hyperparameters in which their posterior has short tails and few bends.
 
 They are t, which is lambda's normal score; the log of the total variance; with a nugget, the normal
-score of its ratio under the default prior; and asinh of psi_y in its natural unit. Where sigma's
-prior is exponential, the total sd is given by its normal score under that prior.
+score of its ratio under the default prior; any curve's skew and log tail; and asinh of psi_y in its
+natural unit. Where sigma's prior is exponential, the total sd is given by its normal score under
+that prior. What a curve's shape does to the variance is taken out of it.
 """
 
 import numpy as np
@@ -26,7 +27,7 @@ class Coordinates:
 
     def __init__(self, model: Model) -> None:
         self._layout = layout = model.layout
-        self.unit = 1.0
+        self.unit, self._first_shape = 1.0, model.first_shape
         if model.selection is not None and layout.psi_y is not None:
             prior_sd = np.linalg.norm(
                 np.linalg.inv(model.prior.scores.matrix[layout.psi, layout.psi])[-1]
@@ -75,6 +76,10 @@ class Coordinates:
             result[..., layout.log_kappa] = np.log(kappa)
             result[..., layout.log_sigma2] -= np.log(self._shares[0] + self._shares[1] * kappa)
             result[..., -1] += np.log(EDGE * np.sqrt(2 * np.pi) / np.sin(2 * angle)) - score**2 / 2
+        if self._first_shape is not None:
+            first = len(layout.variances) + 1
+            result[..., layout.shape] = shapes = points[..., first : first + 2]
+            result[..., layout.log_sigma2] += self._first_shape.log_variance(shapes)
         if layout.psi_y is not None:
             result[..., layout.psi_y] = self.unit * np.sinh(points[..., -1])
             result[..., -1] += np.log(self.unit * np.cosh(points[..., -1]))

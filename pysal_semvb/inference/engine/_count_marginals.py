@@ -11,11 +11,12 @@ from scipy.special import ndtri
 
 from ..._types import Array
 from ...linalg._compiled import compiled
+from ...linalg._threads import in_threads
 from ...model._count_likelihood import band, count_below, count_moments, count_quantile
 from ...model._counts import CountBands
 from ...model._model import Model
 from ._count_tilts import extent
-from ._marginals import Marginals, in_parts
+from ._marginals import Marginals, in_parts, parts_of
 from ._tilted import Tilted
 
 # The fewest cells, which give the end of a 95% interval to 0.01 sd; the fewest across any one
@@ -47,20 +48,11 @@ def of_counts(
     gaps = np.where(
         False if wanted is None else wanted, np.c_[list(skipped or NO_BAND)], np.c_[list(NO_BAND)]
     )
-    units = np.vstack(
-        [
-            bands.size,
-            bands.low,
-            bands.high,
-            _from_totals(bands, nodes, weights),
-            np.broadcast_to(gaps, (2, n)),
-        ]
-    )
+    units = np.vstack([_units(bands, nodes, weights), np.broadcast_to(gaps, (2, n))])
 
     def work(part: slice) -> Marginals:
-        tables = np.array([node.gaps[2:4, part] for node in nodes])
-        tables[:, 0] += bands.offset[part]
         own, offset = units[:, part].copy(), bands.offset[part] - trend[part]
+        tables = _cavities(bands, nodes, part)
         found = _mix(weights, tables, own, offset, needs[part], levels, ndtri(levels))
         return Marginals(found[:, 0], found[:, 1], found[:, 2:])
 
@@ -68,6 +60,38 @@ def of_counts(
     _add_up(bands, counts.mean, counts.variance)
     y = Marginals(link.mean - trend, link.variance, link.quantiles - trend)
     return y, rates, Marginals(*(each[..., :n_missing] for each in counts))
+
+
+def counts_above(
+    model: Model, nodes: list[Tilted], weights: Array, thresholds: Array, *, rates: bool
+) -> Array:
+    """Return the probability that each of the first units has a count, or a rate, above its own."""
+    bands, rows = model.counts, slice(len(thresholds))
+    assert bands is not None
+    units, limits = _units(bands, nodes, weights), np.floor(thresholds)
+    if rates:
+        most = np.where(np.isfinite(bands.size[rows]), 1.0, np.inf)
+        within = np.clip(thresholds, 0, most)
+        with np.errstate(divide="ignore"):  # A threshold beyond the rates' range is an infinity.
+            link = np.log(within) - np.log1p(-np.where(most == 1, within, 0))
+        limits = link + bands.offset[rows] - model.to_response(0 * bands.offset[rows])
+
+    def work(part: slice) -> Array:
+        tables = _cavities(bands, nodes, part)
+        return _above(weights, tables, units[:, part].copy(), limits[part], rates)
+
+    return np.concatenate([np.empty(0), *in_threads(work, parts_of(len(thresholds)))])
+
+
+def _units(bands: CountBands, nodes: list[Tilted], weights: Array) -> Array:
+    return np.vstack([bands.size, bands.low, bands.high, _from_totals(bands, nodes, weights)])
+
+
+def _cavities(bands: CountBands, nodes: list[Tilted], part: slice) -> Array:
+    """Return some units' (m, 2, units) cavities, on the scale of their counts' link."""
+    tables = np.array([node.gaps[2:4, part] for node in nodes])
+    tables[:, 0] += bands.offset[part]
+    return tables
 
 
 def _from_totals(bands: CountBands, nodes: list[Tilted], weights: Array) -> Array:
@@ -204,3 +228,24 @@ def _of_count(cells: Array, unit: Array, levels: Array, probits: Array, found: A
         )
         level = levels[place] * kept + (lost if levels[place] * kept > before else 0.0)
         found[2 + place] = count_quantile(level, cells, size, low, high, spread, guess - 1, sd)
+
+
+@compiled
+def _above(weights: Array, tables: Array, units: Array, limits: Array, rates: bool) -> Array:
+    """Return the probabilities beyond `limits`, which are counts or, for the `rates`, eta."""
+    found = np.zeros(len(limits))
+    for i in range(len(limits)):
+        size, low, high, spread = units[0, i], units[1, i], units[2, i], units[5, i]
+        if not rates and not low <= limits[i] < high:
+            found[i] = limits[i] < low
+            continue
+        cells = _tabulate(weights, tables[:, :, i], units[:, i], not rates)
+        if rates:
+            step = cells[0, 1] - cells[0, 0]
+            for cell in range(cells.shape[1]):
+                found[i] += cells[1, cell] * min(
+                    max((cells[0, cell] - limits[i]) / step + 0.5, 0), 1
+                )
+        else:
+            found[i] = 1 - count_below(limits[i], cells, size, low, spread)
+    return found

@@ -56,19 +56,20 @@ def corrected(
     rng: np.random.Generator,
 ) -> Draws:
     """Return the draws after exact steps, given the Gaussian's with a row for each theta."""
-    model, layout, gaps = latent.model, latent.layout, slice(latent.n_gaps)
-    box, selection, lams = model.box, model.selection, layout.lam(thetas)
-    whole = model.outcome.complete(0.0, (len(thetas),))
+    layout, gaps, selection = latent.layout, slice(latent.n_gaps), latent.model.selection
+    models, lams = [latent.model.at(theta) for theta in thetas], layout.lam(thetas)
+    whole = np.array([model.outcome.complete(0.0) for model in models])
     whole[:, : latent.size] += z
-    errors = model.outcome.process.errors(thetas[:, layout.beta], lams, whole.copy())[0]
-    y = np.clip(y, box.lower, box.upper)
-    recorded = y if model.counts is None else np.empty(y.shape)
-    schedule = (1, 0) if model.gaps_integrate_out else (SWEEPS, REFLECTIONS)
+    errors = latent.model.outcome.process.errors(thetas[:, layout.beta], lams, whole.copy())[0]
+    recorded = y if latent.model.counts is None else np.empty(y.shape)
+    schedule = (1, 0) if latent.model.gaps_integrate_out else (SWEEPS, REFLECTIONS)
     intercept = slope = none = np.zeros(latent.n_gaps)
     estimates = np.zeros((2, latent.n_gaps))
-    if model.sampling_variance is not None:
-        estimates[:, box.rows.stop :] = [1 / model.sampling_variance, model.recorded]
-    for row, theta in enumerate(thetas):
+    for row, (theta, model) in enumerate(zip(thetas, models, strict=True)):
+        box = model.box
+        np.clip(y[row], box.lower, box.upper, out=y[row])
+        if model.sampling_variance is not None:
+            estimates[:, box.rows.stop :] = [1 / model.sampling_variance, model.recorded]
         if selection is not None:
             intercept = selection.sign[gaps] * selection.logit(theta, none, gaps)
             slope = selection.sign[gaps] * latent.psi_y(theta)

@@ -54,7 +54,9 @@ class Evidence:
             found = propagate(approximation, guesses[place] if guesses else None, slack, tilts)
             found.gradient[t] += slopes[place, 0]
             self._tick()
-            return replace(found, height=found.height + determinants[place, 0])
+            # A learned curve's Jacobian changes with theta.
+            jacobian = approximation.latent.model.log_jacobian - self.latent.model.log_jacobian
+            return replace(found, height=found.height + determinants[place, 0] + jacobian)
 
         found = self.latent.map(work, range(len(thetas)))
         self.sweeps += sum(each.sweeps for each in found)
@@ -110,4 +112,5 @@ def log_likelihood_at(latent: LatentModel, theta: Array, guess: Array | None = N
     model = latent.model
     approximation = Approximation(latent, theta, given(theta[latent.layout.coefficients]))
     determinant = model.outcome.log_determinant(latent.layout.lam(theta).item())
-    return float(propagate(approximation, guess).height + determinant + model.log_jacobian)
+    jacobian = approximation.latent.model.log_jacobian
+    return float(propagate(approximation, guess).height + determinant + jacobian)

@@ -6,6 +6,7 @@ which the coefficients vary, and then the mean.
 """
 
 from contextlib import AbstractContextManager
+from copy import copy
 
 import numpy as np
 
@@ -27,6 +28,14 @@ class Field:
             for lam in (0.0, 1.0)
         )
         np.subtract(self.fixed, self.moving, out=self.moving)
+
+    def observing(self, outcome: Outcome) -> "Field":
+        """Return the field of an outcome that differs in its observed responses alone."""
+        other, change = copy(self), outcome.complete(0.0) - self.outcome.complete(0.0)
+        other.outcome, other.fixed, other.moving = outcome, self.fixed.copy(), self.moving.copy()
+        other.fixed[:, -1] += change
+        other.moving[:, -1] += outcome.w @ change
+        return other
 
     def at(self, theta: Array) -> "Filter":
         """Return the density for one value of the hyperparameters."""
@@ -75,6 +84,11 @@ class Filter:
         gradient[layout.log_sigma2] = (squares / self.variance + trace - outcome.n) / 2
         deviance = errors[:, -1] @ errors[:, -1] / self.variance
         return -float(deviance + outcome.n * np.log(2 * np.pi * self.variance)) / 2, gradient
+
+    def pulls(self, z: Array, coefficients: Array) -> Array:
+        """Return the log density's slope in each observed response, at one z and (beta, 1)."""
+        outcome, errors = self._field.outcome, self._errors(z, coefficients)[0]
+        return (self._lam * (errors @ outcome.w) - errors)[outcome.observed_rows] / self.variance
 
     def _errors(self, z: Array, coefficients: Array) -> tuple[Array, Array]:
         """Return the columns' errors, and minus their derivative in lambda."""

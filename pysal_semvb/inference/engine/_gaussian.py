@@ -81,7 +81,8 @@ class Approximation:
     """All that stays fixed while the sites change."""
 
     def __init__(self, latent: LatentModel, theta: Array, treat: Treatment) -> None:
-        self.latent, self.theta, self._treat = latent, theta, treat
+        self.latent = latent = latent.at(theta)
+        self.theta, self._treat = theta, treat
         self._filter, self.noise = latent.field.at(theta), latent.noise(theta)
         self.psi_y, self._k = latent.psi_y(theta), latent.model.outcome.k
         # The places of (beta, 1) in (c, 1).
@@ -224,6 +225,13 @@ class Approximation:
             gradient[layout.log_kappa] = y[4].sum() + (squares + (variance / noise - 1).sum()) / 2
             gradient[layout.log_sigma2] += gradient[layout.log_kappa]
         return height, gradient
+
+    def pulls(self, gaussian: Gaussian, tilt: Array) -> Array:
+        """Return the evidence's slope in each observed response."""
+        latent = self.latent
+        pulls = self._filter.pulls(gaussian.z[:, -1], gaussian.coefficients[self._in_field, -1])
+        surprise = tilt[1, latent.n_response_sites + latent.n_gaps :]
+        return pulls + self.psi_y * surprise if len(surprise) else pulls
 
 
 @compiled

@@ -55,8 +55,8 @@ def centred_on(theta: Array, model: Model, imputation: Imputation) -> Imputation
         z, y = gaussian.z[:, -1], approximation.responses(gaussian)[:, -1]
     smoothed = imputation.smoothed
     if smoothed is not None:
-        smoothed = replace(smoothed, mean=model.outcome.complete(0.0) + z, ends=None)
-    return replace(imputation, mean=y, ends=None, smoothed=smoothed)
+        smoothed = replace(smoothed, mean=model.outcome.complete(0.0) + z, ends=None, natural=None)
+    return replace(imputation, mean=y, ends=None, natural=None, normals=None, smoothed=smoothed)
 
 
 def with_nodes(posterior: Posterior, layout: Layout) -> NodePosterior:

@@ -55,7 +55,7 @@ def propagate(
 ) -> FixedPoint:
     """Update the sites until their moments match, to within `slack` times the tolerance."""
     latent, updates = approximation.latent, _Updates()
-    sites = latent.first_sites() if sites is None else sites
+    sites = latent.starting_from(sites)
     allowed = slack * TOLERANCE * min(1, sites.shape[1] / FEW_SITES)
     for sweeps in count(1):
         sweep = approximation.sweep(sites)
@@ -66,6 +66,9 @@ def propagate(
         sites = updates.next(sites, match.sites, match.mismatch)
     height, gradient = approximation.score(sweep, sites, match.tilt)
     theta, columns = approximation.theta.copy(), sweep.gaussian.coefficients[:-1]
+    if latent.layout.learns_curve:
+        pulls = approximation.pulls(sweep.gaussian, match.tilt)
+        gradient[latent.layout.shape] = latent.slopes_in_shape(theta, pulls, np.array(match.cavity))
     theta[latent.layout.coefficients] = columns[:, -1]
     tilted = tilted_distributions(latent, sweep, sites) if tilts else None
     height, root = height + match.log_evidence, columns[:, :-1]
@@ -78,7 +81,7 @@ def propagate(
 
 
 class _Match(NamedTuple):
-    """New sites, the present ones' mismatches and part of the evidence, and their `Sites.tilt`.
+    """New sites, the present ones' mismatches and part of the evidence, cavities and tilts.
 
     `widening` is as in `Matched`, for each site on a response.
     """
@@ -86,6 +89,7 @@ class _Match(NamedTuple):
     sites: Array
     mismatch: Array
     log_evidence: float
+    cavity: tuple[Array, Array]
     tilt: Array
     widening: Array
 
@@ -100,14 +104,14 @@ def _match(latent: LatentModel, sweep: Sweep, sites: Array) -> _Match:
     tilt = latent.tilt(*cavity)
     new, mismatch, log_evidence = match_moments(mean, own, *cavity, tilt, latent.resolutions)
     if shared is None:
-        return _Match(new, mismatch.ravel(), log_evidence, tilt, widening)
+        return _Match(new, mismatch.ravel(), log_evidence, cavity, tilt, widening)
     matched, places = shared.match(), shared.rows - rows.start
     new[:, places], widening[places] = matched.sites, matched.widening
     new, mismatch = (
         np.hstack([new, matched.totals]),
         np.r_[mismatch.ravel(), matched.mismatch.ravel()],
     )
-    return _Match(new, mismatch, log_evidence + matched.log_evidence, tilt, widening)
+    return _Match(new, mismatch, log_evidence + matched.log_evidence, cavity, tilt, widening)
 
 
 def _widened(

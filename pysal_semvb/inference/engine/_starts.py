@@ -28,16 +28,21 @@ def starts(evidence: Evidence, run: Run) -> list[tuple[Array, Array]]:
     evidence.log_determinant.exact_at(list(plain.likelihood.table.nodes))
     model.outcome.gaps.precision.release()
     others = [[0.0]] * (model.layout.log_kappa is not None)
+    information = [1 + INFORMATION_PER_UNIT * model.outcome.n]
+    curvatures: list[Array | float] = [*information] * len(others)
+    if model.first_shape is not None:
+        others += [[each] for each in model.first_shape.shape]
+        curvatures.append(model.first_shape.curvature)
     if model.layout.psi_y is not None:
         far = FAR_START * min(1.0, evidence.coordinates.unit / LEAST_UNIT)
         others.append([0.0, far, -far])
-    information = (1 + INFORMATION_PER_UNIT * model.outcome.n) * np.eye(len(others))
+        curvatures += information
     found = []
     for (t, log_variance), covariance in _peaks(plain.posterior):
         scale, slope = evidence.coordinates.of_log_variance(log_variance)
         curvature = np.linalg.inv(covariance * np.outer([1, slope], [1, slope]))
         for rest in product(*others):
-            found.append((np.r_[t, scale, rest], block_diag(curvature, information)))
+            found.append((np.r_[t, scale, rest], block_diag(curvature, *curvatures)))
     return found
 
 

@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._types import Array
+from ...linalg._curves import Curve
+from ...model._box import Box
 from ._gaussian import Sweep
 from ._latent import LatentModel
 from ._sites import cavity_distribution
@@ -16,9 +18,13 @@ class Tilted(NamedTuple):
     `gaps` is (6, gaps): EP's mean and variance, the cavity's, the intercept and the slope. With a
     nugget, `field` has z's (2, n) mean and variance, and `correlation` is each gap's with its z.
     `from_total` is (3, members): how the rest of its total weighs each count, as in `Cavities`.
+    The `box`, the `observed` responses from which z is measured, and the `curve` are the node's.
     """
 
     gaps: Array
+    box: Box
+    observed: Array
+    curve: Curve | None
     field: Array | None = None
     correlation: Array | None = None
     from_total: Array | None = None
@@ -46,6 +52,8 @@ def tilted_distributions(latent: LatentModel, sweep: Sweep, sites: Array) -> Til
     if sweep.shared is not None:
         cavities = np.array(sweep.shared.for_marginals())
         table[2:4, sweep.shared.rows], from_total = cavities[:2], cavities[2:]
-    if latent.model.noise is None:
-        return Tilted(table, from_total=from_total)
-    return Tilted(table, z, y[3] / np.sqrt(y[1] * z[1, :count]), from_total)
+    model = latent.model
+    found = Tilted(table, model.box, model.outcome.y_observed, model.curve, from_total=from_total)
+    if model.noise is None:
+        return found
+    return found._replace(field=z, correlation=y[3] / np.sqrt(y[1] * z[1, :count]))

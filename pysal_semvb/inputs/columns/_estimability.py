@@ -49,19 +49,23 @@ def check_estimable(problem: Problem) -> None:
     if problem.counts is not None:
         _check_rank(problem.design, _triangle(x), where, lambda: _unobserved_levels(problem))
         return
-    rounding = 4 * np.finfo(float).eps * np.abs(y).max()
-    if np.ptp(y) <= rounding:
+    if np.ptp(y) <= _rounding(y):
         raise ValueError(
             f"{name!r} is constant ({y[0]:g}) wherever it is observed, so there is nothing to fit. "
             "Check that it is the right column."
         )
+    y = problem.transformed[seen]
     triangle = _triangle(np.column_stack([x, y - y.mean()]))
     _check_rank(problem.design, triangle[:k, :k], where, lambda: _unobserved_levels(problem))
-    if abs(triangle[k, k]) / np.sqrt(len(y)) <= 1e-10 * y.std() + rounding:
+    if abs(triangle[k, k]) / np.sqrt(len(y)) <= 1e-10 * y.std() + _rounding(y):
         raise ValueError(
             f"The covariates fit {name!r} perfectly, so the errors have no variance. Remove the "
             "covariate that copies or defines the response."
         )
+
+
+def _rounding(values: Array) -> float:
+    return float(4 * np.finfo(float).eps * np.abs(values).max())
 
 
 def check_mechanism(design: Design, absent: Array, problem: Problem) -> None:

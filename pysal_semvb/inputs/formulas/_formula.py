@@ -17,7 +17,7 @@ from ..columns._reader import Column, codes_for
 from ..columns._text import is_numbers_as_text, reads_as_number
 from ..weights._matrix import MAX_FACTOR_GB
 from ._expression import Expression
-from ._kept import KeptColumn, KeptFormula, Scope
+from ._kept import KeptColumn, KeptFormula, Scope, Table
 from ._syntax import CONSTANT_TERM, Factor, Terms, Unreadable, backtick_hint, misread_names, parse
 from ._terms import RightSide, left_side, right_side
 
@@ -128,6 +128,7 @@ class FormulaData:
                 for name in each.columns
             },
             Scope({name: self._context[name] for name in names}),
+            Table(self.frame),
         )
 
     def check_x_miss(self, x_miss: Any) -> None:

@@ -33,6 +33,25 @@ class Scope:
         return self._values | {name: _unpack(name, *each) for name, each in self._packed.items()}
 
 
+class Table:
+    """The data, whose columns can be named after the fit. It is a view, which no pickle carries."""
+
+    def __init__(self, frame: pd.DataFrame) -> None:
+        self._frame: pd.DataFrame | None = frame.copy(deep=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_frame": None}
+
+    def frame(self, wanted: str) -> pd.DataFrame:
+        """Return the data, in which some text is `wanted`."""
+        if self._frame is None:
+            raise ValueError(
+                f"A model that was pickled or copied no longer has its data, in which to find "
+                f"{wanted!r}. Pass the values themselves."
+            )
+        return self._frame
+
+
 def _pack(value: Any) -> tuple[str, Any]:
     if isinstance(value, ModuleType):
         return "module", value.__name__
@@ -98,3 +117,4 @@ class KeptFormula:
     options: dict[str, tuple[Factor, State]]
     columns: dict[str, KeptColumn]
     scope: Scope
+    table: Table

@@ -15,6 +15,7 @@ from .._problem import Bounds, Problem
 from ..columns._doubts import is_sentinel, piles_up
 from ..columns._reader import Column, as_number
 from ._per_unit import read_numbers
+from ._transform import within_range
 
 SIDES = ("the lower bound", "the upper bound")
 # How far a bound may force a value beyond all the observed ones, in their sd: before a warning,
@@ -50,12 +51,19 @@ def with_bounds(
     if not sides:
         remarks.notes += bounds_hints(codes)
         return problem, False
-    lower, upper = read_sides(sides, np.isnan(problem.response))
+    lower, upper = within_range(problem, *read_sides(sides, np.isnan(problem.response)))
     kept = limits_left_in(problem.response, lower, upper, problem.index, problem.name_y)
     bounds = checked_bounds(lower, upper, problem.response, problem.index, problem.name_y, remarks)
     problem = replace(problem, bounds=bounds)
+    if problem.curve is not None:
+        lower, upper = problem.curve(lower), problem.curve(upper)
     remarks.warnings += kept + range_warnings(
-        problem.y, problem.design.standardised, lower, upper, problem.bounded, problem.name_y
+        problem.transformed,
+        problem.design.standardised,
+        lower,
+        upper,
+        problem.bounded,
+        problem.name_y,
     )
     if (
         lost := np.any([side.coded for side in sides.values()], 0)
@@ -171,8 +179,8 @@ def range_warnings(
         f"Every observed value of {name_y!r} lies inside the bounds, but bounds say where "
         "the gaps are, and these push them inwards. If the gaps lie outside the limits, as in a "
         "Tobit, pass bounds=(np.where(above, right, np.nan), np.where(below, left, np.nan)). If "
-        "the limits are only the range of possible values, leave bounds out, and fit the logit or "
-        "the logarithm of the response."
+        "the limits are only the range of possible values, leave bounds out, and pass "
+        'transform="logit" or "log".'
     )
     return [InputWarning(message)] if cut_off.mean() > BINDING else []
 
@@ -208,7 +216,8 @@ def _check_scale(
         message = (
             f"{name.capitalize()} is {side[rows][0]:g} in rows {listing(index[rows])}, far beyond "
             f"the observed values of {name_y!r}, which run from {seen.min():g} to {seen.max():g}. "
-            "Bounds are on the scale of the response: transform them as it was transformed."
+            "Bounds are on the scale of the response as you pass it: transform them only if you "
+            "transformed it yourself."
         )
         if absurd.any():
             raise ValueError(message)

@@ -1,0 +1,153 @@
+"""What every fitted model says of groups of units, and of thresholds."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._types import Array
+from .._warnings import InputWarning, SemvbWarning, emit
+from ..inputs._messages import Remarks, listing
+from ..inputs._problem import Problem
+from ..inputs.formulas._formula import FormulaData
+from ..inputs.formulas._kept import KeptFormula
+from ..inputs.options._groups import Groups, read_groups, read_thresholds
+from ..inputs.options._per_unit import Units
+from ..linalg._tally import Tally
+from ._joint_draws import JointDraws
+from ._recipe import Recipe
+from ._results import Solution, check_smoothing
+
+# Totals rest on this many values in all, within limits. The fewest draws give an sd to 2.2%, and
+# the end of a 95% interval to 0.08 sd; the most give them to 0.7% and 0.03 sd.
+VALUES, FEWEST_DRAWS, MOST_DRAWS = 1.2e7, 999, 9999
+
+
+class Aggregates:
+    """Private base of `FittedModel`, which supplies what is declared here."""
+
+    _recipe: Recipe
+    _formula: KeptFormula | None
+
+    def _solution(self) -> Solution:
+        raise NotImplementedError
+
+    def aggregate(
+        self, by: Any = None, weights: Any = None, how: str = "sum", smooth: bool = False
+    ) -> pd.DataFrame:
+        """Total or average the response by group, with intervals.
+
+        The intervals carry the dependence between units and the parameters' uncertainty. They come
+        from fixed joint draws, so that repeated calls agree, and only their extremes are kept.
+
+        Parameters
+        ----------
+        by : array-like or str, optional
+            A label for each unit. A Series is matched by index. After `from_formula` it may name a
+            column of the data, or be an expression. By default all units form one group.
+        weights : array-like or str, optional
+            What each unit's value is multiplied by, such as its population, given like `by`. Zero
+            or False leaves a unit out.
+        how : {"sum", "mean"}, default "sum"
+            "mean" divides by the group's total weight.
+        smooth : bool, default False
+            Whether to use the `smoothed` values, such as rates or the true values behind survey
+            estimates, in place of the `imputed` ones.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The ``mean``, ``sd``, ``lower`` and ``upper`` of each group, in the units of y. A group
+            gets NaN, with a warning, if it counts a unit that has no value.
+        """
+        solution, remarks = self._solution(), Remarks()
+        table = _values(solution, smooth)
+        valued = table["mean"].notna().to_numpy()
+        groups = read_groups(self._units(remarks), by, weights, how, valued, remarks)
+        counted = np.isin(np.arange(len(table)), groups.shares.indices)
+        emit([*remarks.distinct_warnings, *_doubts(solution.problem, counted, valued, smooth)])
+        return _totals(JointDraws(solution, smooth), groups, table)
+
+    def exceedance(self, threshold: Any, smooth: bool = False) -> pd.Series:
+        """Give the probability that each unit's value is above a threshold.
+
+        Parameters
+        ----------
+        threshold : float, array-like or str
+            In the units of y, or of the rates: one number, or one for each unit, given like
+            `aggregate`'s `by`.
+        smooth : bool, default False
+            Whether it is for the `smoothed` values. Otherwise an observed unit gets zero or one.
+
+        Returns
+        -------
+        pandas.Series
+            On the input's index, with NaN for a unit that has no value or no threshold.
+        """
+        solution, remarks = self._solution(), Remarks()
+        thresholds = read_thresholds(self._units(remarks), threshold)
+        table = _values(solution, smooth)
+        counted = ~np.isnan(thresholds) & table["mean"].notna().to_numpy()
+        emit([*remarks.distinct_warnings, *_doubts(solution.problem, counted, counted, smooth)])
+        chances = solution.chances_above(np.where(counted, thresholds, 0.0), smooth=smooth)
+        chances = np.where(table["sd"] > 0, chances, table["mean"] > thresholds)
+        return pd.Series(np.where(counted, chances, np.nan), table.index, name="exceedance")
+
+    def _units(self, remarks: Remarks) -> Units:
+        """Return the fit's units, for which text stands for a column of any formula's data."""
+        problem, formula = self._recipe.problem, self._formula
+        codes = problem.origin.missing_values
+        if formula is None:
+            return Units(problem.index, problem.index_was_given, codes)
+
+        def evaluate(text: str, _: bool) -> Any:
+            source = FormulaData(formula.table.frame(text), codes, {"np": np})
+            source.remarks = remarks
+            return source.option(text)
+
+        return Units(problem.index, problem.index_was_given, codes, evaluate)
+
+
+def _values(solution: Solution, smooth: bool) -> pd.DataFrame:
+    if not isinstance(smooth, bool | np.bool_):
+        raise TypeError(f"smooth must be True or False, not {smooth!r}.")
+    if smooth:
+        check_smoothing(solution.problem)
+    table = solution.smoothed() if smooth else solution.imputed()
+    assert table is not None
+    return table
+
+
+def _doubts(problem: Problem, counted: Array, valued: Array, smooth: bool) -> list[SemvbWarning]:
+    """Warn of units that are `counted` without a value, or as exact in spite of their errors."""
+    found: list[SemvbWarning] = []
+    if (lost := counted & ~valued).any():
+        found.append(
+            InputWarning(
+                f"Rows {listing(problem.index[lost])} have no value, so their groups have none. To "
+                "leave those units out, give them a weight of zero."
+            )
+        )
+    if problem.se is not None and not smooth and (problem.se[counted] > 0).any():
+        found.append(
+            InputWarning(
+                "This takes the observed estimates as exact, and so leaves their sampling errors "
+                "out. For the true values, pass smooth=True."
+            )
+        )
+    return found
+
+
+def _totals(draws: JointDraws, groups: Groups, table: pd.DataFrame) -> pd.DataFrame:
+    """Return the exact means, with the spread of the draws wherever a member is uncertain."""
+    mean, level = groups.shares @ table["mean"].to_numpy(), draws.solution.settings.level
+    found = np.array([mean, np.where(np.isnan(mean), np.nan, 0), mean, mean])
+    varies = np.isfinite(mean) & (abs(groups.shares) @ (table["sd"] > 0).to_numpy() > 0)
+    if varies.any():
+        size = int(np.clip(VALUES / len(table), FEWEST_DRAWS, MOST_DRAWS))
+        shares, tally = groups.shares[varies], Tally(mean[varies], size, level)
+        # A seed of its own, so that the totals depend on the posterior alone.
+        rng = np.random.default_rng(0)
+        draws.stream(size, rng, lambda _, values: tally.add((shares @ values.T).T))
+        found[1:, varies] = tally.result()
+    return pd.DataFrame(found.T, groups.labels, ["mean", "sd", "lower", "upper"])

@@ -1,0 +1,80 @@
+"""Joint draws of the responses, or of the smoothed values, in the users' units and row order."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._types import Array
+from ..inference._imputation import DirectCompleter
+from ..inference.engine._completer import NodeCompleter
+from ..inference.engine._draws import Draws
+from ..linalg._rows import batches
+from ..linalg._threads import own_threads
+from ._results import Solution
+
+# They give an sd to 5%.
+DRAWS_FOR_TOTAL = 200
+# Is given the numbers of some draws, and those draws as (draws, n). It may run in several threads.
+Take = Callable[[Array | slice, Array], None]
+
+
+@dataclass(frozen=True)
+class JointDraws:
+    """The draws of a solution's `imputed` values or, with `smooth`, of its `smoothed` ones."""
+
+    solution: Solution
+    smooth: bool = False
+
+    def stream(self, size: int, rng: np.random.Generator, take: Take) -> None:
+        """Hand the draws over a few at a time."""
+        solution, model = self.solution, self.solution.model
+        completer = solution.fit.imputation.completer
+
+        def take_gaps(rows: Array | slice, gaps: Array) -> None:
+            take(rows, solution.with_gaps(model.to_users(gaps)))
+
+        with own_threads(solution.settings.n_threads):
+            if not (self.smooth or len(model.missing_rows)):
+                take_gaps(slice(size), np.empty((size, 0)))
+            elif isinstance(completer, NodeCompleter):
+                completer.stream(model, size, rng, lambda rows, each: take(rows, self._read(each)))
+            elif isinstance(completer, DirectCompleter):
+                completer.stream(model, size, rng, take_gaps)
+            else:
+                for rows in batches(size, model.outcome.n):
+                    take_gaps(rows, completer.draw(model, rows.stop - rows.start, rng))
+
+    def _read(self, draws: Draws) -> Array:
+        solution, model = self.solution, self.solution.model
+        if not self.smooth:
+            gaps = draws.recorded[:, : len(model.missing_rows)]
+            return solution.with_gaps(gaps if model.counts else model.to_users(gaps, draws.thetas))
+        values = model.to_users(draws.y if model.indirect else draws.z, draws.thetas)
+        return solution.all_units(values if model.counts is None else model.counts.rates(values))
+
+    def kept(self, size: int, rng: np.random.Generator, units: slice = slice(None)) -> Array:
+        """Return those of some units, with a column for each draw."""
+        kept = np.empty((size, len(self.solution.problem.index[units])))
+
+        def take(rows: Array | slice, values: Array) -> None:
+            kept[rows] = values[:, units]
+
+        self.stream(size, rng, take)
+        return kept.T
+
+
+def sd_of_total(solution: Solution, rng: np.random.Generator) -> float:
+    """Return the sd of the responses' sum. It needs no draws if that is linear at some nodes."""
+    completer, model = solution.fit.imputation.completer, solution.model
+    if isinstance(completer, NodeCompleter) and model.curve is None:
+        counted = solution.problem.recordable[model.missing_rows].astype(float)
+        with own_threads(solution.settings.n_threads):
+            return float(model.scale * np.sqrt(completer.variance_of_sum(model, counted)))
+    totals = np.empty(DRAWS_FOR_TOTAL)
+
+    def take(rows: Array | slice, values: Array) -> None:
+        totals[rows] = np.nansum(values, axis=1)
+
+    JointDraws(solution).stream(DRAWS_FOR_TOTAL, rng, take)
+    return float(totals.std(ddof=1))

@@ -1,0 +1,88 @@
+"""Reads what is asked of a fitted model for its units: groups, weights and thresholds."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from ..._types import Array
+from .._messages import Remarks, check_choice, listing
+from ..columns._doubts import doubts_about
+from ._per_unit import Units, is_one_value, read_numbers
+
+
+class Groups(NamedTuple):
+    """The groups' labels, and each unit's (groups, n) share in their values."""
+
+    labels: pd.Index
+    shares: sparse.csr_array
+
+
+def read_groups(
+    units: Units, by: Any, weights: Any, how: str, valued: Array, remarks: Remarks
+) -> Groups:
+    """Check `aggregate`'s arguments. A unit that is not `valued` needs no weight."""
+    check_choice("how", how, ("sum", "mean"))
+    codes, labels = np.zeros(len(units.index), int), pd.Index(["all"])
+    if by is not None:
+        codes, labels = _read_labels(units, by, remarks)
+    sizes = np.ones(len(codes))
+    if weights is not None:
+        sizes = _read_weights(units, weights, valued, remarks)
+    if how == "mean":
+        if (negative := sizes < 0).any():
+            raise ValueError(
+                f"weights is negative in rows {listing(units.index[negative])}, which makes no "
+                'mean. For a difference between units, use how="sum".'
+            )
+        totals = np.bincount(codes, sizes)
+        if (empty := totals == 0).any():
+            raise ValueError(
+                f"The weights of {listing(labels[empty])} are all zero, so there is no mean. Give "
+                "those units the label of another group."
+            )
+        sizes = sizes / totals[codes]
+    shares = sparse.csr_array((sizes, (codes, np.arange(len(codes)))), (len(labels), len(codes)))
+    shares.eliminate_zeros()
+    return Groups(labels, shares)
+
+
+def _read_labels(units: Units, by: Any, remarks: Remarks) -> tuple[Array, pd.Index]:
+    if is_one_value(by):
+        raise TypeError(f"by is {by!r}, but must be a label for each unit, or None for one group.")
+    column = units.take(by, "by", any_number=True)
+    if (gaps := column.labels.isna().to_numpy()).any():
+        raise ValueError(
+            f"by has no label in rows {listing(units.index[gaps])}. Give those units a group of "
+            'their own, as .fillna("other") does.'
+        )
+    remarks.warnings += doubts_about(column) if column.labels.dtype.kind == "O" else []
+    codes, found = pd.factorize(column.labels, sort=True)
+    name = None if column.name == "by" else column.name
+    return codes, pd.Index(found.tolist(), name=name, tupleize_cols=False)
+
+
+def _read_weights(units: Units, weights: Any, valued: Array, remarks: Remarks) -> Array:
+    column = units.take(weights, "weights")
+    if column.values.dtype == bool:
+        return column.numbers()
+    sizes = read_numbers(column, "weights", "Give numbers, such as each unit's population.", valued)
+    if (bad := valued & ~np.isfinite(sizes)).any():
+        raise ValueError(
+            f"weights is missing or infinite in rows {listing(units.index[bad])}. Give each unit a "
+            "weight, and zero to leave it out."
+        )
+    remarks.warnings += doubts_about(column)
+    return np.where(np.isfinite(sizes), sizes, 0.0)
+
+
+def read_thresholds(units: Units, threshold: Any) -> Array:
+    """Return one for each unit, with NaN for a unit that has none."""
+    advice = "Give a number in the units of the response, or one for each unit."
+    if threshold is None:
+        raise TypeError(f"threshold is None. {advice}")
+    values = read_numbers(units.take(threshold, "threshold", any_number=True), "threshold", advice)
+    if np.isnan(values).all():
+        raise ValueError(f"threshold has no value. {advice}")
+    return values
