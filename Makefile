@@ -7,7 +7,7 @@ MARKS ?= not slow
 
 .PHONY: demo test test-slow test-lowest lint docs notebooks stored-notebooks install-check \
 	benchmark hard-cases calibration robustness \
-	selection-study nugget-study counts-study checks-study chained-study reproduce
+	selection-study nugget-study counts-study skew-study checks-study chained-study reproduce
 
 demo: $(VENV)/.installed
 	$(BIN)/python benchmarks/demo.py
@@ -70,6 +70,10 @@ nugget-study: $(VENV)/.with-test
 # Counts and survey estimates. ARGS=calibration or ARGS=speed runs one part.
 counts-study: $(VENV)/.with-test
 	$(BIN)/python benchmarks/counts.py $(ARGS)
+
+# Transforms, and MNAR on real responses. ARGS=real, ARGS=calibration or ARGS=speed runs one part.
+skew-study: $(VENV)/.with-test
+	$(BIN)/python benchmarks/skew.py $(ARGS)
 
 # The residual checks, and folds="gaps".
 checks-study: $(VENV)/.with-test

@@ -26,6 +26,7 @@ from ..report._summary import Report, render
 from ._aggregates import Aggregates
 from ._map_plots import MapPlots
 from ._methods import Settings
+from ._plausibility import implausible
 from ._recipe import Recipe
 from ._results import Solution
 from ._unseen import Unseen
@@ -86,7 +87,7 @@ class FittedModel(Unseen, Aggregates, MapPlots):
 
         self.imputed = solution.imputed()
         self.smoothed = solution.smoothed()
-        self.residual_checks = solution.residual_checks()
+        self.residual_checks, self._spreads = solution.residual_checks()
         self.missing, self.omitted = np.isnan(problem.response), problem.design.omitted.copy()
         self.n_missing = int(self.missing.sum())
         self.method, self.epsilon = settings.method, settings.epsilon
@@ -99,6 +100,7 @@ class FittedModel(Unseen, Aggregates, MapPlots):
             self._set_process_attributes(solution)
         self._fitted_values = self.predy[:, 0].copy()
         self._set_fit_statistics()
+        self._review(solution, given["progress"])
         self.converged = bool(self._fit.converged)
         # Gathered now, so that nothing that is later done to the attributes reaches the summary.
         self._report = self._gather_report(given["vm"], given["latex"])
@@ -118,6 +120,14 @@ class FittedModel(Unseen, Aggregates, MapPlots):
         self.output = self._estimates.tests.iloc[shown].assign(var_names=self.name_x)
         self.std_err = self.output["std_err"].to_numpy(copy=True)
         self.z_stat = list(zip(self.output["zt_stat"], self.output["prob"], strict=True))
+
+    def _review(self, solution: Solution, progress: bool | None) -> None:
+        """Add to the fit's remarks what the user needs to hear, but no refit does."""
+        problem = solution.problem
+        gaps = problem.missing & problem.recordable
+        found = implausible(solution, self.imputed, gaps, problem.index[gaps])
+        self._fit.notes += found.notes
+        self._fit.warnings += found.warnings
 
     def _set_process_attributes(self, solution: Solution) -> None:
         """Set `predy`, `u`, and whatever else spreg's class for the process has."""
@@ -190,7 +200,7 @@ class FittedModel(Unseen, Aggregates, MapPlots):
             covariance=self.vm.copy() if vm else None,
             checks=self.residual_checks.copy(),
             notes=notes(problem, settings, fit, self._estimates.far_from_normal)
-            + advice(self.residual_checks, problem),
+            + advice(self.residual_checks, self._spreads, problem),
             warnings=[str(warning) for warning in (*problem.warnings, *fit.warnings)],
             latex=latex,
         )

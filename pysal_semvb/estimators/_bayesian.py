@@ -10,7 +10,6 @@ import pandas as pd
 from .._types import Array, Seed
 from ..inference._posterior import Chains
 from ..inputs._messages import check_count, check_names
-from ..inputs.formulas._formula import FormulaData
 from ..report import _arviz, _plots
 from ._base import FittedModel
 
@@ -71,8 +70,8 @@ class BayesianModel(FittedModel):
         -------
         arviz.InferenceData or xarray.DataTree
             Whichever the installed ArviZ uses. The posterior group holds ``beta`` by
-            ``coefficient``, ``lambda`` or ``rho``, ``sigma2``, any ``nugget`` and, under MNAR,
-            ``psi`` by ``selection``. A fixed `psi_y` is left out.
+            ``coefficient``, ``lambda`` or ``rho``, ``sigma2``, any ``nugget``, ``skew`` and
+            ``tail`` and, under MNAR, ``psi`` by ``selection``. A fixed `psi_y` is left out.
         """
         posterior = self._fit.posterior
         if isinstance(posterior, Chains):
@@ -122,21 +121,3 @@ class BayesianModel(FittedModel):
         """
         trace = self.trace[check_names(parameters, list(self.trace))]
         return _plots.traces(trace, self._estimates.table, ax)
-
-
-class SelectionModel(BayesianModel):
-    """Private base of the MNAR estimators."""
-
-    def _set_attributes(self) -> None:
-        super()._set_attributes()
-        self.psi = self._estimates.mean[self._parameters.layout.psi, None].copy()
-
-    @staticmethod
-    def _with_formulas(source: FormulaData, options: dict[str, Any]) -> dict[str, Any]:
-        source.check_x_miss(options.get("x_miss"))
-        formula = options.pop("missing_formula", None)
-        if formula is not None:
-            if options.get("x_miss") is not None:
-                raise ValueError("Pass either missing_formula or x_miss, not both.")
-            options["x_miss"] = source.selection(formula)
-        return options

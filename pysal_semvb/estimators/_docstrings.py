@@ -39,7 +39,8 @@ spat_diag : bool, default True
 name_x_miss : list of str, optional
     Their names for the summary.
 psi_y : float, optional
-    Fixes the response's coefficient, in log-odds per unit of `y`. Zero gives the MAR model.""",
+    Fixes the response's coefficient, in log-odds per unit of `y`, after any `transform`. Zero
+    gives the MAR model.""",
     "psi": """psi : array
     The selection coefficients as a column: the constant, the covariates', then the response's.""",
     "bounds": """bounds : pair, optional
@@ -119,7 +120,8 @@ smoothed : pandas.DataFrame or None
     include a nugget.
 residual_checks : pandas.DataFrame
     The ``statistic`` and ``prob`` of tests for normality, for leftover spatial correlation, in
-    a lag model for correlated errors and, if the model has none, for a nugget.
+    a lag model for correlated errors, for a nugget if the model has none, and for variances that
+    follow the fitted value or a covariate.
 betas, vm, std_err, z_stat, output
     The coefficients with lambda or rho last, as a column; their covariance, standard errors and
     (z, p) pairs; and their table.
@@ -127,7 +129,7 @@ y, x, n, k
     As in spreg, for all n units.
 mean_y, std_y, pr2, utu, logll, aic, schwarz : float
     Statistics of the observed responses, at the estimates. The last three include the
-    probability of any bounds and, under MNAR, the selection equation.
+    probability of any bounds, any transform's Jacobian and, under MNAR, the selection equation.
 missing, n_missing : array of bool, int
     Which responses are missing, and how many.
 omitted : array of bool
@@ -142,19 +144,20 @@ title, method, epsilon, name_y, name_x, name_w, name_ds
 predy, u, e_filtered : array
     As in ``spreg.ML_Error``. `u` and `e_filtered` are NaN where `y` is, and a missing neighbour
     enters `e_filtered` through its imputed mean. For counts, `predy` is the count at the trend's
-    rate, and `e_filtered` is on the link's scale.""",
+    rate, and with a transform the median at the trend; `e_filtered` is on the model's scale.""",
     "lag results": """impacts : pandas.DataFrame or None
     The ``mean``, ``sd``, ``lower``, ``median`` and ``upper`` of each covariate's average
     ``direct``, ``indirect`` and ``total`` impact, with its spatial lags taken in. Rows are
-    (variable, effect). Under maximum likelihood ``mean`` is the impact at the estimates. For counts
-    they are on the link's scale.
+    (variable, effect). Under maximum likelihood ``mean`` is the impact at the estimates. They are
+    on the scale of any link or transform.
 sp_multipliers : dict or None
     For each kind of impact, the direct, indirect and total multiplier at the estimate of rho.
 rho, sig2, vm1 : float, float, array
     Rho; the error variance; and the covariance of `betas` and that variance. `k` counts rho.
 predy, u : array
     rho W y + X beta, and y less that. A missing neighbour enters W y through its imputed mean.
-    For counts, this prediction and the next are turned into counts.
+    For counts, this prediction and the next are turned into counts, and with a transform into the
+    units of `y`.
 predy_e, e_pred, pr2_e : array, array, float
     The prediction from x alone, y less that, and their squared correlation. `u` and `e_pred` are
     NaN where `y` is.
@@ -164,8 +167,8 @@ slx_lags, slx_vars
     As given.""",
     "posterior": """posterior : pandas.DataFrame
     ``mean``, ``sd``, ``lower``, ``median`` and ``upper`` of the coefficients, ``lambda`` or
-    ``rho``, ``sigma2``, any ``nugget`` (a variance) and any selection coefficients. All estimates
-    are posterior means.
+    ``rho``, ``sigma2``, any ``nugget`` (a variance), a learned curve's ``skew`` and ``tail``, and
+    any selection coefficients. All estimates are posterior means.
 n_iter, trace : int, pandas.DataFrame
     The number of iterations, and the estimates at each.
 acceptance : float or None

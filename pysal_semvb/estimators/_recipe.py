@@ -19,15 +19,16 @@ from ..inference.engine._evidence import log_likelihood_at
 from ..inference.engine._latent import LatentModel
 from ..inference.engine._other_posteriors import centred_on, impute_under
 from ..inputs._messages import listing
-from ..inputs._problem import ERROR, Problem
+from ..inputs._problem import ERROR, SHAPE_NAMES, Problem
 from ..inputs.columns._estimability import check_estimable, check_fit_memory
-from ..inputs.options._selection import with_mechanism
+from ..inputs.options._selection import with_mechanism, without_mechanism
 from ..linalg._threads import own_threads
 from ..model._model import Model
 from ..model._parameters import Parameters
+from ..model._priors import Priors
 from ..report._progress import progress_bar
 from ._methods import FOR_ANY_PROCESS, METHODS, Settings
-from ._results import Solution
+from ._results import Solution, describe
 
 # A prior sd that holds the spatial parameter at zero for every purpose.
 NO_DEPENDENCE = 1e-3
@@ -107,9 +108,10 @@ class Recipe:
             model = model.at(fit.path[-1])
             check_settled(model, fit)
             check_boundary(model, fit)
-            check_selection(model, fit)
+            check_selection(self.problem, model, fit)
             check_bounds(model, fit)
-            check_sampling_errors(model, fit)
+            if self.problem.se is not None:
+                check_sampling_errors(model, fit, describe(model, fit.imputation, run.level)[0])
             check_crowding(model, fit, maximised=settings.kind == "ML")
         return Solution(self.problem, settings, model, fit)
 
@@ -148,6 +150,20 @@ class Recipe:
             return self
         settings = replace(self.settings, kind="MNAR", method="hvb", tuning=Tuning())
         return Recipe(with_mechanism(self.problem), settings)
+
+    def at_random(self) -> "Recipe":
+        """Return an MNAR recipe under MAR, by the default method."""
+        settings = replace(self.settings, kind="MAR", method="hvb", tuning=Tuning())
+        return Recipe(without_mechanism(self.problem), settings)
+
+    def robust(self) -> "Recipe":
+        """Return an MNAR recipe with a learned curve, default priors and nothing in x_miss."""
+        problem = without_mechanism(self.problem)
+        if problem.transform != "flexible":
+            names = (*problem.parameter_names, *SHAPE_NAMES)
+            problem = replace(problem, transform="flexible", parameter_names=names)
+        settings = replace(self.settings, method="hvb", tuning=Tuning(), priors=Priors())
+        return Recipe(with_mechanism(problem, []), settings)
 
     def with_psi_y(self, value: float) -> "Recipe":
         """Return an MNAR recipe with the response's selection coefficient fixed."""

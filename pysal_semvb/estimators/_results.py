@@ -9,7 +9,7 @@ from scipy.special import ndtri
 
 from .._types import Array
 from ..inference._fit import Fit, Imputation, Summary
-from ..inference._residual_checks import check_residuals, standardised_residuals
+from ..inference._residual_checks import Spread, check_residuals, standardised_residuals
 from ..inference.engine._completer import NodeCompleter
 from ..inference.engine._expectations import chances_above, moments_for_users
 from ..inference.engine._marginals import Marginals, Mixtures, Piece
@@ -171,11 +171,14 @@ class Solution:
             values = np.clip(values, *self._limits)
         return values
 
-    def residual_checks(self) -> pd.DataFrame:
-        """Return a row for each check, with its statistic and p-value."""
+    def residual_checks(self) -> tuple[pd.DataFrame, dict[str | None, Spread]]:
+        """Return each check's statistic and p-value, and the spreads. None is the fitted value."""
+        names = self.problem.covariate_names
+        covariates = self.problem.design.unsplit[self.model.order, 1 : 1 + len(names)]
         with single_threaded_blas():
-            checks = check_residuals(self.model, self.fit)
-        return pd.DataFrame.from_dict(checks, orient="index", columns=["statistic", "prob"])
+            checks, spreads = check_residuals(self.model, self.fit, np.nan_to_num(covariates))
+        table = pd.DataFrame.from_dict(checks, orient="index", columns=["statistic", "prob"])
+        return table, {None if key < 0 else names[key]: each for key, each in spreads.items()}
 
     def residuals(self) -> Array:
         """Return each unit's standardised residual, and NaN for a gap."""

@@ -13,6 +13,7 @@ from ..inputs.formulas._kept import KeptFormula
 from ..inputs.new_units._extension import NewUnits, with_new_units
 from ..model._parameters import Parameters
 from ._joint_draws import JointDraws
+from ._plausibility import implausible
 from ._recipe import Recipe
 from ._results import Solution, check_smoothing
 
@@ -115,8 +116,7 @@ class Unseen:
             ``missing_x="omit"``, a unit with a gap in x gets NaN. For counts they are counts, and
             with `se` true values.
         """
-        solution, index = self._extended(NewUnits(x, w, regimes, nugget, exposure, align))
-        return solution.imputed().drop(columns="missing").iloc[-len(index) :].set_axis(index)
+        return self._extended(NewUnits(x, w, regimes, nugget, exposure, align))[1]
 
     def predict_draws(
         self,
@@ -150,17 +150,18 @@ class Unseen:
             parameters and of all those responses, in the units of y.
         """
         check_count("size", size)
-        solution, index = self._extended(NewUnits(x, w, regimes, nugget, exposure, align))
-        rng, new = np.random.default_rng(seed), slice(-len(index), None)
-        return pd.DataFrame(JointDraws(solution).kept(size, rng, new), index)
+        solution, table = self._extended(NewUnits(x, w, regimes, nugget, exposure, align))
+        rng, new = np.random.default_rng(seed), slice(-len(table), None)
+        return pd.DataFrame(JointDraws(solution).kept(size, rng, new), table.index)
 
-    def _extended(self, given: NewUnits) -> tuple[Solution, pd.Index]:
-        """Return the solution with some new units last, and their index."""
+    def _extended(self, given: NewUnits) -> tuple[Solution, pd.DataFrame]:
+        """Return the solution with some new units last, and their predictions."""
         recipe = self._recipe
         problem, index = with_new_units(recipe.problem, self._formula, given)
         emit(problem.warnings)
         solution = Recipe(problem, recipe.settings).solve_from(
             self._fit, self._parameters, recipe.problem.weights.radius, self._generator(None)
         )
-        emit(solution.fit.warnings)
-        return solution, index
+        imputed, new = solution.imputed(), np.arange(len(problem.y)) >= len(recipe.problem.y)
+        emit([*solution.fit.warnings, *implausible(solution, imputed, new, index).warnings])
+        return solution, imputed[new].drop(columns="missing").set_axis(index)

@@ -5,7 +5,7 @@ import pandas as pd
 
 from .._types import Array
 from ..inference._fit import Fit
-from ..inference._residual_checks import CORRELATION, ERRORS, NORMALITY, NUGGET
+from ..inference._residual_checks import CORRELATION, ERRORS, NORMALITY, NUGGET, UNEQUAL, Spread
 from ..inputs._messages import listing
 from ..inputs._problem import Design, Problem
 from ._methods import Settings
@@ -27,8 +27,10 @@ TRANSFORMS = {
     "logit": ("LOGIT", "logit"),
     "flexible": ("FLEXIBLE", "learned curve"),
 }
-# With three or four checks, a sound model gets advice about once in thirty fits.
+# With four or five checks, a sound model gets advice about once in twenty-five fits.
 CLEAR_FAILURE = 0.01
+# Advice names no more variables than this.
+MOST_NAMED = 3
 
 
 def title(problem: Problem, settings: Settings, with_lags: str) -> str:
@@ -218,7 +220,7 @@ def _transform_notes(problem: Problem) -> list[str]:
     return lines
 
 
-def advice(checks: pd.DataFrame, problem: Problem) -> list[str]:
+def advice(checks: pd.DataFrame, spreads: dict[str | None, Spread], problem: Problem) -> list[str]:
     """Return what to try, for each residual check that clearly fails, and the fit has not tried."""
     shown, sizes = list(checks.index[checks["prob"] < CLEAR_FAILURE]), checks["statistic"].abs()
     # A nugget shows as leftover correlation too.
@@ -233,7 +235,8 @@ def advice(checks: pd.DataFrame, problem: Problem) -> list[str]:
     durbin = "" if problem.design.lags.orders else "slx_lags=1 or "
     texts = {
         NORMALITY: "The residuals are not normal, so some intervals will be too narrow. See "
-        f"plot_residuals. Try another scale for y{by_size}.",
+        f"plot_residuals. Try {_other_scale(problem)}{by_size}.",
+        UNEQUAL: _unequal_variances(spreads, problem),
         CORRELATION: f"The residuals have a spatial pattern that this W and one {parameter} do not "
         "describe. Try other weights, or covariates for a trend.",
         ERRORS: "The errors are spatially correlated, which a lag model does not allow for, so rho "
@@ -248,3 +251,24 @@ def advice(checks: pd.DataFrame, problem: Problem) -> list[str]:
             f"smoothed too much. See plot_residuals. Try covariates that set them apart{own}."
         )
     return [f"Note: {texts[name]}" for name in shown]
+
+
+def _other_scale(problem: Problem) -> str:
+    return "other covariates" if problem.transform == "flexible" else 'transform="flexible"'
+
+
+def _unequal_variances(spreads: dict[str | None, Spread], problem: Problem) -> str:
+    """Name the variables that the residuals' spread follows, with the least covered one first."""
+    clear = [name for name, each in spreads.items() if each.prob < CLEAR_FAILURE]
+    names = sorted(clear, key=lambda name: spreads[name].covered)[:MOST_NAMED]
+    findings = []
+    for name in names:
+        (z, _, covered), shown = spreads[name], "the fitted value" if name is None else repr(name)
+        findings.append(f"{covered:.0%} where {shown} is {'high' if z > 0 else 'low'}")
+    mend = "relative variances that follow it, as nugget"
+    if None in clear and problem.counts is None and problem.transform != "flexible":
+        mend = f"{_other_scale(problem)}, or {mend}"
+    return (
+        f"The residuals' variances are unequal, so 95% intervals cover about "
+        f"{'; '.join(findings)}. See plot_residuals, against that variable. Try {mend}."
+    )

@@ -7,6 +7,7 @@ from scipy.special import ndtr
 from .._types import Array
 from .._warnings import ApproximationWarning, BoundaryWarning, IdentificationWarning, InputWarning
 from ..inputs._problem import LAG
+from ..linalg._curves import NAMES
 from ..model._links import EDGE, to_lambda
 from ..model._model import Model
 from ._fit import Fit
@@ -33,6 +34,8 @@ CROWDED = 0.1
 PROBE_VALUES, FEWEST_PROBES = 2e6, 16
 # Smoothing drifts if it moves the estimates' mean by this many of its own sd, and of theirs.
 CLEAR_DRIFT, LEAST_DRIFT = 3.0, 0.02
+# One over each transform's slope, up to a factor. A learned curve for skewed data is near a log.
+STRETCHES = {"log": "y", "sqrt": "np.sqrt(y)", "logit": "y * (1 - y)", "flexible": "y, or its root"}
 # The step in rho over which log|A| gives its slope.
 STEP = 1e-6
 
@@ -191,32 +194,35 @@ def _biases_of_rho(model: Model, fit: Fit) -> tuple[float, float]:
     return float(-projected * sd), float((k * whole - n * projected) / (n - k) * sd)
 
 
-def check_sampling_errors(model: Model, fit: Fit) -> None:
+def check_sampling_errors(model: Model, fit: Fit, smoothed: Array) -> None:
     """Warn if smoothing moves the estimates one way because their errors follow them.
 
     Each moves by its sampling variance times a pull, which under the model is unrelated to that
-    variance. A pull that they all share, as censoring gives them, is taken out.
+    variance. A pull that they all share, as censoring gives them, is taken out. `smoothed` has
+    every unit's true value in the users' units, in which the moves are measured.
     """
-    if (variance := model.sampling_variance) is None:
-        return
+    variance, estimates = model.sampling_variance, model.responses.y
+    assert variance is not None
     rows, theta = slice(len(model.missing_rows), None), fit.path[-1]
     pulls = (fit.imputation.mean[rows] - model.recorded) / variance
     own = np.exp(theta[model.layout.log_sigma2])
     own += 0 if model.noise is None else model.noise.variance(theta)[rows]
-    information = 1 / (variance + own)
-    excess = variance - variance @ information / information.sum()
-    shift = model.scale * np.mean(excess * pulls)
-    estimates = model.to_response(np.r_[np.zeros(rows.start), model.recorded])[rows]
-    clear = (excess @ pulls) ** 2 > CLEAR_DRIFT**2 * (excess**2 @ information)
-    if not clear or abs(shift) < LEAST_DRIFT * estimates.std():
+    information, reach = 1 / (variance + own), variance * model.scale / model.slopes
+    shared = reach @ information / information.sum()
+    shift = np.mean(smoothed[rows] - estimates - shared * pulls)
+    sd = np.sqrt((reach - shared) ** 2 @ information) / len(pulls)
+    if abs(shift) < max(CLEAR_DRIFT * sd, LEAST_DRIFT * estimates.std()):
         return
     share = f", or {abs(shift / estimates.mean()):.0%}" if estimates.min() >= 0 else ""
+    remedy, scale = "se=np.sqrt(np.nanmean(se**2 * size) / size)", ""
+    if model.curve is not None:
+        stretch, scale = STRETCHES[NAMES[model.curve.kind]], ", on the transform's scale"
+        remedy = f"se=s * np.sqrt(np.nanmean((se / s)**2 * size) / size), where s is {stretch}"
     fit.warnings.append(
         InputWarning(
-            f"The standard errors {'grow' if shift < 0 else 'shrink'} with the estimates, so the "
-            f"{'low' if shift < 0 else 'high'} ones count for too much: smoothing moves the mean "
-            f"{'down' if shift < 0 else 'up'} by {abs(shift):.3g}{share}. Use errors that follow "
-            "only each unit's size, se=np.sqrt(np.nanmean(se**2 * size) / size), with size=1 if "
-            "there is none."
+            f"The standard errors {'grow' if shift < 0 else 'shrink'} with the estimates{scale}, "
+            f"so the {'low' if shift < 0 else 'high'} ones count for too much: smoothing moves the "
+            f"mean {'down' if shift < 0 else 'up'} by {abs(shift):.3g}{share}. Use errors that "
+            f"follow only each unit's size, {remedy}, with size=1 if there is none."
         )
     )

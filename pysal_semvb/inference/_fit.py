@@ -108,6 +108,7 @@ class Fit:
     """A posterior and how it was reached. `path` has theta's estimate at each iteration.
 
     `maximum` holds an estimate and its covariance, where they are not the posterior's moments.
+    `frail_selection` is any of the `warnings` that advises a more robust selection model.
     """
 
     posterior: Posterior
@@ -121,6 +122,7 @@ class Fit:
     diagnostics: dict[str, float] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     warnings: list[SemvbWarning] = field(default_factory=list)
+    frail_selection: SemvbWarning | None = None
 
     def fail(self, reason: str) -> None:
         """Record that the fit did not converge."""

@@ -1,11 +1,15 @@
 """Logistic regressions that start the selection model, and that check it."""
 
 import numpy as np
+from scipy.special import expit
 
 from .._types import Array
 from ..linalg._logistic import logistic_mode
 from ..model._model import Model
 from ._posterior import Gaussian
+
+# A candidate of which the selection model leaves less than this share is in it already.
+LEAST_NEW_SHARE = 1e-4
 
 
 def with_selection_start(model: Model, outcome: Gaussian, y_missing: Array) -> Gaussian:
@@ -38,6 +42,22 @@ def instrumented_z(model: Model, y_missing: Array) -> float:
     predicted = features @ np.linalg.lstsq(features[given], y[given])[0] + selection.offset
     fit = _regress(model, np.column_stack([selection.x, predicted]))
     return float(fit.mean[-1] / np.linalg.norm(fit.root[-1]))
+
+
+def left_out_z(model: Model, y_missing: Array, candidates: Array) -> Array:
+    """Return the score test of adding each of the (n, c) candidates to the selection model.
+
+    `y_missing` is a joint draw, with which the responses are distributed as the true ones are.
+    """
+    selection = model.selection
+    assert selection is not None
+    x = np.column_stack([selection.x, model.outcome.complete(y_missing) + selection.offset])
+    chance, counted = expit(x @ _regress(model, x).mean), selection.sign != 0
+    root = np.sqrt(counted * chance * (1 - chance))[:, None]
+    new = candidates - x @ np.linalg.lstsq(root * x, root * candidates)[0]
+    sds = np.linalg.norm(root * new, axis=0)
+    is_new = sds > LEAST_NEW_SHARE * np.linalg.norm(root * candidates, axis=0)
+    return ((selection.sign > 0) - chance * counted) @ new / np.where(is_new, sds, np.inf)
 
 
 def _regress(model: Model, x: Array, offset: Array | float = 0.0) -> Gaussian:

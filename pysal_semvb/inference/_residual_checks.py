@@ -3,6 +3,8 @@
 What estimating lambda, sigma² and any nugget takes from a statistic is regressed out of it.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import sparse
 from scipy.special import fdtrc, stdtr
@@ -10,7 +12,7 @@ from scipy.special import fdtrc, stdtr
 from .._types import Array
 from ..model._model import Model
 from ._fit import Fit
-from ._residuals import ResidualMaker
+from ._residuals import ResidualMaker, Residuals
 
 # Simulated sets: this many values in all, within limits.
 AFFORDABLE_VALUES, FEWEST_DRAWS, MOST_DRAWS = 5e4, 8, 500
@@ -20,7 +22,23 @@ SAMPLES = 96
 # For a plot, enough for each residual's sd to be right to a few per cent.
 PLOT_VALUES, FEWEST_PLOT_DRAWS, MOST_PLOT_DRAWS = 3e6, 32, 500
 NORMALITY, CORRELATION, NUGGET = "Normality", "Spatial correlation", "Nugget"
-ERRORS = "Spatial error"
+ERRORS, UNEQUAL = "Spatial error", "Unequal variances"
+# No variable or size counts as farther than this many sd from its mean, lest a few units decide.
+FARTHEST = 2.0
+# Residuals this large lie outside their 95% intervals. Their share is told for the end of a
+# variable's range that holds this share of the units.
+OUTSIDE, END_SHARE = 1.96, 0.2
+
+
+class Spread(NamedTuple):
+    """How the residuals' spread follows one variable: its z, and p as one of many such tests.
+
+    `covered` is the share of the residuals within their 95% intervals, at the wider end.
+    """
+
+    z: float
+    prob: float
+    covered: float
 
 
 def _maker(model: Model, fit: Fit) -> ResidualMaker:
@@ -34,8 +52,13 @@ def standardised_residuals(model: Model, fit: Fit) -> Array:
     return _maker(model, fit)(count).standardised[0]
 
 
-def check_residuals(model: Model, fit: Fit) -> dict[str, tuple[float, float]]:
-    """Return each check's statistic and p-value: chi-square for normality, and otherwise z."""
+def check_residuals(
+    model: Model, fit: Fit, covariates: Array
+) -> tuple[dict[str, tuple[float, float]], dict[int, Spread]]:
+    """Return each check's statistic and p-value: chi-square for normality, and otherwise z.
+
+    Return the spreads too, by column of the (n, c) `covariates`, and at -1 for the fitted value.
+    """
     n, maker = model.outcome.n, _maker(model, fit)
     count = int(np.clip(AFFORDABLE_VALUES / n, FEWEST_DRAWS, MOST_DRAWS))
     found, n_stretches = maker(count), max(SAMPLES // count, 1)
@@ -69,7 +92,51 @@ def check_residuals(model: Model, fit: Fit) -> dict[str, tuple[float, float]]:
     if model.noise is None:
         z = _z(nugget, nuisance)
         checks[NUGGET] = (z, float(stdtr(freedom, -z)))
-    return checks
+
+    variables = {-1: maker.fitted} | dict(enumerate(covariates.T))
+    varied = {
+        key: each[found.known] for key, each in variables.items() if _varies(each[found.known])
+    }
+    sizes, spreads = _sizes(found), {}
+    for key, values in varied.items():
+        scores = np.zeros(n)
+        scores[found.known] = np.clip((values - values.mean()) / values.std(), -FARTHEST, FARTHEST)
+        z = _z(total(sizes * scores), nuisance)
+        # Sidak's (1967) allowance for the number of tests.
+        prob = -np.expm1(len(varied) * np.log1p(-min(2 * stdtr(freedom, -abs(z)), 1 - 1e-12)))
+        if np.isfinite(z):
+            spreads[key] = Spread(z, float(prob), _covered(found, values * np.sign(z)))
+    if spreads:
+        checks[UNEQUAL] = max(spreads.values(), key=lambda each: abs(each.z))[:2]
+    return checks, spreads
+
+
+def _varies(values: Array) -> bool:
+    return bool(np.ptp(values) > 1e-9 * np.abs(values).max())
+
+
+def _sizes(found: Residuals) -> Array:
+    """Return each set's residuals as standard scores of their size, which are zero at a gap.
+
+    The cube root of a square is nearly normal, and scaling each set by itself, as Koenker (1981)
+    does, keeps heavy tails from passing for unequal variances.
+    """
+    sizes, own = (
+        np.zeros(found.standardised.shape),
+        np.cbrt(found.standardised[:, found.known] ** 2),
+    )
+    own = np.minimum(
+        own, own.mean(axis=1, keepdims=True) + FARTHEST * own.std(axis=1, keepdims=True)
+    )
+    own -= own.mean(axis=1, keepdims=True)
+    sizes[:, found.known] = own / own.std(axis=1, keepdims=True)
+    return sizes
+
+
+def _covered(found: Residuals, values: Array) -> float:
+    """Return the share of the data's residuals within their intervals, where `values` are high."""
+    end = (values >= np.quantile(values, 1 - END_SHARE)) & (values > values.min())
+    return float(np.mean(np.abs(found.standardised[0, found.known][end]) < OUTSIDE))
 
 
 def _z(statistic: Array, nuisance: list[Array]) -> float:

@@ -116,6 +116,11 @@ class ResidualMaker:
             mean_score = (errors * drifts[1] + (noise * drifts[2] if noise.size else 0)) / sigma[0]
         return Residuals(known, field, errors, noise, pulls, standardised, mean_score)
 
+    @property
+    def fitted(self) -> Array:
+        """Each unit's mean given x alone."""
+        return self._model.to_response(self._mean)
+
     def lag(self, values: Array) -> Array:
         """Return W times each row."""
         return apply(self._units.w, values)

@@ -5,12 +5,15 @@ thresholds, and how often each check fires.
 """
 
 import numpy as np
+from scipy.special import ndtri
 
 from .._types import Array
 from .._warnings import IdentificationWarning
+from ..inputs._messages import listing
+from ..inputs._problem import Problem
 from ..model._model import Model
-from ._fit import Fit
-from ._logistic import instrumented_z
+from ._fit import Fit, JointDraws
+from ._logistic import instrumented_z, left_out_z
 
 # Fixed draws that stand for a Gaussian posterior.
 DRAWS = 20_000
@@ -30,11 +33,13 @@ WEAKENING = 0.2
 # Gaps form holes if absence is this correlated between neighbours. Even strong selection gives
 # less, unless lambda is above 0.9.
 IN_HOLES = 0.6
+# The level at which covariates outside x_miss are found to bear on absence, all taken together.
+LEFT_OUT_LEVEL = 0.01
 ENDS = np.array([0.025, 0.975])
 ADVICE = "See what depends on it with sensitivity(model)."
 
 
-def check_selection(model: Model, fit: Fit) -> None:
+def check_selection(problem: Problem, model: Model, fit: Fit) -> None:
     """Add what is so of an estimated psi_y to the fit's notes or warnings."""
     if model.layout.psi_y is None:
         return
@@ -44,42 +49,74 @@ def check_selection(model: Model, fit: Fit) -> None:
     negative = weights @ (values < 0)
     side = "negative" if negative >= 0.5 else "positive"
     either = f"psi_y may have either sign ({min(max(negative, 1 - negative), 0.99):.0%} {side})"
-    doubts = []
-    holes = [] if low < 0 < high else _holes(model)
+    # What rests on the errors' shape or on the prior, and what else may pass for selection.
+    frail, rivals = [], []
     if min(weights @ (values < -STRONG), weights @ (values > STRONG)) >= IN_PLAY:
-        doubts.append(
+        frail.append(
             f"{either}: the gaps could hide much lower or much higher values. Estimates and "
-            "imputations average over both. Leave out of x_miss what cannot affect response, or "
-            "give psi_y a prior."
+            "imputations average over both, as the errors' shape and the prior weigh them."
+        )
+    elif abs(median) > THRESHOLD_LIKE:
+        frail.append(
+            f"The selection model all but separates on the response: the fit has values "
+            f"{'below' if median < 0 else 'above'} a threshold missing. If they were censored, use "
+            f"{model.kind.estimator()} with bounds=(lower, upper). Otherwise this rests on the "
+            "errors' shape: skewed errors give the same result under MAR."
         )
     elif low < 0 < high:
         if high - low > WIDE:
             fit.notes.append(f"{either}: the data allow MAR, and also marked selection.")
-    elif abs(median) > THRESHOLD_LIKE:
-        doubts.append(
-            f"The selection model all but separates on the response: the fit has values "
-            f"{'below' if high < 0 else 'above'} a threshold missing. If they were censored, use "
-            f"{model.kind.estimator()} with bounds=(lower, upper). Skewed errors give the same "
-            "result under MAR, so otherwise try transforming y."
-        )
     else:
         excluded = (
             f"The data exclude MAR, if errors are normal: {'low' if high < 0 else 'high'} values "
             "go missing more often."
         )
         if np.sign(high) * instrumented_z(model, fit.imputation.mean) > SUPPORTING_Z:
-            (doubts if holes else fit.notes).append(excluded)
+            rivals = _left_out(problem, model, fit)
+            if rivals or _holes(model):
+                rivals.insert(0, excluded)
+            else:
+                fit.notes.append(excluded)
         else:
-            doubts.append(
+            frail.append(
                 f"{excluded} That rests on the residuals' shape alone, and skewed errors would "
-                "look the same under MAR. Try transforming y."
+                "look the same under MAR."
             )
-    doubts += holes
+    rivals += [] if low < 0 < high else _holes(model)
     if ends := _ends_set_by_prior(model, thetas, weights):
         sentence = f"The prior sets the {ends} of psi_y's interval."
-        (fit.notes if model.prior.psi_y_stated else doubts).append(sentence)
-    if doubts:
-        fit.warnings.append(IdentificationWarning(" ".join([*doubts, ADVICE])))
+        (fit.notes if model.prior.psi_y_stated else frail).append(sentence)
+    remedy = _remedy(model) if frail else []
+    if frail or rivals:
+        fit.warnings.append(IdentificationWarning(" ".join([*frail, *rivals, ADVICE, *remedy])))
+        fit.frail_selection = fit.warnings[-1] if remedy else None
+
+
+def _remedy(model: Model) -> list[str]:
+    """Name the steps towards a robust fit that this one has not taken."""
+    assert model.selection is not None
+    trim = "leave out of x_miss the predictors of y that cannot affect response"
+    steps = [trim] * (model.selection.x.shape[1] > 1)
+    steps += ['pass transform="flexible"'] * (not model.layout.learns_curve)
+    return [f"What works is to {', and then to '.join(steps)}."] if steps else []
+
+
+def _left_out(problem: Problem, model: Model, fit: Fit) -> list[str]:
+    """Name the covariates outside x_miss that absence follows, even given the response."""
+    completer, design = fit.imputation.completer, problem.design
+    slopes = np.flatnonzero(design.constants == 0)
+    if not len(slopes) or not isinstance(completer, JointDraws):
+        return []
+    # A seed of its own, so that the check does not vary with the fit's.
+    theta, y = completer.draw_one(model, np.random.default_rng(0))
+    z = left_out_z(model.at(theta[0]), y, design.standardised()[0][np.ix_(model.order, slopes)])
+    found = np.abs(z) > -ndtri(LEFT_OUT_LEVEL / 2 / max(int(np.count_nonzero(z)), 1))
+    sentence = (
+        f"But even given y, absence follows {listing(np.array(design.names)[slopes][found])}, "
+        "which x_miss leaves out, and whose effect then passes for selection on y. Put back in "
+        "x_miss whatever can affect response."
+    )
+    return [sentence] if found.any() else []
 
 
 def _points_in_order(model: Model, fit: Fit) -> tuple[Array, Array]:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from .._warnings import InputWarning
 from ._messages import Remarks, check_between, check_known_names
-from ._problem import ERROR, Design, Origin, Problem, ProcessKind, Weights
+from ._problem import ERROR, SHAPE_NAMES, Design, Origin, Problem, ProcessKind, Weights
 from .columns._covariates import (
     categories_of,
     describe_sources,
@@ -289,7 +289,7 @@ def _named(
     """Return the design under names that clash with no other, and all the parameters' names."""
     process, noisy = arguments.process, has_values(arguments.nugget) or arguments.nugget
     others = (process.parameter, "sigma2", *(["nugget"] if noisy else []))
-    others += ("skew", "tail") if arguments.transform == "flexible" else ()
+    others += SHAPE_NAMES if arguments.transform == "flexible" else ()
     names = distinct_names(design.names, (*RESERVED, *others, process.label(name_y)), remarks.notes)
     return replace(design, names=names), (*names, *others)
 

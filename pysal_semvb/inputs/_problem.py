@@ -43,6 +43,8 @@ class ProcessKind:
 
 ERROR = ProcessKind("Error", "lambda", "the constant is")
 LAG = ProcessKind("Lag", "rho", "indirect and total impacts are")
+# The parameters of a learned curve.
+SHAPE_NAMES = ("skew", "tail")
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ from ._layout import Layout
 from ._noise import Noise
 from ._outcome import Outcome
 from ._parameters import Affine, Parameters
-from ._priors import Prior, Priors, default_sds
+from ._priors import Prior, Priors, default_sds, shape_prior
 from ._process import PROCESSES, Trend
 from ._responses import FirstShape, Responses, Transformed
 from ._selection import Selection
@@ -64,16 +64,14 @@ class Model:
         x, to_raw = design.standardised()
         x, basis = _orthonormal(x[self.order], observed)
         rows, unknown = self.order[observed], self.order[: None if self.indirect else n_missing]
-        self._responses = Responses(
-            problem.y[rows],
-            None if problem.se is None else problem.se[rows],
-            np.array(problem.limits)[:, unknown],
-        )
+        self.responses = Responses(problem.y[rows], np.array(problem.limits)[:, unknown])
         self.curve, self.first_shape = problem.curve, None
         if self.curve is not None and self.curve.is_learned:
-            self.first_shape = FirstShape.of(self.curve, self._responses.y, x[observed])
+            self.first_shape = FirstShape.of(
+                self.curve, self.responses.y, x[observed], shape_prior(priors)
+            )
             self.curve = self.curve.shaped(*self.first_shape.shape)
-        transformed = self._responses.through(self.curve)
+        transformed = self.responses.through(self.curve)
         if self.counts is None:
             y = transformed.y
             y_centre, y_scale = y.mean(), y.std()
@@ -98,7 +96,13 @@ class Model:
         self.outcome = Outcome(self.layout, process, exact, w, max_gb)
         if self.counts is not None:
             self.counts = replace(self.counts, offset=self.counts.offset + self._trend)
-        self._set_limits_and_errors(transformed, n_free, n_missing - n_free)
+        self.sampling_variance = None
+        if problem.se is not None:
+            # Errors follow the first curve's slope at the estimate. If they followed a learned one,
+            # the likelihood would be no density, and would favour absurd shapes.
+            errors = problem.se[rows] * transformed.slopes / scale
+            self.sampling_variance = np.maximum(errors, LEAST_SE) ** 2
+        self._set_bounds_and_slopes(transformed, n_free, n_missing - n_free)
 
         # Two maps from theta: to the parameters of the centred and scaled data, and of the raw.
         ratio, coefficients = self.scale / y_scale, basis @ least_squares
@@ -150,10 +154,8 @@ class Model:
         self._prior = partial(Prior, priors, defaults, self.standard_parameters, self.parameters)
         self.prior = self._prior(exponential=self.indirect)
 
-    def _set_limits_and_errors(self, found: Transformed, n_free: int, n_bounded: int) -> None:
-        self._log_slopes, self.sampling_variance = found.log_jacobian, None
-        if found.se is not None:
-            self.sampling_variance = np.maximum(found.se / self.scale, LEAST_SE) ** 2
+    def _set_bounds_and_slopes(self, found: Transformed, n_free: int, n_bounded: int) -> None:
+        self.slopes = found.slopes
         if self.counts is not None:  # The bounds are the counts', and leave y free.
             endless = np.full(self.outcome.n, np.inf)
             self.box = Box(-endless, endless, n_free, 0)
@@ -168,15 +170,15 @@ class Model:
         return self.curve.shaped(*theta[self.layout.shape])
 
     def at(self, theta: Array) -> "Model":
-        """Return the model whose responses, bounds and errors went through theta's curve."""
+        """Return the model whose responses and bounds went through theta's curve."""
         if not self.layout.learns_curve:
             return self
         model = copy(self)
         model.curve = self.curve_at(theta)
-        found = self._responses.through(model.curve)
+        found = self.responses.through(model.curve)
         model.recorded = (found.y - self._trend[len(self.missing_rows) :]) / self.scale
         model.outcome = self.outcome if self.indirect else self.outcome.observing(model.recorded)
-        model._set_limits_and_errors(found, self.box.n_free, self.box.n_bounded)
+        model._set_bounds_and_slopes(found, self.box.n_free, self.box.n_bounded)
         return model
 
     def as_if_exact(self) -> "Model":
@@ -214,7 +216,7 @@ class Model:
     @property
     def log_jacobian(self) -> float:
         """What turns a log density of the working responses into one of the users'."""
-        return float(self._log_slopes - len(self.recorded) * np.log(self.scale))
+        return float(np.log(self.slopes).sum() - len(self.recorded) * np.log(self.scale))
 
     def to_response(self, values: Array) -> Array:
         """Return working values, of the gaps or of all the units, on the scale of the model.

@@ -97,6 +97,12 @@ def _check_pair(field: str, pair: Any) -> None:
         raise ValueError(message)
 
 
+def shape_prior(priors: Priors) -> Array:
+    """Return the (2, 2) means and sds of a curve's skew and log tail."""
+    pairs = [(0.0, SHAPE_SD) if each is None else each for each in (priors.skew, priors.log_tail)]
+    return np.array([[np.mean(part) for part in pair] for pair in pairs], float).T
+
+
 def default_sds(problem: Problem, constant_sd: float) -> dict[str, Array | float]:
     """Return the default priors' standard deviations on centred and scaled data, by part."""
     sds: dict[str, Array | float] = {

@@ -9,37 +9,34 @@ from scipy.optimize import minimize
 from .._types import Array
 from ..linalg._curves import Curve
 
-# A first shape stays within this many of its default prior's sd. It is rounded to these decimals,
-# so that every process builds the same working scale.
+# A first shape stays within this many sd of its prior, or of the default. It is rounded to these
+# decimals, so that every process builds the same working scale.
 FARTHEST_SHAPE, SHAPE_DECIMALS = 3.0, 3
-# The step of the differences that give its curvature, which is at least that prior's.
+# The step of the differences that give its curvature, which is at least the default prior's.
 STEP = 0.01
 
 
 class Transformed(NamedTuple):
-    """`Responses` on the scale of the model, and the sum of the log slopes at `y`."""
+    """`Responses` on the scale of the model, and the curve's slopes at `y`."""
 
     y: Array
-    se: Array | None
+    slopes: Array
     limits: Array
-    log_jacobian: float
 
 
 @dataclass(frozen=True)
 class Responses:
-    """The observed `y` with any standard errors, and the (2, unknown) limits of the others."""
+    """The observed `y`, and the (2, unknown) limits of the others."""
 
     y: Array
-    se: Array | None
     limits: Array
 
     def through(self, curve: Curve | None) -> Transformed:
-        """Apply a curve. Standard errors follow its slope at the estimate."""
+        """Apply a curve."""
         if curve is None:
-            return Transformed(self.y, self.se, self.limits, 0.0)
+            return Transformed(self.y, np.broadcast_to(1.0, len(self.y)), self.limits)
         y, slopes = curve.with_slopes(self.y)
-        se = None if self.se is None else self.se * slopes
-        return Transformed(y, se, curve(self.limits), float(np.log(slopes).sum()))
+        return Transformed(y, slopes, curve(self.limits))
 
 
 class FirstShape(NamedTuple):
@@ -54,19 +51,25 @@ class FirstShape(NamedTuple):
     bend: Array
 
     @classmethod
-    def of(cls, curve: Curve, y: Array, x: Array) -> "FirstShape":
-        """Find it for the observed `y`, on whose rows `x` is orthogonal with unit mean square."""
+    def of(cls, curve: Curve, y: Array, x: Array, prior: Array) -> "FirstShape":
+        """Find it for the observed `y`, on whose rows `x` is orthogonal with unit mean square.
+
+        `prior` has the (2, 2) means and sds.
+        """
 
         def fit(shape: Array) -> Array:
             """Return minus the log posterior, and the log residual variance."""
             values, slopes = curve.shaped(*shape).with_slopes(y)
             values = (values - curve.median) / curve.spread
             log_variance = np.log(np.mean((values - x @ (values @ x / len(y))) ** 2))
-            cost = (len(y) * log_variance + shape @ shape) / 2 - np.log(slopes).sum()
+            scores = (shape - prior[0]) / prior[1]
+            cost = (len(y) * log_variance + scores @ scores) / 2 - np.log(slopes).sum()
             return np.array([cost, log_variance])
 
-        limits = [(-FARTHEST_SHAPE, FARTHEST_SHAPE)] * 2
-        best = minimize(lambda shape: fit(shape)[0] / len(y), np.zeros(2), bounds=limits).x
+        limits = prior[0, :, None] + np.outer(
+            prior[1].clip(max=1), [-FARTHEST_SHAPE, FARTHEST_SHAPE]
+        )
+        best = minimize(lambda shape: fit(shape)[0] / len(y), prior[0], bounds=limits).x
         best = best.round(SHAPE_DECIMALS)
         grid = np.array([fit(best + STEP * (np.array(at) - 1)) for at in np.ndindex(3, 3)])
         grid = grid.T.reshape(2, 3, 3)

@@ -42,6 +42,8 @@ class Report:
     # Each test's name, degrees of freedom, statistic and p-value.
     spatial_tests: Sequence[tuple[str, int, float, float]] = ()
     impacts: tuple[str, pd.DataFrame] | None = None
+    # Under MNAR, what selection does to the gaps.
+    means: pd.DataFrame | None = None
 
 
 class NSLX(SimpleNamespace):
@@ -109,8 +111,8 @@ def _coefficients(rows: pd.DataFrame, latex: bool) -> str:
     return table(HEADER, (cells(*row) for row in rows.itertuples(index=False)), latex)
 
 
-def _numbers(frame: pd.DataFrame, latex: bool) -> str:
-    header = [user_text(name, latex) for name in ("Variable", *frame.columns)]
+def _numbers(frame: pd.DataFrame, latex: bool, first: str = "Variable") -> str:
+    header = [user_text(name, latex) for name in (first, *frame.columns)]
     rows = ([user_text(name, latex), *map(number, row)] for name, *row in frame.itertuples())
     return table(header, rows, latex)
 
@@ -121,6 +123,8 @@ def _closing(report: Report) -> str:
     if report.selection is not None:
         text += "\nSELECTION EQUATION: LOG-ODDS THAT THE RESPONSE IS MISSING\n"
         text += _coefficients(report.selection, latex)
+    if report.means is not None:
+        text += f"\nWHAT SELECTION DOES TO THE GAPS\n{_numbers(report.means, latex, 'Responses')}"
     heading, intervals = report.intervals
     text += f"\n{user_text(heading, latex)}\n{_numbers(intervals, latex)}"
     if report.covariance is not None:

@@ -1,9 +1,11 @@
+import re
 from dataclasses import replace
 
 import cases
 import geopandas
 import numpy as np
 import oracles
+import pandas as pd
 import pytest
 from matplotlib import pyplot
 from scipy import stats
@@ -105,3 +107,41 @@ def test_plots_without_a_map_and_their_refusals(mapped):
         plain.plot_smoothed(gdf)
     shown = model.plot_smoothed(gdf)[0].collections[0].get_array()
     np.testing.assert_allclose(np.sort(shown, axis=None), np.sort(model.smoothed["mean"]))
+
+
+@pytest.mark.parametrize(("column", "sign", "end"), [(1, 1, "high"), (2, -1, "low")])
+def test_a_variance_that_follows_a_covariate_is_named_with_the_coverage_there(column, sign, end):
+    case, rng = cases.make_case(cases.rook(40), lam=0.3, sd=0.3), np.random.default_rng(1)
+    relative = np.exp(sign * case.x[:, column])
+    noise = rng.normal(0, np.sqrt(relative))
+    case = replace(case, y=case.y + noise, truth=case.truth + noise)
+    model, mended = case.fit(), case.fit(nugget=relative)
+    statistic, prob = model.residual_checks.loc["Unequal variances"]
+    assert sign * statistic > 5 and prob < 1e-4
+    found = re.search(
+        rf"about (\d+)% where 'var_{column}' is {end}", " ".join(model.summary.split())
+    )
+    inside = pd.Series(case.truth).between(model.imputed["lower"], model.imputed["upper"])
+    rows = model.missing & (relative > np.quantile(relative, 0.8))
+    assert (
+        int(found[1]) / 100 == pytest.approx(inside[rows].mean(), abs=0.07) and int(found[1]) < 88
+    )
+    assert mended.residual_checks.loc["Unequal variances", "prob"] > 0.01
+
+
+def test_a_variance_that_follows_the_fitted_value_points_to_a_transform(case):
+    skewed = replace(case, y=100 + np.exp(case.y / 5))
+    summary = " ".join(skewed.fit().summary.split())
+    assert re.search(r'where the fitted value is high.* Try transform="flexible", or', summary)
+    mended = replace(case, y=np.exp(case.y / 5)).fit(transform="log")
+    assert mended.residual_checks.loc["Unequal variances", "prob"] > 0.01
+
+
+def test_heavy_tails_and_rare_dummies_are_not_taken_for_unequal_variances():
+    found = []
+    for seed in range(30):
+        case, rng = cases.make_case(cases.rook(14), sd=0.01), np.random.default_rng([seed, 7])
+        x = np.c_[case.x[:, 1:], np.eye(8)[rng.integers(8, size=196) * (rng.random(196) < 0.5), 1:]]
+        model = ML_Error_MAR(case.truth + rng.standard_t(3, 196), x, case.w)
+        found.append(model.residual_checks.loc["Unequal variances", "prob"])
+    assert np.mean(np.array(found) < 0.05) < 0.15

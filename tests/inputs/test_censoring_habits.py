@@ -96,6 +96,7 @@ def test_the_logarithm_of_a_census_code_is_known_too(survey):
         ML_Error_MAR(np.log((df.y * 1e4 + 5e4).mask(df.index == 0, 250001)), df.x, w)
 
 
+@pytest.mark.filterwarnings("ignore:.*If it cannot be negative")
 @pytest.mark.parametrize("seed", range(5))
 def test_rounding_ratings_and_bands_are_no_codes(seed):
     case = cases.make_case(cases.rook(20), seed=seed)

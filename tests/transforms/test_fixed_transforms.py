@@ -196,7 +196,11 @@ def test_a_square_root_takes_zeros_and_never_goes_below_them():
 def lognormal():
     case = cases.make_case(cases.rook(14), missing=0.1)
     case = replace(case, y=np.exp(case.y / 3))
-    return case, {name: case.fit(transform=name) for name in (None, "sqrt", "log", "flexible")}
+    with pytest.warns(InputWarning, match="If it cannot be negative"):
+        plain = case.fit()
+    return case, {None: plain} | {
+        name: case.fit(transform=name) for name in ("sqrt", "log", "flexible")
+    }
 
 
 def test_compare_and_the_likelihood_rank_the_scales_in_the_responses_units(lognormal):
@@ -243,3 +247,14 @@ def test_sensitivity_shifts_are_in_the_users_units(lognormal):
     assert means.loc[0.0, "sd"] == pytest.approx(total["sd"], rel=0.25)
     moved = np.ptp(means["mean"]) / model.missing.mean()
     assert result.shifts.loc[1.0, "units"] == pytest.approx(moved)
+
+
+def test_errors_that_the_logarithm_distorts_are_named():
+    case, rng = cases.make_case(cases.rook(20), missing=0.1), np.random.default_rng(1)
+    y, se = (
+        np.maximum(np.exp(case.y / 5) + rng.normal(0, 0.5, 400), 0.01 + rng.random(400) / 10),
+        0.5,
+    )
+    with pytest.warns(InputWarning, match="shrink with the estimates, on the.*where s is y,"):
+        biased = VB_Error_MAR(y, case.x[:, 1:], case.w, se=se, transform="log")
+    assert biased.smoothed["mean"][~biased.missing].mean() > 1.02 * np.nanmean(y)

@@ -134,6 +134,7 @@ def test_a_curve_that_is_held_straight_gives_the_plain_fit(se):
     assert held.aic - plain.aic == pytest.approx(4, abs=0.1)
 
 
+@pytest.mark.filterwarnings("ignore:.*is put as far out as")
 def test_draws_keep_their_bounds_and_agree_with_the_marginals_under_every_option():
     case = cases.noisy(cases.make_case(cases.rook(14), psi_y=0.8, lag=True, lam=0.4), 0.5)
     case = skewed(cases.censored(case, np.flatnonzero(case.y > 6), lower=6.0))
@@ -199,3 +200,14 @@ def test_what_cannot_learn_a_curve_names_what_can():
             estimator(case.y, case.x[:, 1:], case.w, transform="flexible", **options)
     with pytest.raises(ValueError, match='Pass transform="flexible"'):
         case.fit(priors=Priors(skew=(0, 1)))
+
+
+def test_errors_that_grow_with_the_estimates_leave_the_curve_sound():
+    case, rng = skewed(cases.make_case(cases.rook(20), missing=0.1)), np.random.default_rng(1)
+    se = 0.5 * np.sqrt(case.truth) * rng.lognormal(0, 0.3, 400)
+    model = replace(case, y=case.y + se * rng.normal(size=400)).fit(transform="flexible", se=se)
+    smoothed = model.smoothed
+    assert smoothed["mean"].mean() == pytest.approx(case.truth.mean(), rel=0.02)
+    assert (
+        0.91 < np.mean((smoothed["lower"] < case.truth) & (case.truth < smoothed["upper"])) < 0.98
+    )

@@ -56,6 +56,13 @@ def with_mechanism(
     )
 
 
+def without_mechanism(problem: Problem) -> Problem:
+    """Take the selection model away again."""
+    assert problem.mechanism is not None
+    names = problem.parameter_names[: -len(problem.mechanism.design.names) - 1]
+    return replace(problem, mechanism=None, parameter_names=names)
+
+
 def refuse_selection_of_counts(process: ProcessKind) -> None:
     """Raise the error for counts under MNAR."""
     raise ValueError(

@@ -1,0 +1,68 @@
+"""Checks imputations against the values that were observed."""
+
+import numpy as np
+import pandas as pd
+
+from .._types import Array
+from .._warnings import InputWarning
+from ..inputs._messages import Remarks, listing
+from ._results import Solution
+
+# How far beyond the observed range an imputation lies, as a share of that range on the model's
+# scale: before a note, and before a warning. Sound fits under strong selection pass the first.
+BEYOND, FAR_BEYOND = 0.25, 0.5
+# An impossible value gets only a note if it is off by less than this many sd of the observed ones.
+SLIGHT = 0.1
+# Intervals that leave the possible values are noted once they are this share of all.
+MANY_INTERVALS = 0.1
+
+
+def implausible(
+    solution: Solution, imputed: pd.DataFrame, rows: Array, labels: pd.Index
+) -> Remarks:
+    """Remark on those `rows` of `imputed`, with these `labels`, that no observation is like."""
+    problem, curve, table = solution.problem, solution.model.curve, imputed[rows].set_axis(labels)
+    remarks, observed, bounded = Remarks(), problem.y[~problem.missing], problem.bounded[rows]
+    if problem.counts is not None or not len(table):
+        return remarks
+    mean, ends = table["mean"].to_numpy(), np.array([observed.min(), observed.max()])
+    seen = f"{problem.name_y!r} is observed from {ends[0]:.4g} to {ends[1]:.4g}"
+    causes = "Look for extreme covariates in those rows"
+    causes += "." if problem.mechanism is None else ", and compare the MAR fit in the summary."
+
+    def stated(rows: Array) -> str:
+        worst = mean[rows][np.abs(mean[rows] - ends.mean()).argmax()]
+        return (
+            f"{seen}, but is put as far out as {worst:.4g}, in rows {listing(table.index[rows])}."
+        )
+
+    # Responses that all keep to zero, or to zero and one, are most likely bound to.
+    least = 0 if ends[0] >= 0 else -np.inf
+    most = 1 if ends[0] >= 0 and ends[1] <= 1 else np.inf
+    fixed = 'transform="log" or "sqrt"' if most > 1 else 'transform="logit"'
+    mend = f"If it cannot be {'negative' if most > 1 else 'outside 0 to 1'}, use {fixed}."
+    impossible = (mean < least) | (mean > most)
+    if problem.transform in (None, "flexible"):
+        beyond = np.maximum(least - mean, mean - most) > SLIGHT * observed.std()
+        if (beyond & ~bounded).any():
+            remarks.warnings.append(InputWarning(f"{stated(impossible)} {mend}"))
+            return remarks
+        crossing = (table["lower"] < least) | (table["upper"] > most)
+        if impossible.any():  # Bounds may mean to put a value there, as a Tobit's do.
+            remarks.notes.append(f"{stated(impossible)} {mend}")
+        elif crossing.mean() >= MANY_INTERVALS:
+            remarks.notes.append(
+                f"{seen}, but {crossing.sum()} intervals, and so some draws, go beyond "
+                f"{'zero' if most > 1 else '0 or 1'}. {mend}"
+            )
+    # Censoring cuts the observed range short, so the bounded gaps extend it.
+    values, known = (
+        each if curve is None else curve(each)
+        for each in (mean, np.r_[ends, imputed["mean"][problem.bounded]])
+    )
+    excess = np.maximum(values - known.max(), known.min() - values) / np.ptp(known)
+    if (excess > FAR_BEYOND).any():
+        remarks.warnings.append(InputWarning(f"{stated(excess > FAR_BEYOND)} {causes}"))
+    elif (excess > BEYOND).any():
+        remarks.notes.append(f"{stated(excess > BEYOND)} {causes}")
+    return remarks

@@ -1,0 +1,76 @@
+"""What the MNAR estimators add: their coefficients, and the fits that they are set against."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._warnings import IdentificationWarning
+from ..inputs.formulas._formula import FormulaData
+from ..report._summary import render
+from ._bayesian import BayesianModel
+from ._recipe import Recipe
+from ._results import Solution
+
+
+class SelectionModel(BayesianModel):
+    """Private base of the MNAR estimators."""
+
+    def _set_attributes(self) -> None:
+        super()._set_attributes()
+        self.psi = self._estimates.mean[self._parameters.layout.psi, None].copy()
+
+    def _review(self, solution: Solution, progress: bool | None) -> None:
+        """Where a warning finds psi_y frail, try the call that it advises, and quote the result."""
+        super()._review(solution, progress)
+        self._mean_of_gaps, frail = _mean_of_gaps(solution), self._fit.frail_selection
+        if frail is None:
+            return
+        other = _refit(self._recipe.robust(), progress)
+        lower, upper = other.estimates().table.iloc[-1][["lower", "upper"]]
+        finding = "no clear selection"
+        if not lower < 0 < upper:
+            finding = f"that {'high' if lower > 0 else 'low'} values go missing more often"
+        quoted = (
+            f' Refitted with x_miss=[] and transform="flexible", the model finds {finding} (psi_y '
+            f"from {lower:.3g} to {upper:.3g}), and puts the gaps' mean at "
+            f"{_mean_of_gaps(other):.4g}, against {self._mean_of_gaps:.4g} here."
+        )
+        quoted += " That fit has warnings of its own." * bool(other.fit.warnings)
+        warnings = self._fit.warnings
+        warnings[warnings.index(frail)] = IdentificationWarning(f"{frail}{quoted}")
+
+    @cached_property
+    def summary(self) -> str:
+        """The results as text, in spreg's layout. Asking for it runs the MAR fit that it shows."""
+        at_random, report = _refit(self._recipe.at_random()), self._report
+        means = {
+            "Gaps, this fit": self._mean_of_gaps,
+            "Gaps, under MAR": _mean_of_gaps(at_random),
+            "Observed": report.mean_y,
+        }
+        doubts = [f"In the MAR fit: {each}" for each in at_random.fit.warnings]
+        table = pd.Series(means, name="Mean").to_frame()
+        return render(replace(report, means=table, notes=[*report.notes, *doubts]))
+
+    @staticmethod
+    def _with_formulas(source: FormulaData, options: dict[str, Any]) -> dict[str, Any]:
+        source.check_x_miss(options.get("x_miss"))
+        formula = options.pop("missing_formula", None)
+        if formula is not None:
+            if options.get("x_miss") is not None:
+                raise ValueError("Pass either missing_formula or x_miss, not both.")
+            options["x_miss"] = source.selection(formula)
+        return options
+
+
+def _refit(recipe: Recipe, progress: bool | None = False) -> Solution:
+    # The default method draws nothing.
+    return recipe.solve(np.random.default_rng(0), progress)
+
+
+def _mean_of_gaps(solution: Solution) -> float:
+    table = solution.imputed()
+    return float(table["mean"][table["missing"]].mean())
