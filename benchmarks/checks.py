@@ -40,6 +40,13 @@ def lagged(n, seed):
     return simulated("rook", n, "MAR", 0.3, seed, beta=BETA, rho=0.7)
 
 
+def unequal(seed):
+    """Data with further noise, whose variance doubles with each sd of x1."""
+    data, w = process("rook", 900, 0.3, seed)
+    noise = np.random.default_rng([seed, 4]).normal(0, np.sqrt(0.5 * 2 ** data["x1"]))
+    return data.assign(y=data["y"] + noise), w
+
+
 def noisy(seed):
     data, w = process("rook", 900, 0.3, seed, lam=0.9)
     return with_noise(data, 2.0, 0, seed), w
@@ -68,6 +75,7 @@ CASES = {
     "Errors from t(4)": (lambda seed: process("rook", 900, 0.3, seed, heavy_tails), "MAR", {}),
     "A wider pattern": (lambda seed: process("rook", 900, 0.3, seed, wider_pattern), "MAR", {}),
     "A nugget left out": (noisy, "MAR", {"nugget": False}),
+    "Noise that grows with x1": (unequal, "MAR", {}),
 }
 # The radius of the holes on a unit square, the share that they cover, and the share of lone gaps.
 HOLES = {"small": (0.04, 0.25, 0), "large": (0.12, 0.25, 0), "mixed": (0.1, 0.15, 0.1)}
@@ -101,7 +109,7 @@ def main():
     options = parser.parse_args()
     chosen = options.only or [*CASES, "holes"]
     run = Parallel(options.jobs)
-    checks = ["Normality", "Spatial correlation", "Nugget", "Spatial error"]
+    checks = ["Normality", "Spatial correlation", "Nugget", "Spatial error", "Unequal variances"]
     header(f"Rejections at 5%, in {options.replicates} fits", "Data", *checks)
     for name in filter(chosen.__contains__, CASES):
         rates = pd.DataFrame(run(delayed(rejections)(name, i) for i in range(options.replicates)))
