@@ -147,6 +147,7 @@ def test_draws_keep_their_bounds_and_agree_with_the_marginals_under_every_option
     smoothed = model.smooth(2000, seed=0)
     errors = (smoothed.mean(axis=1) - model.smoothed["mean"]) / model.smoothed["sd"]
     assert np.sqrt(np.mean(errors**2)) < 0.05
+    assert "the curve goes on straight" in model.summary
     assert "ON THE LEARNED CURVE" in model.summary and "slope is one at the median" in model.summary
 
 
