@@ -7,7 +7,8 @@ MARKS ?= not slow
 
 .PHONY: demo test test-slow test-lowest lint docs notebooks stored-notebooks install-check \
 	benchmark hard-cases calibration robustness \
-	selection-study nugget-study counts-study skew-study checks-study chained-study reproduce
+	selection-study nugget-study counts-study skew-study panel-study checks-study \
+	chained-study reproduce
 
 demo: $(VENV)/.installed
 	$(BIN)/python benchmarks/demo.py
@@ -74,6 +75,10 @@ counts-study: $(VENV)/.with-test
 # Transforms, and MNAR on real responses. ARGS=real, ARGS=calibration or ARGS=speed runs one part.
 skew-study: $(VENV)/.with-test
 	$(BIN)/python benchmarks/skew.py $(ARGS)
+
+# Panels. ARGS=calibration or ARGS=speed runs one part.
+panel-study: $(VENV)/.with-test
+	$(BIN)/python benchmarks/panels.py $(ARGS)
 
 # The residual checks, and folds="gaps".
 checks-study: $(VENV)/.with-test

@@ -18,6 +18,7 @@ from .analysis._pool import pool
 from .analysis._sensitivity import Sensitivity, sensitivity
 from .estimators._error_classes import ML_Error_MAR, VB_Error_MAR, VB_Error_MNAR
 from .estimators._lag_classes import ML_Lag_MAR, VB_Lag_MAR, VB_Lag_MNAR
+from .inputs.options._panel import Panel
 from .model._priors import Priors
 
 __version__ = "0.3.0"
@@ -29,6 +30,7 @@ __all__ = [
     "InputWarning",
     "ML_Error_MAR",
     "ML_Lag_MAR",
+    "Panel",
     "Priors",
     "SemvbWarning",
     "Sensitivity",

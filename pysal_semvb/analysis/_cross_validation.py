@@ -42,17 +42,17 @@ def cross_predict(
     Returns
     -------
     pandas.DataFrame
-        A row for each observed unit, on the input's index: its ``observed`` value, the ``mean``,
-        ``sd``, ``lower`` and ``upper`` of its prediction, and its ``fold``.
+        A row for each unit that was hidden, on the input's index: its ``observed`` value, the
+        ``mean``, ``sd``, ``lower`` and ``upper`` of its prediction, and its ``fold``.
     """
     recipe, rng = refitting(model, seed)
     problem, hidden = recipe.problem, make_folds(recipe.problem, folds, rng)
     table = _predictions(recipe, hidden, rng, n_jobs)[0]
-    fold = np.argmax(list(hidden.values()), axis=0)[~problem.missing]
+    fold = np.argmax(list(hidden.values()), axis=0)[table.index]
     table = table[["observed", *PREDICTION]].assign(
         fold=pd.Index(hidden, tupleize_cols=False)[fold]
     )
-    return table.set_axis(problem.index[~problem.missing])
+    return table.set_axis(problem.index[table.index])
 
 
 def cross_validate(
@@ -72,7 +72,8 @@ def cross_validate(
     folds : int, "gaps" or array-like, default 5
         A number of random folds, which warn if the real gaps are much more clustered; "gaps" for
         five folds of patches like the real gaps; or a label for every unit, such as its spatial
-        block. A Series is matched by index.
+        block. A Series is matched by index. In a panel, "gaps" has each unit lack the periods that
+        another really does, and no fold hides all of a unit that has an effect.
     n_jobs : int, optional
         Number of joblib workers. The results do not depend on it.
     seed : int or numpy.random.Generator, optional
@@ -129,6 +130,7 @@ def compare(
         raise ValueError("The models omit different rows, and have no observed one in common.")
     hidden, tables = make_folds(first.problem, folds, rng), []
     hidden = {label: each & seen for label, each in hidden.items() if (each & seen).any()}
+    seen = np.any(list(hidden.values()), axis=0)
     for name, recipe in recipes.items():
         own = {label: each[rows[name].argsort()] for label, each in hidden.items()}
         table = _predictions(recipe, own, rng, n_jobs, f"{name!r}, ")[0]
@@ -196,6 +198,7 @@ def _predictions(
 def _predict(y: Array, solution: Solution, rng: np.random.Generator) -> list[pd.DataFrame]:
     """Return the hidden units' predictions with their CRPS: spatial, then by least squares."""
     model, se, level = solution.model, solution.problem.se, solution.settings.level
+    y = solution.padded(y)
     hidden = ~np.isnan(y[model.missing_rows])
     rows = model.missing_rows[hidden]
 
@@ -244,14 +247,25 @@ def _least_squares(model: Model, y: Array) -> Summary:
     x_gaps, x_seen = np.split(model.x, [len(model.missing_rows)])
     y_seen, (count, k) = y[model.order[len(x_gaps) :]], x_seen.shape
     y_seen = y_seen if model.curve is None else model.curve(y_seen)
-    slopes, leverage = y_seen @ x_seen / count, (x_gaps**2).sum(axis=1) / count
-    variance = np.sum(((y_seen - x_seen @ slopes) / model.scale) ** 2) / (count - k)
-    return Summary(model.to_working(x_gaps @ slopes), variance * (1 + leverage))
+    mean, leverage = np.zeros((2, len(x_gaps)))
+    if model.periods is not None and model.n_effects:
+        gaps, seen = np.split(model.periods.unit, [len(x_gaps)])
+        sizes = np.maximum(np.bincount(seen, None, model.periods.n_units), 1)
+        levels = np.bincount(seen, y_seen, len(sizes)) / sizes
+        mean, leverage, y_seen = levels[gaps], 1 / sizes[gaps], y_seen - levels[seen]
+    slopes, leverage = y_seen @ x_seen / count, leverage + (x_gaps**2).sum(axis=1) / count
+    variance = np.sum(((y_seen - x_seen @ slopes) / model.scale) ** 2) / (
+        count - k - model.n_effects
+    )
+    return Summary(model.to_working(mean + x_gaps @ slopes), variance * (1 + leverage))
 
 
 def _predict_counts(y: Array, solution: Solution, rng: np.random.Generator) -> list[pd.DataFrame]:
     """Return the hidden counts' predictions, from their own distributions."""
-    hidden, level = ~np.isnan(y[solution.model.missing_rows]), solution.settings.level
+    hidden, level = (
+        ~np.isnan(solution.padded(y)[solution.model.missing_rows]),
+        solution.settings.level,
+    )
     rows, levels = (
         solution.model.missing_rows[hidden],
         np.r_[(1 - level) / 2, (1 + level) / 2, LEVELS],

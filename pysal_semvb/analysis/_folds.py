@@ -25,6 +25,7 @@ SHARES = np.array([0.25, 0.75])
 # A walk leaves a hole in a few steps for each squared step of its radius.
 STEPS_PER_AREA, MOST_STEPS = 6, 600
 LEVELS = np.linspace(0.025, 0.975, 20)
+NO_GAPS = 'folds="gaps" imitates the gaps, but there are none. Give a number of folds.'
 
 
 def make_folds(problem: Problem, folds: Any, rng: np.random.Generator) -> dict[Any, Array]:
@@ -40,7 +41,8 @@ def make_folds(problem: Problem, folds: Any, rng: np.random.Generator) -> dict[A
         emit([ApproximationWarning(message)])
     if isinstance(folds, str):
         check_choice("folds, if it is text,", folds, ["gaps"])
-        labels = pd.Series(_patch_labels(problem, rng))
+        labels = pd.Series((_run_labels if problem.panel else _patch_labels)(problem, rng))
+        seen &= labels.to_numpy() > 0
     elif np.ndim(folds) == 0:
         if check_count("folds", folds, least=2) > seen.sum():
             raise ValueError(f"folds is {folds}, but only {seen.sum()} responses are observed.")
@@ -53,7 +55,39 @@ def make_folds(problem: Problem, folds: Any, rng: np.random.Generator) -> dict[A
     if unlabelled.any():
         raise ValueError(f"folds has no label in rows {listing(problem.index[unlabelled])}.")
     codes, names = pd.factorize(labels, sort=True)
-    return {names.tolist()[code]: seen & (codes == code) for code in np.unique(codes[seen])}
+    hidden = {names.tolist()[code]: seen & (codes == code) for code in np.unique(codes[seen])}
+    return hidden if problem.panel is None else _leaving_effects(problem, hidden)
+
+
+def _leaving_effects(problem: Problem, hidden: dict[Any, Array]) -> dict[Any, Array]:
+    """Spare the rows of any unit that a fold would leave without a response for its effect."""
+    assert problem.panel is not None
+    unit, seen = problem.panel.unit, ~problem.missing
+    if problem.has_effects:
+        hidden = {
+            key: rows & (np.bincount(unit, seen & ~rows)[unit] > 0) for key, rows in hidden.items()
+        }
+    if not (hidden := {key: rows for key, rows in hidden.items() if rows.any()}):
+        raise ValueError(
+            "These folds hide whole units or nothing, and a unit that is never observed has no "
+            "effect. Use folds that split each unit's periods, such as a number of random ones."
+        )
+    return hidden
+
+
+def _run_labels(problem: Problem, rng: np.random.Generator) -> Array:
+    """Give each unit a fold, in which it lacks the periods that another does. Zero is no fold."""
+    cells, whole = problem.panel, problem.whole
+    assert cells is not None and whole.panel is not None
+    gaps = np.zeros((len(cells.ids), cells.n_periods), bool)
+    gaps[whole.panel.unit, whole.panel.period] = whole.missing
+    models = np.flatnonzero(
+        gaps[:, np.unique(cells.period)].any(axis=1) & (problem.known_units | (not cells.effects))
+    )
+    if not len(models):
+        raise ValueError(NO_GAPS)
+    borrowed, fold = gaps[rng.choice(models, len(gaps))], 1 + rng.permutation(len(gaps)) % GAP_FOLDS
+    return np.asarray(fold[cells.unit] * borrowed[cells.unit, cells.period])
 
 
 def patches(problem: Problem, folds: dict[Any, Array]) -> Array:
@@ -65,7 +99,12 @@ def patches(problem: Problem, folds: dict[Any, Array]) -> Array:
 
 
 def _links(problem: Problem) -> sparse.csr_array:
+    """Return the pairs of neighbours, which in a panel are a unit's successive periods."""
     pattern = problem.weights.matrix.astype(bool)
+    if (cells := problem.panel) is not None:
+        later = pd.Index(cells.numbers).get_indexer(cells.numbers + len(cells.ids))
+        rows = np.flatnonzero(later >= 0)
+        pattern = sparse.csr_array((later[rows] >= 0, (rows, later[rows])), pattern.shape)
     return sparse.csr_array(pattern + pattern.T, dtype=float)
 
 
@@ -76,7 +115,14 @@ def _depths(links: sparse.csr_array, seen: Array) -> Array:
 
 
 def _clustering_warnings(problem: Problem, hidden: Array) -> list[ApproximationWarning]:
-    links, gaps = _links(problem), problem.missing & problem.recordable
+    gaps, problem = problem.missing & problem.recordable, problem.whole
+    absent = (0, len(problem.y) - len(gaps))
+    links, gaps, hidden = (
+        _links(problem),
+        np.pad(gaps, absent, constant_values=True),
+        np.pad(hidden, absent),
+    )
+    gaps &= problem.panel is None or problem.known_units[problem.panel.unit]
     if not gaps.any():
         return []
     real = _depths(links, ~problem.missing)[gaps].mean()
@@ -92,9 +138,7 @@ def _patch_labels(problem: Problem, rng: np.random.Generator) -> Array:
     """Tile the map, and deal out the tiles, so that hidden units lie as deep as the real gaps."""
     links, seen, gaps = _links(problem), ~problem.missing, problem.missing & problem.recordable
     if not gaps.any():
-        raise ValueError(
-            'folds="gaps" imitates the gaps, but there are none. Give a number of folds.'
-        )
+        raise ValueError(NO_GAPS)
     walk = sparse.csr_array(sparse.diags_array(1 / np.maximum(links.sum(axis=1), 1)) @ links)
     depths = _depths(links, seen)
     radii = _radii(links, depths)[gaps]

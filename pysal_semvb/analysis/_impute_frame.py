@@ -11,6 +11,7 @@ from .._warnings import InputWarning, emit
 from ..inference._chained import ChainedEquations, mixing_warnings, run_chains
 from ..inputs._messages import check_count
 from ..inputs._table import GappyColumn, read_table
+from ..inputs.options._panel import Panel
 from ..inputs.weights._matrix import MAX_FACTOR_GB
 from ..report._progress import progress_bar
 
@@ -25,6 +26,7 @@ def impute_frame(
     size: int = 20,
     *,
     bounds: Mapping[Any, Any] | None = None,
+    panel: Panel | None = None,
     seed: Seed = None,
     n_jobs: int | None = None,
     columns: Sequence[Any] | None = None,
@@ -54,6 +56,10 @@ def impute_frame(
     bounds : dict, optional
         From columns to pairs ``(lower, upper)``, between which their missing values are known to
         lie. Each side is None, a number, or a value for each row.
+    panel : Panel, optional
+        Says that the rows are unit-periods. Each column is then also predicted by the periods, and
+        by every column's adjacent periods and mean in the same unit. Absent rows of periods that
+        have any are added after the others, and completed too.
     seed : int or numpy.random.Generator, optional
         Makes the draws repeatable.
     n_jobs : int, optional
@@ -88,6 +94,7 @@ def impute_frame(
         missing_values=missing_values,
         align=align,
         max_gb=max_factor_gb,
+        panel=panel,
     )
     emit(table.warnings)
     copies = [table.frame.copy() for _ in range(size)]

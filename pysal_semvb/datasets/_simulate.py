@@ -1,5 +1,6 @@
 """Simulated data from the spatial error or lag model, with responses missing."""
 
+from itertools import pairwise
 from math import isqrt
 from numbers import Integral
 from typing import Any
@@ -33,6 +34,9 @@ def simulate(
     rho: float | None = None,
     nugget: float = 0.0,
     bounds: tuple[float | None, float | None] | None = None,
+    periods: int | None = None,
+    phi: float = 0.0,
+    effects: float = 1.0,
     seed: Seed = None,
 ) -> tuple[geopandas.GeoDataFrame, Any]:
     """Simulate a spatial model with gaps. The defaults are the source paper's design.
@@ -63,6 +67,10 @@ def simulate(
     bounds : pair of float or None, optional
         ``(lower, upper)``, the range that can be recorded. Responses outside it are censored, on
         top of those that `missing` hides.
+    periods : int, optional
+        Makes a panel of this many periods: a long table with the columns ``unit`` and ``period``.
+    phi, effects : float, default 0 and 1
+        A panel's serial correlation, and the sd of its unit effects, which are added to y.
     seed : int or numpy.random.Generator, optional
         Makes the data repeatable.
 
@@ -71,7 +79,8 @@ def simulate(
     gdf : geopandas.GeoDataFrame
         ``y`` with its gaps, ``y_true``, and ``x1``, ``x2`` and so on, indexed by the ids of `w`.
         A nugget adds ``z_true``, the response without it. `bounds` adds ``lower`` and ``upper``,
-        which are a fit's bounds for the censored gaps, and NaN elsewhere.
+        which are a fit's bounds for the censored gaps, and NaN elsewhere. A panel has the default
+        index, and a column ``effect`` with what each unit adds to y, with the constant's part.
         ``gdf.attrs["truth"]`` maps the rows of a fit's ``posterior`` to their true values. The
         geometry is the grid's points, or empty if weights were given.
     w : libpysal.weights.W, or the weights that were given
@@ -93,19 +102,30 @@ def simulate(
     check_between(name, lam, -1 / weights.radius, 1 / weights.radius)
     if beta is None:
         beta = rng.integers(1, 6, 1 + check_count("n_covariates", n_covariates, least=0))
-    beta, n = np.asarray(beta, dtype=float).ravel(), len(ids)
+    count = 1 if periods is None else check_count("periods", periods, least=2)
+    if check_between("phi", phi, -1, 1) and periods is None:
+        raise ValueError("phi is a panel's serial correlation. Pass periods too.")
+    beta, n = np.asarray(beta, dtype=float).ravel(), count * len(ids)
     names = [f"x{number}" for number in range(1, len(beta))]
 
     x = rng.standard_normal((n, len(names)))
     trend, errors = beta[0] + x @ beta[1:], np.sqrt(sigma2) * rng.standard_normal(n)
+    links, levels = weights.matrix, np.zeros(n)
+    if periods is not None:
+        links, by_period = sparse.block_diag([links] * count, "csr"), errors.reshape(count, -1)
+        by_period[0] /= np.sqrt(1 - phi**2)
+        for before, now in pairwise(by_period):
+            now += phi * before
+        levels = np.tile(check_between("effects", effects) * rng.standard_normal(len(ids)), count)
     if is_lag:
-        y = z = _spread(weights.matrix, lam, trend + errors)
+        y = z = levels + _spread(links, lam, trend + errors)
     else:
-        y = z = trend + _spread(weights.matrix, lam, errors)
+        y = z = levels + trend + _spread(links, lam, errors)
     truth = dict(zip(["CONSTANT", *names], beta.tolist(), strict=True))
     truth |= {"rho" if is_lag else "lambda": lam, "sigma2": sigma2}
     if nugget:
         y, truth["nugget"] = z + np.sqrt(nugget) * rng.standard_normal(n), nugget
+    truth |= {} if periods is None else {"phi": phi}
     if mechanism == "MAR":
         hidden = rng.permutation(n) < round(missing * n)
     else:
@@ -124,8 +144,13 @@ def simulate(
         columns["y"][above | below] = np.nan
         columns["lower"] = np.where(above, ceiling, np.nan)
         columns["upper"] = np.where(below, floor, np.nan)
-    geometry = geopandas.GeoSeries([None] * n if points is None else points).array
-    gdf = geopandas.GeoDataFrame(pd.DataFrame(columns, index=ids), geometry=geometry)
+    period, unit = np.divmod(np.arange(n), len(ids))
+    geometry = geopandas.GeoSeries([None] * len(ids) if points is None else points).array[unit]
+    table = pd.DataFrame(columns, index=ids if periods is None else None)
+    if periods is not None:
+        constant = _spread(links, lam, np.full(n, beta[0])) if is_lag else beta[0]
+        table = table.assign(unit=ids[unit], period=period, effect=levels + constant)
+    gdf = geopandas.GeoDataFrame(table, geometry=geometry)
     gdf.attrs["truth"] = truth
     return gdf, w
 

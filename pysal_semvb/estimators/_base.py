@@ -87,6 +87,7 @@ class FittedModel(Unseen, Aggregates, MapPlots):
 
         self.imputed = solution.imputed()
         self.smoothed = solution.smoothed()
+        self.unit_effects = solution.unit_effects()
         self.residual_checks, self._spreads = solution.residual_checks()
         self.missing, self.omitted = np.isnan(problem.response), problem.design.omitted.copy()
         self.n_missing = int(self.missing.sum())
@@ -184,7 +185,9 @@ class FittedModel(Unseen, Aggregates, MapPlots):
             n=self.n,
             mean_y=self.mean_y,
             std_y=self.std_y,
-            degrees_of_freedom=int(problem.informative.sum()) - self.k,
+            degrees_of_freedom=int(problem.informative.sum())
+            - self.k
+            - (0 if self.unit_effects is None else int(self.unit_effects["mean"].count())),
             coefficients=self.output.copy(),
             k=self.k,
             statistics=statistics(
@@ -245,7 +248,8 @@ class FittedModel(Unseen, Aggregates, MapPlots):
             data, options.pop("missing_values", None), context, omit=omit, max_gb=limit
         )
         # Before any column is read, or a file's footer would pass for gaps in x.
-        check_row_count([source.frame], "data", len(read_weights(w)[1]))
+        if options.get("panel") is None:
+            check_row_count([source.frame], "data", len(read_weights(w)[1]))
         y, x = source.outcome(formula)
         model = cls(y, x, w, **cls._with_formulas(source, options))  # type: ignore[call-arg]
         model._formula = source.keep({key: options.get(key) for key in FOR_NEW_UNITS})

@@ -71,6 +71,9 @@ totals : number or pair, optional
     The model, with any selection, is for this transform of `y`. Pass `y`, `bounds` and `se` in
     their own units, in which every imputation, prediction, score and map comes back. "flexible"
     learns its curve, whose slope is one at the median; it needs the default method or "exact".""",
+    "panel": """panel : Panel, optional
+    Says that the rows are unit-periods, and that `w` covers the units alone. Spatial lags and
+    impacts are those within a period. It needs the default method, "exact" or ML.""",
     "omit": """missing_x : {"raise", "omit"}, default "raise"
     With "omit", a row with a gap in `x`, in a spatial lag of it, in `regimes` or in `x_miss` stays
     in `w`, and its residual is integrated out. Its response is neither used nor imputed. That is
@@ -118,6 +121,9 @@ smoothed : pandas.DataFrame or None
     The ``mean``, ``sd``, ``lower`` and ``upper`` of every unit's rate or probability, for counts;
     of its true value, with `se`; and otherwise of its value without any nugget. The first two
     include a nugget.
+unit_effects : pandas.DataFrame or None
+    In a panel with effects, the ``mean``, ``sd``, ``lower`` and ``upper`` of each unit's, on the
+    scale of any link or transform. `predy` includes them.
 residual_checks : pandas.DataFrame
     The ``statistic`` and ``prob`` of tests for normality, for leftover spatial correlation, in
     a lag model for correlated errors, for a nugget if the model has none, and for variances that
@@ -167,8 +173,8 @@ slx_lags, slx_vars
     As given.""",
     "posterior": """posterior : pandas.DataFrame
     ``mean``, ``sd``, ``lower``, ``median`` and ``upper`` of the coefficients, ``lambda`` or
-    ``rho``, ``sigma2``, any ``nugget`` (a variance), a learned curve's ``skew`` and ``tail``, and
-    any selection coefficients. All estimates are posterior means.
+    ``rho``, ``sigma2``, any ``nugget`` (a variance), a panel's ``phi``, a learned curve's
+    ``skew`` and ``tail``, and any selection coefficients. All estimates are posterior means.
 n_iter, trace : int, pandas.DataFrame
     The number of iterations, and the estimates at each.
 acceptance : float or None

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from .._types import Seed
+from ..inputs.options._panel import Panel
 from ..inputs.weights._matrix import MAX_FACTOR_GB
 from ..model._priors import Priors
 from ._bayesian import BayesianModel
@@ -32,6 +33,7 @@ class VB_Error_MAR(ErrorModel, BayesianModel):
     [counts]
     [se]
     [transform]
+    [panel]
     [omit]
     [options]
     [tuning]
@@ -76,6 +78,7 @@ class VB_Error_MAR(ErrorModel, BayesianModel):
         totals: Any = None,
         se: Any = None,
         transform: str | None = None,
+        panel: Panel | None = None,
         missing_x: str = "raise",
         seed: Seed = None,
         level: float = 0.95,
@@ -115,6 +118,7 @@ class VB_Error_MNAR(ErrorModel, SelectionModel):
     [no counts]
     [se]
     [transform]
+    [panel]
     [omit]
     [options]
     [tuning]
@@ -165,6 +169,7 @@ class VB_Error_MNAR(ErrorModel, SelectionModel):
         totals: Any = None,
         se: Any = None,
         transform: str | None = None,
+        panel: Panel | None = None,
         missing_x: str = "raise",
         seed: Seed = None,
         level: float = 0.95,
@@ -204,6 +209,7 @@ class ML_Error_MAR(ErrorModel):
     [no counts]
     [se]
     [transform]
+    [panel]
     [omit]
     [options]
 
@@ -237,6 +243,7 @@ class ML_Error_MAR(ErrorModel):
         totals: Any = None,
         se: Any = None,
         transform: str | None = None,
+        panel: Panel | None = None,
         missing_x: str = "raise",
         seed: Seed = None,
         level: float = 0.95,

@@ -17,8 +17,10 @@ class ErrorModel(FittedModel):
         self.lam, self.sig2 = float(mean[layout.t]), np.array([[mean[layout.log_sigma2]]])
         pair = [layout.t, layout.log_sigma2]
         self.vm1 = self._estimates.covariance[np.ix_(pair, pair)]
-        trend = np.where(self.omitted[:, None], 0, self.x @ self.betas[layout.beta])
-        self.predy = solution.expected(np.where(self.omitted[:, None], np.nan, trend))
+        whole = solution.problem.whole
+        omitted = whole.design.omitted[:, None]
+        trend = np.where(omitted, 0, whole.design.values @ self.betas[layout.beta])
+        self.predy = solution.expected(np.where(omitted, np.nan, trend))
         self.u, errors = self.y - self.predy, solution.on_process_scale() - trend
-        filtered = errors - self.lam * (solution.problem.weights.matrix @ errors)
-        self.e_filtered = np.where(np.isnan(self.u), np.nan, filtered)
+        filtered = errors - self.lam * (whole.weights.matrix @ errors)
+        self.e_filtered = np.where(np.isnan(self.u), np.nan, filtered[: self.n])

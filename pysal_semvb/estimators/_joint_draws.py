@@ -68,7 +68,7 @@ def sd_of_total(solution: Solution, rng: np.random.Generator) -> float:
     """Return the sd of the responses' sum. It needs no draws if that is linear at some nodes."""
     completer, model = solution.fit.imputation.completer, solution.model
     if isinstance(completer, NodeCompleter) and model.curve is None:
-        counted = solution.problem.recordable[model.missing_rows].astype(float)
+        counted = solution.problem.whole.recordable[model.missing_rows].astype(float)
         with own_threads(solution.settings.n_threads):
             return float(model.scale * np.sqrt(completer.variance_of_sum(model, counted)))
     totals = np.empty(DRAWS_FOR_TOTAL)

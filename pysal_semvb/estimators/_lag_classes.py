@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from .._types import Seed
+from ..inputs.options._panel import Panel
 from ..inputs.weights._matrix import MAX_FACTOR_GB
 from ..model._priors import Priors
 from ._bayesian import BayesianModel
@@ -32,6 +33,7 @@ class VB_Lag_MAR(LagModel, BayesianModel):
     [counts]
     [se]
     [transform]
+    [panel]
     [no omit]
     [options]
     [tuning]
@@ -77,6 +79,7 @@ class VB_Lag_MAR(LagModel, BayesianModel):
         totals: Any = None,
         se: Any = None,
         transform: str | None = None,
+        panel: Panel | None = None,
         missing_x: str = "raise",
         seed: Seed = None,
         level: float = 0.95,
@@ -111,6 +114,7 @@ class VB_Lag_MNAR(LagModel, SelectionModel):
     [no counts]
     [se]
     [transform]
+    [panel]
     [no omit]
     [options]
     [tuning]
@@ -155,6 +159,7 @@ class VB_Lag_MNAR(LagModel, SelectionModel):
         totals: Any = None,
         se: Any = None,
         transform: str | None = None,
+        panel: Panel | None = None,
         missing_x: str = "raise",
         seed: Seed = None,
         level: float = 0.95,
@@ -192,6 +197,7 @@ class ML_Lag_MAR(LagModel):
     [no counts]
     [se]
     [transform]
+    [panel]
     [no omit]
     [options]
 
@@ -227,6 +233,7 @@ class ML_Lag_MAR(LagModel):
         totals: Any = None,
         se: Any = None,
         transform: str | None = None,
+        panel: Panel | None = None,
         missing_x: str = "raise",
         seed: Seed = None,
         level: float = 0.95,

@@ -35,9 +35,10 @@ class LagModel(FittedModel):
         self.rho, self.sig2 = float(mean[layout.t]), float(mean[layout.log_sigma2])
         shown = np.r_[layout.spreg_betas, layout.log_sigma2]
         self.vm1 = self._estimates.covariance[np.ix_(shown, shown)]
-        linear = self.x @ self.betas[layout.beta]
-        lagged = solution.problem.weights.matrix @ solution.on_process_scale()
-        reduced = np.empty((self.n, 1))
+        whole = solution.problem.whole
+        linear = np.nan_to_num(whole.design.values) @ self.betas[layout.beta]
+        lagged = whole.weights.matrix @ solution.on_process_scale()
+        reduced = np.empty(linear.shape)
         reduced[model.order, 0] = model.outcome.log_determinant.solve(
             self.rho * model.radius, linear[model.order, 0]
         )

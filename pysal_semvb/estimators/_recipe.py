@@ -72,6 +72,11 @@ class Recipe:
                 f'method={self.settings.method!r} cannot fit a nugget. Use the default method="hvb"'
                 + (', or method="exact".' if self.settings.kind == "MAR" else ".")
             )
+        panel = self.problem.panel
+        if panel is not None and self.settings.method not in ("hvb", "exact", "ml"):
+            raise ValueError(f'{asked} cannot fit a panel. Use the default method="hvb".')
+        if self.settings.priors.logit_phi is not None and not (panel and panel.serial):
+            raise ValueError("priors has logit_phi, but the model has no phi. Pass a serial Panel.")
         priors, learned = self.settings.priors, self.problem.transform == "flexible"
         if learned and self.settings.method not in ("hvb", "exact"):
             raise ValueError(

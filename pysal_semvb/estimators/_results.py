@@ -14,6 +14,7 @@ from ..inference.engine._completer import NodeCompleter
 from ..inference.engine._expectations import chances_above, moments_for_users
 from ..inference.engine._marginals import Marginals, Mixtures, Piece
 from ..inputs._problem import Problem
+from ..inputs.options._panel import UNIT
 from ..linalg._threads import own_threads, single_threaded_blas
 from ..model._model import Model
 from ._methods import Settings
@@ -40,7 +41,8 @@ class Estimates:
 class Solution:
     """A finished fit with the model that it was made on, which is too large to keep for long.
 
-    Any learned curve is at its estimates there.
+    Any learned curve is at its estimates there. The model has a panel's absent cells too, after the
+    `problem`'s rows, and the results leave them out.
     """
 
     problem: Problem
@@ -81,8 +83,9 @@ class Solution:
         problem, model, imputation = self.problem, self.model, self.fit.imputation
         *values, spread = self._describe(imputation.counts or imputation)[:, self._gaps]
         mean, lower, upper = self.with_gaps(np.array(values))
-        sd = np.zeros(len(mean))
+        sd = np.zeros(len(model.order))
         sd[model.missing_rows] = spread
+        sd = sd[self._rows]
         sd[problem.design.omitted], sd[np.isnan(mean)] = 0, np.nan
         columns = {"mean": mean, "sd": sd, "lower": lower, "upper": upper}
         missing = np.isnan(problem.response)
@@ -96,6 +99,15 @@ class Solution:
             return describe(self.model, summary, self.settings.level)
 
     @property
+    def _rows(self) -> slice:
+        """The caller's rows, among all the cells."""
+        return slice(len(self.problem.y))
+
+    def padded(self, values: Array, filler: float = np.nan) -> Array:
+        """Return a value for each of the caller's rows, followed by one for any absent cells."""
+        return np.pad(values, (0, len(self.model.order) - len(values)), constant_values=filler)
+
+    @property
     def _gaps(self) -> slice:
         """The real gaps, among the units whose y is unknown."""
         return slice(len(self.model.missing_rows))
@@ -104,33 +116,53 @@ class Solution:
         """Return values of the gaps, which rounding must not carry past a bound."""
         rows = self.model.missing_rows
         gaps = np.clip(gaps, *(side[rows] for side in self._limits))
-        gaps[..., ~self.problem.recordable[rows]] = np.nan
+        gaps[..., ~self.problem.whole.recordable[rows]] = np.nan
         return gaps
 
     @cached_property
     def _limits(self) -> tuple[Array, Array]:
-        return self.problem.limits
+        return self.problem.whole.limits
 
     def with_gaps(self, gaps: Array) -> Array:
         """Return all the responses, for each row of the gaps' values in the users' units."""
-        problem, filled = self.problem, np.tile(self.problem.y, (len(gaps), 1))
+        problem, filled = self.problem.whole, np.tile(self.problem.whole.y, (len(gaps), 1))
         filled[:, self.model.missing_rows] = self._within_bounds(gaps)
         filled[:, problem.design.omitted] = problem.set_aside
-        return filled
+        return filled[:, self._rows]
 
     def on_process_scale(self) -> Array:
-        """Return what W multiplies: each response or its mean, or an omitted row's residual."""
-        model, imputation, y = self.model, self.fit.imputation, self.problem.y
-        values = y.copy() if model.curve is None else model.curve(y)
+        """Return what W multiplies, for every cell: its response or mean, less any unit effect.
+
+        At an omitted row that is the residual.
+        """
+        model, imputation, problem = self.model, self.fit.imputation, self.problem.whole
+        values = problem.y.copy() if model.curve is None else model.curve(problem.y)
         if model.counts is not None:
             values[model.order] = model.to_response(imputation.mean)
         else:
             gaps = (imputation.smoothed or imputation).mean[self._gaps]
             values[model.missing_rows] = model.to_response(gaps)
+        if (effects := imputation.effects) is not None and problem.panel is not None:
+            own = np.array([effects.mean, model.scale * effects.working])[:, problem.panel.unit]
+            values -= np.where(problem.design.omitted, own[1], own[0])
         return values[:, None]
 
+    def unit_effects(self) -> pd.DataFrame | None:
+        """Return a panel's, with NaN for a unit that is never observed."""
+        effects, cells = self.fit.imputation.effects, self.problem.panel
+        if effects is None or cells is None:
+            return None
+        values = np.where(
+            self.problem.known_units, [effects.mean, effects.sd, *effects.ends], np.nan
+        )
+        index = cells.labels.rename(None if cells.names[0] == UNIT else cells.names[0])
+        return pd.DataFrame(values.T, index, ["mean", "sd", "lower", "upper"])
+
     def expected(self, values: Array) -> Array:
-        """Return the responses that a column of the process's values stand for."""
+        """Return the responses that a column of the process's values, and any effects, give."""
+        values, effects = values[self._rows], self.unit_effects()
+        if effects is not None and self.problem.panel is not None:
+            values = values + effects[["mean"]].to_numpy()[self.problem.panel.unit]
         if self.model.counts is None or self.problem.counts is None:
             curve = self.model.curve
             return values if curve is None else curve.inverse(values)
@@ -154,7 +186,7 @@ class Solution:
     @cached_property
     def _places(self) -> Array:
         """Where each of the caller's rows is in the model."""
-        return self.model.order.argsort()
+        return self.model.order.argsort()[self._rows]
 
     @property
     def _exact(self) -> Array:
@@ -166,15 +198,17 @@ class Solution:
         problem, values = self.problem, values[:, self._places]
         values[:, self._exact] = problem.y[self._exact]
         values[:, problem.design.omitted] = np.nan
+        if problem.panel is not None and problem.has_effects:
+            values[:, ~problem.known_units[problem.panel.unit]] = np.nan
         if problem.se is not None:
             values[:, ~problem.recordable] = np.nan
-            values = np.clip(values, *self._limits)
+            values = np.clip(values, *(side[self._rows] for side in self._limits))
         return values
 
     def residual_checks(self) -> tuple[pd.DataFrame, dict[str | None, Spread]]:
         """Return each check's statistic and p-value, and the spreads. None is the fitted value."""
         names = self.problem.covariate_names
-        covariates = self.problem.design.unsplit[self.model.order, 1 : 1 + len(names)]
+        covariates = self.problem.whole.design.unsplit[self.model.order, 1 : 1 + len(names)]
         with single_threaded_blas():
             checks, spreads = check_residuals(self.model, self.fit, np.nan_to_num(covariates))
         table = pd.DataFrame.from_dict(checks, orient="index", columns=["statistic", "prob"])
@@ -199,7 +233,10 @@ class Solution:
     def chances_above(self, thresholds: Array, *, smooth: bool) -> Array:
         """Return each gap's probability of passing its threshold, or each smoothed value's."""
         model, imputation = self.model, self.fit.imputation
-        summary, own = self._smoothed if smooth else imputation, thresholds[model.order]
+        summary, own = (
+            self._smoothed if smooth else imputation,
+            self.padded(thresholds, 0)[model.order],
+        )
         assert summary is not None
         with own_threads(self.settings.n_threads):
             if summary.ends is None or not isinstance(imputation.completer, NodeCompleter):
@@ -213,7 +250,10 @@ class Solution:
         completer, bounds = self.fit.imputation.completer, self.problem.bounds
         assert isinstance(completer, NodeCompleter)
         with own_threads(self.settings.n_threads):
-            wanted, skipped = published[self.model.order], bounds.hidden if bounds else None
+            wanted, skipped = (
+                self.padded(published, False)[self.model.order],
+                bounds.hidden if bounds else None,
+            )
             return completer.forecast_counts(self.model, levels, wanted, skipped)
 
 

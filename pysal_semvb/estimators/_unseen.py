@@ -11,6 +11,7 @@ from ..inference._fit import Fit
 from ..inputs._messages import check_count
 from ..inputs.formulas._kept import KeptFormula
 from ..inputs.new_units._extension import NewUnits, with_new_units
+from ..inputs.options._panel import Panel
 from ..model._parameters import Parameters
 from ._joint_draws import JointDraws
 from ._plausibility import implausible
@@ -84,6 +85,7 @@ class Unseen:
         regimes: Any = None,
         nugget: Any = None,
         exposure: Any = None,
+        panel: Panel | None = None,
         align: str = "auto",
         seed: Seed = None,
     ) -> pd.DataFrame:
@@ -98,10 +100,14 @@ class Unseen:
             The covariates of the new units alone; for a formula, a frame of its raw columns. A
             frame's columns are matched by name, and others are ignored.
         w : libpysal W, WSP or Graph, or a matrix
-            Weights for the fitted and the new units together, built as the fit's were.
+            Weights for the fitted and the new units together, built as the fit's were. For a
+            panel, the fit's own.
         regimes, nugget, exposure : array-like or str, optional
             The new units' regimes, relative variances and exposures, or the name of a column of
             `x`. A formula finds them by itself, if they were given in terms of its columns.
+        panel : Panel, optional
+            After a panel's fit, the new rows are absent cells or other periods of its units. This
+            gives their units and times, unless `x` has the columns that the fit used.
         align : {"auto", "index", "position"}, default "auto"
             "auto" matches units to `w` by id where it can. Otherwise the fitted units come first,
             in the order of their rows, and then those of `x`.
@@ -116,7 +122,7 @@ class Unseen:
             ``missing_x="omit"``, a unit with a gap in x gets NaN. For counts they are counts, and
             with `se` true values.
         """
-        return self._extended(NewUnits(x, w, regimes, nugget, exposure, align))[1]
+        return self._extended(NewUnits(x, w, regimes, nugget, exposure, align, panel))[1]
 
     def predict_draws(
         self,
@@ -128,6 +134,7 @@ class Unseen:
         regimes: Any = None,
         nugget: Any = None,
         exposure: Any = None,
+        panel: Panel | None = None,
         align: str = "auto",
     ) -> pd.DataFrame:
         """Draw the response at new places several times, jointly.
@@ -140,7 +147,7 @@ class Unseen:
             Number of draws.
         seed : int or numpy.random.Generator, optional
             Makes the draws repeatable.
-        regimes, nugget, exposure, align
+        regimes, nugget, exposure, panel, align
             As for `predict`.
 
         Returns
@@ -150,7 +157,7 @@ class Unseen:
             parameters and of all those responses, in the units of y.
         """
         check_count("size", size)
-        solution, table = self._extended(NewUnits(x, w, regimes, nugget, exposure, align))
+        solution, table = self._extended(NewUnits(x, w, regimes, nugget, exposure, align, panel))
         rng, new = np.random.default_rng(seed), slice(-len(table), None)
         return pd.DataFrame(JointDraws(solution).kept(size, rng, new), table.index)
 

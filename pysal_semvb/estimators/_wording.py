@@ -5,7 +5,15 @@ import pandas as pd
 
 from .._types import Array
 from ..inference._fit import Fit
-from ..inference._residual_checks import CORRELATION, ERRORS, NORMALITY, NUGGET, UNEQUAL, Spread
+from ..inference._residual_checks import (
+    CORRELATION,
+    ERRORS,
+    NORMALITY,
+    NUGGET,
+    SERIAL,
+    UNEQUAL,
+    Spread,
+)
 from ..inputs._messages import listing
 from ..inputs._problem import Design, Problem
 from ._methods import Settings
@@ -43,6 +51,8 @@ def title(problem: Problem, settings: Settings, with_lags: str) -> str:
     parts = with_lags * bool(problem.design.lags.orders) + " - REGIMES" * (
         problem.design.n_regimes > 1
     )
+    if problem.panel is not None:
+        parts += " - PANEL" + " WITH UNIT EFFECTS" * problem.panel.effects
     parts += " - NUGGET" * (problem.nugget is not None)
     parts += " - SAMPLING ERRORS" * (problem.se is not None)
     parts += f" - {TRANSFORMS[problem.transform][0]}" if problem.transform else ""
@@ -63,6 +73,7 @@ def statistics(
     items: list[tuple[str, float | int | str]] = [
         ("Observed responses", len(problem.y) - n_missing),
         ("Missing responses", n_missing),
+        *_panel_counts(problem),
         *_omitted_counts(problem),
         *_bounded_counts(problem),
         *(
@@ -86,6 +97,13 @@ def statistics(
         if key in DIAGNOSTICS:
             items.append((DIAGNOSTICS[key], value if isinstance(value, int) else f"{value:.3f}"))
     return items
+
+
+def _panel_counts(problem: Problem) -> list[tuple[str, int]]:
+    if (cells := problem.panel) is None:
+        return []
+    counts = [("Units", len(cells.ids)), ("Periods", cells.n_periods)]
+    return counts + [("Absent rows", len(cells.absent))] * bool(len(cells.absent))
 
 
 def _omitted_counts(problem: Problem) -> list[tuple[str, int]]:
@@ -155,7 +173,7 @@ def notes(problem: Problem, settings: Settings, fit: Fit, far_from_normal: list[
             f"{problem.counts.link}, so the exponential of an effect is a ratio of {ratio}. "
             "Imputed counts are estimates, and a provider's terms may forbid publishing them."
         )
-    lines += _transform_notes(problem)
+    lines += _transform_notes(problem) + _panel_notes(problem)
     if problem.se is not None:
         lines.append("The variances are those of the true values, without the sampling errors.")
     if problem.se is not None and problem.bounded.any():
@@ -197,6 +215,25 @@ def notes(problem: Problem, settings: Settings, fit: Fit, far_from_normal: list[
     )
     lines.append(f"Rows were matched to W by {problem.matched_by}.")
     return lines + [f"Note: {note}" for note in (*problem.notes, *fit.notes)]
+
+
+def _panel_notes(problem: Problem) -> list[str]:
+    if (cells := problem.panel) is None:
+        return []
+    lines = [
+        "Each unit's errors are an AR(1) in time with the parameter phi, and sigma-square is the "
+        "variance of its shocks."
+    ] * cells.serial
+    lines += [
+        "The unit effects are in unit_effects. They are integrated out, so the criteria do not "
+        "count them, and compare only with those of other fits that have them."
+    ] * cells.effects
+    if problem.mechanism is not None and len(cells.absent):
+        lines.append(
+            "Absent rows count as missing at random. To let them inform the selection model, add "
+            "them with their covariates, and NaN for the response."
+        )
+    return lines
 
 
 def _transform_notes(problem: Problem) -> list[str]:
@@ -245,6 +282,8 @@ def advice(checks: pd.DataFrame, spreads: dict[str | None, Spread], problem: Pro
     texts = {
         NORMALITY: "The residuals are not normal, so some intervals will be too narrow. See "
         f"plot_residuals. Try {_other_scale(problem)}{by_size}.",
+        SERIAL: "The residuals are correlated in time, so standard errors and intervals are wrong, "
+        "and imputations worse than they could be. Use Panel(..., serial=True).",
         UNEQUAL: _unequal_variances(spreads, problem),
         CORRELATION: f"The residuals have a spatial pattern that this W and one {parameter} do not "
         "describe. Try other weights, or covariates for a trend.",

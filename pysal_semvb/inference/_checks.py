@@ -204,7 +204,10 @@ def check_sampling_errors(model: Model, fit: Fit, smoothed: Array) -> None:
     variance, estimates = model.sampling_variance, model.responses.y
     assert variance is not None
     rows, theta = slice(len(model.missing_rows), None), fit.path[-1]
-    pulls = (fit.imputation.mean[rows] - model.recorded) / variance
+    # Working means mix the nodes' curves, while the intervals are under the model's own.
+    centres, ends = fit.imputation.mean, fit.imputation.ends
+    centres = ends.mean(axis=0) if model.layout.learns_curve and ends is not None else centres
+    pulls = (centres[rows] - model.recorded) / variance
     own = np.exp(theta[model.layout.log_sigma2])
     own += 0 if model.noise is None else model.noise.variance(theta)[rows]
     information, reach = 1 / (variance + own), variance * model.scale / model.slopes

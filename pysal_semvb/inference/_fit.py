@@ -68,6 +68,15 @@ class Normals(NamedTuple):
     moments: Array
 
 
+class Effects(NamedTuple):
+    """A panel's unit effects on the model's scale, and their means on the `working` one."""
+
+    mean: Array
+    sd: Array
+    ends: Array
+    working: Array
+
+
 @dataclass(frozen=True)
 class Summary:
     """Posterior moments of some units, and their intervals' ends, unless normal ones will do.
@@ -100,6 +109,7 @@ class Imputation:
     settled: bool = True
     counts: Summary | None = None
     natural: Array | None = None
+    effects: Effects | None = None
     normals: Normals | None = None
 
 

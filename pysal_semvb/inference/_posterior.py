@@ -57,6 +57,8 @@ class Mixture:
         if layout.log_kappa is not None:
             nugget = self.weights @ (sigma2 * np.exp(self.centres[:, layout.log_kappa]))
             theta[layout.log_kappa] = np.log(nugget) - theta[layout.log_sigma2]
+        if layout.serial is not None:
+            theta[layout.serial] = from_lambda(self.weights @ layout.phi(self.centres)[:, 0])
         if layout.learns_curve:
             tail = layout.places["log_tail"]
             theta[tail] = np.log(self.weights @ np.exp(self.centres[:, tail]))

@@ -115,7 +115,7 @@ def slice_posterior(
     misses = scores[:, layout.beta] + (rows @ root[:, -1, :-1, None])[..., 0]
     influence = np.vecdot(rows, rows) * (1 + misses**2)
     idle = (influence * squares[:, None] / freedom).max(axis=0) < IDLE_PRIORS / (
-        4 * model.outcome.k
+        4 * max(model.outcome.k, 1)
     )
     idle &= model.outcome.k > MANY_COEFFICIENTS and not in_full
     # In the coordinates v, the data's precision is I / sigma² and the prior's is diag(pull²).

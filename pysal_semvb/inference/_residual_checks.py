@@ -22,7 +22,7 @@ SAMPLES = 96
 # For a plot, enough for each residual's sd to be right to a few per cent.
 PLOT_VALUES, FEWEST_PLOT_DRAWS, MOST_PLOT_DRAWS = 3e6, 32, 500
 NORMALITY, CORRELATION, NUGGET = "Normality", "Spatial correlation", "Nugget"
-ERRORS, UNEQUAL = "Spatial error", "Unequal variances"
+ERRORS, UNEQUAL, SERIAL = "Spatial error", "Unequal variances", "Serial correlation"
 # No variable or size counts as farther than this many sd from its mean, lest a few units decide.
 FARTHEST = 2.0
 # Residuals this large lie outside their 95% intervals. Their share is told for the end of a
@@ -71,11 +71,17 @@ def check_residuals(
     in_mean = 0 if found.mean_score is None else found.mean_score
     nuisance = [
         total(found.errors**2 + (found.noise**2 if found.noise.size else 0)),
-        total(found.errors * maker.lag(found.field) + in_mean),
+        total(found.errors * maker.in_time(maker.lag(found.field)) + in_mean),
     ]
     nugget = total(found.pulls**2 * (1 if model.noise is None else model.noise.relative))
     if model.noise is not None:
         nuisance.append(nugget)
+    periods, serial = model.periods, None
+    if periods is not None and periods.serial:
+        errors = periods.unfiltered(maker.phi, found.errors)
+        nuisance.append(total(found.errors * model.outcome.gaps.time_slope(maker.phi, errors)))
+    elif periods is not None and len(periods.grid) > 1 + bool(model.n_effects):
+        serial = total(found.errors * periods.earlier(found.errors))
     freedom = n_stretches * (count - 1) - len(nuisance) - 1
     shape = [total(squares * found.standardised), total(squares**2)]
     chi_square = sum(_z(moment, [*nuisance, total(squares)]) ** 2 for moment in shape)
@@ -89,6 +95,9 @@ def check_residuals(
         # Where the mean tells lambda too, the errors' own correlation need not agree with it.
         z = _z(total(found.errors * lagged), nuisance)
         checks[ERRORS] = (z, float(2 * stdtr(freedom, -abs(z))))
+    if serial is not None:
+        z = _z(serial, nuisance)
+        checks[SERIAL] = (z, float(2 * stdtr(freedom, -abs(z))))
     if model.noise is None:
         z = _z(nugget, nuisance)
         checks[NUGGET] = (z, float(stdtr(freedom, -z)))

@@ -12,7 +12,6 @@ import numpy as np
 from .._types import Array
 from ..linalg._precision import Factor
 from ..linalg._rows import apply
-from ..model._gaps import Gaps
 from ..model._model import Model
 from ._fit import Fit, JointDraws
 
@@ -53,13 +52,13 @@ class ResidualMaker:
             centres, fill = fit.imputation.completer.draw_one(model, rng)
             weights, model = np.ones(1), model.at(centres[0])
         self._model, outcome, noise = model, model.outcome, model.noise
-        self._lam = (weights @ layout.lam(centres)).item()
+        self._lam, self.phi = (
+            (weights @ each(centres)).item() for each in (layout.lam, layout.phi)
+        )
         self._mean, self._slopes, self._drift = outcome.process.mean_and_slopes(
             weights @ centres[:, layout.beta], self._lam, outcome.log_determinant.solve
         )
-        self._units = (
-            Gaps(outcome.w, outcome.n, outcome.gaps.max_gb) if noise is None else noise.units
-        )
+        self._units = outcome.gaps.resized(outcome.n, effects=False)
         selects = model.selection is not None and (
             weights @ model.selection.slope(centres)[:, 0] ** 2 > IGNORABLE_STRENGTH
         )
@@ -67,7 +66,7 @@ class ResidualMaker:
         if fill is None and self.known[outcome.gaps.rows].any():
             fill = fit.imputation.completer.draw(model, 1, rng)[0]
         self._y, self._weights = outcome.complete(0.0 if fill is None else fill), None
-        self._unknown = Gaps(outcome.w, 0, outcome.gaps.max_gb) if selects else model.free_gaps
+        self._unknown = outcome.gaps.resized(0) if selects else model.free_gaps
         if noise is not None:
             self.known[outcome.gaps.rows] &= noise.recordable
             kappa = np.exp(noise.log_kappa(weights @ noise.level(centres[:, layout.log_kappa])))
@@ -75,26 +74,36 @@ class ResidualMaker:
 
     def _project(self, y: Array, factor: Factor) -> list[Array]:
         """Return the field, the errors and the noise that each row's known entries imply."""
-        unknown, field = self._unknown, y.copy()
-        offsets = factor.solve(unknown.gather(self._lam, self._units.spread(self._lam, y)))
-        field[:, unknown.rows] -= offsets
-        noise = field[:, :0] if self._weights is None else offsets * np.sqrt(self._weights)
-        return [field, self._units.spread(self._lam, field), noise]
+        unknown, field, lam, phi = self._unknown, y.copy(), self._lam, self.phi
+        offsets = factor.solve(unknown.gather(lam, self._units.spread(lam, y, phi), phi))
+        unknown.add_own(field, -offsets)
+        noise = (
+            field[:, :0]
+            if self._weights is None
+            else offsets[:, unknown.rows] * np.sqrt(self._weights)
+        )
+        return [field, self._units.spread(lam, field, phi), noise]
 
     def __call__(self, count: int) -> Residuals:
         """Return the data's residuals and `count` simulated sets."""
         model, lam, weights, known = self._model, self._lam, self._weights, self.known
         errors = self._rng.standard_normal((count, len(known)))
-        y = model.outcome.log_determinant.solve(lam, errors)
+        phi, periods, effects = self.phi, model.periods, self._unknown.variances
+        y = model.outcome.log_determinant.solve(
+            lam, periods.unfiltered(phi, errors) if periods else errors
+        )
         # Each pull is the mean of a variable of known variance, given the data.
-        whole = self._units.gather(lam, errors)
+        whole = self._units.gather(lam, errors, phi)
         total = 1 + lam**2 * np.bincount(self._units.w.indices, self._units.w.data**2, len(known))
+        if periods is not None:
+            total *= 1 + phi**2 * ~(periods.is_first | periods.is_last)
         if weights is not None:
             scaled = self._rng.standard_normal(y.shape) * np.sqrt(weights)
             y[:, known] += scaled[:, known] / weights[known]
             whole, total = np.where(weights < total, scaled, whole), np.minimum(weights, total)
         k = model.outcome.k
-        with self._unknown.precision.factorised(lam, weights) as factor:
+        extra = np.r_[np.zeros(self._unknown.size) if weights is None else weights, 1 / effects]
+        with self._unknown.factorised(lam, phi, extra if extra.any() else None) as factor:
             rows = np.vstack([self._slopes, self._drift, self._y - self._mean, y])
             parts = self._project(rows, factor)
         gram = np.sum([part @ part[:k].T for part in parts[1:]], axis=0)
@@ -103,9 +112,12 @@ class ResidualMaker:
             *(np.split(part[k:] - slopes @ part[:k], [len(self._drift)]) for part in parts),
             strict=True,
         )
-        pulls = self._units.gather(lam, errors) * known
+        pulls = self._units.gather(lam, errors, phi) * known
         own, rest = pulls[1:, known] ** 2, (whole - pulls[1:])[:, known] ** 2
-        sigma = np.sqrt((np.vecdot(errors, errors) + np.vecdot(noise, noise)) / (known.sum() - k))
+        sigma = np.sqrt(
+            (np.vecdot(errors, errors) + np.vecdot(noise, noise))
+            / (known.sum() - k - model.n_effects)
+        )
         field, errors, noise, pulls = (
             part / sigma[:, None] for part in (field, errors, noise, pulls)
         )
@@ -120,6 +132,10 @@ class ResidualMaker:
     def fitted(self) -> Array:
         """Each unit's mean given x alone."""
         return self._model.to_response(self._mean)
+
+    def in_time(self, errors: Array) -> Array:
+        """Return each row through any filter in time."""
+        return self._units.in_time(self.phi, errors)
 
     def lag(self, values: Array) -> Array:
         """Return W times each row."""

@@ -103,7 +103,7 @@ def _remedy(model: Model) -> list[str]:
 
 def _left_out(problem: Problem, model: Model, fit: Fit) -> list[str]:
     """Name the covariates outside x_miss that absence follows, even given the response."""
-    completer, design = fit.imputation.completer, problem.design
+    completer, design = fit.imputation.completer, problem.whole.design
     slopes = np.flatnonzero(design.constants == 0)
     if not len(slopes) or not isinstance(completer, JointDraws):
         return []

@@ -10,7 +10,7 @@ import pandas as pd
 
 from .._warnings import InputWarning
 from ._messages import Remarks, check_between, check_known_names
-from ._problem import ERROR, SHAPE_NAMES, Design, Origin, Problem, ProcessKind, Weights
+from ._problem import ERROR, SHAPE_NAMES, Cells, Design, Origin, Problem, ProcessKind, Weights
 from .columns._covariates import (
     categories_of,
     describe_sources,
@@ -35,6 +35,7 @@ from .formulas._formula import Evaluated
 from .options._bounds import SIDES, idle_expression_warnings, split_bounds, with_bounds
 from .options._counts import is_counts, small_count_warnings, with_counts, with_identified_counts
 from .options._nugget import has_values, with_nugget
+from .options._panel import TIME, UNIT, read_cells, split_panel, with_panel
 from .options._per_unit import Units, is_one_value
 from .options._sampling_errors import with_sampling_errors
 from .options._selection import (
@@ -76,6 +77,7 @@ class Arguments(NamedTuple):
     totals: Any = None
     se: Any = None
     transform: str | None = None
+    panel: Any = None
 
 
 @dataclass(frozen=True)
@@ -90,6 +92,7 @@ class Inputs:
     matched_by: str
     missing_values: Any
     formula: Evaluated | None
+    cells: Cells | None
 
     def columns(self, key: str, names: Any, default: str) -> list[Column]:
         """Return the columns of y, x or x_miss."""
@@ -134,7 +137,7 @@ def build_problem(
         arguments, inputs, response, columns, selecting, max_factor_gb, remarks
     )
     add_options = _normal_response if arguments.family == "normal" else _counted_response
-    problem = add_options(problem, arguments, inputs, response, remarks)
+    problem = with_panel(add_options(problem, arguments, inputs, response, remarks), remarks)
     if selection is None:
         return remarks.added_to(problem)
     if "x_miss" in inputs.frames:
@@ -155,6 +158,7 @@ def _given(arguments: Arguments, selection: SelectionArguments | None, n: int) -
     given |= {"exposure": arguments.exposure, "se": arguments.se}
     given |= split_bounds(arguments.bounds) | split_totals(arguments.totals)
     y = arguments.y.response if isinstance(arguments.y, Evaluated) else arguments.y
+    given |= split_panel(arguments.panel, arguments.y.source.frame if y is not arguments.y else y)
     return {"y": y} | {key: data for key, data in given.items() if data is not None}
 
 
@@ -164,13 +168,15 @@ def _line_up(
     """Match the rows of all the inputs with each other, and with the units of W."""
     formula = arguments.y if isinstance(arguments.y, Evaluated) else None
     matrix, ids = read_weights(arguments.w)
-    given = _given(arguments, selection, len(ids))
+    is_long = arguments.panel is not None
+    n = len(as_frame(formula.response if formula else arguments.y, "y")) if is_long else len(ids)
+    given = _given(arguments, selection, n)
     frames = {
         key: as_frame(data, key)
         for key, data in given.items()
         if key in ("y", "x", "x_miss") or not (isinstance(data, str) or is_one_value(data))
     }
-    _check_shapes(frames, len(ids), max_gb)
+    _check_shapes(frames, n, max_gb)
     labelled = [key for key in frames if isinstance(given[key], pd.Series | pd.DataFrame)]
     if formula is not None and not formula.source.has_index:
         labelled = [key for key in labelled if not is_default(frames[key].index)]
@@ -178,7 +184,7 @@ def _line_up(
     if formula is not None:
         tables["y"] = formula.source.frame
     indexes = {key: frames[key].index for key in labelled}
-    alignment = align_rows(indexes, ids, arguments.align, tables)
+    alignment = align_rows(indexes, n if is_long else ids, arguments.align, tables)
     remarks.warnings += label_warnings(arguments.w) + alignment.warnings
     for key, frame in frames.items():
         rows = alignment.rows.get(key)
@@ -195,8 +201,16 @@ def _line_up(
             evaluate=source.option,
             response=tuple(name for name, _ in formula.measured),
         )
-    rows = alignment.rows.get("w")
-    weights = prepare_weights(matrix, ids, rows, max_gb)
+    rows, cells, matched_by = alignment.rows.get("w"), None, alignment.matched_by
+    if is_long:
+        unit, time = (
+            units.take(frames.get(key, given[key]), key, any_number=True) for key in (UNIT, TIME)
+        )
+        cells = read_cells(arguments.panel, unit, time, (matrix, ids), arguments.align, max_gb)
+        matched_by = "their units' ids" if cells.by_id else "the order of their units"
+    weights = (
+        prepare_weights(matrix, ids, rows, max_gb) if cells is None else cells.weights_of_rows()
+    )
     if not weights.row_standardised:
         remarks.notes.append(
             "W is not row-standardised and was used as given, so "
@@ -204,7 +218,7 @@ def _line_up(
         )
     ids = ids if rows is None else ids[rows]
     return Inputs(
-        given, frames, units, weights, ids, alignment.matched_by, arguments.missing_values, formula
+        given, frames, units, weights, ids, matched_by, arguments.missing_values, formula, cells
     )
 
 
@@ -279,6 +293,7 @@ def _outcome(
         origin=Origin(sources, inputs.ids, omit, max_gb, deepcopy(inputs.units.missing_values)),
         categories=categories_of([*categories, *(formula.categories.items() if formula else ())]),
         process=process,
+        panel=inputs.cells,
     )
     return problem, covariates
 
@@ -289,6 +304,7 @@ def _named(
     """Return the design under names that clash with no other, and all the parameters' names."""
     process, noisy = arguments.process, has_values(arguments.nugget) or arguments.nugget
     others = (process.parameter, "sigma2", *(["nugget"] if noisy else []))
+    others += ("phi",) if arguments.panel is not None and arguments.panel.serial else ()
     others += SHAPE_NAMES if arguments.transform == "flexible" else ()
     names = distinct_names(design.names, (*RESERVED, *others, process.label(name_y)), remarks.notes)
     return replace(design, names=names), (*names, *others)

@@ -1,7 +1,7 @@
 """The validated, immutable form of everything that a user passed."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -59,7 +59,8 @@ class Lags:
 class Design:
     """A design matrix. Its columns form one block for each regime, each led by its constant.
 
-    `unsplit` is one such block for all the units. Only the `omitted` rows may hold NaN.
+    `unsplit` is one such block for all the units. Only the `omitted` rows may hold NaN. Where unit
+    effects stand for the constants, `kept` has the columns' places in those blocks.
     """
 
     values: Array
@@ -68,6 +69,7 @@ class Design:
     unsplit: Array
     regimes: pd.Categorical | None = None
     lags: Lags = Lags()
+    kept: Array | None = None
 
     @property
     def n_regimes(self) -> int:
@@ -76,13 +78,14 @@ class Design:
 
     def columns_by_covariate(self) -> list[list[int]]:
         """Return each regime's copy of each covariate: its own column, and then its lags'."""
-        width, lagged = len(self.names) // self.n_regimes, self.lags.covariates
+        width, lagged = self.unsplit.shape[1], self.lags.covariates
         first_lag = width - len(lagged) * self.lags.orders
         families = [[column] for column in range(1, first_lag)]
         for place, covariate in enumerate(lagged):
             families[covariate] += range(first_lag + place, width, len(lagged))
-        starts = range(0, len(self.names), width)
-        return [[start + column for column in family] for start in starts for family in families]
+        blocks = np.arange(width * self.n_regimes)
+        places = blocks if self.kept is None else self.kept.searchsorted(blocks)
+        return [own[family].tolist() for own in places.reshape(-1, width) for family in families]
 
     def standardised(self) -> tuple[Array, Array]:
         """Return the centred and scaled columns, and the map from their coefficients to ours.
@@ -91,6 +94,10 @@ class Design:
         """
         scaled, to_raw = np.array(self.values, order="F"), np.eye(len(self.names))
         scaled[self.omitted], whole = 0, self.n_regimes == 1 and not self.omitted.any()
+        if self.kept is not None:  # Centring is left to `Problem.within`.
+            spreads = scaled[~self.omitted].std(axis=0)
+            to_raw /= np.where(spreads > 0, spreads, 1.0)
+            return scaled * to_raw.diagonal(), to_raw
         width = len(self.names) // self.n_regimes
         for column in range(len(self.names)):
             constant = column - column % width
@@ -105,6 +112,8 @@ class Design:
     @property
     def constants(self) -> Array:
         """One for each column that is a constant, and zero for the others."""
+        if self.kept is not None:
+            return np.zeros(len(self.names))
         return (np.arange(len(self.names)) % (len(self.names) // self.n_regimes) == 0) * 1.0
 
 
@@ -217,6 +226,81 @@ class Origin:
 
 
 @dataclass(frozen=True)
+class Clock:
+    """Period p is `origin` plus p `steps` of "numbers", "months", "seconds" or a pandas period.
+
+    `labels` has the user's own name for each period that has a row.
+    """
+
+    kind: str
+    origin: int
+    step: int
+    labels: dict[int, Any]
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Each row's `unit`, by its place among the `ids` of W, and its `period`, counted from zero.
+
+    `labels` are the user's own for those units, `names` those of the two columns, and `weights`
+    those of one period.
+    """
+
+    unit: Array
+    period: Array
+    labels: pd.Index
+    ids: pd.Index
+    clock: Clock
+    weights: Weights
+    names: tuple[str, str]
+    by_id: bool
+    effects: bool
+    serial: bool
+
+    @property
+    def n_periods(self) -> int:
+        """The number of periods, with any that have no row."""
+        return int(self.period.max()) + 1
+
+    @property
+    def numbers(self) -> Array:
+        """Each row's place among all the cells, period by period."""
+        return self.period * len(self.ids) + self.unit
+
+    @cached_property
+    def absent(self) -> Array:
+        """The `numbers` of the cells that have no row."""
+        return np.flatnonzero(np.bincount(self.numbers, None, self.n_periods * len(self.ids)) == 0)
+
+    def named(self, numbers: Array, most: int = 5) -> str:
+        """Return some cells in words."""
+        periods, units = np.divmod(np.unique(numbers), len(self.ids))
+        pairs = zip(self.labels[units[:most]].tolist(), periods.tolist(), strict=False)
+        text = ", ".join(f"{unit!r} in {self.clock.labels[period]}" for unit, period in pairs)
+        return text + f" and {len(units) - most:,} more" * (len(units) > most)
+
+    def completed(self) -> "Cells":
+        """Return them followed by the absent ones."""
+        period, unit = np.divmod(np.r_[self.numbers, self.absent], len(self.ids))
+        return replace(self, unit=unit, period=period)
+
+    def weights_of_rows(self) -> Weights:
+        """Return the links between the rows of each period. A unit's rows are close in order."""
+        whole = sparse.csr_array(
+            sparse.kron(sparse.eye_array(self.n_periods), self.weights.matrix, "csr")
+        )
+        order = np.lexsort([self.period, self.weights.local_order.argsort()[self.unit]])
+        matrix = whole[self.numbers][:, self.numbers].sorted_indices()
+        return replace(self.weights, matrix=matrix, local_order=order)
+
+    def means(self, values: Array, rows: Array) -> Array:
+        """Return each unit's mean of (n, c) values over some rows, or zero if it has none."""
+        own, shape = self.unit[rows], (len(self.ids), len(self.unit))
+        shares = sparse.csr_array((1 / np.bincount(own)[own], (own, np.flatnonzero(rows))), shape)
+        return np.asarray(shares @ values)
+
+
+@dataclass(frozen=True)
 class Problem:
     """One model to fit, with every array in the caller's row order.
 
@@ -247,6 +331,97 @@ class Problem:
     # The known standard errors of the observed responses.
     se: Array | None = None
     transform: str | None = None
+    panel: Cells | None = None
+
+    @property
+    def has_effects(self) -> bool:
+        """Whether unit effects stand for the constant."""
+        return self.design.kept is not None
+
+    @cached_property
+    def known_units(self) -> Array:
+        """Which of a panel's units have a response that tells of their effect."""
+        assert self.panel is not None
+        lower, upper = (self.bounds.lower, self.bounds.upper) if self.bounds else (-np.inf, np.inf)
+        tells = np.isfinite(lower) & np.isfinite(upper)
+        if self.counts is not None:
+            totals = self.counts.totals
+            tells = (lower > 0) | np.isfinite(upper) | (totals is not None and totals.group >= 0)
+        tells = (tells | ~self.missing) & self._has_response
+        return np.bincount(self.panel.unit, tells, len(self.panel.ids)) > 0
+
+    def unit_means(self, values: Array) -> Array:
+        """Return each unit's mean of (n, c) values: over its informative rows, if it has any."""
+        assert self.panel is not None
+        cells, rows = self.panel, self.informative
+        idle = np.bincount(cells.unit, rows, len(cells.ids))[cells.unit] == 0
+        return cells.means(values, (rows | idle) & ~self.design.omitted)
+
+    def within(self, values: Array) -> Array:
+        """Return (n, c) values less the means that any effects absorb, and zero where omitted."""
+        if self.panel is None or not self.has_effects:
+            return values
+        return (values - self.unit_means(values)[self.panel.unit]) * ~self.design.omitted[:, None]
+
+    @cached_property
+    def whole(self) -> "Problem":
+        """The problem with any absent cells of a panel after its rows, as omitted gaps."""
+        if self.panel is None or not (count := len(self.panel.absent)):
+            return self
+        old, cells = self.design, self.panel.completed()
+        # A constant is known without a row.
+        filler = (
+            1.0 if old.values.shape[1] == old.unsplit.shape[1] == 1 and old.kept is None else np.nan
+        )
+        design = replace(
+            old,
+            values=_padded(old.values, count, filler),
+            unsplit=_padded(old.unsplit, count, filler),
+            omitted=_padded(old.omitted, count, np.isnan(filler)),
+        )
+        return replace(self.extended(design, cells.weights_of_rows()), panel=cells)
+
+    def extended(self, design: Design, weights: Weights) -> "Problem":
+        """Return the problem with a longer design's further rows, of which nothing else is known.
+
+        They have no variance or exposure, and take no part in a total or a selection model.
+        """
+        count, counts, mechanism = len(design.omitted) - len(self.y), self.counts, self.mechanism
+        response = _padded(self.response, count, np.nan)
+        if counts is not None:
+            totals = counts.totals and replace(
+                counts.totals, group=_padded(counts.totals.group, count, -1)
+            )
+            counts = replace(
+                counts, exposure=_padded(counts.exposure, count, np.nan), totals=totals
+            )
+        if mechanism is not None:
+            values, omitted = (
+                _padded(mechanism.design.values, count, np.nan),
+                _padded(mechanism.design.omitted, count, True),
+            )
+            own = Design(values, mechanism.design.names, omitted, values)
+            mechanism = replace(
+                mechanism, design=own, absent=_padded(mechanism.absent, count, False)
+            )
+        return replace(
+            self,
+            y=np.where(design.omitted, np.nan, response),
+            set_aside=response[design.omitted],
+            design=design,
+            weights=weights,
+            index=pd.RangeIndex(len(response)),
+            bounds=self.bounds
+            and replace(
+                self.bounds,
+                lower=_padded(self.bounds.lower, count, -np.inf),
+                upper=_padded(self.bounds.upper, count, np.inf),
+            ),
+            nugget=None if self.nugget is None else _padded(self.nugget, count, np.inf),
+            counts=counts,
+            se=None if self.se is None else _padded(self.se, count, 0.0),
+            mechanism=mechanism,
+        )
 
     @cached_property
     def curve(self) -> Curve | None:
@@ -272,7 +447,13 @@ class Problem:
 
     @property
     def recordable(self) -> Array:
-        """Which units the model gives a response: those with x, and any exposure or variance."""
+        """Which rows the model can impute: those with x, and any exposure, variance or effect."""
+        if self.panel is None or not self.has_effects:
+            return self._has_response
+        return self._has_response & self.known_units[self.panel.unit]
+
+    @property
+    def _has_response(self) -> Array:
         kept = ~self.design.omitted
         if self.counts is not None:
             kept = kept & np.isfinite(self.counts.exposure)
@@ -330,3 +511,7 @@ class Problem:
             return ~self.missing
         low, high, group, _ = self.count_bands
         return self.recordable & ((low > 0) | (high < self.counts.most) | (group >= 0))
+
+
+def _padded(values: Array, count: int, filler: float) -> Array:
+    return np.concatenate([values, np.full((count, *values.shape[1:]), filler, values.dtype)])

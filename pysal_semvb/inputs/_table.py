@@ -10,21 +10,23 @@ import pandas as pd
 
 from .._types import Array
 from .._warnings import InputWarning, SemvbWarning
+from ._long_table import with_absent_rows
 from ._messages import Remarks, check_between, check_known_names, listing
-from ._problem import Weights
+from ._problem import Cells, Weights
 from .columns._covariates import dummies
 from .columns._doubts import doubts_about, limit_warnings
 from .columns._estimability import check_coefficient_count
 from .columns._frames import as_frame, check_row_count, is_table
 from .columns._reader import LEADING_ZERO, Column, codes_for
 from .options._bounds import (
+    SIDES,
     checked_bounds,
     limits_left_in,
     range_warnings,
     read_sides,
     split_bounds,
 )
-from .options._per_unit import Units
+from .options._per_unit import Units, is_one_value
 from .weights._alignment import align_rows
 from .weights._id_columns import ID_NAME
 from .weights._matrix import label_warnings, prepare_weights, read_weights
@@ -56,38 +58,56 @@ class Table:
     complete: Array
     weights: Weights
     warnings: tuple[SemvbWarning, ...]
+    cells: Cells | None = None
 
 
 def read_table(
-    data: Any, w: Any, *, columns: Any, bounds: Any, missing_values: Any, align: str, max_gb: float
+    data: Any,
+    w: Any,
+    *,
+    columns: Any,
+    bounds: Any,
+    missing_values: Any,
+    align: str,
+    max_gb: float,
+    panel: Any = None,
 ) -> Table:
     """Line the table up with the weights, and sort its columns. Nothing is changed."""
     if not is_table(data):
         raise TypeError(f"data must be a DataFrame or a GeoDataFrame, not {type(data).__name__}.")
     labelled, (matrix, ids) = isinstance(data, pd.DataFrame), read_weights(w)
     frame = data if labelled else as_frame(data, "data")
-    check_row_count([frame], "data", len(ids))
-    chosen = _chosen(frame, columns, bounds, missing_values)
-    alignment = align_rows({"data": frame.index} if labelled else {}, ids, align, {"data": frame})
-    remarks = Remarks(warnings=[*label_warnings(w), *alignment.warnings])
+    check_between("max_factor_gb", max_gb, 0)
+    chosen, cells, own = _chosen(frame, columns, bounds, missing_values), None, frame.index
+    remarks = Remarks(warnings=[*label_warnings(w)])
+    if panel is None:
+        check_row_count([frame], "data", len(ids))
+        alignment = align_rows({"data": own} if labelled else {}, ids, align, {"data": frame})
+        remarks.warnings += alignment.warnings
+        weights = prepare_weights(matrix, ids, alignment.rows.get("w"), max_gb)
+    else:
+        frame, cells = with_absent_rows(frame, panel, (matrix, ids), align, max_gb)
+        chosen = [label for label in chosen if label not in cells.names]
+        weights = cells.weights_of_rows()
 
-    gappy, complete, units = [], [], Units(frame.index, missing_values=missing_values)
-    for place, (label, cells) in enumerate(frame.items()):
-        if label not in chosen or cells.dtype.name == "geometry":
+    gappy, complete, units = [], [], Units(own, missing_values=missing_values)
+    for place, (label, stored) in enumerate(frame.items()):
+        if label not in chosen or stored.dtype.name == "geometry":
             continue
-        column = Column(str(label), cells, codes_for(missing_values, label))
+        column = Column(str(label), stored, codes_for(missing_values, label))
         if column.gaps.any():
-            own = replace(units, response=(label,))
-            gappy.append(_gappy(column, place, (bounds or {}).get(label), own, remarks))
+            limited = replace(units, response=(label,))
+            gappy.append(_gappy(column, place, (bounds or {}).get(label), limited, remarks))
         else:
             complete += _predictors(column, remarks, named=columns is not None)
-    check_between("max_factor_gb", max_gb, 0)
-    weights = prepare_weights(matrix, ids, alignment.rows.get("w"), max_gb)
     check_coefficient_count(
-        2 * (len(gappy) + len(complete)), len(frame), "data, with its spatial lags,", max_gb
+        (2 if cells is None else 8) * (len(gappy) + len(complete)),
+        len(frame),
+        "data, with its spatial lags,",
+        max_gb,
     )
     predictors = np.reshape(complete, (-1, len(frame)))
-    table = Table(frame, gappy, predictors, weights, remarks.distinct_warnings)
+    table = Table(frame, gappy, predictors, weights, remarks.distinct_warnings, cells)
     _check_no_perfect_fit(table)
     return table
 
@@ -149,7 +169,7 @@ def _is_id_name(name: str) -> bool:
 
 
 def _gappy(column: Column, place: int, bounds: Any, units: Units, remarks: Remarks) -> GappyColumn:
-    values, name = _imputable(column), column.name
+    values, name, index = _imputable(column), column.name, column.stored.index
     remarks.warnings += doubts_about(column)
     count = len(np.unique(values[~column.gaps]))
     if count < 2:
@@ -166,11 +186,21 @@ def _gappy(column: Column, place: int, bounds: Any, units: Units, remarks: Remar
     try:
         given = split_bounds(bounds)
         sides = {key: units.take(side, key, any_number=True) for key, side in given.items()}
-        lower, upper = read_sides(sides, column.gaps)
-        checked = checked_bounds(lower, upper, values, units.index, name, remarks)
+        lower, upper = read_sides(sides, column.gaps[: len(units.index)])
+        # A panel's added rows have the bounds that are one number for all.
+        lower, upper = (
+            np.r_[
+                side,
+                np.full(
+                    len(index) - len(side), side[0] if is_one_value(given.get(key)) else np.nan
+                ),
+            ]
+            for key, side in zip(SIDES, (lower, upper), strict=True)
+        )
+        checked = checked_bounds(lower, upper, values, index, name, remarks)
     except (ValueError, TypeError) as error:
         raise type(error)(f"In the bounds of {name!r}: {error}") from error
-    kept = limits_left_in(values, lower, upper, units.index, name)
+    kept = limits_left_in(values, lower, upper, index, name)
     remarks.warnings += kept or limit_warnings([(name, values)])
     # Zero is the floor that an amount's imputations are meant to be given.
     bounded = column.gaps & (np.nan_to_num(lower) != 0) | column.gaps & np.isfinite(upper)

@@ -1,7 +1,7 @@
 """Sparse matrices that are polynomials in lambda, with their factors."""
 
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -20,11 +20,12 @@ LAMBDA_DIGITS = 13
 
 
 class Inverse(NamedTuple):
-    """An inverse's (size,) diagonal, and the traces of its products with the two terms."""
+    """An inverse's (size,) diagonal, and the traces of its products with the terms."""
 
     diagonal: Array
     linear: float
     quadratic: float
+    further: Array
 
 
 class Factor:
@@ -35,7 +36,7 @@ class Factor:
 
     def __init__(self, cholesky: Cholesky, precision: "Precision") -> None:
         self._cholesky, self._precision = cholesky, precision
-        self.log_determinant = cholesky.log_determinant
+        self.size, self.log_determinant = precision.size, cholesky.log_determinant
 
     def solve(self, rows: Array) -> Array:
         """Solve for one (size,) vector, or for each row of an (r, size) stack."""
@@ -75,6 +76,10 @@ class Precision:
         The terms, which are symmetric.
     max_gb
         A factor that would be larger is refused with a ValueError.
+    further : list of (size, size) sparse arrays
+        More symmetric terms, whose weights `factorised` is given.
+    groups : (size,) array, optional
+        Labels of rows that may be best eliminated together, as a unit's periods are.
     """
 
     def __init__(
@@ -82,18 +87,20 @@ class Precision:
         linear: sparse.sparray,
         quadratic: sparse.sparray | None = None,
         max_gb: float = np.inf,
+        further: Sequence[sparse.sparray] = (),
+        groups: Array | None = None,
     ) -> None:
-        self.size, self.max_gb = linear.shape[0], max_gb
+        self.size, self.max_gb, self._groups = linear.shape[0], max_gb, groups
         self.pattern, self._terms = upper_triangles(
-            [linear] if quadratic is None else [linear, quadratic]
+            [linear] if quadratic is None else [linear, quadratic, *further]
         )
         self._on_diagonal = self.pattern.indptr[1:] - 1
-        self._diagonals = np.zeros((2, self.size))
+        self._diagonals = np.zeros((2 + len(further), self.size))
         self._diagonals[: len(self._terms)] = self._terms[:, self._on_diagonal]
         self._analysis: Analysis | None = None
         self._lock = threading.Lock()
         # Storage that nobody owns, with the weights of the matrix whose factor it still holds.
-        self._idle: list[tuple[Cholesky, tuple[float, float] | None]] = []
+        self._idle: list[tuple[Cholesky, tuple[float, ...] | None]] = []
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave out what is large and can be made again, and the lock."""
@@ -107,7 +114,7 @@ class Precision:
         """The symbolic analysis."""
         with self._lock:
             if self._analysis is None:
-                self._analysis = analyse(self.pattern, self.max_gb)
+                self._analysis = analyse(self.pattern, self.max_gb, self._groups)
             return self._analysis
 
     @property
@@ -121,10 +128,15 @@ class Precision:
 
     @contextmanager
     def factorised(
-        self, lam: float, extra: Array | None = None, *, square: float | None = None
+        self,
+        lam: float,
+        extra: Array | None = None,
+        *,
+        square: float | None = None,
+        further: Iterable[float] = (),
     ) -> Iterator[Factor]:
         """Lend the factor at `lam`. `square` stands in for ``lam**2``, if given."""
-        weights = (-lam, lam**2 if square is None else square)
+        weights = (-lam, lam**2 if square is None else square, *further)
         wanted = weights if extra is None else None
         try:
             # `pop` is atomic, so two threads never get the same storage.
@@ -155,7 +167,7 @@ class Precision:
         # Each entry off the diagonal stands for two.
         traces = -(self._diagonals @ diagonal)
         traces[: len(self._terms)] += 2 * (self._terms @ entries)
-        return Inverse(diagonal, *traces.tolist())
+        return Inverse(diagonal, float(traces[0]), float(traces[1]), traces[2:])
 
 
 def precision_terms(w: sparse.csr_array, size: int) -> tuple[sparse.csr_array, sparse.csr_array]:

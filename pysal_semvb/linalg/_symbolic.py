@@ -66,9 +66,10 @@ def check_size(n_bytes: float, max_gb: float) -> None:
         )
 
 
-def analyse(upper: sparse.csc_array, max_gb: float) -> Analysis:
+def analyse(upper: sparse.csc_array, max_gb: float, groups: Array | None = None) -> Analysis:
     """Analyse an upper-triangular pattern that includes its diagonal.
 
+    An order that keeps the rows of any `groups` together is tried too, and the smaller one is kept.
     Raises a ValueError as soon as the factor is known to need more than `max_gb`.
     """
     size, most_floats = upper.shape[0], float(max_gb) * 1e9 / BYTES_PER_FLOAT
@@ -77,15 +78,20 @@ def analyse(upper: sparse.csc_array, max_gb: float) -> Analysis:
         (np.arange(1, upper.nnz + 1, dtype=np.uint32), upper.indices, upper.indptr), upper.shape
     )
     links = numbered.maximum(numbered.T)
-    order, floats = minimum_degree(links, most_floats)
-    check_size(BYTES_PER_FLOAT * floats, max_gb)
-
     pattern = links.indptr.astype(np.int64), links.indices.astype(np.uint32)
-    parent, visited = np.full((2, size), NONE)
-    below, n_entries = np.zeros((2, size), np.int64)
-    floats = _elimination_tree(
-        *pattern, order, _ranks(order), parent, visited, below, n_entries, most_floats
-    )
+    orders = [minimum_degree(links, most_floats)]
+    orders += [] if groups is None else [_order_by_groups(links, groups, most_floats)]
+    check_size(BYTES_PER_FLOAT * min(floats for _, floats in orders), max_gb)
+
+    trees = []
+    for order in (order for order, floats in orders if floats <= most_floats):
+        parent, visited = np.full((2, size), NONE)
+        below, n_entries = np.zeros((2, size), np.int64)
+        floats = _elimination_tree(
+            *pattern, order, _ranks(order), parent, visited, below, n_entries, most_floats
+        )
+        trees.append((floats, order, parent, below, n_entries))
+    floats, order, parent, below, n_entries = min(trees, key=lambda each: each[0])
     check_size(BYTES_PER_FLOAT * floats, max_gb)
 
     columns, widths = _group_columns(parent, below)
@@ -103,6 +109,20 @@ def analyse(upper: sparse.csc_array, max_gb: float) -> Analysis:
     )
     _fill_fronts(fronts, *pattern, links.data, order, _ranks(order), owner, front_parent, *progress)
     return analysis
+
+
+def _order_by_groups(
+    links: sparse.csc_array, groups: Array, most_floats: float
+) -> tuple[Array, float]:
+    """Return `minimum_degree` of the graph of the groups, as an order of their rows."""
+    groups = np.unique(groups, return_inverse=True)[1]
+    members = sparse.csc_array((np.ones(len(groups), bool), (np.arange(len(groups)), groups)))
+    order, floats = minimum_degree(
+        sparse.csc_array(members.T @ links.astype(bool) @ members), most_floats
+    )
+    return np.argsort(
+        _ranks(order)[groups], kind="stable"
+    ) if floats <= most_floats else order, floats
 
 
 def _ranks(order: Array) -> Array:

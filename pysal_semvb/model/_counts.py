@@ -64,10 +64,11 @@ class CountBands:
         """Invert the link."""
         return np.exp(link) if self.is_poisson else expit(link)
 
-    def stand_in(self, x: Array, rows: slice) -> tuple[float, Array]:
+    def stand_in(self, x: Array, rows: slice, effects: Array | None) -> tuple[float, Array]:
         """Return the pooled rate's link, and normal responses that roughly stand for the counts.
 
         Each is a trend in the orthonormal `x` plus the count's own residual, shrunk if it is small.
+        `effects` has the unit of each of those rows, if the trend has a constant for each.
         """
         low, high, x = self.low[rows], self.high[rows], x[rows]
         exposure = np.exp(self.offset[rows]) if self.is_poisson else self.size[rows]
@@ -83,4 +84,6 @@ class CountBands:
                 residual -= np.log1p(exposure - count) - np.log1p(exposure - expected)
             response = trend + residual
             trend = x @ (response @ x) / len(x)
+            if effects is not None:
+                trend += np.bincount(effects, response)[effects] / np.bincount(effects)[effects]
         return pooled, response

@@ -29,6 +29,8 @@ def _parts(problem: Problem) -> dict[str, Part]:
     if problem.nugget is not None:
         # Users get the nugget's variance, which is kappa times sigma².
         parts["log_kappa"] = Part("nugget", link=Exponential())
+    if problem.panel is not None and problem.panel.serial:
+        parts["serial"] = Part("phi", link=Probit(1.0))
     if problem.curve is not None and problem.curve.is_learned:
         parts |= {"skew": Part("skew"), "log_tail": Part("tail", link=Exponential())}
     if problem.mechanism is not None:
@@ -51,6 +53,7 @@ class Layout:
         self.beta, self.psi = self.places["beta"], self.places.get("psi", slice(end, end))
         self.t, self.log_sigma2 = self.places["t"].start, self.places["log_sigma2"].start
         self.log_kappa = self.places["log_kappa"].start if "log_kappa" in self.parts else None
+        self.serial = self.places["serial"].start if "serial" in self.parts else None
         # The two entries that shape a learned curve, or none.
         self.shape = slice(self.places.get("skew", self.psi).start, self.psi.start)
         self.learns_curve = "skew" in self.parts
@@ -86,6 +89,12 @@ class Layout:
     def lam(self, theta: Array) -> Array:
         """Return lambda for weights of radius one, with a last axis of length one."""
         return to_lambda(theta[..., self.places["t"]])
+
+    def phi(self, theta: Array) -> Array:
+        """Return the serial correlation, or zero, with a last axis of length one."""
+        return (
+            0 * theta[..., :1] if self.serial is None else to_lambda(theta[..., self.serial, None])
+        )
 
     def sigma(self, theta: Array) -> Array:
         """Return the errors' standard deviation, with a last axis of length one."""

@@ -200,7 +200,7 @@ def neighbour_evidence(outcome: Outcome) -> float:
 def gram_root(columns: Array) -> Array:
     """Return the lower Cholesky factor of the columns' Gram matrix."""
     gram = columns.T @ columns
-    least, *_, most = np.linalg.eigvalsh(gram)
+    least, most = np.linalg.eigvalsh(gram)[[0, -1]]
     if most < WELL_CONDITIONED * least:
         return np.linalg.cholesky(gram)
     # Near lambda's bound the filter all but removes a constant, and squaring would lose it.

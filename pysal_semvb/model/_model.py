@@ -20,6 +20,7 @@ from ._gaps import Gaps
 from ._layout import Layout
 from ._noise import Noise
 from ._outcome import Outcome
+from ._panel import Periods
 from ._parameters import Affine, Parameters
 from ._priors import Prior, Priors, default_sds, shape_prior
 from ._process import PROCESSES, Trend
@@ -31,6 +32,9 @@ from ._selection import Selection
 LEAST_SE = 1e-3
 # The noise that a start's responses are given, in the same units.
 JITTER = 0.05
+# The sd of a unit effect's prior: in residual sd, where it is flat for every purpose; and for
+# counts, about the pooled rate, where it holds a unit whose counts could all be zero.
+EFFECT_SD, COUNT_EFFECT_SD = 1e3, 5.0
 
 
 class Model:
@@ -41,9 +45,13 @@ class Model:
 
     The working responses are those of the transform's `curve`. If that is learned, it is the
     `first_shape`'s, which fixes the trend and the scale, and `at` gives the model under another.
+
+    A panel has `periods`, and its units here are cells, the absent ones among them. With effects,
+    x and y are measured from their `unit_means` and `unit_levels`.
     """
 
     def __init__(self, problem: Problem, priors: Priors) -> None:
+        problem = problem.whole
         weights, missing, design = problem.weights, problem.missing, problem.design
         self.layout, self.radius, self.kind = Layout(problem), weights.radius, problem.process
         # Gaps of which nothing is known come first, then the other gaps, then the observed units.
@@ -60,15 +68,24 @@ class Model:
         # The rows that the working scale is fitted on.
         observed = slice(n_missing if self.counts is None else n_free, None)
         self.n_known = int(problem.informative.sum())
+        self.n_effects = int(problem.known_units.sum()) if problem.has_effects else 0
 
         x, to_raw = design.standardised()
-        x, basis = _orthonormal(x[self.order], observed)
+        x, basis = _orthonormal(problem.within(x)[self.order], observed)
+        cells = problem.panel if problem.has_effects else None
+        # The unit of each observed row, if units have effects.
+        self._effects = None if cells is None else cells.unit[self.order[observed]]
         rows, unknown = self.order[observed], self.order[: None if self.indirect else n_missing]
         self.responses = Responses(problem.y[rows], np.array(problem.limits)[:, unknown])
         self.curve, self.first_shape = problem.curve, None
         if self.curve is not None and self.curve.is_learned:
             self.first_shape = FirstShape.of(
-                self.curve, self.responses.y, x[observed], shape_prior(priors)
+                self.curve,
+                self.responses.y,
+                x[observed],
+                shape_prior(priors),
+                self._within,
+                self._shares,
             )
             self.curve = self.curve.shaped(*self.first_shape.shape)
         transformed = self.responses.through(self.curve)
@@ -76,24 +93,36 @@ class Model:
             y = transformed.y
             y_centre, y_scale = y.mean(), y.std()
         else:
-            (y_centre, y), y_scale = self.counts.stand_in(x, observed), 1.0
-        least_squares = (y - y_centre) @ x[observed] / len(y)
+            (y_centre, y), y_scale = self.counts.stand_in(x, observed, self._effects), 1.0
+        # What the process is measured from: a centre that its constant takes up, or else levels.
+        centre, levels = y_centre, np.zeros(len(x))
+        if cells is not None:
+            self.unit_means = problem.unit_means(np.nan_to_num(design.values))
+            self.unit_levels = np.full(len(cells.ids), y_centre)
+            if self.counts is None:
+                self.unit_levels[self._effects] = y - self._within(y)
+            centre, levels = 0.0, self.unit_levels[cells.unit[self.order]]
+            y = y - levels[observed]
+        least_squares = (y - centre) @ x[observed] / len(y)
         w = weights.matrix[self.order][:, self.order].sorted_indices()
         w.data /= weights.radius
         kind_of_process, linear = PROCESSES[problem.process], x @ least_squares
         self.x, self.spillovers = x, kind_of_process.spillovers(x, observed, linear, w)
-        spillover = self.spillovers @ ((y - y_centre) @ self.spillovers[observed] / len(y))
+        spillover = self.spillovers @ (
+            self._within(y - centre) @ self.spillovers[observed] / len(y)
+        )
         trend = linear + spillover
-        residual = y - y_centre - trend[observed]
+        residual = y - centre - trend[observed]
         self.scale = scale = float(residual.std()) if self.counts is None else 1.0
-        self._trend = y_centre * ~design.omitted[self.order] + trend
+        self._trend = (centre + levels) * ~design.omitted[self.order] + trend
         process = kind_of_process(
-            Trend(x, observed, y_centre / scale, linear / scale, spillover / scale), w
+            Trend(x, observed, centre / scale, linear / scale, spillover / scale), w
         )
         # The working responses of those rows: observations, estimates, or stand-ins for counts.
         self.recorded, max_gb = residual / scale, problem.origin.max_factor_gb
         exact = self.recorded[:0] if self.indirect else self.recorded
-        self.outcome = Outcome(self.layout, process, exact, w, max_gb)
+        self.periods = None if problem.panel is None else self._periods(problem)
+        self.outcome = Outcome(self.layout, process, exact, w, max_gb, self.periods)
         if self.counts is not None:
             self.counts = replace(self.counts, offset=self.counts.offset + self._trend)
         self.sampling_variance = None
@@ -135,11 +164,11 @@ class Model:
                 natural["log_sigma2"],
             )
         for maps in (standard, natural):
-            maps |= dict.fromkeys(("skew", "log_tail"), Affine.shifting(0.0))
+            maps |= dict.fromkeys(("serial", "skew", "log_tail"), Affine.shifting(0.0))
         self.selection: Selection | None = None
         if problem.mechanism is not None:
             self.selection, standard["psi"], natural["psi"] = self._build_selection(
-                problem, trend / self.scale, y_centre, y_scale
+                problem, (trend + levels + centre - y_centre) / self.scale, y_centre, y_scale
             )
         to_standard, to_natural = (
             Affine.beside([maps[name] for name in self.layout.parts])
@@ -153,6 +182,29 @@ class Model:
         defaults = default_sds(problem, process.constant_sd)
         self._prior = partial(Prior, priors, defaults, self.standard_parameters, self.parameters)
         self.prior = self._prior(exponential=self.indirect)
+
+    def _periods(self, problem: Problem) -> Periods:
+        assert problem.panel is not None
+        variances = np.empty(0)
+        if problem.has_effects:
+            # Nothing depends on the effect of a unit that is never observed, so it is held still.
+            sd = EFFECT_SD if self.counts is None else COUNT_EFFECT_SD
+            variances = np.where(problem.known_units, sd**2, 1.0)
+        return Periods(problem.panel, self.order, variances)
+
+    def _within(self, values: Array) -> Array:
+        """Return values of the observed rows, less each unit's mean if units have effects."""
+        if (units := self._effects) is None:
+            return values
+        return values - np.bincount(units, values)[units] / np.bincount(units)[units]
+
+    @cached_property
+    def _shares(self) -> Array | float:
+        """How much of each observed response is left to the likelihood by its unit's effect.
+
+        A prior that is flat on the users' scale takes one observation's Jacobian from each unit.
+        """
+        return 1.0 if self._effects is None else 1 - 1 / np.bincount(self._effects)[self._effects]
 
     def _set_bounds_and_slopes(self, found: Transformed, n_free: int, n_bounded: int) -> None:
         self.slopes = found.slopes
@@ -182,12 +234,17 @@ class Model:
         return model
 
     def as_if_exact(self) -> "Model":
-        """Return the model in which the `recorded` responses are y itself, to start from."""
-        if not self.indirect:
+        """Return the model in which the `recorded` responses are y itself, to start from.
+
+        A panel's periods are taken for independent, and its effects for known.
+        """
+        if not self.indirect and self.periods is None:
             return self
         model, own = copy(self), self.outcome
         # Stand-ins for counts may fit their trend perfectly.
-        recorded = self.recorded + JITTER * np.cos(np.arange(len(self.recorded)) ** 2)
+        recorded = self._within(self.recorded) + self.indirect * JITTER * np.cos(
+            np.arange(len(self.recorded)) ** 2
+        )
         model.outcome = Outcome(self.layout, own.process, recorded, own.w, own.gaps.max_gb)
         model.outcome.log_determinant = own.log_determinant
         model.prior = self._prior()
@@ -204,19 +261,30 @@ class Model:
     @property
     def has_closed_form(self) -> bool:
         """Whether beta and sigma² integrate out as well, as they do under plain MAR."""
-        plain = self.noise is None and not (self.indirect or self.layout.learns_curve)
+        plain = (
+            self.noise is None
+            and self.periods is None
+            and not (self.indirect or self.layout.learns_curve)
+        )
         return self.gaps_integrate_out and plain
 
     @cached_property
     def free_gaps(self) -> Gaps:
         """The gaps without bounds."""
         gaps = self.outcome.gaps
-        return Gaps(gaps.w, self.box.n_free, gaps.max_gb) if self.box.n_free < gaps.size else gaps
+        return gaps.resized(self.box.n_free) if self.box.n_free < gaps.size else gaps
 
     @property
     def log_jacobian(self) -> float:
-        """What turns a log density of the working responses into one of the users'."""
-        return float(np.log(self.slopes).sum() - len(self.recorded) * np.log(self.scale))
+        """What turns a log density of the working responses into one of the users'.
+
+        With flat effects, that is the density of orthonormal contrasts within each unit.
+        """
+        total = np.sum(self._shares * np.log(self.slopes / self.scale))
+        if self._effects is not None and self.counts is None:
+            counts = np.bincount(self._effects)
+            total += np.log(2 * np.pi * EFFECT_SD**2 * counts[counts > 0]).sum() / 2
+        return float(total)
 
     def to_response(self, values: Array) -> Array:
         """Return working values, of the gaps or of all the units, on the scale of the model.

@@ -32,7 +32,7 @@ class Noise:
     def units(self) -> Gaps:
         """All the units, since z is unknown at each."""
         gaps = self.outcome.gaps
-        return gaps if gaps.size == self.outcome.n else Gaps(gaps.w, self.outcome.n, gaps.max_gb)
+        return gaps if gaps.size == self.outcome.n else gaps.resized(self.outcome.n)
 
     @cached_property
     def pivot(self) -> float:

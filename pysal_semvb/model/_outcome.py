@@ -12,6 +12,7 @@ from ..linalg._rows import apply, batches
 from ._gaps import Gaps
 from ._layout import Layout
 from ._links import lambda_slope
+from ._panel import PanelGaps, Periods
 from ._process import Process
 
 
@@ -28,13 +29,18 @@ class Outcome:
         y_observed: Array,
         w: sparse.csr_array,
         max_gb: float,
+        periods: Periods | None = None,
     ) -> None:
         self.layout, self.process, self.y_observed, self.w = layout, process, y_observed, w
         self.n, self.k = w.shape[0], layout.parts["beta"].size
         self.n_observed = len(y_observed)
         self.n_missing = self.n - self.n_observed
         self.observed_rows = slice(self.n_missing, None)
-        self.gaps = Gaps(w, self.n_missing, max_gb)
+        self.gaps = (
+            Gaps(w, self.n_missing, max_gb)
+            if periods is None
+            else PanelGaps(w, self.n_missing, max_gb, periods)
+        )
         self._w_transposed = w.T.tocsr()
 
     @cached_property

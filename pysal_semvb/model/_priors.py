@@ -50,6 +50,8 @@ class Priors:
         over that of the errors, is half-Cauchy with scale one.
     psi : tuple or dict, optional
         For the selection coefficients under MNAR, in the same forms as `beta`.
+    logit_phi : tuple, optional
+        For ``log((1 + phi) / (1 - phi))`` in a panel. By default phi is uniform.
     skew, log_tail : tuple, optional
         For the shape of ``transform="flexible"``. Each is N(0, 1) by default, and both at zero
         leave y as it is.
@@ -64,6 +66,7 @@ class Priors:
     logit_lambda: Normal | None = None
     log_nugget: Normal | None = None
     psi: Normal | Mapping[str, Normal] | None = None
+    logit_phi: Normal | None = None
     skew: Normal | None = None
     log_tail: Normal | None = None
 
@@ -108,6 +111,7 @@ def default_sds(problem: Problem, constant_sd: float) -> dict[str, Array | float
     sds: dict[str, Array | float] = {
         "beta": np.where(problem.design.constants, constant_sd, SLOPE_SD),
         "t": np.inf,
+        "serial": np.inf,
         "log_kappa": np.inf,
         "log_sigma2": LOG_SIGMA2_SD,
         "skew": SHAPE_SD,
@@ -144,7 +148,7 @@ class Prior:
         sds[layout.log_sigma2] = np.inf if exponential else sds[layout.log_sigma2]
         matrix, shift = standard.matrix / sds[:, None], standard.shift / sds
         self._shear, self.psi_y_stated = by_default.shear / sds, False
-        for field in (name for name in places if name != "t"):
+        for field in (name for name in places if name not in ("t", "serial")):
             rows = places[field]
             field = "log_nugget" if field == "log_kappa" else field
             for row, mean, sd in _stated_rows(field, getattr(priors, field), rows, names):
@@ -157,7 +161,12 @@ class Prior:
         self.exponential_sigma = layout.log_sigma2 in variances
         shifts = np.full(len(variances), standard.shift[layout.log_sigma2])
         self.log_variances = Affine(natural.matrix[variances], shifts)
-        self._logit = _stated_rows("logit_lambda", priors.logit_lambda, places["t"], names)
+        # The entries that are probits of a correlation, each with any stated prior of its logit.
+        self._probits = {
+            places[name][0]: _stated_rows(field, getattr(priors, field), places[name], names)
+            for name, field in (("t", "logit_lambda"), ("serial", "logit_phi"))
+            if name in places
+        }
         used = np.flatnonzero(natural.matrix.any(axis=1) & matrix.any(axis=1))
         self.scores = Affine(
             *(np.where(np.isin(range(len(names)), used), part.T, 0).T for part in (matrix, shift))
@@ -173,7 +182,10 @@ class Prior:
         """Return the log density and its gradient, for one theta or a stack."""
         scores = self.scores_at(theta)
         gradient = -scores @ self.scores.matrix
-        value, gradient[..., self._t] = self._t_density(theta[..., self._t])
+        value = np.zeros(theta.shape[:-1])
+        for place, stated in self._probits.items():
+            density, gradient[..., place] = _probit_density(theta[..., place], stated)
+            value = value + density
         gradient[..., self._t] -= scores @ self._shear * lambda_slope(theta[..., self._t])
         if self._cauchy is not None:
             half = theta[..., self._cauchy] / 2
@@ -184,16 +196,17 @@ class Prior:
         gradient += (1 - np.exp(halves)) / 2 @ self.log_variances.matrix
         return value + self._log_scale - np.vecdot(scores, scores) / 2, gradient
 
-    def _t_density(self, t: Array) -> tuple[Array, Array]:
-        value, slope = -((SLOPE * t) ** 2) - np.log(2), -2 * SLOPE**2 * t  # Lambda is uniform.
-        if not self._logit:
-            return value, slope
-        ((_, mean, sd),) = self._logit
-        up, down = log_ndtr(np.sqrt(2) * SLOPE * t), log_ndtr(-np.sqrt(2) * SLOPE * t)
-        rise, fall = np.exp(value - up), np.exp(value - down)
-        score = (up - down - mean) / sd
-        value = value - up - down - score**2 / 2 - np.log(sd * np.sqrt(2 * np.pi))
-        return value, slope - rise + fall - score * (rise + fall) / sd
+
+def _probit_density(t: Array, stated: list[tuple[int, float, float]]) -> tuple[Array, Array]:
+    value, slope = -((SLOPE * t) ** 2) - np.log(2), -2 * SLOPE**2 * t  # Uniform.
+    if not stated:
+        return value, slope
+    ((_, mean, sd),) = stated
+    up, down = log_ndtr(np.sqrt(2) * SLOPE * t), log_ndtr(-np.sqrt(2) * SLOPE * t)
+    rise, fall = np.exp(value - up), np.exp(value - down)
+    score = (up - down - mean) / sd
+    value = value - up - down - score**2 / 2 - np.log(sd * np.sqrt(2 * np.pi))
+    return value, slope - rise + fall - score * (rise + fall) / sd
 
 
 def _stated_rows(

@@ -69,6 +69,9 @@ class Process(Protocol):
     def design_product(self, errors: Array, filtered_back: Array) -> Array:
         """Return D'e, given e and A'e."""
 
+    def spread(self, lam: float, rows: Array, solve: Solve) -> Array:
+        """Return what each row of changes in X beta does to y."""
+
     def mean_and_slopes(self, beta: Array, lam: float, solve: Solve) -> tuple[Array, Array, Array]:
         """Return y's mean, its slopes in beta as rows, and its slope in lambda as a row, if any."""
 
@@ -101,6 +104,9 @@ class ErrorProcess:
 
     def design_product(self, errors: Array, filtered_back: Array) -> Array:
         return filtered_back @ self.x
+
+    def spread(self, lam: float, rows: Array, solve: Solve) -> Array:
+        return rows
 
     def mean_and_slopes(self, beta: Array, lam: float, solve: Solve) -> tuple[Array, Array, Array]:
         return self.x @ beta, self.x.T, self.x.T[:0]
@@ -151,6 +157,9 @@ class LagProcess:
 
     def design_product(self, errors: Array, filtered_back: Array) -> Array:
         return errors @ self.x
+
+    def spread(self, lam: float, rows: Array, solve: Solve) -> Array:
+        return solve(lam, rows) if len(rows) else rows
 
     def mean_and_slopes(self, beta: Array, lam: float, solve: Solve) -> tuple[Array, Array, Array]:
         rows = solve(lam, self.filtered(lam, np.zeros(len(self.x))))

@@ -1,5 +1,6 @@
 """What the data say of single responses, before and after any transform."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -51,19 +52,28 @@ class FirstShape(NamedTuple):
     bend: Array
 
     @classmethod
-    def of(cls, curve: Curve, y: Array, x: Array, prior: Array) -> "FirstShape":
+    def of(
+        cls,
+        curve: Curve,
+        y: Array,
+        x: Array,
+        prior: Array,
+        within: Callable[[Array], Array],
+        shares: Array | float,
+    ) -> "FirstShape":
         """Find it for the observed `y`, on whose rows `x` is orthogonal with unit mean square.
 
-        `prior` has the (2, 2) means and sds.
+        `prior` has the (2, 2) means and sds. `within` takes any unit effects out, and leaves these
+        `shares` of the responses.
         """
 
         def fit(shape: Array) -> Array:
             """Return minus the log posterior, and the log residual variance."""
             values, slopes = curve.shaped(*shape).with_slopes(y)
-            values = (values - curve.median) / curve.spread
+            values = within((values - curve.median) / curve.spread)
             log_variance = np.log(np.mean((values - x @ (values @ x / len(y))) ** 2))
             scores = (shape - prior[0]) / prior[1]
-            cost = (len(y) * log_variance + scores @ scores) / 2 - np.log(slopes).sum()
+            cost = (scores @ scores + np.sum(shares * (log_variance - 2 * np.log(slopes)))) / 2
             return np.array([cost, log_variance])
 
         limits = prior[0, :, None] + np.outer(

@@ -57,7 +57,7 @@ class Canvas:
         """Give each panel its title and the map's frame, and return the axes."""
         for panel, title in zip(self.axes, titles, strict=True):
             # A second line could run off the top of the caller's figure, so the letters shrink.
-            text = panel.set_title(title)
+            text = panel.set_title(plain(title))
             fitting = 72 * _inches(panel)[0] / (LETTER * max(map(len, titles)))
             text.set_fontsize(min(text.get_fontsize(), fitting))
             panel.update_datalim(self._corners)
@@ -68,7 +68,9 @@ class Canvas:
         return self.axes
 
 
-def imputation_maps(imputed: pd.DataFrame, geometry: Any, name: str, ax: Any) -> Array:
+def imputation_maps(
+    imputed: pd.DataFrame, geometry: Any, name: str, ax: Any, when: str = ""
+) -> Array:
     """Map the completed response with imputed units marked, and their standard deviations."""
     canvas = Canvas(geometry, ax)
     (left, right), rows = canvas.axes, imputed[canvas.drawn]
@@ -88,7 +90,7 @@ def imputation_maps(imputed: pd.DataFrame, geometry: Any, name: str, ax: Any) ->
         if not units.are_dense:
             units.outline(left, missing)
             _key(left, "Imputed", units.are_points, "none", "black")
-    return canvas.finish("Observed and imputed values", "Uncertainty of the imputations")
+    return canvas.finish(f"Observed and imputed values{when}", "Uncertainty of the imputations")
 
 
 def smoothed_maps(smoothed: pd.DataFrame, geometry: Any, name: str, title: str, ax: Any) -> Array:
@@ -106,14 +108,14 @@ def smoothed_maps(smoothed: pd.DataFrame, geometry: Any, name: str, title: str, 
     return canvas.finish(title, "Their uncertainty")
 
 
-def residual_map(residuals: Array, geometry: Any, panel: Any) -> None:
+def residual_map(residuals: Array, geometry: Any, panel: Any, title: str) -> None:
     """Map standardised residuals on a scale that is even about zero, with the gaps in grey."""
     canvas = Canvas(geometry, panel, 1)
     values = residuals[canvas.drawn]
     scale = _colour_bar(panel, RESIDUAL_RANGE, "RdBu_r", "Standardised residual", "both")
     canvas.units.fill(panel, np.isfinite(values), values, scale.cmap, scale.norm)
     canvas.grey(panel, np.isnan(values), "Missing")
-    canvas.finish("Residuals")
+    canvas.finish(title)
 
 
 def _frame(geometry: Any) -> tuple[Array, float]:

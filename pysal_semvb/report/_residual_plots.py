@@ -18,9 +18,14 @@ MOST_GROUPS, SMALLEST_GROUP = 10, 15
 WIDE_RATIO = 30
 
 
-def residual_plots(residuals: Array, against: pd.Series, geometry: Any, ax: Any) -> Array:
-    """Draw a normal quantile plot, the spread against a variable and, given a geometry, a map."""
-    axes, seen = panels(ax, 2 if geometry is None else 3, (4.2, 3.8)), np.isfinite(residuals)
+def residual_plots(
+    residuals: Array, against: pd.Series, mapped: tuple[Array, Any, str] | None, ax: Any
+) -> Array:
+    """Draw a normal quantile plot, the spread against a variable, and a map of any `mapped` rows.
+
+    Those come with their geometry, and what the title says of them.
+    """
+    axes, seen = panels(ax, 2 if mapped is None else 3, (4.2, 3.8)), np.isfinite(residuals)
     count = int(seen.sum())
     style = {
         "s": float(np.clip(4000 / count, 2, 14)),
@@ -34,8 +39,9 @@ def residual_plots(residuals: Array, against: pd.Series, geometry: Any, ax: Any)
     axes[0].set(xlabel="Normal quantile", ylabel="Standardised residual", title="Normality")
     seen &= np.isfinite(against.to_numpy())
     _spread(axes[1], against.to_numpy()[seen], residuals[seen], str(against.name), style)
-    if geometry is not None:
-        residual_map(residuals, geometry, axes[2])
+    if mapped is not None:
+        rows, geometry, when = mapped
+        residual_map(residuals[rows], geometry, axes[2], f"Residuals{when}")
     return axes
 
 

@@ -6,6 +6,7 @@ shapes in a straight line (Adler 1981).
 """
 
 import math
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from scipy import sparse
 from .._types import Array
 from ..linalg._compiled import compiled
 from ..model._gaps import Gaps
+from ..model._panel import Periods
 from ._count_steps import given_count
 
 # From this many sd out, an exponential proposal beats a normal one for a truncated normal.
@@ -40,10 +42,29 @@ class Terms(NamedTuple):
 class UnitSteps:
     """The columns of A = I - lambda W for some units, on one pattern for every lambda."""
 
-    def __init__(self, gaps: Gaps) -> None:
-        both = sparse.csr_array(gaps.transposed + 1j * sparse.eye_array(*gaps.transposed.shape))
+    def __init__(self, gaps: Gaps, periods: Periods | None = None) -> None:
+        lagged = gaps.transposed[: gaps.size]
+        both = sparse.csr_array(lagged + 1j * sparse.eye_array(*lagged.shape))
         self._starts, self._rows = both.indptr.astype(np.int64), both.indices.astype(np.int64)
         self._own, self._lagged = both.data.imag.copy(), both.data.real.copy()
+        self._periods = periods if periods is not None and periods.serial else None
+        if self._periods is not None:
+            # Each error enters its own period's shock, and the next one's.
+            self._cells, self._starts = self._rows, 2 * self._starts
+            self._rows = np.column_stack(
+                [self._cells, self._periods.following[self._cells]]
+            ).ravel()
+
+    def at(self, phi: float) -> "UnitSteps":
+        """Return the columns with a panel's filter in time."""
+        if self._periods is None:
+            return self
+        steps, periods = copy(self), self._periods
+        weights = np.column_stack([periods.own_weights(phi), -phi * ~periods.is_last])[self._cells]
+        steps._own, steps._lagged = (
+            (each[:, None] * weights).ravel() for each in (self._own, self._lagged)
+        )
+        return steps
 
     def columns(self, lam: float) -> tuple[Array, Array, Array]:
         """Return them in compressed form: where each starts, and its entries' rows and values."""

@@ -212,3 +212,10 @@ def test_errors_that_grow_with_the_estimates_leave_the_curve_sound():
     assert (
         0.91 < np.mean((smoothed["lower"] < case.truth) & (case.truth < smoothed["upper"])) < 0.98
     )
+
+
+def test_all_but_exact_estimates_stay_where_they_are_and_raise_nothing():
+    case = skewed(cases.make_case(cases.rook(8)))
+    model = case.fit(transform="flexible", se=0.05 * np.abs(case.x[:, 1]))
+    seen = ~model.missing
+    np.testing.assert_allclose(model.smoothed["mean"][seen], case.y[seen], atol=0.02)

@@ -38,6 +38,8 @@ def given(mean: Array, root: Array | None = None) -> Treatment:
 
 def flat(corner: Array) -> Array:
     """Give them their posterior under a flat prior. The columns form an upper triangle."""
+    if len(corner) == 1:  # Unit effects may leave no coefficient, and LAPACK takes no empty matrix.
+        return np.eye(1)
     root = lapack.dtrtri(np.linalg.cholesky(corner[:-1, :-1]).T)[0]
     columns = np.eye(len(corner))
     columns[:-1, :-1], columns[:-1, -1] = root, root @ (corner[:-1, -1] @ -root)

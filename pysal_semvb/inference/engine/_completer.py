@@ -14,6 +14,7 @@ from .._fit import Imputation, Summary
 from ._coefficients import given
 from ._count_marginals import counts_above, of_counts
 from ._draws import Draws, corrected, deviations
+from ._effects import effects_at, mixed_effects
 from ._expectations import chances_above, moments_for_users
 from ._gaussian import Approximation
 from ._latent import LatentModel
@@ -25,7 +26,7 @@ from ._tilted import Tilted
 
 @dataclass(frozen=True)
 class NodeCompleter:
-    """Each node's sites, and the (m, size) means of z and (m, gaps) means of y there."""
+    """Each node's sites, its means of z and any effects, and its means of the gaps' y."""
 
     posterior: NodePosterior
     sites: list[Array]
@@ -93,7 +94,7 @@ class NodeCompleter:
         def within(node: int) -> float:
             approximation = self._approximation(latent, node)
             with approximation.gaussian(self.sites[node]) as gaussian:
-                through_z = np.zeros(latent.size)
+                through_z = np.zeros(len(gaussian.z))
                 through_z[: len(counted)] = passed = counted * gaussian.factors.passed
                 variance = gaussian.variance * through_z @ gaussian.factor.solve(through_z)
             spread = counted @ approximation.responses(gaussian)[:, :-1]
@@ -142,7 +143,7 @@ class NodeCompleter:
         means. Exact steps then put them within their bounds, and give them their skew. So a whole
         node's draws share one factor.
         """
-        latent, steps = LatentModel(model), UnitSteps(model.outcome.gaps)
+        latent, steps = LatentModel(model), UnitSteps(model.outcome.gaps, model.periods)
         points, shares = self.posterior.rule.draw(size, rng)
         thetas, nearest = self.posterior.centres(points, shares), shares.argmax(axis=1)
         seeds = rng.integers(2**63, size=len(self.sites))
@@ -177,6 +178,14 @@ def impute_at(
         if model.noise is None
         else np.array([each.field[0] for each in tilted if each.field is not None])
     )
+    effects = None
+    if own := [each.effects for each in tilted if each.effects is not None]:
+        working = np.array([columns[:, -1] for columns, _ in own])
+        moments = [effects_at(model, nodes[j].theta, nodes[j].root, *own[j]) for j in used]
+        z, effects = (
+            np.hstack([z, working]),
+            mixed_effects(np.array(moments), working[used], weights, levels),
+        )
     completer = NodeCompleter(posterior, [node.sites for node in nodes], z, y)
     tilted, smoothed, counts, natural = [tilted[j] for j in used], None, None, None
     if model.counts is not None:
@@ -191,7 +200,15 @@ def impute_at(
         smoothed = Summary(*field, moments_for_users(mixtures))
     settled = all(nodes[j].settled for j in used)
     return Imputation(
-        gaps.mean, gaps.variance, completer, gaps.quantiles, smoothed, settled, counts, natural
+        gaps.mean,
+        gaps.variance,
+        completer,
+        gaps.quantiles,
+        smoothed,
+        settled,
+        counts,
+        natural,
+        effects,
     )
 
 

@@ -1,9 +1,9 @@
 """Coordinates for the hyperparameters in which their posterior has short tails and few bends.
 
 They are t, which is lambda's normal score; the log of the total variance; with a nugget, the normal
-score of its ratio under the default prior; any curve's skew and log tail; and asinh of psi_y in its
-natural unit. Where sigma's prior is exponential, the total sd is given by its normal score under
-that prior. What a curve's shape does to the variance is taken out of it.
+score of its ratio under the default prior; phi's normal score; any curve's skew and log tail; and
+asinh of psi_y in its natural unit. Where sigma's prior is exponential, the total sd is given by its
+normal score under that prior. What a curve's shape does to the variance is taken out of it.
 """
 
 import numpy as np
@@ -76,8 +76,10 @@ class Coordinates:
             result[..., layout.log_kappa] = np.log(kappa)
             result[..., layout.log_sigma2] -= np.log(self._shares[0] + self._shares[1] * kappa)
             result[..., -1] += np.log(EDGE * np.sqrt(2 * np.pi) / np.sin(2 * angle)) - score**2 / 2
+        if layout.serial is not None:
+            result[..., layout.serial] = points[..., len(layout.variances) + 1]
         if self._first_shape is not None:
-            first = len(layout.variances) + 1
+            first = len(layout.variances) + 1 + (layout.serial is not None)
             result[..., layout.shape] = shapes = points[..., first : first + 2]
             result[..., layout.log_sigma2] += self._first_shape.log_variance(shapes)
         if layout.psi_y is not None:

@@ -59,8 +59,11 @@ def corrected(
     layout, gaps, selection = latent.layout, slice(latent.n_gaps), latent.model.selection
     models, lams = [latent.model.at(theta) for theta in thetas], layout.lam(thetas)
     whole = np.array([model.outcome.complete(0.0) for model in models])
-    whole[:, : latent.size] += z
-    errors = latent.model.outcome.process.errors(thetas[:, layout.beta], lams, whole.copy())[0]
+    whole[:, : latent.size] += z[:, : latent.size]
+    periods, outcome, phis = latent.model.periods, latent.model.outcome, layout.phi(thetas)
+    effects = z[:, latent.size + periods.unit] if periods and len(periods.variances) else 0.0
+    errors = outcome.process.errors(thetas[:, layout.beta], lams, whole - effects)[0]
+    errors = np.ascontiguousarray(outcome.gaps.in_time(phis, errors))
     recorded = y if latent.model.counts is None else np.empty(y.shape)
     schedule = (1, 0) if latent.model.gaps_integrate_out else (SWEEPS, REFLECTIONS)
     intercept = slope = none = np.zeros(latent.n_gaps)
@@ -75,10 +78,11 @@ def corrected(
             slope = selection.sign[gaps] * latent.psi_y(theta)
         terms = Terms(box.lower, box.upper, latent.noise(theta)[gaps], intercept, slope, estimates)
         state = lams[row, 0], layout.sigma(theta).item(), errors[row], whole[row, gaps], y[row]
+        own = steps.at(phis[row, 0])
         if model.counts is None:
-            steps.run(*state, terms, schedule, rng)
+            own.run(*state, terms, schedule, rng)
         else:
-            recorded[row] = _counts(model, steps, state, terms, gaussian.factors.precision, rng)
+            recorded[row] = _counts(model, own, state, terms, gaussian.factors.precision, rng)
     return Draws(thetas, whole, y, recorded)
 
 
@@ -104,7 +108,8 @@ def _counts(
         moves[rows] = -tilts * tightness / (1 + tightness)
         y += moves
         z += (moves := moves * sigma**2 / variance)
-        errors += model.outcome.gaps.spread(lam, moves)
+        firsts, cells, values = steps.columns(lam)
+        errors += np.bincount(cells, values * moves.repeat(np.diff(firsts)), len(errors))
     for _ in range(SWEEPS):
         if len(rows):
             exchange(shared, y[rows] + offset, size, low, high, starts, rng)

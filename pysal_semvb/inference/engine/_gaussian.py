@@ -99,7 +99,13 @@ class Approximation:
         latent, variance, k = self.latent, self._filter.variance, self._k
         rows, cut = latent.site_rows, latent.n_response_sites
         on_gaps, diagonal, weights, pulls = _combine(
-            sites, rows.start, cut, self.noise, self.psi_y, latent.known_part, latent.n_gaps
+            sites,
+            rows.start,
+            cut,
+            np.r_[self.noise, latent.effect_variances],
+            self.psi_y,
+            latent.known_part,
+            latent.n_gaps,
         )
         factors, corner = Factors(*on_gaps), self._corner.copy()
         corner[k:-1, k:-1] = weighted_gram(latent.x_miss, weights)
@@ -123,7 +129,7 @@ class Approximation:
     ) -> Gaussian:
         """Impose the totals given the coefficients, and only then treat those."""
         update = totals.impose(factor, self._filter.variance, factors.passed, self.noise)
-        y = -loadings
+        y = -loadings[: self.latent.size]
         y[:, -1] += self.noise * factors.pull
         excess = update.whitening @ totals.excess(factors.passed[:, None] * y)
         corner += excess.T @ excess
@@ -162,10 +168,10 @@ class Approximation:
         totals = update.totals
         fixed, spread = update.whitening.T[totals.group], self._coupled(gaussian)
         forces = factors.passed[:, None] * (
-            totals.slope[:, None] * fixed - factors.precision[:, None] * update.z
+            totals.slope[:, None] * fixed - factors.precision[:, None] * update.z[: len(fixed)]
         )
         moments.y[1] -= np.vecdot(update.y, update.y)
-        moments.y[3] -= np.vecdot(update.y, update.z)
+        moments.y[3] -= np.vecdot(update.y, update.z[: len(fixed)])
         moments.y[4] -= self.noise * np.vecdot(forces, forces) / 2
         moments.z[1] -= np.vecdot(update.z, update.z)
         mean, spread = spread[:, -1], spread[:, :-1]
@@ -210,7 +216,9 @@ class Approximation:
             height += np.log(update.whitening.diagonal() / np.sqrt(2 * np.pi)).sum()
             height -= update.totals.noise @ update.multipliers[:, -1] ** 2 / 2
         gradient[layout.coefficients] = gaussian.corner[:-1] @ -columns[:, -1]
-        height += (latent.size * np.log(2 * np.pi * gaussian.variance)) / 2
+        height += (len(gaussian.z) * np.log(2 * np.pi * gaussian.variance)) / 2
+        (z, effects), variances = np.hsplit(z, [latent.size]), latent.effect_variances
+        height -= (effects[0] ** 2 / variances + np.log(2 * np.pi * variances)).sum() / 2
         height -= gaussian.factor.log_determinant / 2
         tau, surprise = sites[0, latent.n_response_sites :], tilt[1, latent.n_response_sites :]
         if layout.psi_y is not None:

@@ -25,20 +25,23 @@ class LatentModel:
 
     Each response is its z plus noise. Without a nugget that noise is zero, and only gaps have a z.
     The sites on the responses come first, and then those on the log-odds of being absent. Any
-    totals of counts have columns of their own after those.
+    totals of counts have columns of their own after those. Any unit effects follow z, as if they
+    were further units, observed at zero with their priors' variances for noise.
     """
 
     def __init__(self, model: Model) -> None:
         outcome, box, selection = model.outcome, model.box, model.selection
         self.model, self.layout, self.n_gaps = model, model.layout, outcome.n_missing
         self.field = Field(outcome, outcome.gaps if model.noise is None else model.noise.units)
-        self.size = self.field.units.size
+        self.size, self.effect_variances = self.field.units.size, self.field.units.variances
         # The counts, if some of them share a total.
         self.shared = model.counts if model.counts and len(model.counts.sums) else None
         self.site_rows = slice(box.n_free, self.n_gaps)
         self.n_response_sites = self.n_gaps - box.n_free
         self.x_miss = np.empty((0, 0)) if selection is None else np.ascontiguousarray(selection.x)
         self._list_sites()
+        # The sites that are Gaussian as they stand.
+        self.normal_sites = slice(self.shaping.rows.stop - box.n_free, self.n_response_sites)
         sizes = [each.rows.stop - each.rows.start for each in self._sites]
         self._cuts = np.cumsum(sizes)[:-1]
         self.resolutions = np.repeat([each.resolution for each in self._sites], sizes)
@@ -97,7 +100,7 @@ class LatentModel:
             return self.first_sites()
         sites = guess.copy()
         for own in self._on_responses[1:]:
-            sites[:, own.rows.start - self.site_rows.start : self.n_response_sites] = own.start()
+            sites[:, self.normal_sites] = own.start()
         return sites
 
     def first_sites(self) -> Array:

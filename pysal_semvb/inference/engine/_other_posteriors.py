@@ -10,12 +10,13 @@ from scipy.special import ndtri
 from ..._types import Array
 from ...model._layout import Layout
 from ...model._model import Model
-from .._fit import Imputation, Run
+from .._fit import Effects, Imputation, Run
 from .._imputation import impute_directly
 from .._posterior import Posterior
 from ..integrator._rule import Chart, Patch, Rule, spread_out
 from ._coefficients import given
 from ._completer import impute_at
+from ._effects import effects_at
 from ._gaussian import Approximation
 from ._latent import LatentModel
 from ._posterior import NodePosterior
@@ -53,10 +54,26 @@ def centred_on(theta: Array, model: Model, imputation: Imputation) -> Imputation
     approximation = Approximation(latent, theta, given(theta[model.layout.coefficients]))
     with approximation.gaussian(latent.first_sites()) as gaussian:
         z, y = gaussian.z[:, -1], approximation.responses(gaussian)[:, -1]
-    smoothed = imputation.smoothed
+    (z, working), smoothed, effects = (
+        np.split(z, [latent.size]),
+        imputation.smoothed,
+        imputation.effects,
+    )
+    if effects is not None:
+        no_spread = np.empty((len(model.layout.coefficients), 0))
+        mean = effects_at(model, theta, no_spread, working[:, None], 0 * working)[0]
+        effects = Effects(mean, effects.sd, effects.ends + mean - effects.mean, working)
     if smoothed is not None:
         smoothed = replace(smoothed, mean=model.outcome.complete(0.0) + z, ends=None, natural=None)
-    return replace(imputation, mean=y, ends=None, natural=None, normals=None, smoothed=smoothed)
+    return replace(
+        imputation,
+        mean=y,
+        ends=None,
+        natural=None,
+        normals=None,
+        smoothed=smoothed,
+        effects=effects,
+    )
 
 
 def with_nodes(posterior: Posterior, layout: Layout) -> NodePosterior:

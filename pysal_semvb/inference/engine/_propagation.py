@@ -103,6 +103,8 @@ def _match(latent: LatentModel, sweep: Sweep, sites: Array) -> _Match:
     cavity = cavity_distribution(mean, variance, own)
     tilt = latent.tilt(*cavity)
     new, mismatch, log_evidence = match_moments(mean, own, *cavity, tilt, latent.resolutions)
+    # A cavity that is all but flat, as beside a unit's effect, would only blur these.
+    new[:, latent.normal_sites], mismatch[:, latent.normal_sites] = own[:, latent.normal_sites], 0
     if shared is None:
         return _Match(new, mismatch.ravel(), log_evidence, cavity, tilt, widening)
     matched, places = shared.match(), shared.rows - rows.start

@@ -6,6 +6,8 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from ..._types import Array
+from ...model._links import from_lambda
+from ...model._model import Model
 from .._exact import START_COARSENESS, ExactPosterior
 from .._fit import Run
 from .._quadrature import Quadrature
@@ -19,6 +21,8 @@ FAR_START = 2.8
 # Below this unit of psi_y, its prior settles it whatever the errors' shape, or covariates outside
 # x_miss do, which move y far more than the errors. The starts then close in.
 LEAST_UNIT = 0.5
+# No start of phi lies farther out, where its likelihood may be flat.
+FARTHEST_PHI = 0.95
 
 
 def starts(evidence: Evidence, run: Run) -> list[tuple[Array, Array]]:
@@ -29,6 +33,10 @@ def starts(evidence: Evidence, run: Run) -> list[tuple[Array, Array]]:
     model.outcome.gaps.precision.release()
     others = [[0.0]] * (model.layout.log_kappa is not None)
     information = [1 + INFORMATION_PER_UNIT * model.outcome.n]
+    shrinkage = 0.0
+    if model.layout.serial is not None:
+        phi, shrinkage = _serial_start(model)
+        others.append([from_lambda(phi)])
     curvatures: list[Array | float] = [*information] * len(others)
     if model.first_shape is not None:
         others += [[each] for each in model.first_shape.shape]
@@ -39,11 +47,24 @@ def starts(evidence: Evidence, run: Run) -> list[tuple[Array, Array]]:
         curvatures += information
     found = []
     for (t, log_variance), covariance in _peaks(plain.posterior):
-        scale, slope = evidence.coordinates.of_log_variance(log_variance)
+        scale, slope = evidence.coordinates.of_log_variance(log_variance + shrinkage)
         curvature = np.linalg.inv(covariance * np.outer([1, slope], [1, slope]))
         for rest in product(*others):
             found.append((np.r_[t, scale, rest], block_diag(curvature, *curvatures)))
     return found
+
+
+def _serial_start(model: Model) -> tuple[float, float]:
+    """Return a rough phi, and the logarithm of the share of the variance that its shocks have."""
+    periods, y = model.periods, model.outcome.complete(0.0)
+    assert periods is not None
+    pairs = (y != 0) & (periods.earlier(y) != 0)
+    now, before = y[pairs], periods.earlier(y)[pairs]
+    correlation = 2 * now @ before / (now @ now + before @ before) if pairs.any() else 0.0
+    # Taking out each unit's mean lowers it by about this much (Nickell 1981).
+    bias = (1 + correlation) / (len(periods.grid) - 1) * bool(len(periods.variances))
+    phi = float(np.clip(correlation + bias, -FARTHEST_PHI, FARTHEST_PHI))
+    return phi, float(np.log(1 + phi**2 - 2 * phi * correlation))
 
 
 def _peaks(plain: Quadrature) -> list[tuple[Array, Array]]:

@@ -19,6 +19,7 @@ class Tilted(NamedTuple):
     nugget, `field` has z's (2, n) mean and variance, and `correlation` is each gap's with its z.
     `from_total` is (3, members): how the rest of its total weighs each count, as in `Cavities`.
     The `box`, the `observed` responses from which z is measured, and the `curve` are the node's.
+    `effects` has any unit effects as columns, and their variances.
     """
 
     gaps: Array
@@ -28,6 +29,7 @@ class Tilted(NamedTuple):
     field: Array | None = None
     correlation: Array | None = None
     from_total: Array | None = None
+    effects: tuple[Array, Array] | None = None
 
 
 def tilted_distributions(latent: LatentModel, sweep: Sweep, sites: Array) -> Tilted:
@@ -54,6 +56,12 @@ def tilted_distributions(latent: LatentModel, sweep: Sweep, sites: Array) -> Til
         table[2:4, sweep.shared.rows], from_total = cavities[:2], cavities[2:]
     model = latent.model
     found = Tilted(table, model.box, model.outcome.y_observed, model.curve, from_total=from_total)
+    if len(latent.effect_variances):
+        found = found._replace(
+            effects=(sweep.gaussian.z[latent.size :].copy(), z[1, latent.size :])
+        )
     if model.noise is None:
         return found
-    return found._replace(field=z, correlation=y[3] / np.sqrt(y[1] * z[1, :count]))
+    return found._replace(
+        field=z[:, : latent.size], correlation=y[3] / np.sqrt(y[1] * z[1, :count])
+    )

@@ -67,8 +67,10 @@ class Totals:
     def impose(self, factor: Factor, variance: float, passed: Array, noise: Array) -> "Update":
         """Return the update of a Gaussian in which z's covariance is `variance` over a factor."""
         direct = self.loadings.T.toarray() * passed[:, None]
-        on_z = variance * factor.solve_columns(direct)
-        on_y = passed[:, None] * on_z + noise[:, None] * direct
+        on_z = variance * factor.solve_columns(
+            np.pad(direct, [(0, factor.size - len(direct)), (0, 0)])
+        )
+        on_y = passed[:, None] * on_z[: len(direct)] + noise[:, None] * direct
         root = np.linalg.cholesky(self.loadings @ on_y + np.diag(self.noise))
         whitening = np.linalg.inv(root)
         return Update(self, whitening, on_z @ whitening.T, on_y @ whitening.T, whitening[:, :0])

@@ -93,11 +93,13 @@ class CutNormal:
 
 
 class Profile:
-    """The profile likelihood, at points that hold any nugget's level, then t and log sigma²."""
+    """The profile likelihood, at points of any nugget's level, t, log sigma² and any phi."""
 
     def __init__(self, evidence: Evidence, noise: Noise | None) -> None:
         self.evidence, self.noise, layout = evidence, noise, evidence.latent.layout
-        names = [name for name in ("log_kappa", "t", "log_sigma2") if name in layout.places]
+        names = [
+            name for name in ("log_kappa", "t", "log_sigma2", "serial") if name in layout.places
+        ]
         self.places = [layout.places[name].start for name in names]
 
     def points(self, thetas: Array) -> Array:
@@ -143,7 +145,7 @@ def fit_profile_likelihood(model: Model, run: Run) -> Fit:
     imputation = centred_on(theta, model, impute_under(model, posterior, run))
     fit = Fit(posterior, imputation, theta[None], maximum=(theta, covariance))
     fit.log_likelihood = log_likelihood_at(latent, theta)
-    drops = top - np.r_[heights, _without_process(profile, model.n_known)]
+    drops = top - np.r_[heights, _without_process(profile, model.n_known - model.n_effects)]
     _check_width_of_lambda(model, fit, np.r_[thetas[:, layout.t], ENDS][drops < PROFILE_DROP])
     if len(tops := sorted(_tops(heights, rule), key=lambda j: thetas[j, layout.t])) > 1:
         # The climbs did not meet, so a valley lies between each two.
@@ -238,7 +240,8 @@ def _without_process(profile: Profile, observed: int) -> Array:
 
     If noise alone fits the errors, any lambda does. The survey's prior keeps it from that corner.
     """
-    points = np.array([[t, -np.log(HIGHEST_KAPPA)] for t in ENDS])
+    serial = [0.0] * (profile.evidence.latent.layout.serial is not None)
+    points = np.array([[t, -np.log(HIGHEST_KAPPA), *serial] for t in ENDS])
     if profile.noise is None:
         return profile(points)[0]
     points = np.column_stack([np.full(2, profile.noise.level(np.log(HIGHEST_KAPPA))), points])
@@ -255,7 +258,8 @@ def _check_width_of_lambda(model: Model, fit: Fit, plausible: Array) -> None:
     plausible = np.r_[plausible, theta[place]]
     if np.abs(plausible - theta[place]).max() > MISLEADING_SD * np.sqrt(covariance[place, place]):
         low, high = to_lambda(np.array([plausible.min(), plausible.max()])) / model.radius
-        noise = "sampling errors" if model.noise is None else "nugget"
+        noise = "sampling errors" if model.indirect else "panel's other parameters"
+        noise = noise if model.noise is None else "nugget"
         fit.warnings.append(
             IdentificationWarning(
                 f"The data can hardly tell the {noise} from the process: {model.kind.parameter} "

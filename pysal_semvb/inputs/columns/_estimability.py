@@ -7,6 +7,7 @@ import pandas as pd
 
 from ..._types import Array
 from ...linalg._logistic import logistic_mode
+from ...linalg._precision import Precision, precision_terms
 from .._messages import listing
 from .._problem import Design, Problem
 
@@ -26,6 +27,9 @@ BYTES_PER_ENTRY, BYTES_PER_PAIR = 64, 1600
 # Without a closed form, each coefficient has a value at every point of the integrator's rule, and
 # each pair of either equation has one at every node.
 BYTES_FOR_POINTS, BYTES_FOR_NODES = 4e5, 500
+# A panel's precision holds up to nine terms for each link, and the pattern's indices. Where every
+# cell is unknown, its factor was over this share of one period's, times the periods' square.
+BYTES_PER_PANEL_LINK, LEAST_FILL = 100, 0.4
 ADVICE = "Use fewer covariates, levels, regimes or spatial lags"
 
 
@@ -36,6 +40,13 @@ def check_estimable(problem: Problem) -> None:
     lost = int(np.isfinite(problem.set_aside).sum())
     if not (seen.any() or lost):
         raise ValueError(f"{name!r} has no observed values: all {len(seen)} are missing.")
+    effects = int(problem.known_units.sum()) if problem.has_effects else 0
+    if effects and len(y) - effects < k + 3:
+        raise ValueError(
+            f"Too few observations: {effects} unit effects take up all but {len(y) - effects} of "
+            f"the {len(y)} observed values of {name!r}, and the other parameters need {k + 3}. Use "
+            "more periods, or Panel(..., effects=False)."
+        )
     if len(y) < k + 3:
         raise ValueError(
             f"Too few observations: {name!r} has {len(y)} observed values, but {k} coefficients, "
@@ -44,8 +55,10 @@ def check_estimable(problem: Problem) -> None:
             + f" Gaps in x cost {lost} more, which impute_frame would keep."
             * bool(lost)
         )
-    x = problem.design.standardised()[0][seen]
+    x = problem.within(problem.design.standardised()[0])[seen]
     where = f"on the rows where {name!r} is observed" + " and x is complete" * bool(lost)
+    if effects:
+        _check_not_absorbed(problem.design, x, where)
     if problem.counts is not None:
         _check_rank(problem.design, _triangle(x), where, lambda: _unobserved_levels(problem))
         return
@@ -54,13 +67,30 @@ def check_estimable(problem: Problem) -> None:
             f"{name!r} is constant ({y[0]:g}) wherever it is observed, so there is nothing to fit. "
             "Check that it is the right column."
         )
-    y = problem.transformed[seen]
+    y = problem.within(np.nan_to_num(problem.transformed)[:, None])[seen, 0]
     triangle = _triangle(np.column_stack([x, y - y.mean()]))
     _check_rank(problem.design, triangle[:k, :k], where, lambda: _unobserved_levels(problem))
     if abs(triangle[k, k]) / np.sqrt(len(y)) <= 1e-10 * y.std() + _rounding(y):
         raise ValueError(
-            f"The covariates fit {name!r} perfectly, so the errors have no variance. Remove the "
-            "covariate that copies or defines the response."
+            f"The covariates{' and unit effects' * bool(effects)} fit {name!r} perfectly, so the "
+            "errors have no variance. Remove the covariate that copies or defines the response."
+        )
+
+
+def _check_not_absorbed(design: Design, within: Array, where: str) -> None:
+    """Refuse covariates, or combinations of them, that never change within a unit."""
+    _, sizes, directions = np.linalg.svd(_triangle(within) / np.sqrt(len(within)))
+    null = directions[sizes < COLLINEAR]
+    if len(null):
+        names = np.array(design.names)[np.linalg.norm(null, axis=0) > 1e-4]
+        what = (
+            listing(names, 20)
+            if len(names) == len(null)
+            else f"a combination of {listing(names, 20)}"
+        )
+        raise ValueError(
+            f"The unit effects absorb {what}, which never changes within a unit {where}. Leave it "
+            "out, or pass Panel(..., effects=False)."
         )
 
 
@@ -86,6 +116,8 @@ def check_mechanism(design: Design, absent: Array, problem: Problem) -> None:
         raise ValueError(
             f"{name!r} has no missing values, so there is no selection to model. Use "
             f"{at_random}, or pass missing_values if the gaps are coded."
+            + " An absent row takes no part in it: add that row, with its covariates and NaN."
+            * (problem.panel is not None)
         )
     _check_rank(design, _triangle(design.standardised()[0]), "in x_miss")
 
@@ -124,7 +156,7 @@ def _check_rank(
     design: Design, triangle: Array, where: str, find_cause: Callable[[], str] = str
 ) -> None:
     _, sizes, directions = np.linalg.svd(triangle)
-    null = directions[np.count_nonzero(sizes > COLLINEAR * sizes[0]) :]
+    null = directions[np.count_nonzero(sizes > COLLINEAR * sizes.max(initial=0)) :]
     if not len(null):
         return
     involved = np.linalg.norm(null, axis=0) > 1e-4
@@ -171,9 +203,17 @@ def check_fit_memory(problem: Problem) -> None:
     k, mechanism = len(problem.design.names), problem.mechanism
     n_psi = 0 if mechanism is None else len(mechanism.design.names)
     size = BYTES_PER_ENTRY * len(problem.y) * (k + n_psi) + float(BYTES_PER_PAIR * k**2)
-    if n_psi or problem.bounded.any() or problem.nugget is not None or problem.is_indirect:
+    if (
+        n_psi
+        or problem.bounded.any()
+        or problem.nugget is not None
+        or problem.is_indirect
+        or problem.panel
+    ):
         size += BYTES_FOR_POINTS * (k + n_psi) + BYTES_FOR_NODES * (k + n_psi) ** 2
     _check_memory(k + n_psi, size, problem.origin.max_factor_gb)
+    if problem.panel is not None:
+        check_panel_size(_least_panel_bytes(problem), problem.origin.max_factor_gb)
     n_sums = 0 if problem.counts is None else len(problem.count_bands.sums)
     size = BYTES_PER_ENTRY * len(problem.y) * n_sums / 1e9
     if n_sums > MOST_COEFFICIENTS or size > problem.origin.max_factor_gb:
@@ -181,6 +221,32 @@ def check_fit_memory(problem: Problem) -> None:
             f"totals has {n_sums:,} groups with hidden counts to share out, which would take "
             f"{size:.3g} GB. The limits are {MOST_COEFFICIENTS:,} groups, and max_factor_gb. Add "
             "them up into fewer and larger groups, or fit parts of the map."
+        )
+
+
+def _least_panel_bytes(problem: Problem) -> float:
+    """Return what a panel's precision takes at least, from that of one period."""
+    cells = problem.panel
+    assert cells is not None
+    n, periods = len(cells.ids), cells.n_periods
+    one = Precision(*precision_terms(cells.weights.matrix, n), problem.origin.max_factor_gb)
+    is_latent = problem.is_indirect or problem.nugget is not None
+    share = 1.0 if is_latent else 1 - np.count_nonzero(~problem.missing) / (n * periods)
+    # A cell is linked to its neighbours in up to three periods, and to their effects.
+    links = (1 + 2 * cells.serial) * share**2 + 2 * cells.effects * share
+    size = BYTES_PER_PANEL_LINK * one.pattern.nnz * periods * links
+    if is_latent and cells.serial:
+        size = max(size, LEAST_FILL * one.bytes * periods * min(periods, np.sqrt(n)))
+    return float(size)
+
+
+def check_panel_size(n_bytes: float, max_gb: float) -> None:
+    """Refuse a panel whose precision takes at least `n_bytes`, if that is over the limit."""
+    if n_bytes > max_gb * 1e9:
+        raise ValueError(
+            f"This panel would take about {n_bytes / 1e9:.3g} GB or more, above the limit of "
+            f"{max_gb:g} GB. Fit fewer periods or a part of the map, or raise max_factor_gb if the "
+            "machine has the memory. Counts, se and a nugget take far more than gaps alone."
         )
 
 

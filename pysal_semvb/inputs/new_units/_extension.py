@@ -9,15 +9,17 @@ import pandas as pd
 from ..._types import Array
 from ..._warnings import InputWarning, SemvbWarning
 from .._messages import Remarks, listing
-from .._problem import Bounds, Counts, Design, Problem, Weights
+from .._problem import Counts, Design, Problem, Weights
 from ..columns._design import Covariate, spatial_lags, split_by_regime
 from ..columns._frames import as_frame
 from ..columns._reader import Column, codes_for
 from ..formulas._kept import KeptFormula
 from ..options._counts import read_exposure
 from ..options._nugget import read_relative_variances
+from ..options._panel import check_absent
 from ..options._per_unit import Units
 from ..weights._matrix import read_weights
+from ._cells import frame_of_cells, with_new_cells
 from ._covariates import NewFormulaData, as_levels, check_known, named_column, new_covariates
 from ._weights import wider_weights
 
@@ -34,6 +36,7 @@ class NewUnits(NamedTuple):
     nugget: Any
     exposure: Any
     align: str
+    panel: Any
 
 
 def with_new_units(
@@ -43,7 +46,11 @@ def with_new_units(
     x, n = given.x, len(problem.y)
     if x is None and problem.origin.sources:
         raise TypeError("x is None, but the model has covariates. Give them for the new units.")
-    if x is None:
+    if given.panel is not None and problem.panel is None:
+        raise ValueError("The model was fitted without panel. Leave it out here too.")
+    if x is None and problem.panel is not None:
+        x = frame_of_cells(given.panel)
+    elif x is None:
         x = pd.DataFrame(index=range(len(read_weights(given.w)[1]) - n))
     frame = as_frame(x, "x")
     if not len(frame):
@@ -54,7 +61,12 @@ def with_new_units(
     covariates = new_covariates(
         problem, x if evaluated is None else evaluated.covariates(doubts), doubts
     )
-    weights, ids, found = wider_weights(problem, given.w, labels, len(frame), given.align)
+    cells, found = None, doubts[:0]
+    if problem.panel is None:
+        weights, ids, found = wider_weights(problem, given.w, labels, len(frame), given.align)
+    else:
+        cells = with_new_cells(problem, frame, given.panel, given.w)
+        weights, ids = cells.weights_of_rows(), frame.index
 
     def named(name: str, is_limit: bool) -> Column:
         return Column(
@@ -83,24 +95,17 @@ def with_new_units(
     exposure = option(
         "exposure", bool(counts and counts.was_given), counts.exposure if counts else None
     )
-    response = np.r_[problem.response, np.full(len(frame), np.nan)]
-    endless = np.full(len(frame), np.inf)
+    extended = problem.extended(design, weights)
     extended = replace(
-        problem,
-        y=np.where(design.omitted, np.nan, response),
-        set_aside=response[design.omitted],
-        design=design,
-        weights=weights,
-        index=pd.RangeIndex(len(response)),
-        bounds=problem.bounds
-        and Bounds(np.r_[problem.bounds.lower, -endless], np.r_[problem.bounds.upper, endless]),
+        extended,
         nugget=_relative_variances(problem, noise, len(frame), doubts),
-        counts=counts and _counts(counts, exposure, len(frame)),
-        se=None if problem.se is None else np.r_[problem.se, np.zeros(len(frame))],
+        counts=counts and _counts(extended, exposure, n),
+        panel=cells,
         warnings=Remarks(warnings=[*found, *doubts]).distinct_warnings,
     )
-    index = ids if given.x is None else frame.index
-    return _without_selection(extended, len(frame)), index.copy()
+    if cells is not None:
+        check_absent(extended)
+    return extended, (ids if given.x is None else frame.index).copy()
 
 
 def _design(
@@ -122,6 +127,7 @@ def _design(
         groups = pd.Categorical.from_codes(np.r_[old.regimes.codes, new.cat.codes], levels)
         values = split_by_regime(unsplit, groups)
     omitted = np.r_[old.omitted, np.zeros(count, bool)] | np.isnan(values).any(axis=1)
+    values = values if old.kept is None else values[:, old.kept]
     return replace(old, values=values, omitted=omitted, unsplit=unsplit, regimes=groups)
 
 
@@ -146,26 +152,15 @@ def _relative_variances(
     return np.r_[problem.nugget, np.ones(count)]
 
 
-def _counts(counts: Counts, exposure: Column | None, count: int) -> Counts:
-    """Extend the exposures. The new units are part of no total."""
+def _counts(extended: Problem, exposure: Column | None, n: int) -> Counts:
+    """Give the units after the first `n` their exposures."""
+    counts = extended.counts
+    assert counts is not None
     if counts.was_given and exposure is None:
         raise ValueError(
             "The model was fitted with an exposure, so pass the new units' too. With exposure=1 "
             "the counts are those of one person or trial."
         )
-    new = np.ones(count) if exposure is None else read_exposure(exposure, counts.family)
-    totals = counts.totals and replace(
-        counts.totals, group=np.r_[counts.totals.group, [-1] * count]
-    )
-    return replace(counts, exposure=np.r_[counts.exposure, new], totals=totals)
-
-
-def _without_selection(problem: Problem, count: int) -> Problem:
-    """Extend any selection model by rows that take no part in it: nobody asked the new units."""
-    if problem.mechanism is None:
-        return problem
-    old = problem.mechanism.design
-    values = np.vstack([old.values, np.full((count, len(old.names)), np.nan)])
-    design = Design(values, old.names, np.r_[old.omitted, np.ones(count, bool)], values)
-    absent = np.r_[problem.mechanism.absent, np.zeros(count, bool)]
-    return replace(problem, mechanism=replace(problem.mechanism, design=design, absent=absent))
+    exposures = counts.exposure.copy()
+    exposures[n:] = 1 if exposure is None else read_exposure(exposure, counts.family)
+    return replace(counts, exposure=exposures)

@@ -24,21 +24,27 @@ class Alignment:
 
 
 def align_rows(
-    indexes: dict[str, pd.Index], ids: pd.Index, align: str, tables: Mapping[str, pd.DataFrame]
+    indexes: dict[str, pd.Index],
+    ids: pd.Index | int,
+    align: str,
+    tables: Mapping[str, pd.DataFrame],
 ) -> Alignment:
     """Line up the pandas inputs, named in `indexes`, with each other and with W's `ids`.
 
-    `tables` holds the columns that can be seen beside each input, among which the ids may be.
+    `tables` holds the columns that can be seen beside each input, among which the ids may be. The
+    rows of a panel are not W's, and `ids` is then only their number.
     """
     check_choice("align", align, ("auto", "index", "position"))
-    if not indexes and align == "index":
+    if not indexes and align == "index" and not isinstance(ids, int):
         raise ValueError(
             'align="index" needs y or x as a pandas object, whose index holds the ids.'
         )
-    lead, index = next(iter(indexes.items()), ("y", pd.RangeIndex(len(ids))))
+    lead, index = next(
+        iter(indexes.items()), ("y", pd.RangeIndex(ids if isinstance(ids, int) else len(ids)))
+    )
     if align == "position":
         return Alignment(index, {}, "position", [])
-    if align == "auto" and holds_positions(ids):
+    if align == "auto" and not isinstance(ids, int) and holds_positions(ids):
         _refuse_ambiguous(indexes, ids)
 
     rows: dict[str, Array | None] = {}
@@ -55,6 +61,8 @@ def align_rows(
             if is_default(labels):
                 lead, labels = name, other
 
+    if isinstance(ids, int):
+        return Alignment(index, rows, "position", found)
     same = bool(indexes) and labels.equals(ids)
     rows["w"] = match(labels, ids) if indexes and not same else None
     by_id = rows["w"] is not None or (same and not is_default(ids))

@@ -1,0 +1,304 @@
+"""Reads and checks which unit and which period each row of a long table belongs to."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._types import Array
+from .._messages import Remarks, check_choice, listing, near_match
+from .._problem import LAG, Cells, Clock, Problem
+from ..columns._estimability import check_estimable
+from ..columns._reader import Column
+from ..weights._labels import as_numbers, is_counter, is_default, match
+from ..weights._matrix import prepare_weights
+
+UNIT, TIME = "the panel's unit", "the panel's time"
+
+
+@dataclass(frozen=True, eq=False)
+class Panel:
+    """Says that the rows are unit-periods, in any order, and that `w` covers the units alone.
+
+    A unit-period without a row is a gap, and a period without any is still a step in time.
+
+    Parameters
+    ----------
+    unit : array-like or str
+        Each row's unit, as one of the ids of `w`. Text names a level of the index or, in
+        `from_formula` and `impute_frame`, a column.
+    time : array-like or str
+        Each row's period, given like `unit`: whole numbers, dates or pandas periods, evenly spaced.
+    effects : bool, default True
+        Whether to add a free constant to y for each unit, in place of ``CONSTANT``. The fit's
+        ``unit_effects`` has them.
+    serial : bool, default True
+        Whether each unit's errors e are a stationary AR(1) in time, with the parameter ``phi``.
+        ``sigma2`` is then the variance of its shocks.
+
+    Examples
+    --------
+    >>> from pysal_semvb import Panel, VB_Error_MAR, datasets
+    >>> long, w = datasets.simulate(100, periods=5, phi=0.6, missing=0.2, beta=[1, 2], seed=0)
+    >>> model = VB_Error_MAR.from_formula("y ~ x1", long, w, panel=Panel("unit", "period"))
+    >>> list(model.posterior.index)
+    ['x1', 'lambda', 'sigma2', 'phi']
+    """
+
+    unit: Any
+    time: Any
+    effects: bool = True
+    serial: bool = True
+
+    def __post_init__(self) -> None:
+        for name in ("effects", "serial"):
+            if not isinstance(value := getattr(self, name), bool | np.bool_):
+                raise TypeError(f"Panel's {name} must be True or False, not {value!r}.")
+        if self.unit is None or self.time is None:
+            raise TypeError("Panel needs each row's unit and time, as values or as column names.")
+
+
+def split_panel(panel: Any, table: Any) -> dict[str, Any]:
+    """Return the units and the times by their keys. Text names a part of the pandas `table`."""
+    if panel is None:
+        return {}
+    if not isinstance(panel, Panel):
+        raise TypeError(f'panel must be a Panel, such as Panel("state", "year"), not {panel!r}.')
+    return {UNIT: _looked_up(panel.unit, table), TIME: _looked_up(panel.time, table)}
+
+
+def _looked_up(given: Any, table: Any) -> Any:
+    if not isinstance(given, str):
+        return given
+    columns = list(table.columns) if isinstance(table, pd.DataFrame) else []
+    levels = list(table.index.names) if isinstance(table, pd.DataFrame | pd.Series) else []
+    if given in columns:
+        return table[given]
+    if given in levels:
+        return pd.Series(table.index.get_level_values(given), table.index, name=given)
+    raise ValueError(
+        f"Panel names {given!r}, which is no column of a formula's data, and no level of the index."
+        f"{near_match(given, [*columns, *filter(None, levels)])} Pass its values instead."
+    )
+
+
+def read_cells(
+    panel: Panel, unit: Column, time: Column, w: tuple[Any, pd.Index], align: str, max_gb: float
+) -> Cells:
+    """Place each row. `w` is the weights' matrix and ids."""
+    check_choice("align", align, ("auto", "index", "position"))
+    matrix, ids = w
+    places, labels, by_id = _place_units(unit, ids, align)
+    clock, period = _clock(time)
+    weights = prepare_weights(matrix, ids, None, max_gb)
+    names, options = (unit.name, time.name), (bool(panel.effects), bool(panel.serial))
+    cells = Cells(places, period, labels, ids, clock, weights, names, by_id, *options)
+    check_distinct(cells, unit.stored.index)
+    return cells
+
+
+def check_distinct(cells: Cells, index: pd.Index) -> None:
+    """Refuse a unit-period that has two rows."""
+    if (twice := pd.Index(cells.numbers).duplicated(keep=False)).any():
+        raise ValueError(
+            f"A panel has one row for each unit and period, but these appear more than once: "
+            f"{cells.named(cells.numbers[twice])}, in rows {listing(index[twice])}. "
+            "Drop or combine those rows."
+        )
+
+
+def _known(column: Column, role: str) -> pd.Series:
+    values = (
+        column.stored
+        if column.stored.dtype.kind in "mM" or _is_periods(column.stored)
+        else column.labels
+    )
+    if values.hasnans:
+        raise ValueError(
+            f"{role.capitalize()} is missing in rows {listing(values.index[values.isna()])}. Every "
+            "row needs its unit and its period."
+        )
+    is_levels = isinstance(values.dtype, pd.CategoricalDtype)
+    return values.astype(values.cat.categories.dtype) if is_levels else values
+
+
+def _is_periods(values: pd.Series) -> bool:
+    return isinstance(values.dtype, pd.PeriodDtype)
+
+
+def _place_units(unit: Column, ids: pd.Index, align: str) -> tuple[Array, pd.Index, bool]:
+    """Return each row's place among the ids, the units' labels, and whether they matched by id."""
+    codes, labels = pd.factorize(_known(unit, UNIT))
+    places = None if align == "position" else match(labels, ids)
+    if places is not None:
+        named = ids.to_flat_index().to_numpy(object, copy=True)
+        named[places] = labels.to_numpy(object)
+        return places[codes], pd.Index(named.tolist(), tupleize_cols=False), True
+    lacking = ~(
+        labels.isin(ids) | pd.Index(as_numbers(labels)).isin(pd.Index(as_numbers(ids)).dropna())
+    )
+    # Weights without ids can only be meant to follow the units' own order.
+    unnamed = align == "auto" and is_default(ids) and len(labels) == len(ids)
+    unnamed = unnamed and (lacking.all() or is_counter(pd.Index(np.sort(as_numbers(labels)))))
+    if unnamed and not labels.is_monotonic_increasing:
+        raise ValueError(
+            f"w has no ids, and the units of {unit.name!r} appear in another order than they sort "
+            'in, so either could be that of w. Give w those ids, or pass align="position" if it '
+            "follows the order in which they first appear."
+        )
+    if unnamed or (align == "position" and len(labels) == len(ids)):
+        return codes, labels, False
+    if align == "position" or not lacking.any():
+        raise ValueError(
+            f"{unit.name!r} has {len(labels)} different units, which cannot be paired one to one "
+            f"with the {len(ids)} of w. Build w on the units alone, with their labels as its ids."
+        )
+    raise ValueError(
+        f"w has no unit {listing(labels[lacking])} of {unit.name!r}; its ids are "
+        f"{listing(ids, 3)}. Build w on every unit, once, with these labels as its ids."
+    )
+
+
+def place_new_units(cells: Cells, unit: Column) -> Array:
+    """Return the place of each further row's unit among the fit's."""
+    codes, labels = pd.factorize(_known(unit, UNIT))
+    if (places := match(labels, cells.labels)) is None:
+        raise ValueError(
+            f"The fit has no unit {listing(labels[~labels.isin(cells.labels)])}. A panel predicts "
+            "for the units of its own w: refit with the new ones in it."
+        )
+    return np.asarray(places[codes])
+
+
+def ticks(time: Column, kind: str | None = None) -> tuple[Array, str]:
+    """Return the times as whole numbers, and what those count, which may be a known `kind`."""
+    values = _known(time, TIME)
+    if values.dtype == object and pd.api.types.infer_dtype(values) in (
+        "date",
+        "datetime",
+        "period",
+    ):
+        values = (
+            values.infer_objects()
+            if isinstance(values.iloc[0], pd.Period)
+            else pd.to_datetime(values)
+        )
+    if _is_periods(values):
+        return values.array.asi8, values.dtype.name
+    if values.dtype.kind == "M":
+        dates = values.dt.tz_localize(None)
+        # Months differ in length, so dates that keep their place in one are counted in months.
+        is_monthly = dates.dt.day.nunique() == 1 or dates.dt.is_month_end.all()
+        months = (12 * dates.dt.year + dates.dt.month - 1).to_numpy(np.int64)
+        if kind == "months" or (
+            kind is None and is_monthly and len(set(months)) == dates.nunique()
+        ):
+            return months, "months"
+        return dates.to_numpy("datetime64[s]").astype(np.int64), "seconds"
+    numbers = as_numbers(pd.Index(values)).astype(float)
+    if (bad := ~(numbers == np.round(numbers)) | np.isinf(numbers)).any():
+        raise ValueError(
+            f"{time.name!r} is {values[bad].iloc[0]!r} in rows {listing(values.index[bad])}, but a "
+            "panel's time must be whole numbers, dates or periods. Convert it, as pd.to_datetime "
+            'or pd.PeriodIndex(values, freq="Q") does.'
+        )
+    return numbers.astype(np.int64), "numbers"
+
+
+def _clock(time: Column) -> tuple[Clock, Array]:
+    """Return the even steps that the times lie on, and each row's."""
+    counted, kind = ticks(time)
+    distinct, firsts = np.unique(counted, return_index=True)
+    shown = pd.Index(time.stored.iloc[firsts].tolist())
+    if len(distinct) < 2:
+        raise ValueError(
+            f"{time.name!r} has the single period {listing(shown)}. A panel needs two or more; for "
+            "one, leave panel out."
+        )
+    jumps = np.diff(distinct)
+    step = jumps.min()
+    # So many periods without a row are rather a coding such as 202012, 202101.
+    odd = (
+        jumps % step > 0
+        if (jumps % step).any() or jumps.sum() < 2 * len(distinct) * step
+        else jumps > step
+    )
+    if odd.any():
+        (least,), first = np.flatnonzero(jumps == step)[:1], odd.argmax()
+        raise ValueError(
+            f"The steps of {time.name!r} are uneven: it goes from {shown[least]} to "
+            f"{shown[least + 1]}, but also from {shown[first]} to {shown[first + 1]}. Each must "
+            "be a few times the smallest. Give dates, or number the periods yourself."
+        )
+    steps = (distinct - distinct[0]) // step
+    labels = dict(zip(steps.tolist(), shown, strict=True))
+    return Clock(kind, int(distinct[0]), int(step), labels), (counted - distinct[0]) // step
+
+
+def find_period(cells: Cells, period: Any) -> int:
+    """Return the step of a time, as the user gave it or as its text, or else the last step."""
+    labels = cells.clock.labels
+    for step, label in labels.items():
+        if str(label).removesuffix(" 00:00:00") == str(period) or label == period:
+            return step
+    if period is not None:
+        known = listing([str(each) for each in labels.values()], 20)
+        raise ValueError(f"period is {period!r}, but the panel has {known}.")
+    return cells.n_periods - 1
+
+
+def check_absent(problem: Problem) -> None:
+    """Refuse absent rows whose covariates their neighbours need. A whole period needs none."""
+    cells = problem.panel
+    assert cells is not None
+    has_lags = bool(problem.design.lags.orders)
+    if not has_lags and (
+        problem.process != LAG or problem.design.values.shape[1] <= 1 - problem.has_effects
+    ):
+        return
+    absent = cells.absent[np.isin(cells.absent // len(cells.ids), cells.period)]
+    if len(absent):
+        raise ValueError(
+            f"There is no row for {cells.named(absent)}, whose covariates "
+            f"{'the spatial lags of x need' if has_lags else 'a lag model needs'}. Add those rows, "
+            "with NaN for the response alone, or complete the table with impute_frame(data, w, "
+            "panel=...)."
+        )
+
+
+def with_panel(problem: Problem, remarks: Remarks) -> Problem:
+    """Let any effects take the constants' place, once all the other options are read."""
+    cells, design = problem.panel, problem.design
+    if cells is None:
+        return problem
+    if cells.effects:
+        # A regime that units enter or leave keeps its constant, but for the first.
+        constants = np.flatnonzero(design.constants)
+        held = np.nan_to_num(design.values[:, constants])
+        shares = cells.means(held, ~design.omitted)
+        moves = ~np.isclose(shares, shares.round()).all(axis=0)
+        dropped = [*constants[~moves], *constants[moves][:1]]
+        kept = np.delete(np.arange(len(design.names)), dropped)
+        names = tuple(design.names[column] for column in kept)
+        problem = replace(
+            problem,
+            design=replace(design, values=design.values[:, kept], names=names, kept=kept),
+            parameter_names=(*names, *problem.parameter_names[len(design.names) :]),
+        )
+        if problem.counts is not None:
+            widest = np.resize(problem.counts.widest_prior, len(design.names))[kept]
+            problem = replace(problem, counts=replace(problem.counts, widest_prior=widest))
+        check_estimable(problem)
+        if (unknown := ~problem.known_units).any():
+            remarks.notes.append(
+                f"Units {listing(cells.labels[unknown])} are never observed, so they have no "
+                "effect and get no imputation."
+            )
+        if cells.serial and cells.n_periods == 2:
+            remarks.notes.append(
+                "Two periods cannot tell phi from sigma2 beside unit effects, so read neither "
+                "alone. serial=False gives the same coefficients."
+            )
+    check_absent(problem)
+    return problem
