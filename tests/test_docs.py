@@ -45,7 +45,8 @@ def same_but_for_chance(shown, printed):
 
 
 @pytest.mark.parametrize(
-    "name", ["VB_Error_MAR", "VB_Error_MNAR", "VB_Lag_MAR", "Priors", "pool", "impute_frame"]
+    "name",
+    ["VB_Error_MAR", "VB_Error_MNAR", "VB_Lag_MAR", "Panel", "Priors", "pool", "impute_frame"],
 )
 def test_docstring_examples(name):
     runner = doctest.DocTestRunner()
