@@ -53,7 +53,9 @@ def replicate(periods, process, gaps, seed):
         model = estimator.from_formula("y ~ x1", long, w, panel=PANEL, **options)
 
     def covers(table, truth):
-        return (table["lower"] <= truth) & (truth <= table["upper"])
+        """A unit that is never observed has no interval, and is left out."""
+        inside = (table["lower"] <= truth) & (truth <= table["upper"])
+        return inside.astype(float).where(table["mean"].notna())
 
     table, first = model.posterior, long["period"] == 0
     truth = pd.Series(long.attrs["truth"])[table.index]
