@@ -52,124 +52,135 @@ class Model:
 
     def __init__(self, problem: Problem, priors: Priors) -> None:
         problem = problem.whole
-        weights, missing, design = problem.weights, problem.missing, problem.design
-        self.layout, self.radius, self.kind = Layout(problem), weights.radius, problem.process
-        # Gaps of which nothing is known come first, then the other gaps, then the observed units.
-        partly_known = missing & (
-            problem.bounded if problem.counts is None else problem.informative
+        self.layout, self.radius, self.kind = (
+            Layout(problem),
+            problem.weights.radius,
+            problem.process,
         )
-        kind = (partly_known + 2 * ~missing)[weights.local_order]
-        # Units with near positions are near on the map.
-        self.position = np.argsort(kind, kind="stable")
-        self.order = weights.local_order[self.position]
-        n_missing, n_free = int(missing.sum()), int((missing & ~partly_known).sum())
-        self.missing_rows, self.indirect = self.order[:n_missing], problem.is_indirect
-        self.counts = None if problem.counts is None else CountBands.of(problem, self.order)
-        # The rows that the working scale is fitted on.
-        observed = slice(n_missing if self.counts is None else n_free, None)
-        self.n_known = int(problem.informative.sum())
-        self.n_effects = int(problem.known_units.sum()) if problem.has_effects else 0
-
-        x, to_raw = design.standardised()
-        x, basis = _orthonormal(problem.within(x)[self.order], observed)
-        cells = problem.panel if problem.has_effects else None
-        # The unit of each observed row, if units have effects.
-        self._effects = None if cells is None else cells.unit[self.order[observed]]
-        rows, unknown = self.order[observed], self.order[: None if self.indirect else n_missing]
-        self.responses = Responses(problem.y[rows], np.array(problem.limits)[:, unknown])
-        self.curve, self.first_shape = problem.curve, None
-        if self.curve is not None and self.curve.is_learned:
-            self.first_shape = FirstShape.of(
-                self.curve,
-                self.responses.y,
-                x[observed],
-                shape_prior(priors),
-                self._within,
-                self._shares,
-            )
-            self.curve = self.curve.shaped(*self.first_shape.shape)
-        transformed = self.responses.through(self.curve)
+        observed, n_free = self._arrange(problem)
+        x, to_raw = problem.design.standardised()
+        self.x, basis = _orthonormal(problem.within(x)[self.order], observed)
+        transformed = self._transform(problem, priors, observed)
         if self.counts is None:
             y = transformed.y
             y_centre, y_scale = y.mean(), y.std()
         else:
-            (y_centre, y), y_scale = self.counts.stand_in(x, observed, self._effects), 1.0
+            (y_centre, y), y_scale = self.counts.stand_in(self.x, observed, self._effects), 1.0
+        least_squares, trend = self._set_outcome(problem, y, y_centre, observed)
+        self.sampling_variance = None
+        if problem.se is not None:
+            # Errors follow the first curve's slope at the estimate. If they followed a learned one,
+            # the likelihood would be no density, and would favour absurd shapes.
+            errors = problem.se[self.order[observed]] * transformed.slopes / self.scale
+            self.sampling_variance = np.maximum(errors, LEAST_SE) ** 2
+        self._set_bounds_and_slopes(transformed, n_free, len(self.missing_rows) - n_free)
+        self.noise = None if problem.nugget is None else self._noise(problem, problem.nugget)
+
+        # Two maps from theta: to the parameters of the centred and scaled data, and of the raw.
+        ratio, coefficients = self.scale / y_scale, basis @ least_squares
+        unchanged = dict.fromkeys(self.layout.parts, Affine.shifting(0.0))
+        standard = unchanged | {
+            "beta": Affine(basis * ratio, coefficients / y_scale),
+            "log_sigma2": Affine.shifting(2 * np.log(ratio)),
+        }
+        constants = y_centre * problem.design.constants
+        natural = unchanged | dict.fromkeys(
+            ("log_sigma2", "log_kappa"), Affine.shifting(2 * np.log(self.scale))
+        )
+        natural["beta"] = Affine(to_raw @ basis * self.scale, to_raw @ coefficients + constants)
+        self.selection: Selection | None = None
+        if problem.mechanism is not None:
+            self.selection, standard["psi"], natural["psi"] = self._build_selection(
+                problem, trend / self.scale, y_centre, y_scale
+            )
+        self._set_parameters(problem, priors, standard, natural)
+
+    def _arrange(self, problem: Problem) -> tuple[slice, int]:
+        """Order the units. Return those that the scale is fitted on, and the count of free gaps."""
+        missing, local_order = problem.missing, problem.weights.local_order
+        # Gaps of which nothing is known come first, then the other gaps, then the observed units.
+        partly_known = missing & (
+            problem.bounded if problem.counts is None else problem.informative
+        )
+        # Units with near positions are near on the map.
+        self.position = np.argsort((partly_known + 2 * ~missing)[local_order], kind="stable")
+        self.order = local_order[self.position]
+        n_missing, n_free = int(missing.sum()), int((missing & ~partly_known).sum())
+        self.missing_rows, self.indirect = self.order[:n_missing], problem.is_indirect
+        self.counts = None if problem.counts is None else CountBands.of(problem, self.order)
+        observed = slice(n_missing if self.counts is None else n_free, None)
+        self.n_known, self.n_effects = int(problem.informative.sum()), 0
+        # The unit of each of those rows, if units have effects.
+        self._effects: Array | None = None
+        if problem.panel is not None and problem.has_effects:
+            self.n_effects = int(problem.known_units.sum())
+            self._effects = problem.panel.unit[self.order[observed]]
+        self.periods = None if problem.panel is None else self._periods(problem)
+        return observed, n_free
+
+    def _transform(self, problem: Problem, priors: Priors, observed: slice) -> Transformed:
+        """Choose the curve, and put the responses and their limits through it."""
+        unknown = self.order if self.indirect else self.missing_rows
+        y = problem.y[self.order[observed]]
+        self.responses = Responses(y, np.array(problem.limits)[:, unknown])
+        self.curve, self.first_shape = problem.curve, None
+        if self.curve is not None and self.curve.is_learned:
+            self.first_shape = FirstShape.of(
+                self.curve, y, self.x[observed], shape_prior(priors), self._within, self._shares
+            )
+            self.curve = self.curve.shaped(*self.first_shape.shape)
+        return self.responses.through(self.curve)
+
+    def _set_outcome(
+        self, problem: Problem, y: Array, y_centre: float, observed: slice
+    ) -> tuple[Array, Array]:
+        """Set the working scale and the process. Return x's slopes, and the trend less y_centre."""
         # What the process is measured from: a centre that its constant takes up, or else levels.
-        centre, levels = y_centre, np.zeros(len(x))
-        if cells is not None:
-            self.unit_means = problem.unit_means(np.nan_to_num(design.values))
-            self.unit_levels = np.full(len(cells.ids), y_centre)
+        x, centre, levels = self.x, y_centre, np.zeros(len(self.x))
+        if self.periods is not None and problem.has_effects:
+            self.unit_means = problem.unit_means(np.nan_to_num(problem.design.values))
+            self.unit_levels = np.full(self.periods.n_units, y_centre)
             if self.counts is None:
                 self.unit_levels[self._effects] = y - self._within(y)
-            centre, levels = 0.0, self.unit_levels[cells.unit[self.order]]
-            y = y - levels[observed]
-        least_squares = (y - centre) @ x[observed] / len(y)
-        w = weights.matrix[self.order][:, self.order].sorted_indices()
-        w.data /= weights.radius
+            centre, levels = 0.0, self.unit_levels[self.periods.unit]
+        y = y - levels[observed] - centre
+        least_squares = y @ x[observed] / len(y)
+        w = problem.weights.matrix[self.order][:, self.order].sorted_indices()
+        w.data /= self.radius
         kind_of_process, linear = PROCESSES[problem.process], x @ least_squares
-        self.x, self.spillovers = x, kind_of_process.spillovers(x, observed, linear, w)
-        spillover = self.spillovers @ (
-            self._within(y - centre) @ self.spillovers[observed] / len(y)
-        )
+        self.spillovers = kind_of_process.spillovers(x, observed, linear, w)
+        spillover = self.spillovers @ (self._within(y) @ self.spillovers[observed] / len(y))
         trend = linear + spillover
-        residual = y - centre - trend[observed]
+        residual = y - trend[observed]
         self.scale = scale = float(residual.std()) if self.counts is None else 1.0
-        self._trend = (centre + levels) * ~design.omitted[self.order] + trend
+        self._trend = (centre + levels) * ~problem.design.omitted[self.order] + trend
         process = kind_of_process(
             Trend(x, observed, centre / scale, linear / scale, spillover / scale), w
         )
         # The working responses of those rows: observations, estimates, or stand-ins for counts.
         self.recorded, max_gb = residual / scale, problem.origin.max_factor_gb
         exact = self.recorded[:0] if self.indirect else self.recorded
-        self.periods = None if problem.panel is None else self._periods(problem)
         self.outcome = Outcome(self.layout, process, exact, w, max_gb, self.periods)
         if self.counts is not None:
             self.counts = replace(self.counts, offset=self.counts.offset + self._trend)
-        self.sampling_variance = None
-        if problem.se is not None:
-            # Errors follow the first curve's slope at the estimate. If they followed a learned one,
-            # the likelihood would be no density, and would favour absurd shapes.
-            errors = problem.se[rows] * transformed.slopes / scale
-            self.sampling_variance = np.maximum(errors, LEAST_SE) ** 2
-        self._set_bounds_and_slopes(transformed, n_free, n_missing - n_free)
+        return least_squares, trend + (levels + (centre - y_centre))
 
-        # Two maps from theta: to the parameters of the centred and scaled data, and of the raw.
-        ratio, coefficients = self.scale / y_scale, basis @ least_squares
-        standard = {
-            "beta": Affine(basis * ratio, coefficients / y_scale),
-            "t": Affine.shifting(0.0),
-            "log_sigma2": Affine.shifting(2 * np.log(ratio)),
-        }
-        natural = {
-            "beta": Affine(
-                to_raw @ basis * self.scale, to_raw @ coefficients + y_centre * design.constants
-            ),
-            "t": Affine.shifting(0.0),
-            "log_sigma2": Affine.shifting(2 * np.log(self.scale)),
-        }
-        self.noise: Noise | None = None
-        if problem.nugget is not None:
-            recordable = problem.recordable[self.order]
-            relative = np.where(
-                np.isfinite(problem.nugget[self.order]) & ~design.omitted[self.order],
-                problem.nugget[self.order],
-                1.0,
-            )
-            informative = problem.informative[self.order]
-            self.noise = Noise(
-                self.outcome, relative, recordable[self.outcome.gaps.rows], informative
-            )
-            standard["log_kappa"], natural["log_kappa"] = (
-                Affine.shifting(0.0),
-                natural["log_sigma2"],
-            )
-        for maps in (standard, natural):
-            maps |= dict.fromkeys(("serial", "skew", "log_tail"), Affine.shifting(0.0))
-        self.selection: Selection | None = None
-        if problem.mechanism is not None:
-            self.selection, standard["psi"], natural["psi"] = self._build_selection(
-                problem, (trend + levels + centre - y_centre) / self.scale, y_centre, y_scale
-            )
+    def _noise(self, problem: Problem, relative: Array) -> Noise:
+        relative = np.where(np.isfinite(relative) & ~problem.design.omitted, relative, 1.0)
+        recordable = problem.recordable[self.order][self.outcome.gaps.rows]
+        return Noise(
+            self.outcome, relative[self.order], recordable, problem.informative[self.order]
+        )
+
+    def _set_parameters(
+        self,
+        problem: Problem,
+        priors: Priors,
+        standard: dict[str, Affine],
+        natural: dict[str, Affine],
+    ) -> None:
+        """Join each part's maps, and set the prior."""
+        process = self.outcome.process
         to_standard, to_natural = (
             Affine.beside([maps[name] for name in self.layout.parts])
             for maps in (standard, natural)
