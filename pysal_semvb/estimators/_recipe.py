@@ -167,7 +167,8 @@ class Recipe:
         if problem.transform != "flexible":
             names = (*problem.parameter_names, *SHAPE_NAMES)
             problem = replace(problem, transform="flexible", parameter_names=names)
-        settings = replace(self.settings, method="hvb", tuning=Tuning(), priors=Priors())
+        tuning = self.settings.tuning if self.settings.method == "hvb" else Tuning()
+        settings = replace(self.settings, method="hvb", tuning=tuning, priors=Priors())
         return Recipe(with_mechanism(problem, []), settings)
 
     def with_psi_y(self, value: float) -> "Recipe":

@@ -37,6 +37,8 @@ TRANSFORMS = {
 }
 # With four or five checks, a sound model gets advice about once in twenty-five fits.
 CLEAR_FAILURE = 0.01
+# Up to this many periods, free effects bias a censored panel's slopes. At ten they were unbiased.
+SHORT_PANEL = 5
 # Advice names no more variables than this.
 MOST_NAMED = 3
 
@@ -228,6 +230,11 @@ def _panel_notes(problem: Problem) -> list[str]:
         "The unit effects are in unit_effects. They are integrated out, so the criteria do not "
         "count them, and compare only with those of other fits that have them."
     ] * cells.effects
+    if cells.effects and problem.bounded.any() and cells.n_periods <= SHORT_PANEL:
+        lines.append(
+            "With so few periods and bounded gaps, the unit effects can push the coefficients a "
+            "few per cent away from zero. Compare Panel(..., effects=False)."
+        )
     if problem.mechanism is not None and len(cells.absent):
         lines.append(
             "Absent rows count as missing at random. To let them inform the selection model, add "

@@ -46,6 +46,7 @@ def noisy():
     return cases.noisy(cases.make_case(cases.rook(20), lam=0.9, missing=0.2), 3.0, 1.5)
 
 
+@pytest.mark.slow
 def test_compare_prefers_the_true_model_on_shared_folds(noisy):
     models = {"plain": noisy.fit(nugget=False), "weighted": noisy.fit()}
     table = compare(models, 3, seed=1)

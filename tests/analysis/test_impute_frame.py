@@ -110,9 +110,7 @@ def test_bounds_codes_and_chosen_columns(table):
 
 def test_results_do_not_depend_on_the_workers_and_analyses_are_reused(table, monkeypatch, capsys):
     (gdf, w), analysed, analyse = table, [], _precision.analyse
-    monkeypatch.setattr(
-        _precision, "analyse", lambda upper, limit: analysed.append(1) or analyse(upper, limit)
-    )
+    monkeypatch.setattr(_precision, "analyse", lambda *given: analysed.append(1) or analyse(*given))
     expected = impute_frame(gdf, w, 3, seed=0, progress=True)
     assert len(analysed) == 3 and "Imputing" in capsys.readouterr().err
     for backend in ("threading", "loky"):

@@ -170,6 +170,7 @@ def test_totals_inform_the_fit_and_can_fix_a_count():
     )
 
 
+@pytest.mark.slow
 def test_small_groups_of_tiny_counts_leave_the_variance_where_complete_data_put_it():
     ratios = []
     for seed in range(6):

@@ -121,6 +121,7 @@ def test_a_selection_model_with_hundreds_of_dummies_is_named_before_the_fit():
 
 
 @pytest.mark.filterwarnings("ignore::pysal_semvb.BoundaryWarning")
+@pytest.mark.slow
 def test_with_a_nugget_and_lags_the_imputed_sds_are_those_of_the_draws_on_many_small_maps():
     for seed in range(40):
         case = cases.make_case(cases.rook(6 + seed % 4), lam=seed % 5 / 5, missing=0.25, seed=seed)

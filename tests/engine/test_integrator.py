@@ -53,6 +53,7 @@ def banana_draws(width=0.6):
     return np.c_[first, second, second + third]
 
 
+@pytest.mark.slow
 def test_a_curved_ridge_is_followed_and_a_smaller_tol_adds_nodes():
     loose, tight = (run(banana, [[1, -1, 0]], tol=tol) for tol in (0.01, 0.001))
     for integral, limit in [(loose, 0.1), (tight, 0.04)]:

@@ -93,6 +93,7 @@ def other_models():
 
 @pytest.mark.filterwarnings("ignore:This takes the observed estimates as exact")
 @pytest.mark.parametrize("fit", [pytest.param(fit, id=name) for name, fit in other_models()])
+@pytest.mark.slow
 def test_every_model_agrees_with_its_own_draws(fit):
     model, by = fit(), np.arange(100) % 2
     for smooth, draws in [(False, model.impute(3000, 0)), (True, model.smooth(3000, 0))]:
@@ -203,6 +204,7 @@ def test_a_unit_without_a_value_is_never_dropped_in_silence(by_formula):
     assert model.exceedance(0).isna().equals(data["x"].isna())
 
 
+@pytest.mark.slow
 def test_a_total_for_every_unit_holds_a_fraction_of_the_draws_whatever_the_threads():
     data, w = datasets.simulate(2500, n_covariates=1, seed=0)
     models = [VB_Error_MAR(data["y"], data[["x1"]], w, n_threads=count) for count in (1, 2)]

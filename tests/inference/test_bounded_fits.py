@@ -98,6 +98,7 @@ def test_the_constants_interval_under_weak_dependence_and_in_a_lag_model(side, l
     assert constants_width(model, draws) == pytest.approx(1, abs=0.1)
 
 
+@pytest.mark.slow
 def test_strong_selection_gets_skewed_intervals():
     case = cases.make_case(cases.rook(12), lam=0.3, psi_y=3.0)
     _, filled = oracles.gibbs_mnar(case.y, case.x, case.w, case.x_miss, 10_000, psi_y=3.0)

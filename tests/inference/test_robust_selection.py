@@ -80,6 +80,7 @@ def test_false_selection_is_put_down_to_shape_and_the_robust_fit_is_quoted(skewe
 
 @pytest.mark.filterwarnings("ignore:.*If it cannot be negative")
 @pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.slow
 def test_the_robust_call_takes_out_most_of_the_bias_of_true_selection(skewed, sign):
     truth, x, w = skewed
     scores = (np.log(truth) - np.log(truth).mean()) / np.log(truth).std()

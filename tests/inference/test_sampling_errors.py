@@ -87,6 +87,7 @@ def test_the_posterior_and_the_true_values_are_the_dense_ones(lag, nugget):
 
 
 @pytest.mark.parametrize(("lag", "nugget"), [(False, False), (True, False), (False, True)])
+@pytest.mark.slow
 def test_maximum_likelihood_is_the_dense_maximum(lag, nugget):
     case, se = surveyed(20, lag=lag, lam=0.93, sd=0.7)  # The data can then tell a nugget.
     case, seen = cases.noisy(case, 1.5 * nugget), ~np.isnan(case.y)

@@ -7,6 +7,7 @@ from scipy import integrate, stats
 from pysal_semvb import Priors
 from pysal_semvb.model._joint import JointDensity
 from pysal_semvb.model._marginal import MarginalLikelihood
+from pysal_semvb.model._priors import _probit_density
 
 WEIGHTS = {"rook": cases.rook(6).full()[0], "knn": cases.nearest(36)}
 WEIGHTS["binary"] = 1.0 * (WEIGHTS["rook"] > 0)
@@ -105,8 +106,9 @@ def test_default_priors_are_those_documented_for_centred_and_scaled_data():
 
 
 def test_the_prior_of_lambda_integrates_to_one():
-    prior = cases.make_case(WEIGHTS["rook"]).model(STATED).prior
-    assert integrate.quad(lambda t: np.exp(prior._t_density(t)[0]), -8, 8)[0] == pytest.approx(1)
+    for stated in ([], [(0, 1.0, 0.7)]):
+        mass = integrate.quad(lambda t, own=stated: np.exp(_probit_density(t, own)[0]), -8, 8)[0]
+        assert mass == pytest.approx(1, abs=1e-9)
 
 
 @pytest.mark.parametrize("bad", [(0, 0), (0, -1), (np.nan, 1), 3, (1, 2, 3), {"a": "wide"}])

@@ -102,6 +102,7 @@ def test_the_gradient_is_exact_with_every_option(name, lag):
 @pytest.mark.parametrize(
     ("name", "lag"), [*zip([*NAMES[1:], "totals"], [False, True] * 3, strict=True)]
 )
+@pytest.mark.slow
 def test_draws_agree_with_the_marginals_under_every_option(name, lag):
     grid, estimator, options = with_options(name, lag)
     model = pickle.loads(pickle.dumps(grid.fit(estimator, **options)))
@@ -181,6 +182,7 @@ def test_a_balanced_panel_has_spregs_estimates_with_lee_and_yus_variance(ours, t
 
 @pytest.mark.parametrize("estimator", [ML_Error_MAR, ML_Lag_MAR])
 @pytest.mark.parametrize("nugget", [False, True])
+@pytest.mark.slow
 def test_maximum_likelihood_is_near_the_posterior_on_a_larger_panel(estimator, nugget):
     lag = estimator is ML_Lag_MAR
     design = {"rho" if lag else "lam": 0.7, "nugget": 0.5 * nugget, "beta": [1, 1], "missing": 0.2}
@@ -259,6 +261,7 @@ def test_a_unit_of_zero_counts_gets_a_small_finite_rate():
     grid, _, options = with_options("poisson", False)
     grid.table["y"] = grid.table["y"].mask(grid.table["unit"] == 0, 0)
     model = grid.fit(**options | {"nugget": False})
+    assert "With so few periods" in model.summary and "so few" not in make_grid().fit().summary
     assert (
         model.converged and model.smoothed["mean"][grid.long["unit"] == 0].between(1e-3, 0.3).all()
     )
