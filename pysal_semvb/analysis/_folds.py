@@ -103,8 +103,9 @@ def _links(problem: Problem) -> sparse.csr_array:
     pattern = problem.weights.matrix.astype(bool)
     if (cells := problem.panel) is not None:
         later = pd.Index(cells.numbers).get_indexer(cells.numbers + len(cells.ids))
-        rows = np.flatnonzero(later >= 0)
-        pattern = sparse.csr_array((later[rows] >= 0, (rows, later[rows])), pattern.shape)
+        # Older SciPy finds paths only with 32-bit indices.
+        pairs = np.array([np.arange(len(later)), later], np.int32)[:, later >= 0]
+        pattern = sparse.csr_array((np.ones(pairs.shape[1], bool), tuple(pairs)), pattern.shape)
     return sparse.csr_array(pattern + pattern.T, dtype=float)
 
 

@@ -13,7 +13,7 @@ from .._warnings import emit
 from ..estimators._base import estimates_of, refitting
 from ..estimators._joint_draws import sd_of_total
 from ..estimators._results import Solution
-from ..inputs._messages import check_between, check_names
+from ..inputs._messages import brief, check_between, check_names
 from ..report._plots import sensitivity_bands
 from ._refits import run_refits
 
@@ -58,8 +58,8 @@ class Sensitivity:
         if self.shifts is not None:
             (low, low_sd), (high, high_sd) = self.shifts.iloc[[0, -1]].to_numpy()
             lines.append(
-                f"That shifts the gaps' mean from its value under MAR by {low:+.3g} to "
-                f"{high:+.3g}, or {low_sd:+.2f} to {high_sd:+.2f} sd of the observed values."
+                f"That shifts the gaps' mean from its value under MAR by {brief(low, '+')} to "
+                f"{brief(high, '+')}, or {low_sd:+.2f} to {high_sd:+.2f} sd of the observed values."
             )
         if self._draws is not None:
             inside = np.mean((grid.min() <= self._draws) & (self._draws <= grid.max()))

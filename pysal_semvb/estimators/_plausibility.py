@@ -5,12 +5,12 @@ import pandas as pd
 
 from .._types import Array
 from .._warnings import InputWarning
-from ..inputs._messages import Remarks, listing
+from ..inputs._messages import Remarks, brief, listing
 from ._results import Solution
 
 # How far beyond the observed range an imputation lies, as a share of that range on the model's
-# scale: before a note, and before a warning. Sound fits under strong selection pass the first.
-BEYOND, FAR_BEYOND = 0.25, 0.5
+# scale: before a note, and before a warning. Sound fits under strong selection reach a half.
+BEYOND, FAR_BEYOND = 0.25, 1.0
 # An impossible value gets only a note if it is off by less than this many sd of the observed ones.
 SLIGHT = 0.1
 # Intervals that leave the possible values are noted once they are this share of all.
@@ -26,15 +26,14 @@ def implausible(
     if problem.counts is not None or not len(table):
         return remarks
     mean, ends = table["mean"].to_numpy(), np.array([observed.min(), observed.max()])
-    seen = f"{problem.name_y!r} is observed from {ends[0]:.4g} to {ends[1]:.4g}"
+    seen = f"{problem.name_y!r} is observed from {brief(ends[0])} to {brief(ends[1])}"
     causes = "Look for extreme covariates in those rows"
     causes += "." if problem.mechanism is None else ", and compare the MAR fit in the summary."
 
     def stated(rows: Array) -> str:
         worst = mean[rows][np.abs(mean[rows] - ends.mean()).argmax()]
-        return (
-            f"{seen}, but is put as far out as {worst:.4g}, in rows {listing(table.index[rows])}."
-        )
+        where = listing(table.index[rows])
+        return f"{seen}, but is put as far out as {brief(worst)}, in rows {where}."
 
     # Responses that all keep to zero, or to zero and one, are most likely bound to.
     least = 0 if ends[0] >= 0 else -np.inf

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._warnings import IdentificationWarning
+from ..inputs._messages import brief
 from ..inputs.formulas._formula import FormulaData
 from ..report._summary import render
 from ._bayesian import BayesianModel
@@ -36,7 +37,7 @@ class SelectionModel(BayesianModel):
         quoted = (
             f' Refitted with x_miss=[] and transform="flexible", the model finds {finding} (psi_y '
             f"from {lower:.3g} to {upper:.3g}), and puts the gaps' mean at "
-            f"{_mean_of_gaps(other):.4g}, against {self._mean_of_gaps:.4g} here."
+            f"{brief(_mean_of_gaps(other))}, against {brief(self._mean_of_gaps)} here."
         )
         quoted += " That fit has warnings of its own." * bool(other.fit.warnings)
         warnings = self._fit.warnings

@@ -99,3 +99,8 @@ def check_known_names(argument: str, names: Iterable[Any], known: Any) -> None:
             f"{argument} names {listing(unknown)}, but the columns are {listing(known, 20)}."
             + near_match(unknown[0], known)
         )
+
+
+def brief(value: float, sign: str = "") -> str:
+    """Return four digits of a number, or all before its point, which an exponent would hide."""
+    return f"{value:{sign},.0f}" if 1e4 <= abs(value) < 1e12 else f"{value:{sign}.4g}"

@@ -29,7 +29,6 @@ def fit(y, x, w, **options):
     """Return the model, and the text of its warnings about identification."""
     with warnings.catch_warnings(record=True):
         warnings.simplefilter("ignore", IdentificationWarning)
-        warnings.filterwarnings("ignore", ".*is put as far out as")
         model = VB_Error_MNAR(y, x, w, **{"seed": 0, **options})
     return model, " ".join(model.summary.split()).partition("Warning:")[2]
 

@@ -134,7 +134,6 @@ def test_a_curve_that_is_held_straight_gives_the_plain_fit(se):
     assert held.aic - plain.aic == pytest.approx(4, abs=0.1)
 
 
-@pytest.mark.filterwarnings("ignore:.*is put as far out as")
 def test_draws_keep_their_bounds_and_agree_with_the_marginals_under_every_option():
     case = cases.noisy(cases.make_case(cases.rook(14), psi_y=0.8, lag=True, lam=0.4), 0.5)
     case = skewed(cases.censored(case, np.flatnonzero(case.y > 6), lower=6.0))

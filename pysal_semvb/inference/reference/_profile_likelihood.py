@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
-from scipy.optimize import minimize
+from scipy.optimize import LinearConstraint, minimize
 from scipy.special import ndtri
 
 from ..._types import Array
@@ -209,10 +209,12 @@ def _search(profile: Profile, chart: Chart) -> tuple[float, Array, bool]:
     if profile.noise is not None:
         levels = np.array([0, profile.noise.level(np.log(HIGHEST_KAPPA))])
         limits[0] = (levels - chart.centre[0]) / chart.root[0, 0]
+    # As bounds, older SciPy would warn whenever rounding carried a step past one.
+    box = LinearConstraint(np.eye(len(limits)), *limits.T)
     found = minimize(
-        cost, 0 * chart.centre, jac=True, method="SLSQP", bounds=limits, tol=LEAST_GAIN
+        cost, 0 * chart.centre, jac=True, method="SLSQP", constraints=box, tol=LEAST_GAIN
     )
-    return float(start - found.fun), chart.place(found.x), bool(found.success)
+    return float(start - found.fun), chart.place(found.x.clip(*limits.T)), bool(found.success)
 
 
 def _asymptotic(profile: Profile, best: Array, root: Array) -> Gaussian:
