@@ -11,6 +11,7 @@ import pysal_semvb
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+FIRST_PAGES = ("README.md", "getting-started.md")
 
 
 def blocks(page, language):
@@ -20,7 +21,12 @@ def blocks(page, language):
 # Only the package's own warnings count here: the pages also call spreg, esda and geopandas.
 @pytest.mark.filterwarnings("ignore", "error::pysal_semvb.SemvbWarning")
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[] if page.name in FIRST_PAGES else pytest.mark.slow)
+        for page in PAGES
+        if blocks(page, "python")
+    ],
 )
 def test_a_pages_code_runs_and_prints_what_the_page_shows(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)

@@ -131,6 +131,7 @@ def test_warnings_of_workers_reach_the_caller():
         assert len(sensitivity(model, psi_y=[0.5, 0.50001]).shifts) == 2
 
 
+@pytest.mark.slow
 def test_results_do_not_depend_on_the_workers(base):
     def both(n_jobs):
         return cross_validate(base, 3, n_jobs=n_jobs), sensitivity(

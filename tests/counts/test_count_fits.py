@@ -31,6 +31,7 @@ GAPS, LEVELS = np.isnan(Y), np.array([0.025, ndtr(-1), 0.5, ndtr(1), 0.975])
         ("binomial", False, True, (0, 5), [[0, 1], [3, 4, 5]], [6, 4]),
     ],
 )
+@pytest.mark.slow
 def test_a_tiny_map_agrees_with_enumeration(family, lag, nugget, bounds, groups, totals):
     thetas, link = count_oracles.prior_draws(X, W, BETA, lag=lag, nugget=nugget, size=500_000)
     low, high = (np.where(GAPS, side, Y).astype(int) for side in bounds)

@@ -39,6 +39,7 @@ def fitted(request):
 
 
 @pytest.mark.filterwarnings("ignore:These scores describe the observed range")
+@pytest.mark.slow
 def test_only_draws_depend_on_the_seed(fitted):
     case, first = fitted
     second = case.fit(seed=1, sd_error=0.5, n_sweeps=7)

@@ -111,6 +111,7 @@ def test_every_model_agrees_with_its_own_draws(fit):
             np.testing.assert_allclose(model.exceedance(limit, smooth), chance, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_published_total_is_known_and_new_counts_are_whole():
     data, w = cases.counted(6, 6)
     groups, sums = cases.totals(data, 12)

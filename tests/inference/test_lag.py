@@ -69,6 +69,7 @@ def test_maximum_likelihood_with_gaps_is_the_dense_maximum(w, sd):
 
 
 @pytest.mark.parametrize("sd", [1.2, 1e-3])
+@pytest.mark.slow
 def test_a_nugget_however_small_the_errors_are_beside_x(sd):
     case = cases.noisy(lag_case(cases.rook(12), lam=0.8, missing=0.2, sd=sd), 2 * sd**2, 0.7)
     assert_is_the_maximum(case, maximised(case, nugget=case.nugget))

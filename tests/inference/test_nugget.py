@@ -51,6 +51,7 @@ def exact(case):
     ("w", "variance", "spread"), [(cases.rook(14), 0, 0), (cases.nearest(200), 1.5, 1.0)]
 )
 @pytest.mark.parametrize("method", ["hvb", "exact"])
+@pytest.mark.slow
 def test_the_posterior_is_the_dense_one_even_piled_at_zero(w, variance, spread, method):
     case = cases.noisy(cases.make_case(w, lam=0.6, missing=0.2), variance, spread)
     draws, z = oracles.nugget_draws(case.y, case.x, case.w, case.nugget)
@@ -72,6 +73,7 @@ def test_the_posterior_is_the_dense_one_even_piled_at_zero(w, variance, spread, 
 
 
 @pytest.mark.parametrize(("spread", "missing"), [(0, 0.3), (1.0, 0.3), (0, 0)])
+@pytest.mark.slow
 def test_maximum_likelihood_is_the_dense_maximum(spread, missing):
     case = cases.noisy(cases.make_case(cases.rook(16), lam=0.95, missing=missing), 4.0, spread)
     model = ML_Error_MAR(
