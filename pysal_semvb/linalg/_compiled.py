@@ -65,7 +65,8 @@ def compiled(function: Any = None, /, **options: Any) -> Any:
     """
     if function is None:
         return partial(compiled, **options)
-    options = {"nogil": True, "error_model": "numpy", **options}
+    # No kernel is passed as a value, and the wrapper for that would add to the time of compiling.
+    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, **options}
     try:
         kernel = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # Neither the package's folder nor the user's cache is writable.
@@ -85,4 +86,5 @@ def in_place(function: Kernel) -> Kernel:
 
 def subroutine(function: Kernel) -> Kernel:
     """Mark a part of `in_place` kernels. It has no entry from Python, and so compiles sooner."""
-    return cast(Kernel, register_jitable(_nrt=False, error_model="numpy")(function))
+    options = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+    return cast(Kernel, register_jitable(**options)(function))
