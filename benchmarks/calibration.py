@@ -26,13 +26,15 @@ DESIGNS = {
     "Lag, MNAR": {"mechanism": "MNAR", "missing": 0.5, "psi_y": 0.5, "process": "lag"},
 }
 DRAWS_FOR_TOTAL = 200
+PARAMETERS = ["CONSTANT", "x1", "x2", "lambda", "sigma2", "psi_CONSTANT", "psi_x1", "psi_y"]
+IMPACTS = ["x1, direct", "x1, indirect", "x1, total"]
 
 
 def impacts(w, rho, slope):
     """Return x1's three impacts under row-standardised weights, by dense algebra."""
     effects = slope * np.linalg.inv(np.eye(w.shape[0]) - rho * w.toarray())
     direct, total = effects.diagonal().mean(), effects.sum(axis=1).mean()
-    return pd.Series({"x1, direct": direct, "x1, indirect": total - direct, "x1, total": total})
+    return pd.Series([direct, total - direct, total], IMPACTS)
 
 
 def drop_rows(data, w):
@@ -83,31 +85,38 @@ def replicate(design, seed):
     return pd.DataFrame(parameters).loc[table.index], outcome
 
 
+def cell(means, parameter, prefix=""):
+    """Return a coverage in per cent, where there is an interval, and the bias."""
+    if parameter not in means.index:
+        return ""
+    covered, bias = means.loc[parameter, [f"{prefix}covered", f"{prefix}bias"]]
+    return f"{bias:+.2f}" if np.isnan(covered) else f"{100 * covered:.1f} ({bias:+.2f})"
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replicates", type=int, default=200)
     parser.add_argument("--jobs", type=int, default=-1)
     parser.add_argument("--only", choices=DESIGNS, action="append")
     options = parser.parse_args()
+    means, shares = {}, ["covered", "total covered", "warned", "failed"]
+    header("Coverage (bias)", "Design", *PARAMETERS, "Gaps", "Their total", "Warned", "Failed")
     for name in options.only or DESIGNS:
         jobs = (delayed(replicate)(DESIGNS[name], seed) for seed in range(options.replicates))
         tables, outcomes = zip(*Parallel(options.jobs)(jobs), strict=True)
-        means, totals = (
-            pd.concat(tables).groupby(level=0, sort=False).mean(),
-            pd.DataFrame(outcomes),
+        means[name] = pd.concat(tables).groupby(level=0).mean().rename({"rho": "lambda"})
+        row(
+            name,
+            *(cell(means[name], each) for each in PARAMETERS),
+            *(f"{100 * each:.1f}" for each in pd.DataFrame(outcomes)[shares].mean()),
         )
-        title = f"{name}: {totals['failed'].sum()} fits failed, {totals['warned'].sum()} warned"
-        header(
-            title, "Parameter", "Bias", "Coverage", "Bias, rows dropped", "Coverage, rows dropped"
-        )
-        for parameter, values in means.iterrows():
-            cells = zip(values, ("+.3f", ".1%", "+.3f", ".1%"), strict=True)
-            row(
-                parameter,
-                *("" if np.isnan(value) else format(value, style) for value, style in cells),
-            )
-        row("missing values", "", f"{totals['covered'].mean():.1%}", "", "")
-        row("their total", "", f"{totals['total covered'].mean():.1%}", "", "")
+    header("With the rows dropped", "Design", *PARAMETERS[:5])
+    for name, own in means.items():
+        row(name, *(cell(own, each, "dropped ") for each in PARAMETERS[:5]))
+    header("Impacts", "Design", *IMPACTS, *(f"{each}, rows dropped" for each in IMPACTS))
+    for name, own in means.items():
+        if IMPACTS[0] in own.index:
+            row(name, *(cell(own, each, prefix) for prefix in ("", "dropped ") for each in IMPACTS))
 
 
 if __name__ == "__main__":
