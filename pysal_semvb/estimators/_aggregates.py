@@ -10,27 +10,20 @@ from .._warnings import InputWarning, SemvbWarning, emit
 from ..inputs._messages import Remarks, listing
 from ..inputs._problem import Problem
 from ..inputs.formulas._formula import FormulaData
-from ..inputs.formulas._kept import KeptFormula
 from ..inputs.options._groups import Groups, read_groups, read_thresholds
 from ..inputs.options._per_unit import Units
 from ..linalg._tally import Tally
 from ._joint_draws import JointDraws
-from ._recipe import Recipe
 from ._results import Solution, check_smoothing
+from ._state import FitState
 
 # Totals rest on this many values in all, within limits. The fewest draws give an sd to 2.2%, and
 # the end of a 95% interval to 0.08 sd; the most give them to 0.7% and 0.03 sd.
 VALUES, FEWEST_DRAWS, MOST_DRAWS = 1.2e7, 999, 9999
 
 
-class Aggregates:
-    """Private base of `FittedModel`, which supplies what is declared here."""
-
-    _recipe: Recipe
-    _formula: KeptFormula | None
-
-    def _solution(self) -> Solution:
-        raise NotImplementedError
+class Aggregates(FitState):
+    """Private base of `FittedModel`."""
 
     def aggregate(
         self, by: Any = None, weights: Any = None, how: str = "sum", smooth: bool = False

@@ -24,9 +24,9 @@ from ..linalg._threads import single_threaded_blas
 from ..model._priors import Priors
 from ..report._summary import Report, render
 from ._aggregates import Aggregates
-from ._map_plots import MapPlots
 from ._methods import Settings
 from ._plausibility import implausible
+from ._plots import Plots
 from ._recipe import Recipe
 from ._results import Solution
 from ._unseen import Unseen
@@ -66,7 +66,7 @@ def estimates_of(model: "FittedModel") -> pd.DataFrame:
     return model._estimates.table.copy()
 
 
-class FittedModel(Unseen, Aggregates, MapPlots):
+class FittedModel(Unseen, Aggregates, Plots):
     """Private base of the estimators. A subclass for each process adds what is its own."""
 
     _process: ClassVar[ProcessKind]
@@ -259,10 +259,3 @@ class FittedModel(Unseen, Aggregates, MapPlots):
     def _with_formulas(source: FormulaData, options: dict[str, Any]) -> dict[str, Any]:
         """Evaluate any further formulas among the options."""
         return options
-
-    def _solution(self) -> Solution:
-        recipe = self._recipe
-        with single_threaded_blas():
-            return Solution(
-                recipe.problem, recipe.settings, recipe.model().at(self._fit.path[-1]), self._fit
-            )

@@ -7,33 +7,18 @@ import pandas as pd
 
 from .._types import Seed
 from .._warnings import emit
-from ..inference._fit import Fit
 from ..inputs._messages import check_count
-from ..inputs.formulas._kept import KeptFormula
 from ..inputs.new_units._extension import NewUnits, with_new_units
 from ..inputs.options._panel import Panel
-from ..model._parameters import Parameters
 from ._joint_draws import JointDraws
 from ._plausibility import implausible
 from ._recipe import Recipe
 from ._results import Solution, check_smoothing
+from ._state import FitState
 
 
-class Unseen:
-    """Private base of `FittedModel`, which supplies what is declared here."""
-
-    _recipe: Recipe
-    _fit: Fit
-    _parameters: Parameters
-    _refit_seed: int
-    _formula: KeptFormula | None = None
-
-    def _solution(self) -> Solution:
-        raise NotImplementedError
-
-    def _generator(self, seed: Seed) -> np.random.Generator:
-        """Return a generator that by default the fit seeded, so that repeated calls agree."""
-        return np.random.default_rng(self._refit_seed if seed is None else seed)
+class Unseen(FitState):
+    """Private base of `FittedModel`."""
 
     def impute(self, size: int, seed: Seed = None) -> pd.DataFrame:
         """Complete the response several times, for multiple imputation.

@@ -1,4 +1,4 @@
-"""The maps and residual plots of every fitted model."""
+"""The plots of every fitted model."""
 
 from typing import Any
 
@@ -12,24 +12,20 @@ from ..inputs.options._per_unit import read_variable
 from ..inputs.weights._alignment import rows_like
 from ..report._maps import imputation_maps, smoothed_maps
 from ..report._residual_plots import residual_plots
-from ._recipe import Recipe
-from ._results import Solution, check_smoothing
+from ._results import check_smoothing
+from ._state import FitState
 
 # Rates are mapped per the first of these at which their median is at least the second number.
 RATE_UNITS, LEAST_SHOWN = (1, 100, 1_000, 100_000, 1_000_000), 0.5
 
 
-class MapPlots:
+class Plots(FitState):
     """Private base of `FittedModel`, which supplies what is declared here."""
 
     imputed: pd.DataFrame
     smoothed: pd.DataFrame | None
     name_y: str
-    _recipe: Recipe
     _fitted_values: Array
-
-    def _solution(self) -> Solution:
-        raise NotImplementedError
 
     def plot_imputed(
         self, gdf: geopandas.GeoDataFrame, *, period: Any = None, ax: Any = None
