@@ -16,6 +16,7 @@ from .analysis._cross_validation import compare, cross_predict, cross_validate
 from .analysis._impute_frame import impute_frame
 from .analysis._pool import pool
 from .analysis._sensitivity import Sensitivity, sensitivity
+from .analysis._summary_table import summary_table
 from .estimators._error_classes import ML_Error_MAR, VB_Error_MAR, VB_Error_MNAR
 from .estimators._lag_classes import ML_Lag_MAR, VB_Lag_MAR, VB_Lag_MNAR
 from .inputs.options._panel import Panel
@@ -45,4 +46,5 @@ __all__ = [
     "impute_frame",
     "pool",
     "sensitivity",
+    "summary_table",
 ]

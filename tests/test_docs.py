@@ -52,7 +52,16 @@ def same_but_for_chance(shown, printed):
 
 @pytest.mark.parametrize(
     "name",
-    ["VB_Error_MAR", "VB_Error_MNAR", "VB_Lag_MAR", "Panel", "Priors", "pool", "impute_frame"],
+    [
+        "VB_Error_MAR",
+        "VB_Error_MNAR",
+        "VB_Lag_MAR",
+        "Panel",
+        "Priors",
+        "pool",
+        "impute_frame",
+        "summary_table",
+    ],
 )
 def test_docstring_examples(name):
     runner = doctest.DocTestRunner()

@@ -30,6 +30,8 @@ FITTED_METHODS = {
     "aggregate": "self, by=None, weights=None, how='sum', smooth=False",
     "exceedance": "self, threshold, smooth=False",
     "predict_draws": "self, x, w, size, seed=None",
+    "format_summary": "self, *, dummies=True, latex=False",
+    "plot_impacts": "self, variables=None, *, ax=None",
     "plot_imputed": "self, gdf, *, ax=None",
     "plot_smoothed": "self, gdf, *, ax=None",
     "plot_residuals": "self, gdf=None, against=None, *, ax=None",
@@ -70,6 +72,7 @@ SIGNATURES = {
     ),
     "pool": "estimates, variances=None, *, df_complete=None, level=0.95",
     "sensitivity": "model, psi_y=None, *, n_jobs=None, seed=None",
+    "summary_table": "models, *, uncertainty='interval', dummies=True, decimals=None",
     "datasets.load_boston": "",
     "datasets.load_elect80": "",
     "datasets.load_sids": "",
@@ -137,7 +140,9 @@ def test_a_released_call_still_binds_the_same_way(path):
     positional = [name for name, each in released.items() if each.kind < each.KEYWORD_ONLY]
     assert starts_with(present, positional)
     assert all(
-        present[name].default is not inspect.Parameter.empty for name in present - released.keys()
+        each.default is not each.empty or each.kind == each.VAR_KEYWORD
+        for name, each in present.items()
+        if name not in released
     )
 
 

@@ -9,9 +9,9 @@ import pandas as pd
 from scipy.special import ndtr, ndtri
 
 from .._types import Array, Seed
-from ..estimators._base import refitting
 from ..estimators._recipe import Recipe
 from ..estimators._results import Solution, describe, normal_quantiles
+from ..estimators._state import records_of, refitting
 from ..inference._fit import Summary
 from ..inputs._messages import listing
 from ..inputs._problem import Problem
@@ -118,11 +118,7 @@ def compare(
         CRPS is than the best model's, and ``crps_diff_se`` is the standard error of that paired
         difference. Neighbours that were hidden together count as one observation.
     """
-    if not isinstance(models, Mapping) or not models:
-        raise TypeError(
-            'models must be a dict of fitted models, such as {"plain": a, "nugget": b}.'
-        )
-    recipes = {name: refitting(model, seed)[0] for name, model in models.items()}
+    recipes = {name: each.recipe for name, each in records_of(models).items()}
     first, rng = refitting(next(iter(models.values())), seed)
     rows = {name: _rows_in(recipe.problem, first.problem, name) for name, recipe in recipes.items()}
     seen = np.all([~each.problem.missing[rows[name]] for name, each in recipes.items()], axis=0)

@@ -4,13 +4,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import stdtrit
+from scipy.special import stdtr, stdtrit
 
 from .._types import Array
 from ..inputs._messages import check_between, listing
 
 # Estimates that differ by this share are the same but for the order of their sums.
 ROUNDING = 8 * np.finfo(float).eps
+# Student's t is normal from here on, and older SciPy takes no infinite degrees of freedom.
+NORMAL_DF = 1e12
 
 
 def pool(
@@ -20,12 +22,14 @@ def pool(
 
     Parameters
     ----------
-    estimates : array-like, or list of fitted spreg models
-        A row for each of the m imputations and a column for each quantity, or just m numbers.
+    estimates : array-like, list of fitted models, or list of tables
+        A row for each of the m imputations and a column for each quantity, or just m numbers. Or m
+        models of spreg or this package. Or m tables with a ``mean`` and an ``sd`` for each
+        quantity, such as `impacts`, `predict` and `aggregate` give, matched by their rows' labels.
     variances : array-like, optional
         The estimates' squared standard errors, in the same shape, or m covariance matrices. They
         are matched by label if both have labels. Use zero for a quantity that complete data would
-        give exactly, such as a regional total. Leave it out for spreg models.
+        give exactly, such as a regional total. Leave it out for models and tables.
     df_complete : float, optional
         Degrees of freedom of the analysis on complete data. By default n - k for spreg models,
         and otherwise infinite.
@@ -36,9 +40,9 @@ def pool(
     -------
     pandas.DataFrame
         For each quantity its ``estimate``, ``std_err``, the interval's ``lower`` and ``upper``
-        ends, the degrees of freedom ``df`` of Barnard and Rubin (1999), and ``fmi``, the fraction
-        of missing information. Where spreg gives a parameter no variance, as for lambda in
-        ``GM_Error``, all but the estimate are NaN.
+        ends, the degrees of freedom ``df`` of Barnard and Rubin (1999), the fraction of missing
+        information ``fmi``, and ``prob``, the two-sided p-value for zero. Where spreg gives a
+        parameter no variance, as for lambda in ``GM_Error``, all but the estimate are NaN.
 
     Examples
     --------
@@ -46,9 +50,13 @@ def pool(
     2.0
     """
     check_between("level", level, 0, 1)
-    if isinstance(estimates, list | tuple) and estimates and hasattr(estimates[0], "betas"):
-        if variances is not None:
-            raise ValueError("Fitted models carry their own variances. Leave variances out.")
+    first = estimates[0] if isinstance(estimates, list | tuple) and estimates else None
+    is_table = isinstance(first, pd.DataFrame) and first.shape[1] > 1
+    if (is_table or hasattr(first, "betas")) and variances is not None:
+        raise ValueError("Fitted models and tables carry their own variances. Leave variances out.")
+    if is_table:
+        values, within = _from_tables(estimates)
+    elif hasattr(first, "betas"):
         if df_complete is None:
             df_complete = estimates[0].n - getattr(estimates[0], "k", len(estimates[0].betas))
         values, within = _from_models(estimates)
@@ -69,9 +77,9 @@ def pool(
         if (share == 1).any():
             raise ValueError("A quantity with zero variances has no df_complete. Leave it out.")
         inverse_df = inverse_df + (full + 3) / ((full + 1) * full * (1 - share))
-    with np.errstate(divide="ignore"):
-        df = 1 / inverse_df
-    reach = stdtrit(np.minimum(df, 1e12), (1 + level) / 2) * np.sqrt(total)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        df, t = 1 / inverse_df, estimate / np.sqrt(total)
+    reach = stdtrit(np.minimum(df, NORMAL_DF), (1 + level) / 2) * np.sqrt(total)
     columns = {
         "estimate": estimate,
         "std_err": np.sqrt(total),
@@ -79,6 +87,7 @@ def pool(
         "upper": estimate + reach,
         "df": df,
         "fmi": np.where(total == 0, 0.0, share + (1 - share) * 2 / (df + 3)),
+        "prob": 2 * stdtr(np.minimum(df, NORMAL_DF), -np.abs(t)),
     }
     return pd.DataFrame(columns, index=values.columns)
 
@@ -99,10 +108,35 @@ def _from_models(models: Any) -> tuple[pd.DataFrame, Array]:
     return pd.DataFrame(values, columns=labels), within
 
 
+def _from_tables(tables: Any) -> tuple[pd.DataFrame, Array]:
+    """Return the means and variances in the first table's order. A row may be NaN in all."""
+    for place, table in enumerate(tables):
+        if not (isinstance(table, pd.DataFrame) and {"mean", "sd"} <= set(table.columns)):
+            raise ValueError(
+                f"The table at position {place} has no columns 'mean' and 'sd'. Pass tables as "
+                "impacts, predict or aggregate give them, or the estimates and their variances."
+            )
+    index = tables[0].index
+    if not all(table.index.equals(index) for table in tables):
+        _check_same_terms([list(table.index) for table in tables])
+        if not all(table.index.is_unique for table in tables):
+            raise ValueError("The tables' rows differ, and their labels repeat. Make those unique.")
+        tables = [table.reindex(index) for table in tables]
+    means, sds = (np.array([table[key] for table in tables], float) for key in ("mean", "sd"))
+    valid = (np.isfinite(means) & np.isfinite(sds) & (sds >= 0)).all(axis=0)
+    if (faults := ~valid & ~np.isnan(means).all(axis=0)).any():
+        raise ValueError(
+            f"Rows {listing(index[faults])} lack a finite mean or sd in some of the tables. Leave "
+            "those rows out of all."
+        )
+    return pd.DataFrame(means, columns=index), sds**2
+
+
 def _check_same_terms(names: list[list[Any]]) -> None:
     """Raise if a term of one imputation is absent from another."""
+    sets = [set(own) for own in names]
     for term in dict.fromkeys(term for own in names for term in own):
-        if lacking := [place for place, own in enumerate(names) if term not in own]:
+        if lacking := [place for place, own in enumerate(sets) if term not in own]:
             raise ValueError(
                 f"The results have different variables: {term!r} is absent from those at positions "
                 f"{listing(lacking)}. Fit the same model to each imputation, with the same levels "
@@ -112,7 +146,9 @@ def _check_same_terms(names: list[list[Any]]) -> None:
 
 def _from_numbers(estimates: Any, variances: Any) -> tuple[pd.DataFrame, Array]:
     if variances is None:
-        raise ValueError("Pass the estimates' variances too, or a list of fitted spreg models.")
+        raise ValueError(
+            "Pass the estimates' variances too, or a list of fitted models or their tables."
+        )
     values = _table(estimates)
     if isinstance(variances, list | tuple):
         variances = [_diagonal(each) for each in variances]

@@ -10,10 +10,12 @@ from scipy.special import ndtri
 
 from .._types import Array, Seed
 from .._warnings import emit
-from ..estimators._base import estimates_of, refitting
+from ..estimators._impacts import impact_names, impacts_of
 from ..estimators._joint_draws import sd_of_total
 from ..estimators._results import Solution
+from ..estimators._state import record_of, refitting
 from ..inputs._messages import brief, check_between, check_names
+from ..linalg._threads import single_threaded_blas
 from ..report._plots import sensitivity_bands
 from ._refits import run_refits
 
@@ -36,14 +38,16 @@ class Sensitivity:
         ``sigma2``, any ``nugget``, ``skew`` and ``tail``, and ``mean_y``, the mean of the response
         over all units, in its own units.
     tipping_points : pandas.DataFrame
-        For each parameter but a variance or a shape, the nearest psi_y ``below`` and ``above`` zero
-        at which an end of its interval reaches zero, interpolated. NaN if there is none on the
-        grid.
+        For each parameter but a variance or a shape, and each impact, the nearest psi_y ``below``
+        and ``above`` zero at which an end of its interval reaches zero, interpolated. NaN if there
+        is none on the grid.
     level : float
         Probability of the intervals.
     shifts : pandas.DataFrame
         For each psi_y, how far the gaps' mean lies from its value under MAR: in the ``units`` of
         y, and in ``sd`` of the observed y.
+    impacts : pandas.DataFrame or None
+        As `table`, for any impacts of the model, under names such as ``"rooms, total"``.
     """
 
     table: pd.DataFrame
@@ -51,6 +55,7 @@ class Sensitivity:
     level: float
     shifts: pd.DataFrame | None = None
     _draws: Array | None = None
+    impacts: pd.DataFrame | None = None
 
     def __repr__(self) -> str:
         grid, points = self.table["psi_y"], self.tipping_points.stack().dropna()
@@ -77,7 +82,7 @@ class Sensitivity:
         Parameters
         ----------
         parameters : list of str, optional
-            Which to show; all by default.
+            Which to show, impacts among them; by default all those of `table`.
         ax : matplotlib axes, optional
             One for each parameter; a new figure by default.
 
@@ -86,10 +91,10 @@ class Sensitivity:
         numpy.ndarray
             The axes.
         """
-        names = check_names(parameters, self.table["parameter"].unique().tolist())
-        return sensitivity_bands(
-            self.table, self.tipping_points, names, self.level, self._draws, ax
-        )
+        table = pd.concat([self.table, self.impacts])
+        known = (self.table if parameters is None else table)["parameter"].unique().tolist()
+        names = check_names(parameters, known)
+        return sensitivity_bands(table, self.tipping_points, names, self.level, self._draws, ax)
 
 
 def sensitivity(
@@ -115,14 +120,14 @@ def sensitivity(
     Returns
     -------
     Sensitivity
-        The table, the tipping points and their plot.
+        The tables of parameters and impacts, the tipping points and their plot.
     """
     fitted, rng = refitting(model, seed)
     recipe, y_sd = fitted.with_selection(), np.nanstd(fitted.problem.y, ddof=1)
     emit(recipe.problem.warnings[len(fitted.problem.warnings) :])
     mechanism, draws, own = fitted.problem.mechanism, None, []
     if mechanism is not None:
-        own = estimates_of(model).iloc[-1][["lower", "upper"]].tolist()
+        own = record_of(model).estimates.table.iloc[-1][["lower", "upper"]].tolist()
         if mechanism.psi_y is None:
             draws = model.sample(POSTERIOR_DRAWS, seed=0).iloc[:, -1].to_numpy()
     if psi_y is None:
@@ -133,15 +138,20 @@ def sensitivity(
     # Shifts are measured from MAR, so that is fitted even if it is not on the grid.
     values = list(dict.fromkeys([*grid, 0.0]))
     recipes = dict(zip(_labels(values), map(recipe.with_psi_y, values), strict=True))
-    tables, means = zip(*run_refits(_read, recipes, rng, n_jobs), strict=True)
-    table = pd.concat(tables[: len(grid)], keys=grid, names=["psi_y", "parameter"]).reset_index()
+    tables, effects, means = zip(*run_refits(_read, recipes, rng, n_jobs), strict=True)
+
+    def stacked(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
+        return pd.concat(tables[: len(grid)], keys=grid, names=["psi_y", "parameter"]).reset_index()
+
+    table, impacts = stacked(tables), None if effects[0] is None else stacked(effects)
     tested = [*recipe.problem.design.names, recipe.problem.process.parameter, "mean_y"]
-    groups = table[table["parameter"].isin(tested)].groupby("parameter", sort=False)
+    signed = pd.concat([table[table["parameter"].isin(tested)], impacts])
+    groups = signed.groupby("parameter", sort=False)
     points = {name: _tipping_points(rows) for name, rows in groups}
     tipping = pd.DataFrame.from_dict(points, orient="index", columns=["below", "above"])
     moved = np.subtract(means[: len(grid)], means[values.index(0.0)])
     shifts = pd.DataFrame({"units": moved, "sd": moved / y_sd}, pd.Index(grid, name="psi_y"))
-    return Sensitivity(table, tipping, recipe.settings.level, shifts, draws)
+    return Sensitivity(table, tipping, recipe.settings.level, shifts, draws, impacts)
 
 
 def _labels(values: list[float]) -> list[str]:
@@ -160,15 +170,22 @@ def _default_grid(reach: float, to_cover: list[float]) -> Array:
     return grid
 
 
-def _read(solution: Solution, rng: np.random.Generator) -> tuple[pd.DataFrame, float]:
-    """Return one refit's estimates with the response's mean, and the withheld responses' mean."""
-    table = solution.estimates().table.iloc[solution.model.layout.outcome].drop(columns="median")
+def _read(
+    solution: Solution, rng: np.random.Generator
+) -> tuple[pd.DataFrame, pd.DataFrame | None, float]:
+    """Return a refit's estimates with the response's mean, any impacts, and the gaps' mean."""
+    with single_threaded_blas():
+        found, impacts = impacts_of(solution), None
+    if found is not None and len(found.table):
+        impacts = found.table.drop(columns="median").set_axis(impact_names(found.table.index))
+        impacts["converged"] = solution.fit.converged
+    table = solution.estimates.table.iloc[solution.model.layout.outcome].drop(columns="median")
     values, problem = solution.imputed()["mean"], solution.problem
     mean, sd = values.mean(), sd_of_total(solution, rng) / values.count()
     reach = ndtri((1 + solution.settings.level) / 2) * sd
     table.loc["mean_y"] = [mean, sd, mean - reach, mean + reach]
     withheld = values[problem.missing & problem.recordable & ~problem.bounded].mean()
-    return table.assign(converged=solution.fit.converged), float(withheld)
+    return table.assign(converged=solution.fit.converged), impacts, float(withheld)
 
 
 def _tipping_points(rows: pd.DataFrame) -> tuple[float, float]:

@@ -141,6 +141,6 @@ def _totals(draws: JointDraws, groups: Groups, table: pd.DataFrame) -> pd.DataFr
         shares, tally = groups.shares[varies], Tally(mean[varies], size, level)
         # A seed of its own, so that the totals depend on the posterior alone.
         rng = np.random.default_rng(0)
-        draws.stream(size, rng, lambda _, values: tally.add((shares @ values.T).T))
+        draws.stream(size, rng, lambda _, __, values: tally.add((shares @ values.T).T))
         found[1:, varies] = tally.result()
     return pd.DataFrame(found.T, groups.labels, ["mean", "sd", "lower", "upper"])

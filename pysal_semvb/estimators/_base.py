@@ -1,15 +1,16 @@
 """What every fitted model has: its construction, spreg's attributes and the summary."""
 
 import sys
+from collections import Counter
 from collections.abc import Mapping
-from dataclasses import fields
+from dataclasses import fields, replace
 from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 
-from .._types import Array, Seed
+from .._types import Array
 from .._warnings import emit
 from ..inference._fit import Tuning
 from ..inputs._build import Arguments, build_problem
@@ -22,15 +23,20 @@ from ..inputs.options._selection import SelectionArguments
 from ..inputs.weights._matrix import MAX_FACTOR_GB, read_weights
 from ..linalg._threads import single_threaded_blas
 from ..model._priors import Priors
-from ..report._summary import Report, render
+from ..report._latex import render_latex
+from ..report._report import Report
+from ..report._summary import render_text
 from ._aggregates import Aggregates
-from ._methods import Settings
+from ._dummies import dummies_left_out
+from ._impacts import impacts_of
+from ._methods import Settings, read_impact_kinds
 from ._plausibility import implausible
 from ._plots import Plots
 from ._recipe import Recipe
 from ._results import Solution
 from ._unseen import Unseen
-from ._wording import advice, notes, shown_intervals, statistics, title
+from ._wald_tests import Chow, chow_tests
+from ._wording import advice, notes, shown_impacts, shown_intervals, statistics, title
 
 
 def _read_recipe(kind: str, given: Mapping[str, Any]) -> Recipe:
@@ -42,28 +48,14 @@ def _read_recipe(kind: str, given: Mapping[str, Any]) -> Recipe:
         given["method"],
         tuning,
         priors,
-        *(given[name] for name in ("epsilon", "level", "n_threads", "sd_error")),
+        impact_kinds=read_impact_kinds(given.get("spat_impacts")),
+        **{name: given[name] for name in ("epsilon", "level", "n_threads", "sd_error")},
     )
     data = Arguments(*(given[name] for name in Arguments._fields))
     selection = None
     if kind == "MNAR":
         selection = SelectionArguments(*(given[name] for name in SelectionArguments._fields))
     return Recipe(build_problem(data, given["max_factor_gb"], selection), settings)
-
-
-def refitting(model: Any, seed: Seed) -> tuple[Recipe, np.random.Generator]:
-    """Return a fitted model's recipe, and a generator that by default its fit seeded."""
-    if not isinstance(model, FittedModel):
-        raise TypeError(
-            "model must be a fitted model of this package, such as a VB_Error_MAR or a VB_Lag_MAR, "
-            f"not {type(model).__name__}."
-        )
-    return model._recipe, model._generator(seed)
-
-
-def estimates_of(model: "FittedModel") -> pd.DataFrame:
-    """Return a fitted model's estimates, whatever has been done to its attributes."""
-    return model._estimates.table.copy()
 
 
 class FittedModel(Unseen, Aggregates, Plots):
@@ -83,7 +75,7 @@ class FittedModel(Unseen, Aggregates, Plots):
         emit(problem.warnings)
         solution = self._recipe.solve(rng, given["progress"])
         self._fit, self._parameters = solution.fit, solution.model.parameters
-        self._estimates, self._refit_seed = solution.estimates(), int(rng.integers(2**63))
+        self._estimates, self._refit_seed = solution.estimates, int(rng.integers(2**63))
 
         self.imputed = solution.imputed()
         self.smoothed = solution.smoothed()
@@ -98,13 +90,16 @@ class FittedModel(Unseen, Aggregates, Plots):
         self.name_ds = "unknown" if given["name_ds"] is None else given["name_ds"]
         self._set_attributes()
         with single_threaded_blas():
+            self._impacts = impacts_of(solution)
             self._set_process_attributes(solution)
+        self.impacts = None if self._impacts is None else self._impacts.table.copy()
         self._fitted_values = self.predy[:, 0].copy()
         self._set_fit_statistics()
         self._review(solution, given["progress"])
         self.converged = bool(self._fit.converged)
         # Gathered now, so that nothing that is later done to the attributes reaches the summary.
-        self._report = self._gather_report(given["vm"], given["latex"])
+        self._report = self._gather_report(given["vm"])
+        self._latex = bool(given["latex"])
         emit(self._fit.warnings)
 
     def _set_attributes(self) -> None:
@@ -121,6 +116,9 @@ class FittedModel(Unseen, Aggregates, Plots):
         self.output = self._estimates.tests.iloc[shown].assign(var_names=self.name_x)
         self.std_err = self.output["std_err"].to_numpy(copy=True)
         self.z_stat = list(zip(self.output["zt_stat"], self.output["prob"], strict=True))
+        self._regime_tests = chow_tests(problem.design, self.betas[:, 0], self.vm)
+        tests = [(each.statistic, each.prob) for each in self._regime_tests]
+        self.chow = Chow(tests[-1], np.array(tests[:-1])) if tests else None
 
     def _review(self, solution: Solution, progress: bool | None) -> None:
         """Add to the fit's remarks what the user needs to hear, but no refit does."""
@@ -151,6 +149,7 @@ class FittedModel(Unseen, Aggregates, Plots):
         y = pd.Series(self._recipe.problem.y)
         self.mean_y, self.std_y = float(y.mean()), float(y.std(ddof=1))
         self.utu, self.pr2 = float(np.nansum(self.u**2)), self._squared_correlation(self.predy)
+        self._pr2 = self.pr2
         # As spreg counts, plus whatever theta holds after sigma².
         layout = self._parameters.layout
         self.logll, k = (
@@ -166,12 +165,41 @@ class FittedModel(Unseen, Aggregates, Plots):
     @cached_property
     def summary(self) -> str:
         """The results as text, in spreg's layout."""
-        return render(self._report)
+        return self.format_summary(latex=self._latex)
 
-    def _gather_report(self, vm: bool, latex: bool) -> Report:
+    def format_summary(self, *, dummies: Any = True, latex: bool = False) -> str:
+        r"""Return the summary without some dummies, or as LaTeX.
+
+        Parameters
+        ----------
+        dummies : bool or list of str, default True
+            Whether to show the rows of categorical variables, with their lags and interactions; or
+            the names of those to show. A note counts the others.
+        latex : bool, default False
+            Whether to give LaTeX, which compiles alone, or in any document through ``\input``.
+
+        Returns
+        -------
+        str
+        """
+        report, names = self._whole_report, self._parameters.layout.names
+        categories = self._recipe.problem.categories
+        left_out = dummies_left_out(
+            [*names, *(x.name for x in report.regime_tests)], categories, dummies
+        )
+        counts = Counter(left_out[name] for name in names if name in left_out)
+        notes = [f"Not shown: {count} coefficients of {name}." for name, count in counts.items()]
+        report = replace(report, left_out=left_out, notes=[*notes, *report.notes])
+        return render_latex(report) if latex else render_text(report)
+
+    @cached_property
+    def _whole_report(self) -> Report:
+        return self._report
+
+    def _gather_report(self, vm: bool) -> Report:
         problem, settings, fit = self._recipe.problem, self._recipe.settings, self._fit
         table, layout = self._estimates.table, self._parameters.layout
-        selection = self._estimates.tests.iloc[layout.psi]
+        own = self._impacts
         criteria = {
             "Log likelihood": self.logll,
             "Akaike info criterion": self.aic,
@@ -198,14 +226,15 @@ class FittedModel(Unseen, Aggregates, Plots):
                 table["mean"].to_numpy()[layout.variances],
                 criteria,
             ),
-            selection=selection if len(selection) else None,
+            selection=self._estimates.tests.iloc[layout.psi],
             intervals=shown_intervals(table, settings),
             covariance=self.vm.copy() if vm else None,
+            regime_tests=self._regime_tests,
+            impacts=None if own is None else shown_impacts(own.table, problem, settings),
             checks=self.residual_checks.copy(),
             notes=notes(problem, settings, fit, self._estimates.far_from_normal)
             + advice(self.residual_checks, self._spreads, problem),
             warnings=[str(warning) for warning in (*problem.warnings, *fit.warnings)],
-            latex=latex,
         )
 
     def __repr__(self) -> str:

@@ -12,6 +12,12 @@ from ..inference._posterior import Chains
 from ..inputs._messages import check_count, check_names
 from ..report import _arviz, _plots
 from ._base import FittedModel
+from ._joint_draws import JointDraws
+
+CHAINS = 4
+# ArviZ gets no more draws of the gaps than have this many values over all the units: some seconds'
+# work, and at most 160 MB.
+GAP_VALUES = 2e7
 
 
 class BayesianModel(FittedModel):
@@ -56,7 +62,7 @@ class BayesianModel(FittedModel):
         return self._frame(self._fit.posterior.draw(size, np.random.default_rng(seed)))
 
     def to_arviz(self, size: int = 4000, seed: Seed = None) -> Any:
-        """Export the posterior to ArviZ.
+        """Export the posterior, the response and draws of its gaps to ArviZ.
 
         Parameters
         ----------
@@ -69,17 +75,33 @@ class BayesianModel(FittedModel):
         Returns
         -------
         arviz.InferenceData or xarray.DataTree
-            Whichever the installed ArviZ uses. The posterior group holds ``beta`` by
-            ``coefficient``, ``lambda`` or ``rho``, ``sigma2``, any ``nugget``, ``skew`` and
-            ``tail`` and, under MNAR, ``psi`` by ``selection``. A fixed `psi_y` is left out.
+            Whichever the installed ArviZ uses; its ``to_netcdf`` keeps it in one file. The
+            posterior group holds ``beta`` by ``coefficient``, ``lambda`` or ``rho``, ``sigma2``,
+            any ``nugget``, ``phi``, ``skew`` and ``tail`` and, under MNAR, ``psi`` by
+            ``selection``. A fixed `psi_y` is left out. ``observed_data["y"]`` has every ``unit``,
+            with NaN at the gaps, and ``posterior_predictive["y"]`` has draws of the gaps, in y's
+            units. Each goes with the parameters of its chain and draw; under "hmc" they are
+            numbered after the chains' own. Maps of over 5,000 units get fewer than 4,000 of them.
         """
-        posterior = self._fit.posterior
+        posterior, problem, rng = (
+            self._fit.posterior,
+            self._recipe.problem,
+            np.random.default_rng(seed),
+        )
         if isinstance(posterior, Chains):
-            draws = self._parameters.natural(posterior.draws)
+            thetas = posterior.draws
         else:
-            each = -(-check_count("size", size, least=16) // 4)
-            draws = self.sample(4 * each, seed).to_numpy().reshape(4, each, -1)
-        return _arviz.to_arviz(draws, self._parameters.layout)
+            each = -(-check_count("size", size, least=16) // CHAINS)
+            thetas = posterior.draw(CHAINS * each, rng).reshape(CHAINS, each, -1)
+
+        (chains, length), y = thetas.shape[:2], pd.Series(problem.response, problem.index)
+        count = int(np.clip(GAP_VALUES / len(y) / chains, 1, length))
+        joint, gaps = JointDraws(self._solution()).kept(chains * count, rng, y.isna().to_numpy())
+        first_draw = length if isinstance(posterior, Chains) else 0
+        if not first_draw:
+            thetas[:, :count] = joint.reshape(chains, count, -1)
+        draws, gaps = self._parameters.natural(thetas), gaps.reshape(chains, count, gaps.shape[1])
+        return _arviz.to_arviz(draws, self._parameters.layout, y, gaps, first_draw)
 
     def plot_posterior(
         self, parameters: Sequence[str] | None = None, *, ax: Any = None, label: str | None = None

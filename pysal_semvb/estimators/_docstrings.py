@@ -27,12 +27,12 @@ vm : bool, default False
 name_y, name_x, name_w, name_ds : str or list of str, optional
     Names for the summary. Those of pandas objects are used by default.
 latex : bool, default False
-    Whether the summary's tables are LaTeX.""",
+    Whether the summary is LaTeX, which compiles alone or within a document.""",
     "impacts": """spat_impacts : {"full", "simple", "power", "all"}, list or None, default "full"
     "full" gives the exact impacts, and so does "power". "simple", alone, takes a coefficient for
     its direct impact, as spreg's default does. None leaves the impacts out.
 spat_diag : bool, default True
-    Whether to test the common factor, where every covariate has one spatial lag.""",
+    Whether to test the common factor, where covariates have one spatial lag.""",
     "selection": """x_miss : array-like or list of str, optional
     The selection model's covariates, as values or as names of columns of `x`. All of `x` by
     default, and none if it is an empty list.
@@ -128,6 +128,15 @@ residual_checks : pandas.DataFrame
     The ``statistic`` and ``prob`` of tests for normality, for leftover spatial correlation, in
     a lag model for correlated errors, for a nugget if the model has none, and for variances that
     follow the fitted value or a covariate.
+impacts : pandas.DataFrame or None
+    In a lag model, or with `slx_lags`: the ``mean``, ``sd``, ``lower``, ``median`` and ``upper`` of
+    each covariate's average ``direct``, ``indirect`` and ``total`` impact, with its spatial lags
+    taken in. Rows are (variable, effect). Under maximum likelihood ``mean`` is the impact at the
+    estimates. They are on the scale of any link or transform.
+chow : object or None
+    With `regimes`, Wald's tests that they share their coefficients, as in spreg: ``joint`` is the
+    statistic and p-value for all, and ``regi`` has such a row for each variable. Unit effects leave
+    the constant out.
 betas, vm, std_err, z_stat, output
     The coefficients with lambda or rho last, as a column; their covariance, standard errors and
     (z, p) pairs; and their table.
@@ -151,12 +160,7 @@ predy, u, e_filtered : array
     As in ``spreg.ML_Error``. `u` and `e_filtered` are NaN where `y` is, and a missing neighbour
     enters `e_filtered` through its imputed mean. For counts, `predy` is the count at the trend's
     rate, and with a transform the median at the trend; `e_filtered` is on the model's scale.""",
-    "lag results": """impacts : pandas.DataFrame or None
-    The ``mean``, ``sd``, ``lower``, ``median`` and ``upper`` of each covariate's average
-    ``direct``, ``indirect`` and ``total`` impact, with its spatial lags taken in. Rows are
-    (variable, effect). Under maximum likelihood ``mean`` is the impact at the estimates. They are
-    on the scale of any link or transform.
-sp_multipliers : dict or None
+    "lag results": """sp_multipliers : dict or None
     For each kind of impact, the direct, indirect and total multiplier at the estimate of rho.
 rho, sig2, vm1 : float, float, array
     Rho; the error variance; and the covariance of `betas` and that variance. `k` counts rho.
@@ -168,7 +172,7 @@ predy_e, e_pred, pr2_e : array, array, float
     The prediction from x alone, y less that, and their squared correlation. `u` and `e_pred` are
     NaN where `y` is.
 cfh_test : tuple
-    The Wald statistic and p-value of the common-factor test, where it was made.
+    The Wald statistic and p-value of the common-factor test on the lagged covariates, if any.
 slx_lags, slx_vars
     As given.""",
     "posterior": """posterior : pandas.DataFrame

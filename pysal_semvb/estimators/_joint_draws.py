@@ -9,14 +9,16 @@ from .._types import Array
 from ..inference._imputation import DirectCompleter
 from ..inference.engine._completer import NodeCompleter
 from ..inference.engine._draws import Draws
+from ..inference.paper._joint_vb import JointCompleter
 from ..linalg._rows import batches
 from ..linalg._threads import own_threads
 from ._results import Solution
 
 # They give an sd to 5%.
 DRAWS_FOR_TOTAL = 200
-# Is given the numbers of some draws, and those draws as (draws, n). It may run in several threads.
-Take = Callable[[Array | slice, Array], None]
+# Is given the numbers of some draws, their thetas, and their values as (draws, n). It may run in
+# several threads.
+Take = Callable[[Array | slice, Array, Array], None]
 
 
 @dataclass(frozen=True)
@@ -31,19 +33,23 @@ class JointDraws:
         solution, model = self.solution, self.solution.model
         completer = solution.fit.imputation.completer
 
-        def take_gaps(rows: Array | slice, gaps: Array) -> None:
-            take(rows, solution.with_gaps(model.to_users(gaps)))
+        def take_gaps(rows: Array | slice, thetas: Array, gaps: Array) -> None:
+            take(rows, thetas, solution.with_gaps(model.to_users(gaps)))
+
+        def take_draws(rows: Array, draws: Draws) -> None:
+            take(rows, draws.thetas, self._read(draws))
 
         with own_threads(solution.settings.n_threads):
             if not (self.smooth or len(model.missing_rows)):
-                take_gaps(slice(size), np.empty((size, 0)))
+                take_gaps(slice(size), solution.fit.posterior.draw(size, rng), np.empty((size, 0)))
             elif isinstance(completer, NodeCompleter):
-                completer.stream(model, size, rng, lambda rows, each: take(rows, self._read(each)))
+                completer.stream(model, size, rng, take_draws)
             elif isinstance(completer, DirectCompleter):
                 completer.stream(model, size, rng, take_gaps)
             else:
+                assert isinstance(completer, JointCompleter)
                 for rows in batches(size, model.outcome.n):
-                    take_gaps(rows, completer.draw(model, rows.stop - rows.start, rng))
+                    take_gaps(rows, *completer.with_thetas(model, rows.stop - rows.start, rng))
 
     def _read(self, draws: Draws) -> Array:
         solution, model = self.solution, self.solution.model
@@ -53,15 +59,18 @@ class JointDraws:
         values = model.to_users(draws.y if model.indirect else draws.z, draws.thetas)
         return solution.all_units(values if model.counts is None else model.counts.rates(values))
 
-    def kept(self, size: int, rng: np.random.Generator, units: slice = slice(None)) -> Array:
-        """Return those of some units, with a column for each draw."""
+    def kept(
+        self, size: int, rng: np.random.Generator, units: Array | slice = slice(None)
+    ) -> tuple[Array, Array]:
+        """Return (size, parameters) thetas, and the (size, units) values of some units."""
+        thetas = np.empty((size, self.solution.model.layout.size))
         kept = np.empty((size, len(self.solution.problem.index[units])))
 
-        def take(rows: Array | slice, values: Array) -> None:
-            kept[rows] = values[:, units]
+        def take(rows: Array | slice, own: Array, values: Array) -> None:
+            thetas[rows], kept[rows] = own, values[:, units]
 
         self.stream(size, rng, take)
-        return kept.T
+        return thetas, kept
 
 
 def sd_of_total(solution: Solution, rng: np.random.Generator) -> float:
@@ -73,7 +82,7 @@ def sd_of_total(solution: Solution, rng: np.random.Generator) -> float:
             return float(model.scale * np.sqrt(completer.variance_of_sum(model, counted)))
     totals = np.empty(DRAWS_FOR_TOTAL)
 
-    def take(rows: Array | slice, values: Array) -> None:
+    def take(rows: Array | slice, _: Array, values: Array) -> None:
         totals[rows] = np.nansum(values, axis=1)
 
     JointDraws(solution).stream(DRAWS_FOR_TOTAL, rng, take)

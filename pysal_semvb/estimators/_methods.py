@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 from ..inference._fit import Fit, Run, Tuning
 from ..inference.engine._fit import fit_default, fit_exact
@@ -61,6 +62,23 @@ FOR_ANY_PROCESS = ("hvb", "exact", "hmc", "ml")
 
 # spreg's ways to compute log|A|, which it reads in any case. Ours is always sparse and exact.
 SPREG_METHODS = ("full", "LU", "ord")
+# Its "power" is a series for what "full" computes, so here both are exact.
+SPREG_IMPACTS = ("simple", "full", "power")
+
+
+def read_impact_kinds(spat_impacts: Any) -> tuple[str, ...]:
+    """Return the kinds of impact that spreg's `spat_impacts` asks for."""
+    given = spat_impacts if isinstance(spat_impacts, list | tuple) else [spat_impacts]
+    kinds = [
+        check_choice(
+            "spat_impacts, unless it is None,",
+            kind.lower() if isinstance(kind, str) else kind,
+            [*SPREG_IMPACTS, "all"],
+        )
+        for kind in given
+        if kind is not None and kind is not False
+    ]
+    return SPREG_IMPACTS if "all" in kinds else tuple(dict.fromkeys(kinds))
 
 
 def _is_spreg_method(value: object) -> bool:
@@ -90,6 +108,7 @@ class Settings:
     level: float
     n_threads: int | None = None
     sd_error: float = SD_ERROR
+    impact_kinds: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         methods = METHODS[self.kind]
@@ -117,6 +136,11 @@ class Settings:
         check_between("sd_error", self.sd_error, 0, 1)
         if self.n_threads is not None:
             check_count("n_threads, unless it is None,", self.n_threads)
+
+    @property
+    def is_bayesian(self) -> bool:
+        """Whether estimates are posterior means, and not a maximum of the likelihood."""
+        return self.kind != "ML"
 
     @property
     def algorithm(self) -> Callable[[Model, Run], Fit]:

@@ -1,5 +1,6 @@
 """The plots of every fitted model."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import geopandas
@@ -7,13 +8,15 @@ import numpy as np
 import pandas as pd
 
 from .._types import Array
-from ..inputs.options._panel import TIME, find_period
+from ..inputs._messages import check_names, listing
+from ..inputs.options._geometry import read_geometry
 from ..inputs.options._per_unit import read_variable
-from ..inputs.weights._alignment import rows_like
+from ..report._impact_plots import impact_intervals
 from ..report._maps import imputation_maps, smoothed_maps
 from ..report._residual_plots import residual_plots
 from ._results import check_smoothing
 from ._state import FitState
+from ._wording import process_name
 
 # Rates are mapped per the first of these at which their median is at least the second number.
 RATE_UNITS, LEAST_SHOWN = (1, 100, 1_000, 100_000, 1_000_000), 0.5
@@ -28,7 +31,7 @@ class Plots(FitState):
     _fitted_values: Array
 
     def plot_imputed(
-        self, gdf: geopandas.GeoDataFrame, *, period: Any = None, ax: Any = None
+        self, gdf: geopandas.GeoDataFrame, *, period: Any = None, ax: Any = None, **style: Any
     ) -> Array:
         """Map the completed response with the imputed units marked, and its uncertainty.
 
@@ -37,12 +40,16 @@ class Plots(FitState):
         Parameters
         ----------
         gdf : geopandas.GeoDataFrame or geopandas.GeoSeries
-            Polygons, lines or points, matched to the model's rows by index if its data had one.
+            Polygons, lines or points, matched to the model's rows by index if its data had one. A
+            subset of the rows, such as one state's, maps those alone.
         period : optional
-            In a panel, the time to show; the last by default. `gdf` may then have a row for each
-            unit of W, in place of one for each row of the data.
+            In a panel, the time to show: by default the only one in `gdf`, or else the last. `gdf`
+            may then have a row for each unit, in place of one for each row of the data.
         ax : pair of matplotlib axes, optional
             Where to draw; a new figure by default.
+        **style
+            Keywords of ``GeoDataFrame.plot``. Those for colours, such as `cmap`, `vmax`, `scheme`
+            and `legend_kwds`, are for the values. Others, such as `edgecolor`, are for both maps.
 
         Returns
         -------
@@ -53,17 +60,17 @@ class Plots(FitState):
         if counts is not None:
             sizes = np.where(counts.exposure > 0, counts.exposure, np.nan) / self._rate_unit()
             table = table.assign(mean=table["mean"] / sizes, sd=table["sd"] / sizes)
-        rows, geometry, when = self._mapped(gdf, period)
-        return imputation_maps(table[rows], geometry, self._mapped_name(), ax, when)
+        rows, geometry, when = read_geometry(self._recipe.problem, gdf, period)
+        return imputation_maps(table.iloc[rows], geometry, self._mapped_name(), ax, when, **style)
 
     def plot_smoothed(
-        self, gdf: geopandas.GeoDataFrame, *, period: Any = None, ax: Any = None
+        self, gdf: geopandas.GeoDataFrame, *, period: Any = None, ax: Any = None, **style: Any
     ) -> Array:
         """Map every unit's `smoothed` value or rate, and its uncertainty.
 
         Parameters
         ----------
-        gdf, period
+        gdf, period, **style
             As for `plot_imputed`.
         ax : pair of matplotlib axes, optional
             Where to draw; a new figure by default.
@@ -77,8 +84,38 @@ class Plots(FitState):
         assert self.smoothed is not None
         title = "Smoothed rates" if problem.counts else "Values without the noise"
         table = self.smoothed * self._rate_unit()
-        rows, geometry, when = self._mapped(gdf, period)
-        return smoothed_maps(table[rows], geometry, self._mapped_name(), title + when, ax)
+        rows, geometry, when = read_geometry(problem, gdf, period)
+        name = self._mapped_name()
+        return smoothed_maps(table.iloc[rows], geometry, name, title + when, ax, **style)
+
+    def plot_impacts(self, variables: Sequence[str] | None = None, *, ax: Any = None) -> Array:
+        """Plot each covariate's direct, indirect and total impact, with their intervals.
+
+        Parameters
+        ----------
+        variables : list of str, optional
+            Which covariates to show; all by default.
+        ax : matplotlib axes, optional
+            One for each covariate, since their units differ; a new figure by default.
+
+        Returns
+        -------
+        numpy.ndarray
+            The axes.
+        """
+        if self._impacts is None:
+            raise ValueError(
+                'The model has no impacts. A lag model needs spat_impacts="full". In an error '
+                "model without slx_lags, the coefficients are the effects."
+            )
+        table, settings = self._impacts.table, self._recipe.settings
+        if table.empty:
+            raise ValueError("The model has no covariates, and so no impacts to plot.")
+        names = check_names(variables, table.index.unique("variable").tolist())
+        point = "median" if settings.is_bayesian else "mean"
+        return impact_intervals(
+            table, names, point, process_name(self._recipe.problem), settings.level, ax
+        )
 
     def _rate_unit(self) -> int:
         """Return the least of the usual denominators at which typical rates are easy to read."""
@@ -101,6 +138,7 @@ class Plots(FitState):
         *,
         period: Any = None,
         ax: Any = None,
+        **style: Any,
     ) -> Array:
         """Plot the standardised residuals: their normality, their spread, and a map.
 
@@ -112,7 +150,7 @@ class Plots(FitState):
         Parameters
         ----------
         gdf : geopandas.GeoDataFrame or geopandas.GeoSeries, optional
-            As for `plot_imputed`. Without it there is no map.
+            As for `plot_imputed`. Without it there is no map. The other plots show all the units.
         against : array-like or str, optional
             What the spread is shown against, such as each unit's size: a number for each unit, or
             the name of a column of `gdf` or of x. By default the fitted values, `predy`.
@@ -120,37 +158,21 @@ class Plots(FitState):
             In a panel, the time to map, as for `plot_imputed`. The other plots show all periods.
         ax : matplotlib axes, optional
             Three, or two without a map; a new figure by default.
+        **style
+            For the map, as in `plot_imputed`.
 
         Returns
         -------
         numpy.ndarray
             The axes.
         """
-        problem, mapped = self._recipe.problem, None if gdf is None else self._mapped(gdf, period)
+        problem = self._recipe.problem
+        if gdf is None and style.keys() - {"figsize"}:
+            raise TypeError(f"{listing(list(style))} can only be for a map. Pass gdf too.")
+        mapped = None if gdf is None else read_geometry(problem, gdf, period)
         if against is None:
             variable = pd.Series(self._fitted_values, name="Fitted value")
         else:
             is_long = gdf is not None and len(gdf) == len(problem.y)
             variable = read_variable(against, "against", problem, gdf if is_long else None)
-        return residual_plots(self._solution().residuals(), variable, mapped, ax)
-
-    def _mapped(self, gdf: Any, period: Any) -> tuple[Array, pd.Series, str]:
-        """Return which rows a map shows, their geometry, and what a title says of their period."""
-        if not isinstance(gdf, geopandas.GeoDataFrame | geopandas.GeoSeries):
-            raise TypeError(f"gdf must be a GeoDataFrame or GeoSeries, not {type(gdf).__name__}.")
-        problem, cells = self._recipe.problem, self._recipe.problem.panel
-        rows, when = np.ones(len(problem.y), bool), ""
-        if cells is not None:
-            step = find_period(cells, period)
-            rows, name = (
-                cells.period == step,
-                "period" if cells.names[1] == TIME else cells.names[1],
-            )
-            when = f", {name} {cells.clock.labels[step]}".removesuffix(" 00:00:00")
-        elif period is not None:
-            raise ValueError("The model is no panel, and has one period. Leave period out.")
-        if cells is not None and len(gdf) == len(cells.ids) != len(rows):
-            units = rows_like(gdf.geometry, cells.labels, "gdf", by_index=cells.by_id)
-            return rows, units.iloc[cells.unit[rows]], when
-        geometry = rows_like(gdf.geometry, problem.index, "gdf", by_index=problem.index_was_given)
-        return rows, geometry[rows], when
+        return residual_plots(self._solution().residuals(), variable, mapped, ax, **style)

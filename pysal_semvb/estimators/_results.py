@@ -17,6 +17,7 @@ from ..inputs._problem import Problem
 from ..inputs.options._panel import UNIT
 from ..linalg._threads import own_threads, single_threaded_blas
 from ..model._model import Model
+from ..model._parameters import Parameters
 from ._methods import Settings
 from ._probabilities import with_posterior_tails, z_table
 
@@ -50,33 +51,30 @@ class Solution:
     model: Model
     fit: Fit
 
+    @cached_property
     def estimates(self) -> Estimates:
-        """Return posterior means or, under ML, the maximum with its delta-method covariance."""
-        parameters, posterior, level = (
-            self.model.parameters,
-            self.fit.posterior,
-            self.settings.level,
-        )
+        """Posterior means or, under ML, the maximum with its delta-method covariance."""
+        table, covariance = self.summarise(parameters := self.model.parameters)
+        tests, far_from_normal = z_table(table), list[str]()
+        if self.settings.is_bayesian:
+            tests, far_from_normal = with_posterior_tails(tests, self.fit.posterior, parameters)
+        return Estimates(table["mean"].to_numpy(), covariance, table, tests, far_from_normal)
+
+    def summarise(self, parameters: Parameters) -> tuple[pd.DataFrame, Array]:
+        """Return the table of the parameters under this map, and their covariance."""
+        posterior, level = self.fit.posterior, self.settings.level
         mixture = posterior.mixture(parameters.layout)
-        if self.settings.kind == "ML":
+        if self.settings.is_bayesian:
+            mean, covariance = mixture.moments(parameters)
+        else:
             theta, spread = self.fit.maximum or mixture.moments()
             parameters = parameters.tangent(theta)
             jacobian = parameters.jacobian(theta)
             mean, covariance = parameters.natural(theta), jacobian @ spread @ jacobian.T
-        else:
-            mean, covariance = mixture.moments(parameters)
         levels = np.array([(1 - level) / 2, 0.5, (1 + level) / 2])
         quantiles = parameters.link(posterior.quantiles(parameters, levels))
-        table = pd.DataFrame(
-            np.column_stack([mean, np.sqrt(np.diag(covariance)), quantiles.T]),
-            index=list(parameters.layout.names),
-            columns=COLUMNS,
-        )
-        if self.settings.kind == "ML":
-            return Estimates(mean, covariance, table, z_table(table), [])
-        return Estimates(
-            mean, covariance, table, *with_posterior_tails(z_table(table), posterior, parameters)
-        )
+        values = np.column_stack([mean, np.sqrt(np.diag(covariance)), quantiles.T])
+        return pd.DataFrame(values, list(parameters.layout.names), COLUMNS), covariance
 
     def imputed(self) -> pd.DataFrame:
         """Return every unit's value: observed, or imputed with an interval."""

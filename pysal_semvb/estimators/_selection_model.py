@@ -10,7 +10,7 @@ import pandas as pd
 from .._warnings import IdentificationWarning
 from ..inputs._messages import brief
 from ..inputs.formulas._formula import FormulaData
-from ..report._summary import render
+from ..report._report import Report
 from ._bayesian import BayesianModel
 from ._recipe import Recipe
 from ._results import Solution
@@ -30,7 +30,7 @@ class SelectionModel(BayesianModel):
         if frail is None:
             return
         other = _refit(self._recipe.robust(), progress)
-        lower, upper = other.estimates().table.iloc[-1][["lower", "upper"]]
+        lower, upper = other.estimates.table.iloc[-1][["lower", "upper"]]
         finding = "no clear selection"
         if not lower < 0 < upper:
             finding = f"that {'high' if lower > 0 else 'low'} values go missing more often"
@@ -44,8 +44,8 @@ class SelectionModel(BayesianModel):
         warnings[warnings.index(frail)] = IdentificationWarning(f"{frail}{quoted}")
 
     @cached_property
-    def summary(self) -> str:
-        """The results as text, in spreg's layout. Asking for it runs the MAR fit that it shows."""
+    def _whole_report(self) -> Report:
+        """The report with the MAR fit that it shows, which is run only when it is asked for."""
         at_random, report = _refit(self._recipe.at_random()), self._report
         means = {
             "Gaps, this fit": self._mean_of_gaps,
@@ -54,7 +54,7 @@ class SelectionModel(BayesianModel):
         }
         doubts = [f"In the MAR fit: {each}" for each in at_random.fit.warnings]
         table = pd.Series(means, name="Mean").to_frame()
-        return render(replace(report, means=table, notes=[*report.notes, *doubts]))
+        return replace(report, means=table, notes=[*report.notes, *doubts])
 
     @staticmethod
     def _with_formulas(source: FormulaData, options: dict[str, Any]) -> dict[str, Any]:

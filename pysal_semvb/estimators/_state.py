@@ -1,4 +1,7 @@
-"""What a fitted model keeps, from which all of its methods start."""
+"""What a fitted model keeps, from which all of its methods and analyses start."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -6,7 +9,9 @@ from .._types import Seed
 from ..inference._fit import Fit
 from ..inputs.formulas._kept import KeptFormula
 from ..linalg._threads import single_threaded_blas
+from ..model._layout import Layout
 from ..model._parameters import Parameters
+from ._impacts import Impacts
 from ._recipe import Recipe
 from ._results import Estimates, Solution
 
@@ -18,6 +23,8 @@ class FitState:
     _fit: Fit
     _parameters: Parameters
     _estimates: Estimates
+    _impacts: Impacts | None
+    _pr2: float
     _refit_seed: int
     _formula: KeptFormula | None = None
 
@@ -31,3 +38,39 @@ class FitState:
     def _generator(self, seed: Seed) -> np.random.Generator:
         """Return a generator that by default the fit seeded, so that repeated calls agree."""
         return np.random.default_rng(self._refit_seed if seed is None else seed)
+
+
+class Record(NamedTuple):
+    """A fitted model's results, whatever has been done to its attributes."""
+
+    recipe: Recipe
+    fit: Fit
+    layout: Layout
+    estimates: Estimates
+    impacts: Impacts | None
+    r_squared: float
+
+
+def record_of(model: Any) -> Record:
+    """Return what an analysis may read of a model."""
+    if not isinstance(model, FitState):
+        raise TypeError(
+            "model must be a fitted model of this package, such as a VB_Error_MAR or a VB_Lag_MAR, "
+            f"not {type(model).__name__}."
+        )
+    layout = model._parameters.layout
+    return Record(model._recipe, model._fit, layout, model._estimates, model._impacts, model._pr2)
+
+
+def records_of(models: Any) -> dict[Any, Record]:
+    """Return those of several models, by their names."""
+    if not isinstance(models, Mapping) or not models:
+        raise TypeError(
+            'models must be a dict of fitted models, such as {"plain": a, "nugget": b}.'
+        )
+    return {name: record_of(model) for name, model in models.items()}
+
+
+def refitting(model: Any, seed: Seed) -> tuple[Recipe, np.random.Generator]:
+    """Return a fitted model's recipe, and a generator that by default its fit seeded."""
+    return record_of(model).recipe, model._generator(seed)

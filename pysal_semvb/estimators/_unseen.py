@@ -37,8 +37,8 @@ class Unseen(FitState):
             parameters and all missing values; observed rows hold their observations.
         """
         check_count("size", size)
-        draws = JointDraws(self._solution()).kept(size, np.random.default_rng(seed))
-        return pd.DataFrame(draws, self._recipe.problem.index.copy())
+        draws = JointDraws(self._solution()).kept(size, np.random.default_rng(seed))[1]
+        return pd.DataFrame(draws.T, self._recipe.problem.index.copy())
 
     def smooth(self, size: int, seed: Seed = None) -> pd.DataFrame:
         """Draw every unit's `smoothed` value several times: its rate, or its true value.
@@ -59,8 +59,8 @@ class Unseen(FitState):
         """
         check_count("size", size)
         check_smoothing(self._recipe.problem)
-        draws = JointDraws(self._solution(), smooth=True).kept(size, np.random.default_rng(seed))
-        return pd.DataFrame(draws, self._recipe.problem.index.copy())
+        draws = JointDraws(self._solution(), smooth=True).kept(size, np.random.default_rng(seed))[1]
+        return pd.DataFrame(draws.T, self._recipe.problem.index.copy())
 
     def predict(
         self,
@@ -144,7 +144,7 @@ class Unseen(FitState):
         check_count("size", size)
         solution, table = self._extended(NewUnits(x, w, regimes, nugget, exposure, align, panel))
         rng, new = np.random.default_rng(seed), slice(-len(table), None)
-        return pd.DataFrame(JointDraws(solution).kept(size, rng, new), table.index)
+        return pd.DataFrame(JointDraws(solution).kept(size, rng, new)[1].T, table.index)
 
     def _extended(self, given: NewUnits) -> tuple[Solution, pd.DataFrame]:
         """Return the solution with some new units last, and their predictions."""

@@ -15,7 +15,7 @@ from ..inference._residual_checks import (
     Spread,
 )
 from ..inputs._messages import listing
-from ..inputs._problem import Design, Problem
+from ..inputs._problem import Problem
 from ._methods import Settings
 
 DIAGNOSTICS = {
@@ -45,7 +45,7 @@ MOST_NAMED = 3
 
 def title(problem: Problem, settings: Settings, with_lags: str) -> str:
     """Return the title, built as spreg builds its own."""
-    if settings.kind == "ML":
+    if not settings.is_bayesian:
         kind, ending = "ML", "MAR"
     else:
         kind = "BAYESIAN" if settings.method in ("exact", "hmc") else "VB"
@@ -85,7 +85,7 @@ def statistics(
         ),
         *((label, f"{value:.4f}") for label, value in r_squared.items() if np.isfinite(value)),
         ("Converged", "yes" if fit.converged else "NO"),
-        ("Sigma-square ML" if settings.kind == "ML" else "Sigma-square", sigma2),
+        ("Sigma-square" if settings.is_bayesian else "Sigma-square ML", sigma2),
         ("S.E of regression", float(np.sqrt(sigma2))),
     ]
     for variance in nugget:
@@ -140,22 +140,50 @@ def process_name(problem: Problem) -> str:
 
 def shown_intervals(table: pd.DataFrame, settings: Settings) -> tuple[str, pd.DataFrame]:
     """Return a heading, and the columns of a table of estimates that the summary shows."""
-    kind, point = ("CONFIDENCE", "Estimate") if settings.kind == "ML" else ("CREDIBLE", "Median")
+    kind, point = ("CREDIBLE", "Median") if settings.is_bayesian else ("CONFIDENCE", "Estimate")
     columns = table[["lower", "median", "upper"]].set_axis(["Lower", point, "Upper"], axis=1)
     return f"{settings.level * 100:g}% {kind} INTERVALS", columns
 
 
-def impact_notes(design: Design, kinds: list[str]) -> list[str]:
-    """Return what a reader of the impacts must know."""
-    lines = ["A lag model's coefficients are not its effects on the response: the impacts are."]
-    if kinds == ["simple"]:
+def shown_impacts(
+    table: pd.DataFrame, problem: Problem, settings: Settings
+) -> tuple[str, pd.DataFrame]:
+    """Return `shown_intervals` of the impacts."""
+    table = table if settings.is_bayesian else table.assign(median=table["mean"])
+    heading, table = shown_intervals(table, settings)
+    name, scale = process_title(problem).upper(), scale_name(problem)
+    scale = "" if scale is None else f" ON THE {scale.upper()}"
+    return f"SPATIAL {name} MODEL IMPACTS{scale}, {heading}", table
+
+
+def process_title(problem: Problem) -> str:
+    """Return the field's name for the process, with any spatial lags of x."""
+    return problem.process.with_lags if problem.design.lags.orders else problem.process.word
+
+
+def lag_notes(problem: Problem, settings: Settings, *, tested: bool) -> list[str]:
+    """Return what a reader must know of a lag model's impacts, and of a `tested` common factor."""
+    design, lines = problem.design, []
+    if settings.impact_kinds and problem.covariate_names:
+        lines.append(
+            "A lag model's coefficients are not its effects on the response: the impacts are."
+        )
+    if settings.impact_kinds == ("simple",):
         lines.append(
             'With spat_impacts="simple", a direct impact is the coefficient, and what returns '
             "through the neighbours counts as indirect."
         )
-    if design.n_regimes > 1:
+    # A covariate that is its own lag, as a period's dummy is, meets the restriction in any case.
+    untested = [
+        name
+        for place, name in enumerate(problem.covariate_names if tested else ())
+        if place not in design.lags.covariates
+        and not np.allclose(problem.weights.matrix @ (x := design.unsplit[:, 1 + place]), x)
+    ]
+    if untested:
         lines.append(
-            "A regime's impacts are those that its coefficients would have on the whole map."
+            "The common-factor test is for the lagged covariates. The error model would lag "
+            f"{listing(untested)} too, so the test may reject it even where it holds."
         )
     return lines
 
@@ -163,10 +191,14 @@ def impact_notes(design: Design, kinds: list[str]) -> list[str]:
 def notes(problem: Problem, settings: Settings, fit: Fit, far_from_normal: list[str]) -> list[str]:
     """Return the sentences below the tables."""
     lines = []
-    if settings.kind != "ML":
+    if settings.is_bayesian:
         lines.append(
             "Coefficients are posterior means and Std.Error posterior standard deviations; "
             "z and p are normal approximations."
+        )
+    if problem.design.n_regimes > 1 and (settings.impact_kinds or problem.design.lags.orders):
+        lines.append(
+            "A regime's impacts are those that its coefficients would have on the whole map."
         )
     if problem.counts is not None:
         ratio = "rates" if problem.counts.family == "poisson" else "odds"

@@ -6,7 +6,6 @@ from scipy.special import ndtr
 
 from .._types import Array
 from .._warnings import ApproximationWarning, BoundaryWarning, IdentificationWarning, InputWarning
-from ..inputs._problem import LAG
 from ..linalg._curves import NAMES
 from ..model._links import EDGE, to_lambda
 from ..model._model import Model
@@ -152,7 +151,7 @@ def check_crowding(model: Model, fit: Fit, *, maximised: bool) -> None:
             f"standard errors are too small: by about {k / n:.0%} and {1 - np.sqrt(1 - k / n):.0%}."
         )
     # The formula is for responses that are seen as they are.
-    if model.kind != LAG or k < MANY_COEFFICIENTS or model.indirect:
+    if not model.kind.lags_y or k < MANY_COEFFICIENTS or model.indirect:
         return
     of_posterior, of_maximum = _biases_of_rho(model, fit)
     bias = of_maximum if maximised else of_posterior
@@ -165,7 +164,7 @@ def check_crowding(model: Model, fit: Fit, *, maximised: bool) -> None:
     if maximised:
         fit.notes.append(message + "Use fewer dummies, or coarser ones.")
         return
-    other = LAG.estimator("ML")
+    other = model.kind.estimator("ML")
     message += (
         f"Use {other}, which is free of that bias here, or fewer dummies."
         if abs(of_maximum) < BIAS_THAT_MATTERS

@@ -23,7 +23,7 @@ class DirectCompleter:
 
     def draw(self, model: Model, size: int, rng: np.random.Generator) -> Array:
         kept = np.empty((size, model.outcome.n_missing))
-        self.stream(model, size, rng, kept.__setitem__)
+        self.stream(model, size, rng, lambda rows, _, gaps: kept.__setitem__(rows, gaps))
         return kept
 
     def stream(
@@ -31,16 +31,16 @@ class DirectCompleter:
         model: Model,
         size: int,
         rng: np.random.Generator,
-        take: Callable[[Array, Array], None],
+        take: Callable[[Array, Array, Array], None],
     ) -> None:
-        """Hand joint draws to `take` a few at a time, with their numbers, from several threads."""
+        """Hand draws to `take` a few at a time, from several threads: numbers, thetas and gaps."""
         outcome, thetas = model.outcome, self.posterior.draw(size, rng)
         order, parts = thetas[:, model.layout.t].argsort(), list(batches(size, outcome.n))
         seeds = rng.integers(2**63, size=len(parts))
 
         def work(place: int) -> None:
             rows, own = order[parts[place]], np.random.default_rng(seeds[place])
-            take(rows, Direct(outcome).draw_many(thetas[rows], own))
+            take(rows, thetas[rows], Direct(outcome).draw_many(thetas[rows], own))
 
         in_threads(work, range(len(parts)), tasks_at_once(outcome.n, outcome.gaps.precision.bytes))
 

@@ -26,11 +26,16 @@ class Weights:
 
 @dataclass(frozen=True)
 class ProcessKind:
-    """A spatial process, as messages name it. `lost_at_bound` is vague at its bound."""
+    """A spatial process, as messages name it: by its `word`, or `with_lags` of x.
+
+    `lost_at_bound` is vague at its bound. If it `lags_y`, each unit's x reaches every response.
+    """
 
     word: str
+    with_lags: str
     parameter: str
     lost_at_bound: str
+    lags_y: bool
 
     def estimator(self, kind: str = "MAR") -> str:
         """Return the name of the class for "MAR", "MNAR" or "ML"."""
@@ -38,11 +43,11 @@ class ProcessKind:
 
     def label(self, name_y: str) -> str:
         """Return spreg's name for the parameter."""
-        return f"W_{name_y}" if self == LAG else self.parameter
+        return f"W_{name_y}" if self.lags_y else self.parameter
 
 
-ERROR = ProcessKind("Error", "lambda", "the constant is")
-LAG = ProcessKind("Lag", "rho", "indirect and total impacts are")
+ERROR = ProcessKind("Error", "Durbin error", "lambda", "the constant is", lags_y=False)
+LAG = ProcessKind("Lag", "Durbin", "rho", "indirect and total impacts are", lags_y=True)
 # The parameters of a learned curve.
 SHAPE_NAMES = ("skew", "tail")
 
@@ -83,9 +88,12 @@ class Design:
         families = [[column] for column in range(1, first_lag)]
         for place, covariate in enumerate(lagged):
             families[covariate] += range(first_lag + place, width, len(lagged))
-        blocks = np.arange(width * self.n_regimes)
-        places = blocks if self.kept is None else self.kept.searchsorted(blocks)
-        return [own[family].tolist() for own in places.reshape(-1, width) for family in families]
+        return [own[family].tolist() for own in self.columns_by_regime() for family in families]
+
+    def columns_by_regime(self) -> Array:
+        """Return the (regimes, width) places of the blocks' columns, but for absorbed constants."""
+        blocks = np.arange(self.unsplit.shape[1] * self.n_regimes).reshape(self.n_regimes, -1)
+        return blocks if self.kept is None else self.kept.searchsorted(blocks)
 
     def standardised(self) -> tuple[Array, Array]:
         """Return the centred and scaled columns, and the map from their coefficients to ours.

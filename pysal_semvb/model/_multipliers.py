@@ -8,6 +8,7 @@ only the highest order is interpolated. docs/mathematics.md has the derivation.
 from collections.abc import Callable
 
 import numpy as np
+from scipy import sparse
 
 from .._types import Array
 from ..linalg._interpolation import Interpolant
@@ -27,21 +28,29 @@ EQUAL_SUMS = 1e-6
 LEAST_RANGE = 1e-3
 
 
+def power_averages(w: sparse.csr_array, highest: int) -> tuple[Array, Array]:
+    """Return the mean diagonal entry and the mean row sum of W's powers, from 0 to `highest`."""
+    n, traces, means = w.shape[0], [1.0], [1.0]
+    power, sums = w, np.ones(n)
+    for order in range(1, highest + 1):
+        sums = w @ sums
+        means.append(float(sums.mean()))
+        # W's diagonal is zero, and each further trace needs only the power before it.
+        traces.append((power * w.T).sum() / n if order > 1 else 0.0)
+        power = power @ w if 1 < order < highest else power
+    return np.array(traces), np.array(means)
+
+
 class Multipliers:
     """The multipliers for lags from 0 to `highest`, with rho for weights of radius one."""
 
     def __init__(self, outcome: Outcome, highest: int, epsilon: float) -> None:
         self._w, self._determinant, self._n = outcome.w, outcome.log_determinant, outcome.n
         self._top, self._tolerance = max(highest, 1), TOLERANCE * epsilon
-        self._traces, self._means, self._sums = [1.0], [], np.ones(self._n)
+        self._traces, self._means = power_averages(self._w, self._top - 1)
+        self._sums = np.ones(self._n)
         for _ in range(self._top):
-            self._means.append(float(self._sums.mean()))
             self._sums = self._w @ self._sums
-        power = self._w
-        for order in range(1, self._top):
-            # W's diagonal is zero, and each further trace needs only the power before it.
-            self._traces.append((power * self._w.T).sum() / self._n if order > 1 else 0.0)
-            power = power @ self._w if 1 < order < self._top - 1 else power
         self.accurate = True
 
     def __call__(self, rho: Array) -> tuple[Array, Array]:

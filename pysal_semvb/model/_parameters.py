@@ -61,6 +61,11 @@ class Parameters:
         shift = self.unlinked(theta) - matrix @ theta
         return Parameters(self.layout, Affine(matrix, shift), 0 * self.shear)
 
+    def combined(self, matrix: Array) -> "Parameters":
+        """Return the map to ``matrix @ parameters``, which must leave the linked ones alone."""
+        linear = Affine(matrix @ self.linear.matrix, matrix @ self.linear.shift)
+        return Parameters(self.layout, linear, matrix @ self.shear)
+
     def link(self, values: Array) -> Array:
         """Apply the links, which are increasing and so carry quantiles over."""
         values = values.copy()

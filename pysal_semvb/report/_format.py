@@ -8,18 +8,7 @@ import numpy as np
 
 WIDTH = 84
 RULE = "-" * WIDTH + "\n"
-LATEX = {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    # After a row's closing backslashes, LaTeX would read these as options.
-    "[": "{[}",
-    "]": "{]}",
-    "*": "{*}",
-} | {character: "\\" + character for character in "&%$#_{}"}
+NAME_WIDTH, CELL_WIDTH = 20, 16
 
 
 def number(value: float, decimals: int = 5) -> str:
@@ -30,10 +19,9 @@ def number(value: float, decimals: int = 5) -> str:
     return f"{value:.5e}" if np.isfinite(value) else text
 
 
-def user_text(text: object, latex: bool) -> str:
-    """Return a user's words on one line, with no control characters and no LaTeX commands."""
-    plain = re.sub(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]", " ", str(text))
-    return "".join(LATEX.get(character, character) for character in plain) if latex else plain
+def one_line(text: object) -> str:
+    """Return a user's words on one line, with no control characters."""
+    return re.sub(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]", " ", str(text))
 
 
 def pairs(items: Iterable[tuple[str, str]]) -> str:
@@ -53,22 +41,18 @@ def _labelled(label: str, width: int, value: str) -> str:
 
 def paragraph(text: str) -> str:
     """Wrap text to the report's width."""
-    return textwrap.fill(text, WIDTH, subsequent_indent="  ", break_on_hyphens=False) + "\n"
+    lines = textwrap.wrap(one_line(text), WIDTH, subsequent_indent="  ", break_on_hyphens=False)
+    return "\n".join(lines) + "\n"
 
 
-def table_row(name: str, cells: Sequence[str]) -> str:
-    """Return one row of a text table. A long name gets a line of its own, whole."""
-    lead = f"{name:>20}" if len(name) <= 20 else f"{name}\n{'':20}"
-    return lead + "".join(f"{cell:>16}" for cell in cells) + "\n"
-
-
-def table(header: Sequence[str], rows: Iterable[Sequence[str]], latex: bool) -> str:
+def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     """Return a whole table, whose first column holds names."""
-    if not latex:
-        body = "".join(table_row(row[0], row[1:]) for row in rows)
-        return RULE + table_row(header[0], header[1:]) + RULE + body + RULE
-    head, *lines = (" & ".join(row) + " \\\\\n" for row in (header, *rows))
-    return (
-        f"{RULE}\\begin{{tabular}}{{l{'r' * (len(header) - 1)}}}\n\\toprule\n{head}\\midrule\n"
-        f"{''.join(lines)}\\bottomrule\n\\end{{tabular}}\n{RULE}"
-    )
+    return RULE + _row(*header) + RULE + "".join(_row(*row) for row in rows) + RULE
+
+
+def _row(name: str, *cells: str) -> str:
+    """Return one row. A long name takes the room before the first cell, or a line of its own."""
+    name, line = one_line(name), " " * NAME_WIDTH + "".join(x.rjust(CELL_WIDTH) for x in cells)
+    if line[: len(name) + 2].strip():
+        return f"{name}\n{line}\n"
+    return name.rjust(NAME_WIDTH) + line[max(len(name), NAME_WIDTH) :] + "\n"

@@ -1,13 +1,15 @@
 """Maps of the imputations, the smoothed values and the residuals."""
 
+from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from .._optional import require
 from .._types import Array
+from ._colour_scales import COLOUR_KEYWORDS, colour_scale, overflow
 from ._layers import Units
 from ._plots import panels, plain
 
@@ -22,13 +24,28 @@ LETTER = 0.54  # The width of a letter, as a part of the font's size.
 TICKS_PER_INCH = 1.3
 GREY = "0.85"
 # A few wild residuals must not wash out the colours of the rest.
-RESIDUAL_RANGE = np.array([-3.0, 3.0])
+LARGEST_RESIDUAL = 3.0
+
+
+class Layer(NamedTuple):
+    """The (n,) values of one panel, NaN where it shows none, with their label and colours.
+
+    `grey` has a mask of any other units to show, and their label.
+    """
+
+    values: Array
+    label: str
+    colours: Mapping[str, Any]
+    grey: tuple[Array, str] | None = None
 
 
 class Canvas:
-    """The units that have a geometry, ready to be drawn on `axes`. `drawn` picks their rows."""
+    """The units that have a geometry, ready to be drawn on `axes`. `drawn` picks their rows.
 
-    def __init__(self, geometry: Any, ax: Any, count: int = 2) -> None:
+    `style` has keywords of geopandas' plot.
+    """
+
+    def __init__(self, geometry: Any, ax: Any, style: Mapping[str, Any], count: int = 2) -> None:
         pyplot = require("matplotlib.pyplot", "plot", "Plotting")
         self.drawn = np.isfinite(geometry.bounds.to_numpy()).all(axis=1)
         if not self.drawn.any():
@@ -36,21 +53,41 @@ class Canvas:
         self._geometry = geometry[self.drawn].reset_index(drop=True)
         self._corners, self._aspect = _frame(self._geometry)
         self._size = width, height = np.ptp(self._corners, axis=0) * [1, self._aspect]
-        self.axes = _new_axes(pyplot, height / width) if ax is None else panels(ax, count)
+        self._colours = {key: style[key] for key in COLOUR_KEYWORDS if style.get(key) is not None}
+        self._shapes = {key: style[key] for key in style.keys() - {"figsize", *COLOUR_KEYWORDS}}
+        if ax is None and "figsize" not in style:
+            self.axes = _new_axes(pyplot, height / width)
+        else:
+            self.axes = panels(ax, count, figsize=style.get("figsize"))
 
     @cached_property
     def units(self) -> Units:
         """The shapes at their size on the page, which the colour bars must have settled."""
         return Units(self._geometry, 72 * min(_inches(self.axes[0]) / self._size), self._aspect)
 
+    def shade(self, first: Layer, *others: Layer) -> None:
+        """Colour each panel by its layer. The user's colours are for the first."""
+        layers = [first._replace(colours={**first.colours, **self._colours}), *others]
+        scales = [_colour_bar(panel, own) for panel, own in zip(self.axes, layers, strict=True)]
+        for panel, (values, _, colours, grey), scale in zip(self.axes, layers, scales, strict=True):
+            known = np.isfinite(values)
+            style = self._shapes | {key: colours[key] for key in colours.keys() & {"missing_kwds"}}
+            if grey is not None:
+                self.grey(panel, *grey)
+            if not known.any():
+                continue
+            if style:
+                frame = self._geometry.to_frame()
+                frame.plot(values, ax=panel, cmap=scale.cmap, norm=scale.norm, **style)
+            else:  # Many times faster than geopandas, and true to the colours of a dense map.
+                self.units.fill(panel, known, values, scale.cmap, scale.norm)
+
     def grey(self, panel: Any, rows: Array, label: str) -> None:
         """Fill some units with grey, and say in a key what they are."""
         from matplotlib.colors import ListedColormap, Normalize
 
         if rows.any():
-            self.units.fill(
-                panel, rows, np.zeros(len(rows)), ListedColormap([GREY]), Normalize(0, 1)
-            )
+            self.units.fill(panel, rows, 0 * rows, ListedColormap([GREY]), Normalize(0, 1))
             _key(panel, label, self.units.are_points, GREY, GREY)
 
     def finish(self, *titles: str) -> Array:
@@ -69,52 +106,43 @@ class Canvas:
 
 
 def imputation_maps(
-    imputed: pd.DataFrame, geometry: Any, name: str, ax: Any, when: str = ""
+    imputed: pd.DataFrame, geometry: Any, name: str, ax: Any, when: str = "", **style: Any
 ) -> Array:
     """Map the completed response with imputed units marked, and their standard deviations."""
-    canvas = Canvas(geometry, ax)
-    (left, right), rows = canvas.axes, imputed[canvas.drawn]
-    mean, sd, known = (
-        rows["mean"].to_numpy(),
-        rows["sd"].to_numpy(),
-        rows["mean"].notna().to_numpy(),
-    )
+    canvas = Canvas(geometry, ax, style)
+    left, rows = canvas.axes[0], imputed[canvas.drawn]
+    known = rows["mean"].notna().to_numpy()
     missing = rows["missing"].to_numpy() & known
-    values = _colour_bar(left, mean[known], "viridis", name)
-    spread = _colour_bar(right, sd[missing], "plasma", f"Standard deviation, in units of {name}")
-    units = canvas.units
-    units.fill(left, known, mean, values.cmap, values.norm)
-    canvas.grey(right, known & ~missing, "Observed")
-    if missing.any():
-        units.fill(right, missing, sd, spread.cmap, spread.norm)
-        if not units.are_dense:
-            units.outline(left, missing)
-            _key(left, "Imputed", units.are_points, "none", "black")
+    values, spread = _layers(rows["mean"], rows["sd"].where(missing), name)
+    canvas.shade(values, spread._replace(grey=(known & ~missing, "Observed")))
+    if missing.any() and not canvas.units.are_dense:
+        canvas.units.outline(left, missing)
+        _key(left, "Imputed", canvas.units.are_points, "none", "black")
     return canvas.finish(f"Observed and imputed values{when}", "Uncertainty of the imputations")
 
 
-def smoothed_maps(smoothed: pd.DataFrame, geometry: Any, name: str, title: str, ax: Any) -> Array:
+def smoothed_maps(
+    smoothed: pd.DataFrame, geometry: Any, name: str, title: str, ax: Any, **style: Any
+) -> Array:
     """Map every unit's value without noise, and its standard deviation."""
-    canvas = Canvas(geometry, ax)
-    columns = smoothed[["mean", "sd"]].to_numpy()[canvas.drawn].T
-    known = np.isfinite(columns[0])
-    styles = [("viridis", name), ("plasma", f"Standard deviation, in units of {name}")]
-    scales = [
-        _colour_bar(panel, values[known], *style)
-        for panel, values, style in zip(canvas.axes, columns, styles, strict=True)
-    ]
-    for panel, values, scale in zip(canvas.axes, columns, scales, strict=True):
-        canvas.units.fill(panel, known, values, scale.cmap, scale.norm)
+    canvas = Canvas(geometry, ax, style)
+    canvas.shade(*_layers(smoothed["mean"][canvas.drawn], smoothed["sd"][canvas.drawn], name))
     return canvas.finish(title, "Their uncertainty")
 
 
-def residual_map(residuals: Array, geometry: Any, panel: Any, title: str) -> None:
+def _layers(mean: pd.Series, sd: pd.Series, name: str) -> tuple[Layer, Layer]:
+    spread = Layer(sd.to_numpy(), f"Standard deviation, in units of {name}", {"cmap": "plasma"})
+    return Layer(mean.to_numpy(), name, {"cmap": "viridis"}), spread
+
+
+def residual_map(residuals: Array, geometry: Any, panel: Any, title: str, **style: Any) -> None:
     """Map standardised residuals on a scale that is even about zero, with the gaps in grey."""
-    canvas = Canvas(geometry, panel, 1)
+    canvas = Canvas(geometry, panel, style, 1)
     values = residuals[canvas.drawn]
-    scale = _colour_bar(panel, RESIDUAL_RANGE, "RdBu_r", "Standardised residual", "both")
-    canvas.units.fill(panel, np.isfinite(values), values, scale.cmap, scale.norm)
-    canvas.grey(panel, np.isnan(values), "Missing")
+    colours = {"cmap": "RdBu_r", "vmin": -LARGEST_RESIDUAL, "vmax": LARGEST_RESIDUAL}
+    canvas.shade(Layer(values, "Standardised residual", colours))
+    if "missing_kwds" not in style:
+        canvas.grey(panel, np.isnan(values), "Missing")
     canvas.finish(title)
 
 
@@ -147,34 +175,30 @@ def _inches(panel: Any) -> Array:
     return np.asarray(box.size / panel.figure.dpi)
 
 
-def _colour_bar(
-    panel: Any, values: Array, palette: str, label: str, extend: str = "neither"
-) -> Any:
+def _colour_bar(panel: Any, layer: Layer) -> Any:
     """Put a colour bar below the panel, with room for a key between them, and return its scale."""
-    from matplotlib.cm import ScalarMappable
-    from matplotlib.colors import Normalize
+    from matplotlib.ticker import MaxNLocator
 
-    scale = ScalarMappable(
-        Normalize(*(values.min(), values.max()) if len(values) else (0, 1)), palette
-    )
+    values, options = layer.values[np.isfinite(layer.values)], layer.colours.get("legend_kwds", {})
+    scale, label = colour_scale(values, layer.colours), options.get("label", layer.label)
     (across, up), share = _inches(panel), 0.8
     text = plain(label, max(int(72 * across / (LETTER * panel.xaxis.label.get_fontsize())), 1))
     below = BAR + BAR_THICKNESS * max(text.count("\n") - 1, 0)
     # Constrained layout makes room for the key by itself.
     automatic = panel.figure.get_constrained_layout()
-    bar = panel.figure.colorbar(
-        scale,
-        ax=panel,
-        orientation="horizontal",
-        label=text,
-        extend=extend,
-        shrink=share,
-        aspect=share * across / BAR_THICKNESS,
-        fraction=min(below / up, 0.5),
-        pad=0.02 if automatic else min(KEY / up, 0.25),
-    )
-    bar.ax.locator_params(axis="x", nbins=max(int(TICKS_PER_INCH * share * across), 2))
-    bar.ax.set_visible(len(values) > 0)  # An unused bar still keeps the two maps level.
+    layout = {
+        "orientation": "horizontal",
+        "extend": overflow(values, scale),
+        "shrink": share,
+        "aspect": share * across / BAR_THICKNESS,
+        "fraction": min(below / up, 0.5),
+        "pad": 0.02 if automatic else min(KEY / up, 0.25),
+    }
+    bar = panel.figure.colorbar(scale, ax=panel, **{**layout, **options, "label": text})
+    if isinstance(bar.locator, MaxNLocator):
+        bar.locator.set_params(nbins=max(int(TICKS_PER_INCH * share * across), 2))
+    # An unused bar still keeps the two maps level.
+    bar.ax.set_visible(len(values) > 0 and layer.colours.get("legend", True))
     return scale
 
 

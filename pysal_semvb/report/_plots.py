@@ -24,8 +24,10 @@ def plain(text: object, width: int = 30) -> str:
     return textwrap.fill(str(text), width).replace("$", r"\$")
 
 
-def panels(ax: Any, count: int, size: tuple[float, float] = (3.2, 2.4)) -> Array:
-    """Return `count` axes: the caller's, or those of a new figure."""
+def panels(
+    ax: Any, count: int, size: tuple[float, float] = (3.2, 2.4), figsize: Any = None
+) -> Array:
+    """Return `count` axes: the caller's, or those of a new figure, each of this `size`."""
     if ax is not None:
         axes = np.ravel(ax)
         if len(axes) != count:
@@ -34,7 +36,9 @@ def panels(ax: Any, count: int, size: tuple[float, float] = (3.2, 2.4)) -> Array
     pyplot = require("matplotlib.pyplot", "plot", "Plotting")
     rows = -(-count // 4)
     columns = -(-count // rows)
-    figure = pyplot.figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+    figure = pyplot.figure(
+        figsize=figsize or (size[0] * columns, size[1] * rows), layout="constrained"
+    )
     return np.array([figure.add_subplot(rows, columns, place + 1) for place in range(count)])
 
 

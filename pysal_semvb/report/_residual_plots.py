@@ -7,6 +7,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from .._types import Array
+from ..inputs.options._geometry import Mapped
 from ._maps import residual_map
 from ._plots import COLOURS, panels, plain
 
@@ -19,13 +20,11 @@ WIDE_RATIO = 30
 
 
 def residual_plots(
-    residuals: Array, against: pd.Series, mapped: tuple[Array, Any, str] | None, ax: Any
+    residuals: Array, against: pd.Series, mapped: Mapped | None, ax: Any, **look: Any
 ) -> Array:
-    """Draw a normal quantile plot, the spread against a variable, and a map of any `mapped` rows.
-
-    Those come with their geometry, and what the title says of them.
-    """
-    axes, seen = panels(ax, 2 if mapped is None else 3, (4.2, 3.8)), np.isfinite(residuals)
+    """Draw a normal quantile plot, the spread against a variable, and any map in this `look`."""
+    axes = panels(ax, 2 if mapped is None else 3, (4.2, 3.8), look.get("figsize"))
+    seen = np.isfinite(residuals)
     count = int(seen.sum())
     style = {
         "s": float(np.clip(4000 / count, 2, 14)),
@@ -41,7 +40,7 @@ def residual_plots(
     _spread(axes[1], against.to_numpy()[seen], residuals[seen], str(against.name), style)
     if mapped is not None:
         rows, geometry, when = mapped
-        residual_map(residuals[rows], geometry, axes[2], f"Residuals{when}")
+        residual_map(residuals[rows], geometry, axes[2], f"Residuals{when}", **look)
     return axes
 
 

@@ -4,7 +4,7 @@ import pytest
 import spreg
 from scipy import stats
 
-from pysal_semvb import pool
+from pysal_semvb import VB_Lag_MAR, pool
 
 
 def test_a_worked_example():
@@ -12,7 +12,8 @@ def test_a_worked_example():
     estimates, variances = [8, 9, 10, 11, 12], [1, 2, 3, 4, 5]
     row = pool(estimates, variances).iloc[0]
     reach = 2.119905 * 6**0.5  # Student's t at (5 - 1) / 0.5² = 16 degrees of freedom.
-    assert row.tolist() == pytest.approx([10, 6**0.5, 10 - reach, 10 + reach, 16, 21 / 38])
+    prob = 2 * stats.t.sf(10 / 6**0.5, 16)
+    assert row.tolist() == pytest.approx([10, 6**0.5, 10 - reach, 10 + reach, 16, 21 / 38, prob])
     # With 29 complete-data degrees: 30/32 * 29 * 0.5 = 13.59375 observed, combined harmonically.
     small = pool(estimates, variances, df_complete=29, level=0.9).iloc[0]
     assert small["df"] == pytest.approx(7.349525)
@@ -45,7 +46,7 @@ def test_spreg_models(houses, base):
     moments = pool(
         [spreg.GM_Error(completed[[draw]].to_numpy(), x, houses[1]) for draw in completed]
     )
-    assert moments.loc["lambda"].isna().tolist() == [False] + [True] * 5
+    assert moments.loc["lambda"].isna().tolist() == [False] + [True] * 6
     lagged = pool(
         [
             spreg.GM_Lag(completed[[draw]].to_numpy(), x, w=houses[1], spat_impacts=None)
@@ -124,3 +125,38 @@ def test_an_array_of_variances_follows_its_own_estimates():
     for form in (np.diag, np.asarray):
         arrays = [form(covariance.loc[each.index, each.index]) for each in turned]
         pd.testing.assert_frame_equal(pool(turned, arrays), pool(estimates, [covariance] * 3))
+
+
+def test_tables_of_impacts_predictions_and_totals(houses, base):
+    df, w = houses
+    x, completed = df[["rooms", "age"]], base.impute(3, seed=0)
+    fits = [VB_Lag_MAR(y.mask(df.index % 9 == 0), x, w) for _, y in completed.items()]
+    zones = (df.index // 50).rename("zone").to_series(df.index)
+    for tables in ([fit.impacts for fit in fits], [fit.aggregate(zones) for fit in fits]):
+        means, sds = (np.array([table[key] for table in tables]) for key in ("mean", "sd"))
+        found = pool([tables[0], tables[1][::-1], tables[2]])
+        pd.testing.assert_index_equal(found.index, tables[0].index)
+        np.testing.assert_allclose(found["estimate"], means.mean(axis=0))
+        total = (sds**2).mean(axis=0) + 4 / 3 * means.var(axis=0, ddof=1)
+        np.testing.assert_allclose(found["std_err"], total**0.5)
+
+
+def test_a_row_that_no_table_has_a_value_for_stays_empty_and_others_are_refused():
+    tables = [pd.DataFrame({"mean": [m, np.nan], "sd": [1, np.nan]}, ["a", "b"]) for m in (1, 2)]
+    found = pool(tables)
+    assert found.loc["a", "estimate"] == 1.5 and found.loc["b"].isna().all()
+    for others, options, message in [
+        ([tables[1].fillna(1)], {}, "Rows 'b' lack"),
+        ([tables[1].drop("b")], {}, "'b' is absent"),
+        ([tables[1].rename(columns={"sd": "se"})], {}, "position 1 has no columns"),
+        ([tables[1]], {"variances": 0}, "Leave variances out"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            pool([tables[0], *others], **options)
+
+
+def test_prob_is_the_level_at_which_the_interval_reaches_zero():
+    estimates, variances = [0.8, 1.1, 1.9, 1.2], [0.3, 0.2, 0.4, 0.3]
+    prob = pool(estimates, variances, df_complete=40)["prob"].iloc[0]
+    lower = pool(estimates, variances, df_complete=40, level=1 - prob)["lower"].iloc[0]
+    assert lower == pytest.approx(0, abs=1e-7)

@@ -86,7 +86,7 @@ def test_without_phi_serial_correlation_is_found_where_there_is_some(dropout):
 def test_maps_show_one_period_from_the_long_table_or_from_the_units(dropout):
     long, w, model = dropout
     units = long[long["period"] == 0].set_index("unit").iloc[::-1]
-    for gdf, period in [(long, 2), (units, "2"), (units, None)]:
+    for gdf, period in [(long, 2), (units, "2"), (units.geometry, None)]:
         left = model.plot_imputed(gdf, period=period)[0].collections[0]
         rows = long[long["period"] == int(period or 7)]
         shown = pd.Series(left.get_array(), [*map(tuple, left.get_offsets().data.round())])
@@ -159,3 +159,24 @@ def test_added_rows_extend_an_index_of_unit_and_time_and_keep_common_bounds():
     given = long.set_index(["unit", "period"])[["y", "x1"]].iloc[3:]
     (copy,) = impute_frame(given, w, 1, panel=PANEL, bounds={"x1": (1.5, None)}, seed=0)
     assert [*copy.index[-3:]] == [(0, 0), (1, 0), (2, 0)] and (copy["x1"].iloc[-3:] >= 1.5).all()
+
+
+def test_maps_take_some_units_or_one_periods_rows(dropout):
+    long, w, _ = dropout
+    long = long.sample(frac=1, random_state=0).reset_index(drop=True)
+    model, rows = fit(long, w), long[long["period"] == 1]
+    some, units = rows[rows["unit"] % 3 == 1], rows.set_index("unit").geometry
+    for gdf, period, expected in [
+        (rows, None, rows),
+        (some, None, some),
+        (long[long["unit"] % 3 == 1], 1, some),
+        (units[some["unit"]], 1, some),
+    ]:
+        panel = model.plot_imputed(gdf, period=period)[0]
+        points = panel.collections[0]
+        shown = pd.Series(points.get_array(), [*map(tuple, points.get_offsets().data.round())])
+        assert len(shown) == len(expected) and panel.get_title().endswith("period 1")
+        own = shown[[(each.x, each.y) for each in expected.geometry]]
+        np.testing.assert_allclose(own, model.imputed["mean"][expected.index])
+    with pytest.raises(ValueError, match="no unit 1001"):
+        model.plot_imputed(some.assign(unit=some["unit"] + 1000).sort_values("unit"))

@@ -6,8 +6,9 @@ import pandas as pd
 import pytest
 import shapely
 from matplotlib import colormaps, pyplot
+from matplotlib.colors import LogNorm
 
-from pysal_semvb import VB_Error_MAR, datasets
+from pysal_semvb import InputWarning, VB_Error_MAR, datasets
 from pysal_semvb.report._maps import imputation_maps
 
 
@@ -26,8 +27,70 @@ def test_maps_of_points_follow_the_index(base):
         values.collections[1].get_offsets()[:, 0].tolist() == np.flatnonzero(base.missing).tolist()
     )
     np.testing.assert_allclose(spread.collections[1].get_array(), base.imputed["sd"][base.missing])
-    with pytest.raises(ValueError, match="143 rows"):
-        base.plot_imputed(points[1:])
+
+
+def test_a_subset_is_matched_by_index_and_has_its_own_scale(base, houses):
+    points = lattice(144, 1)
+    some = points[40:70].sample(frac=1, random_state=0)
+    noisy = VB_Error_MAR(houses[0]["price"], None, houses[1], se=0.5)
+    for axes, table in [
+        (base.plot_imputed(some), base.imputed),
+        (noisy.plot_smoothed(some), noisy.smoothed),
+    ]:
+        layer, expected = axes[0].collections[0], table["mean"][40:70]
+        assert layer.get_offsets()[:, 0].tolist() == [*range(40, 70)]
+        np.testing.assert_allclose(layer.get_array(), expected)
+        assert layer.get_clim() == (expected.min(), expected.max())
+    seen = base.plot_residuals(some)[2].collections[0].get_offsets()[:, 0]
+    assert seen.tolist() == [unit for unit in range(40, 70) if not base.missing[unit]]
+
+
+def test_a_subset_that_may_show_other_units_values_is_refused_or_warned_of(base, houses):
+    points = lattice(144, 1)
+    with pytest.warns(InputWarning, match="index was reset"):
+        base.plot_imputed(points[40:70].reset_index(drop=True))
+    for labels in ([3, 4, 200], [3, 4, 4]):
+        with pytest.raises(ValueError, match=r"3 rows for 144 units.*labels"):
+            base.plot_imputed(points[:3].set_axis(labels))
+    with pytest.raises(ValueError, match="data without one"):
+        VB_Error_MAR(houses[0]["price"].to_numpy(), None, houses[1]).plot_imputed(points[1:])
+
+
+@pytest.mark.parametrize("shapes", [{}, {"edgecolor": "white", "linewidth": 0.1}])
+def test_colours_follow_geopandas_keywords(base, shapes):
+    squares, values = lattice(12, 12, squares=True), base.imputed["mean"].to_numpy()
+    xy = shapely.get_coordinates(squares.centroid)
+    left, right = base.plot_imputed(squares, cmap="Reds", vmin=10, vmax=15, **shapes)
+    left.figure.canvas.draw()
+    expected = colormaps["Reds"](np.clip((values - 10) / 5, 0, 1))[:, :3]
+    np.testing.assert_allclose(colours_at(left, xy), expected, atol=0.01)
+    assert right.collections[1].cmap.name == "plasma"
+    if shapes:
+        for layer in (left.collections[0], right.collections[1]):
+            assert layer.get_edgecolor()[0].tolist() == [1, 1, 1, 1]
+
+
+def test_a_scheme_a_norm_and_the_key(base):
+    squares, values = lattice(12, 12, squares=True), base.imputed["mean"]
+    left, _ = base.plot_imputed(
+        squares, scheme="quantiles", k=4, legend_kwds={"label": "$ a head"}, figsize=(9, 5)
+    )
+    left.figure.canvas.draw()
+    expected = colormaps["viridis"](pd.qcut(values, 4, labels=False) / 3)[:, :3]
+    found = colours_at(left, shapely.get_coordinates(squares.centroid))
+    np.testing.assert_allclose(found, expected, atol=0.01)
+    assert left.figure.axes[2].get_xlabel() == r"\$ a head"
+    assert left.figure.get_size_inches().tolist() == [9, 5]
+
+    norm = LogNorm()
+    left, _ = base.plot_imputed(squares, norm=norm, legend=False)
+    assert isinstance(left.collections[0].norm, LogNorm) and norm.vmin is None
+    assert not left.figure.axes[2].get_visible()
+    assert base.plot_residuals(squares, cmap="PuOr")[2].collections[0].cmap.name == "PuOr"
+    with pytest.raises(TypeError, match="Pass gdf"):
+        base.plot_residuals(cmap="PuOr")
+    with pytest.raises(AttributeError, match="colour_map"):
+        base.plot_imputed(squares, colour_map="Reds")
 
 
 def test_maps_of_a_fit_to_arrays_go_by_position(houses):

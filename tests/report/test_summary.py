@@ -75,7 +75,7 @@ def test_latex_escapes_every_name(houses):
     ).summary
     for escaped in (r"psi\_cost\_\%\_\&\_\#1 &", r"\textbackslash{}input\{x\} &", r"d\_s", r"w\&w"):
         assert escaped in text
-    assert text.count(r"\begin{tabular}") == 6
+    assert text.count(r"\begin{tabular}") == 7
     assert not re.search(r"(?<!\\)[_%#$]|[~^]|\\input|^\[", text, re.MULTILINE)
 
 

@@ -29,11 +29,17 @@ class JointCompleter:
     """Draws the missing responses from the variational distribution itself."""
 
     family: FactorGaussian
+    frame: Gaussian
 
     def draw(self, model: Model, size: int, rng: np.random.Generator) -> Array:
+        return self.with_thetas(model, size, rng)[1]
+
+    def with_thetas(self, model: Model, size: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Return (size, parameters) draws of theta, and the (size, gaps) responses beside them."""
         family = self.family
-        draws = np.array([family.deviation(family.noise(rng)) for _ in range(size)])
-        return (family.mean + draws)[:, model.layout.size :]
+        draws = family.mean + np.array([family.deviation(family.noise(rng)) for _ in range(size)])
+        scores, gaps = np.hsplit(draws, [model.layout.size])
+        return self.frame.place(scores), gaps
 
 
 def _start(model: Model, rng: np.random.Generator) -> Gaussian:
@@ -79,7 +85,7 @@ def fit_joint_vb(model: Model, run: Run) -> Fit:
     family = optimum.family
     fit = Fit(
         frame.compose(family.mean[:size], optimum.covariance),
-        Imputation(family.mean[size:], family.variance[size:], JointCompleter(family)),
+        Imputation(family.mean[size:], family.variance[size:], JointCompleter(family, frame)),
         frame.place(optimum.means),
         elbo=optimum.elbo + np.linalg.slogdet(frame.root)[1] + model.log_jacobian,
         notes=[BIAS],

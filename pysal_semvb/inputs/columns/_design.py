@@ -11,7 +11,7 @@ from scipy import sparse
 from ..._types import Array
 from ..._warnings import InputWarning
 from .._messages import Remarks, check_choice, check_count, listing, near_match
-from .._problem import ERROR, Design, Lags, ProcessKind
+from .._problem import Design, Lags, ProcessKind
 from ._cells import refuse_kind
 
 
@@ -131,7 +131,7 @@ def distinct_names(names: Iterable[str], taken: Iterable[str], notes: list[str])
 def omits(missing_x: str, process: ProcessKind) -> bool:
     """Tell whether rows with gaps in x are to be omitted, if the process allows that."""
     wanted = check_choice("missing_x", missing_x, ("raise", "omit")) == "omit"
-    if wanted and process != ERROR:
+    if wanted and process.lags_y:
         raise ValueError(
             'A lag model cannot use missing_x="omit": each unit\'s x reaches all the other '
             "responses, so it cannot be left out. Complete the table with impute_frame(data, w), "

@@ -9,7 +9,7 @@ import pandas as pd
 from ..._types import Array
 from ..._warnings import IdentificationWarning, InputWarning
 from .._messages import Remarks, check_choice, listing
-from .._problem import LAG, Bounds, Counts, Problem
+from .._problem import Bounds, Counts, Problem
 from ..columns._estimability import DUMMY_PRIOR_SD, unbounded_columns
 from ..columns._reader import Column
 from ._bounds import bounds_hints, limits_left_in, read_sides
@@ -170,7 +170,7 @@ def _island_warnings(problem: Problem) -> list[InputWarning]:
         "their neighbours' log rate or log-odds to be zero, which can distort rho and all the "
         "rates. Link each to its nearest unit, or use the error model."
     )
-    return [InputWarning(message)] if problem.process == LAG and islands.any() else []
+    return [InputWarning(message)] if problem.process.lags_y and islands.any() else []
 
 
 def with_identified_counts(problem: Problem, remarks: Remarks) -> Problem:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..._types import Array
 from .._messages import Remarks, check_choice, listing, near_match
-from .._problem import LAG, Cells, Clock, Problem
+from .._problem import Cells, Clock, Problem
 from ..columns._estimability import check_estimable
 from ..columns._reader import Column
 from ..weights._labels import as_numbers, is_counter, is_default, match
@@ -254,7 +254,7 @@ def check_absent(problem: Problem) -> None:
     assert cells is not None
     has_lags = bool(problem.design.lags.orders)
     if not has_lags and (
-        problem.process != LAG or problem.design.values.shape[1] <= 1 - problem.has_effects
+        not problem.process.lags_y or problem.design.values.shape[1] <= 1 - problem.has_effects
     ):
         return
     absent = cells.absent[np.isin(cells.absent // len(cells.ids), cells.period)]

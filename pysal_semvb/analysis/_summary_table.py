@@ -1,0 +1,205 @@
+"""Several models side by side, for a paper."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._warnings import ConvergenceWarning, emit
+from ..estimators._dummies import dummies_left_out
+from ..estimators._impacts import impact_names
+from ..estimators._state import Record, records_of
+from ..estimators._wording import process_title, scale_name
+from ..inputs._messages import check_choice, check_count, listing
+from ..inputs._problem import Problem
+from ..inputs.columns._design import distinct_names
+from ..report._text_table import TextTable
+
+# The parts of the table, in order. Two of them may each have a row of one name.
+COEFFICIENTS, PROCESS, SELECTION, IMPACTS, DUMMIES, STATISTICS = range(6)
+# A row has the decimals that give its smallest standard error this many digits.
+ERROR_DIGITS = 2
+# Beyond this many decimals, or digits before them, an exponent is easier to read.
+MOST_DECIMALS, MOST_DIGITS = 7, 12
+# Responses agree to this share if one went through a file.
+SAME_VALUES = 1e-6
+
+
+def summary_table(
+    models: Mapping[Any, Any],
+    *,
+    uncertainty: str = "interval",
+    dummies: Any = True,
+    decimals: int | None = None,
+) -> pd.DataFrame:
+    """Set several models side by side: their estimates, impacts and fit statistics.
+
+    AIC and BIC count every estimated parameter, sigma-square and the spatial one included, so they
+    compare error and lag models fairly. A model's own ``aic`` and ``schwarz`` count as spreg does.
+
+    Parameters
+    ----------
+    models : dict
+        From names to fitted models of this package.
+    uncertainty : {"interval", "se"}, default "interval"
+        What stands below each estimate: its interval, or its standard error or posterior sd.
+    dummies : bool or list of str, default True
+        Whether to show the rows of categorical variables, with their lags, interactions and
+        impacts; or the names of those to show. Each of the others gets a row of "yes" or "no".
+    decimals : int, optional
+        By default, each row has enough to give its standard errors two digits.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Text, with a column for each name. Rows are (term, statistic). If the likelihoods are not
+        all of the same data, the row ``Criteria compare within`` has a letter for each set that is.
+        Its ``to_latex`` escapes all names, for a document that loads booktabs, and its ``to_csv``
+        writes nothing that a spreadsheet would run.
+
+    Examples
+    --------
+    >>> from pysal_semvb import VB_Error_MAR, VB_Lag_MAR, datasets, summary_table
+    >>> gdf, w = datasets.load_boston()
+    >>> data = gdf["median"], gdf[["RM", "LSTAT"]], w
+    >>> table = summary_table({"Error": VB_Error_MAR(*data), "Lag": VB_Lag_MAR(*data)})
+    >>> table.loc[("Parameters", "value")].tolist()
+    ['5', '5']
+    """
+    records = records_of(models)
+    check_choice("uncertainty", uncertainty, ("interval", "se"))
+    if decimals is not None:
+        check_count("decimals, unless it is None,", decimals, least=0)
+    if failed := [name for name, each in records.items() if not each.fit.converged]:
+        message = f"These fits did not converge, so do not report them: {listing(failed)}."
+        emit([ConvergenceWarning(message)])
+
+    estimates = [_estimates(each) for each in records.values()]
+    categories = [own for each in records.values() for own in each.recipe.problem.categories]
+    variables = [name for each in estimates for name in each["variable"].dropna()]
+    left_out = dummies_left_out(dict.fromkeys(variables), categories, dummies)
+    shown = [each[~each["variable"].isin(left_out)] for each in estimates]
+
+    rows: dict[tuple[int, str], dict[str, list[str]]] = {}
+    for key in _in_order([list(each.index) for each in shown]):
+        own = pd.concat([each.reindex([key]) for each in shown])
+        rows[key] = _estimate_cells(own, uncertainty, decimals)
+    held = [{left_out.get(name) for name in each["variable"]} for each in estimates]
+    for variable in dict.fromkeys(left_out.values()):
+        rows[DUMMIES, variable] = {"value": ["yes" if variable in own else "no" for own in held]}
+    for label, cells in _statistics(list(records.values()), uncertainty).items():
+        rows[STATISTICS, label] = {"value": cells}
+
+    # Our own labels are named first, so that a clash renames the user's.
+    keys = sorted(rows, key=lambda key: key[0] not in (PROCESS, STATISTICS))
+    terms = dict(zip(keys, distinct_names([name for _, name in keys], (), []), strict=True))
+    table = {(terms[key], label): cells for key in rows for label, cells in rows[key].items()}
+    index = pd.MultiIndex.from_tuples(table, names=["term", "statistic"])
+    return TextTable(list(table.values()), index, pd.Index(list(models), tupleize_cols=False))
+
+
+def _estimates(record: Record) -> pd.DataFrame:
+    """Return a model's estimates by (part, name), with the `variable` that each belongs to."""
+    table, layout = record.estimates.table, record.layout
+    parts = np.full(len(table), PROCESS)
+    parts[layout.beta], parts[layout.psi] = COEFFICIENTS, SELECTION
+    table = table.assign(variable=table.index.where(parts != PROCESS))
+    tables = [table.set_axis(pd.MultiIndex.from_arrays([parts, table.index]))]
+    if record.impacts is not None and len(impacts := record.impacts.table):
+        index = pd.MultiIndex.from_product([[IMPACTS], impact_names(impacts.index)])
+        tables.append(impacts.assign(variable=impacts.index.get_level_values(0)).set_axis(index))
+    return pd.concat(tables)
+
+
+def _in_order(lists: list[list[tuple[int, str]]]) -> list[tuple[int, str]]:
+    """Merge the models' rows. One that earlier models lack goes before the next that they have."""
+    merged: list[tuple[int, str]] = []
+    for keys in lists:
+        place = len(merged)
+        for key in reversed(keys):
+            if key in merged:
+                place = merged.index(key)
+            else:
+                merged.insert(place, key)
+    return sorted(merged, key=lambda key: key[0])
+
+
+def _estimate_cells(
+    rows: pd.DataFrame, uncertainty: str, decimals: int | None
+) -> dict[str, list[str]]:
+    """Return the cells of one term, given a row for each model that is NaN where it lacks it."""
+    scale = rows["sd"][rows["sd"] > 0].min() if (rows["sd"] > 0).any() else rows["mean"].abs().max()
+    places = ERROR_DIGITS - 1 - int(np.floor(np.log10(scale or 1.0)))
+
+    def text(value: float) -> str:
+        if decimals is None and value and (places > MOST_DECIMALS or abs(value) >= 10**MOST_DIGITS):
+            return f"{value:.{max(int(np.floor(np.log10(abs(value)))) + places, 0)}e}"
+        return f"{value:z.{max(places, 0) if decimals is None else decimals}f}"
+
+    def spread(sd: float, lower: float, upper: float) -> str:
+        if not sd > 0:
+            return "(fixed)" if sd == 0 else ""
+        return f"({text(sd)})" if uncertainty == "se" else f"[{text(lower)}, {text(upper)}]"
+
+    return {
+        "estimate": ["" if np.isnan(mean) else text(mean) for mean in rows["mean"]],
+        uncertainty: [spread(*row) for row in rows[["sd", "lower", "upper"]].to_numpy()],
+    }
+
+
+def _statistics(records: list[Record], uncertainty: str) -> dict[str, list[str]]:
+    """Return the rows that describe the models and their fit."""
+    columns = [_describe(each) for each in records]
+    problems = [each.recipe.problem for each in records]
+    firsts = [next(j for j, x in enumerate(problems) if _same_data(own, x)) for own in problems]
+    rows = {label: [each[label] for each in columns] for label in columns[0]}
+    if any(firsts):
+        letters = np.unique(firsts, return_inverse=True)[1]
+        rows["Criteria compare within"] = [chr(ord("A") + letter) for letter in letters]
+    if uncertainty == "interval":
+        rows["Intervals"] = [f"{100 * each.recipe.settings.level:g}%" for each in records]
+    if not all(each.fit.converged for each in records):
+        rows["Converged"] = ["yes" if each.fit.converged else "NO" for each in records]
+    return {label: cells for label, cells in rows.items() if any(cells)}
+
+
+def _describe(record: Record) -> dict[str, str]:
+    problem, settings, cells = (
+        record.recipe.problem,
+        record.recipe.settings,
+        record.recipe.problem.panel,
+    )
+    log_likelihood, count = record.fit.log_likelihood, record.layout.size
+    observed = int((~problem.missing).sum())
+    return {
+        "Response": problem.name_y,
+        "Scale": scale_name(problem) or "",
+        "Model": f"{process_title(problem)}, {settings.kind}",
+        "Unit effects": "" if cells is None else "yes" if cells.effects else "no",
+        "Units": "" if cells is None else str(len(cells.ids)),
+        "Periods": "" if cells is None else str(cells.n_periods),
+        "Observed": str(observed),
+        "Missing": str(len(problem.y) - observed),
+        "Pseudo R-squared": "" if np.isnan(record.r_squared) else f"{record.r_squared:.3f}",
+        "Log likelihood": f"{log_likelihood:.1f}",
+        "Parameters": str(count),
+        "AIC": f"{2 * count - 2 * log_likelihood:.1f}",
+        "BIC": f"{count * np.log(problem.informative.sum()) - 2 * log_likelihood:.1f}",
+    }
+
+
+def _same_data(one: Problem, other: Problem) -> bool:
+    """Tell whether two likelihoods are of the same observations, in any order of the rows."""
+
+    def facts(problem: Problem) -> list[Any]:
+        totals = problem.counts and problem.counts.totals
+        # With unit effects, a likelihood is of the contrasts within units.
+        forms = [problem.mechanism is None, problem.counts is None, problem.has_effects]
+        values = [problem.y, *problem.limits, totals.sums if totals else np.empty(0)]
+        return [np.array(forms), *(np.sort(each[np.isfinite(each)]) for each in values)]
+
+    return all(
+        own.shape == theirs.shape and np.allclose(own, theirs, SAME_VALUES, 0)
+        for own, theirs in zip(facts(one), facts(other), strict=True)
+    )

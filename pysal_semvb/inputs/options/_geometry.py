@@ -1,0 +1,87 @@
+"""Pairs the shapes of a map, which may be only some of the units, with the rows of a fit."""
+
+from typing import Any, NamedTuple
+
+import geopandas
+import numpy as np
+import pandas as pd
+
+from ..._types import Array
+from ..._warnings import InputWarning, emit
+from .._messages import listing
+from .._problem import Cells, Problem
+from ..weights._alignment import rows_like
+from ..weights._labels import is_default, match
+from ._panel import TIME, find_period
+
+
+class Mapped(NamedTuple):
+    """The places of the fit's rows that a map shows, their shapes, and a title's words on when."""
+
+    rows: Array
+    geometry: geopandas.GeoSeries
+    when: str = ""
+
+
+def read_geometry(problem: Problem, gdf: Any, period: Any) -> Mapped:
+    """Return what a map of `gdf` shows."""
+    if not isinstance(gdf, geopandas.GeoDataFrame | geopandas.GeoSeries):
+        raise TypeError(f"gdf must be a GeoDataFrame or GeoSeries, not {type(gdf).__name__}.")
+    if problem.panel is not None:
+        return _one_period(problem, problem.panel, gdf, period)
+    if period is not None:
+        raise ValueError("The model is no panel, and has one period. Leave period out.")
+    return Mapped(*_matched(gdf.geometry, problem.index, by_index=problem.index_was_given))
+
+
+def _matched(geometry: Any, index: pd.Index, *, by_index: bool) -> tuple[Array, Any]:
+    """Return the places in `index` that have a shape, in order, and those shapes."""
+    if len(geometry) >= len(index):
+        return np.arange(len(index)), rows_like(geometry, index, "gdf", by_index=by_index)
+    if not by_index or (rows := match(geometry.index, index)) is None:
+        cause = (
+            "its labels are not distinct ones" if by_index else "the fit was to data without one"
+        )
+        raise ValueError(
+            f"gdf has {len(geometry)} rows for {len(index)} units. A subset is matched by index, "
+            f"but {cause}. Keep the fit's index, or pass every row, with None for the geometry of "
+            "those to leave out."
+        )
+    if is_default(geometry.index):
+        message = (
+            f"gdf is taken for the units labelled 0 to {len(rows) - 1}. If its index was reset "
+            "after it was cut, the map shows other units' values: keep the fit's index."
+        )
+        emit([InputWarning(message)])
+    return np.sort(rows), geometry.iloc[rows.argsort()]
+
+
+def _one_period(problem: Problem, cells: Cells, gdf: Any, period: Any) -> Mapped:
+    unit, time = (_column(gdf, name) for name in cells.names)
+    if period is None and time is not None and time.nunique() == 1:
+        period = time.iloc[0]
+    step = find_period(cells, period)
+    name = "period" if cells.names[1] == TIME else cells.names[1]
+    when = f", {name} {cells.clock.labels[step]}".removesuffix(" 00:00:00")
+    rows = np.flatnonzero(cells.period == step)
+
+    if unit is not None:
+        firsts = ~unit.duplicated().to_numpy()
+        if (units := match(pd.Index(unit[firsts]), cells.labels)) is None:
+            strays = listing(pd.Index(unit[firsts & ~unit.isin(cells.labels).to_numpy()]))
+            raise ValueError(f"The fit has no unit {strays} of gdf's {cells.names[0]!r}.")
+        geometry = gdf.geometry[firsts]
+    elif len(gdf) == len(problem.y):
+        geometry = _matched(gdf.geometry, problem.index, by_index=problem.index_was_given)[1]
+        return Mapped(rows, geometry.iloc[rows], when)
+    else:
+        units, geometry = _matched(gdf.geometry, cells.labels, by_index=cells.by_id)
+    places = pd.Index(units).get_indexer(cells.unit[rows])
+    return Mapped(rows[places >= 0], geometry.iloc[places[places >= 0]], when)
+
+
+def _column(gdf: Any, name: str) -> pd.Series | None:
+    """Return the column or the level of the index that has this name, if there is one."""
+    if name in getattr(gdf, "columns", ()):
+        return gdf[name]
+    return gdf.index.get_level_values(name).to_series() if name in gdf.index.names else None

@@ -1,0 +1,132 @@
+"""What a summary holds, and its tables as cells of plain text."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._types import Array
+from ._format import number
+
+COEFFICIENTS = ("Variable", "Coefficient", "Std.Error", "z-Statistic", "Probability")
+TESTS = ("Test", "DF", "Statistic", "Probability")
+
+
+class ChiSquare(NamedTuple):
+    """A test, with its degrees of freedom."""
+
+    name: str
+    df: int
+    statistic: float
+    prob: float
+
+
+class Section(NamedTuple):
+    """A table under its heading. The first column holds names."""
+
+    heading: str
+    header: Sequence[str]
+    rows: list[list[str]]
+
+
+@dataclass(frozen=True)
+class Report:
+    """Everything that a summary shows. `coefficients` and `selection` are as a model's `output`.
+
+    Under MNAR, `means` says what selection does to the gaps. Variables in `left_out` get no rows.
+    """
+
+    title: str
+    name_ds: str
+    name_w: str
+    name_y: str
+    n: int
+    mean_y: float
+    std_y: float
+    degrees_of_freedom: int
+    k: int
+    statistics: Sequence[tuple[str, float | int | str]]
+    coefficients: pd.DataFrame
+    selection: pd.DataFrame
+    intervals: tuple[str, pd.DataFrame]
+    covariance: Array | None
+    regime_tests: Sequence[ChiSquare]
+    impacts: tuple[str, pd.DataFrame] | None
+    checks: pd.DataFrame
+    notes: Sequence[str]
+    warnings: Sequence[str]
+    spatial_tests: Sequence[ChiSquare] = ()
+    means: pd.DataFrame = field(default_factory=pd.DataFrame)
+    left_out: Collection[str] = ()
+
+    @property
+    def labelled_statistics(self) -> list[tuple[str, str]]:
+        """The `statistics`, as text."""
+        return [
+            (label, number(value, 4) if isinstance(value, float) else str(value))
+            for label, value in self.statistics
+        ]
+
+    @property
+    def remarks(self) -> list[str]:
+        """The paragraphs below the tables."""
+        return [*self.notes, *(f"Warning: {warning}" for warning in self.warnings)]
+
+    def sections(self) -> list[Section]:
+        """Return the tables in order. The first is that of the coefficients."""
+        selection = "SELECTION EQUATION: LOG-ODDS THAT THE RESPONSE IS MISSING"
+        sections = [
+            _coefficients("", self.coefficients),
+            _coefficients(selection, self.selection),
+            _numbers("WHAT SELECTION DOES TO THE GAPS", self.means, "Responses"),
+            _numbers(*self.intervals),
+            _numbers("COEFFICIENTS VARIANCE MATRIX", self._covariances()),
+            _tests("REGIMES DIAGNOSTICS - CHOW TEST", self.regime_tests),
+            _tests("DIAGNOSTICS FOR SPATIAL DEPENDENCE", self.spatial_tests),
+            *([] if self.impacts is None else [_impacts(*self.impacts)]),
+        ]
+        shown = [
+            each._replace(rows=[row for row in each.rows if row[0] not in self.left_out])
+            for each in sections
+        ]
+        checks = [[name, number(value), f"{p:.5f}"] for name, value, p in self.checks.itertuples()]
+        shown.append(Section("RESIDUAL CHECKS", ("Test", "Statistic", "Probability"), checks))
+        return [each for each in shown if each.rows]
+
+    def _covariances(self) -> pd.DataFrame:
+        if self.covariance is None:
+            return pd.DataFrame()
+        names = self.coefficients["var_names"]
+        kept = ~names.isin(self.left_out).to_numpy()
+        # Columns are numbered, because names of any length must not collide.
+        places = [f"({place + 1})" for place in range(kept.sum())]
+        rows = [f"{name} {place}" for name, place in zip(names[kept], places, strict=True)]
+        return pd.DataFrame(self.covariance[np.ix_(kept, kept)], rows, places)
+
+
+def _coefficients(heading: str, table: pd.DataFrame) -> Section:
+    def cells(name: str, estimate: float, error: float, z: float, p: float) -> list[str]:
+        tests = [number(error), number(z), f"{p:.5f}"] if error else ["(fixed)", "", ""]
+        return [name, number(estimate), *tests]
+
+    return Section(heading, COEFFICIENTS, [cells(*row) for row in table.itertuples(index=False)])
+
+
+def _numbers(heading: str, table: pd.DataFrame, first: str = "Variable") -> Section:
+    rows = [[name, *map(number, row)] for name, *row in table.itertuples()]
+    return Section(heading, (first, *table.columns), rows)
+
+
+def _tests(heading: str, tests: Sequence[ChiSquare]) -> Section:
+    rows = [[name, str(df), number(value), f"{p:.5f}"] for name, df, value, p in tests]
+    return Section(heading, TESTS, rows)
+
+
+def _impacts(heading: str, table: pd.DataFrame) -> Section:
+    rows = [
+        [name, effect.capitalize(), *map(number, row)]
+        for (name, effect), *row in table.itertuples()
+    ]
+    return Section(heading, ("Variable", "Impact", *table.columns), rows)

@@ -1,0 +1,48 @@
+"""A DataFrame of text, which LaTeX and spreadsheets show as it is."""
+
+import re
+from collections.abc import Callable
+from typing import Any
+
+import pandas as pd
+
+from ._latex import escaped
+
+
+class TextTable(pd.DataFrame):
+    """Rows are (term, statistic). Slicing and renaming keep the class, and so these exports."""
+
+    @property
+    def _constructor(self) -> type["TextTable"]:
+        return TextTable
+
+    def to_latex(self, *args: Any, **options: Any) -> Any:
+        """As pandas does, but with each term named once, and all text escaped unless told."""
+        table = pd.DataFrame(self)
+        if "escape" not in options:
+            table, options["escape"] = _relabelled(table, escaped).map(escaped), False
+        if table.index.names == ["term", "statistic"]:
+            terms = table.index.get_level_values("term")
+            table = table.set_axis(terms.where(~terms.duplicated(), "").rename(None))
+            if "columns" not in options and options.get("index", True):
+                options.setdefault("column_format", "l" + "c" * table.shape[1])
+        return table.to_latex(*args, **options)
+
+    def to_csv(self, *args: Any, **options: Any) -> Any:
+        """As pandas does, but with nothing that a spreadsheet would take for something else."""
+        # It would read a standard error in brackets as a negative number.
+        table = pd.DataFrame(self).replace(r"^\(([\d.e+-]+)\)$", r"\1", regex=True)
+        return _relabelled(table, _no_formula).map(_no_formula).to_csv(*args, **options)
+
+
+def _relabelled(table: pd.DataFrame, change: Callable[[Any], Any]) -> pd.DataFrame:
+    def of_text(label: Any) -> Any:
+        return change(label) if isinstance(label, str) else label
+
+    return table.rename(index=of_text, columns=of_text)
+
+
+def _no_formula(cell: Any) -> Any:
+    """Mark text that starts as a formula does, but is no number."""
+    is_formula = isinstance(cell, str) and re.match(r"\s*[=+@-](?![\d.]+(e[+-]\d+)?$)", cell)
+    return f"'{cell}" if is_formula else cell
