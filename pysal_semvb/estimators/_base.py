@@ -262,7 +262,8 @@ class FittedModel(Unseen, Aggregates, Plots):
             Any other argument of the class. The MNAR classes also take `missing_formula`, as in
             ``"~ rooms"``, for the selection model's covariates. `nugget`, `exposure`, `se`, the
             groups of `totals` and each side of `bounds` may be the name of a column of `data`, or
-            an expression such as ``"1 / pop"``.
+            an expression such as ``"1 / pop"``. There, ``pooled_se(se, size)`` gives standard
+            errors that follow each unit's size alone.
 
         Returns
         -------

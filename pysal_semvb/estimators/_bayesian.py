@@ -15,9 +15,9 @@ from ._base import FittedModel
 from ._joint_draws import JointDraws
 
 CHAINS = 4
-# ArviZ gets no more draws of the gaps than have this many values over all the units: some seconds'
-# work, and at most 160 MB.
-GAP_VALUES = 2e7
+# ArviZ gets as many draws of the gaps as have this many values over all the units, which is some
+# seconds' work, but at least the 20 of a multiple imputation.
+GAP_VALUES, FEWEST_DRAWS = 5e6, 20
 
 
 class BayesianModel(FittedModel):
@@ -81,7 +81,7 @@ class BayesianModel(FittedModel):
             ``selection``. A fixed `psi_y` is left out. ``observed_data["y"]`` has every ``unit``,
             with NaN at the gaps, and ``posterior_predictive["y"]`` has draws of the gaps, in y's
             units. Each goes with the parameters of its chain and draw; under "hmc" they are
-            numbered after the chains' own. Maps of over 5,000 units get fewer than 4,000 of them.
+            numbered after the chains' own. Maps of over 1,250 units get fewer than 4,000 of them.
         """
         posterior, problem, rng = (
             self._fit.posterior,
@@ -95,7 +95,7 @@ class BayesianModel(FittedModel):
             thetas = posterior.draw(CHAINS * each, rng).reshape(CHAINS, each, -1)
 
         (chains, length), y = thetas.shape[:2], pd.Series(problem.response, problem.index)
-        count = int(np.clip(GAP_VALUES / len(y) / chains, 1, length))
+        count = min(int(max(GAP_VALUES / len(y), FEWEST_DRAWS)) // chains, length)
         joint, gaps = JointDraws(self._solution()).kept(chains * count, rng, y.isna().to_numpy())
         first_draw = length if isinstance(posterior, Chains) else 0
         if not first_draw:

@@ -150,8 +150,10 @@ def check_crowding(model: Model, fit: Fit, *, maximised: bool) -> None:
             f"With {k} coefficients for {n} responses, maximum likelihood's sigma-square and "
             f"standard errors are too small: by about {k / n:.0%} and {1 - np.sqrt(1 - k / n):.0%}."
         )
-    # The formula is for responses that are seen as they are.
-    if not model.kind.lags_y or k < MANY_COEFFICIENTS or model.indirect:
+    # The formula is for responses that are seen as they are. Each of a panel's period dummies
+    # counts in full, though, however few they are and however those are seen.
+    is_panel = model.periods is not None
+    if not model.kind.lags_y or not (is_panel or (k >= MANY_COEFFICIENTS and not model.indirect)):
         return
     of_posterior, of_maximum = _biases_of_rho(model, fit)
     bias = of_maximum if maximised else of_posterior
@@ -161,13 +163,15 @@ def check_crowding(model: Model, fit: Fit, *, maximised: bool) -> None:
         f"With {k} coefficients for {n} responses, rho is too {'low' if bias < 0 else 'high'} by "
         f"about {abs(bias):.1f} standard deviations, and the impacts follow it. "
     )
+    if is_panel:
+        message += "Period dummies do that on few units; VB_Error_MAR with slx_lags is free of it. "
     if maximised:
         fit.notes.append(message + "Use fewer dummies, or coarser ones.")
         return
     other = model.kind.estimator("ML")
     message += (
         f"Use {other}, which is free of that bias here, or fewer dummies."
-        if abs(of_maximum) < BIAS_THAT_MATTERS
+        if abs(of_maximum) < BIAS_THAT_MATTERS and not model.indirect
         else f"Use fewer dummies, or coarser ones: in {other} the bias is {abs(of_maximum):.1f}."
     )
     fit.warnings.append(IdentificationWarning(message))
@@ -225,6 +229,7 @@ def check_sampling_errors(model: Model, fit: Fit, smoothed: Array) -> None:
             f"The standard errors {'grow' if shift < 0 else 'shrink'} with the estimates{scale}, "
             f"so the {'low' if shift < 0 else 'high'} ones count for too much: smoothing moves the "
             f"mean {'down' if shift < 0 else 'up'} by {abs(shift):.3g}{share}. Use errors that "
-            f"follow only each unit's size, {remedy}, with size=1 if there is none."
+            f"follow only each unit's size, {remedy}, with size=1 if there is none. In "
+            "from_formula, pooled_se(se, size) is that root."
         )
     )

@@ -197,6 +197,9 @@ def test_errors_that_grow_with_the_estimates_warn_and_the_remedy_works():
     )
     mended = VB_Error_MAR(biased.y, None, case.w, se=remedy)
     assert mended.smoothed["mean"].mean() == pytest.approx(share.mean(), rel=0.01)
+    data = pd.DataFrame({"y": biased.y[:, 0], "error": se, "n": size})
+    pooled = VB_Error_MAR.from_formula("y ~ 1", data, case.w, se="pooled_se(error, n)")
+    np.testing.assert_allclose(pooled.smoothed, mended.smoothed)
 
 
 @pytest.mark.parametrize(

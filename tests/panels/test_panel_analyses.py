@@ -8,9 +8,11 @@ from panel_cases import make_grid
 
 from pysal_semvb import (
     ApproximationWarning,
+    IdentificationWarning,
     ML_Lag_MAR,
     Panel,
     VB_Error_MAR,
+    VB_Lag_MAR,
     compare,
     cross_predict,
     cross_validate,
@@ -180,3 +182,12 @@ def test_maps_take_some_units_or_one_periods_rows(dropout):
         np.testing.assert_allclose(own, model.imputed["mean"][expected.index])
     with pytest.raises(ValueError, match="no unit 1001"):
         model.plot_imputed(some.assign(unit=some["unit"] + 1000).sort_values("unit"))
+
+
+def test_a_few_period_dummies_on_few_units_bias_rho_with_a_warning():
+    design = {"periods": 10, "lam": 0.5, "process": "lag", "beta": [1, 1], "missing": 0.2}
+    long, w = datasets.simulate(49, phi=0.5, seed=0, **design)
+    options = {"panel": Panel("unit", "period"), "spat_impacts": None}
+    VB_Lag_MAR.from_formula("y ~ x1", long, w, **options)
+    with pytest.warns(IdentificationWarning, match=r"too low by about 0\.\d.*Period dummies"):
+        VB_Lag_MAR.from_formula("y ~ x1 + C(period)", long, w, **options)

@@ -134,7 +134,7 @@ class Expression:
         from formulaic.transforms import TRANSFORMS
         from formulaic.utils.stateful_transforms import stateful_eval
 
-        names, state = {**TRANSFORMS, **context}, deepcopy(self._state)
+        names, state = {**TRANSFORMS, "pooled_se": _pooled_se, **context}, deepcopy(self._state)
         for name in self._called & TRANSFORMS.keys():
             if not callable(names[name]):  # The caller has a variable such as `scale`.
                 names[name] = TRANSFORMS[name]
@@ -152,6 +152,11 @@ class Expression:
             failure = Unreadable(f"Cannot evaluate {self.text!r} ({cause}).", unknown)
             failure.__cause__ = error
             return Attempt(failure, state)
+
+
+def _pooled_se(se: Any, size: Any = 1) -> Any:
+    """Return standard errors of the same mean variance for their size, which follow size alone."""
+    return np.sqrt(np.nanmean(se**2 * size) / size) + 0 * se
 
 
 def _categories(data: Any, *arguments: Any, levels: Any = None, **options: Any) -> Any:

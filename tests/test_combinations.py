@@ -1,0 +1,112 @@
+"""Every pair of options fits, or is refused, as the manual's table says."""
+
+import re
+import warnings
+from itertools import combinations
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import pysal_semvb
+from pysal_semvb import Panel, SemvbWarning, datasets, summary_table
+from pysal_semvb.estimators import _aggregates
+
+MANUAL = Path(__file__).parents[1] / "docs" / "choosing.md"
+# Options are named as in the table. Those in one set fill the same argument.
+ALTERNATIVES = [{"MNAR", "ML"}, {"fixed transform", "flexible"}, {"ML", "exact", "hmc", "numbered"}]
+ALTERNATIVES += [{"counts", "totals"}]
+
+
+def read_table():
+    """Return each option, with those that its row refuses."""
+    text = MANUAL.read_text("utf-8").partition("## Options together")[2].partition("\n## ")[0]
+    rows = [line.strip("|").split("|") for line in text.splitlines() if line.startswith("|")][2:]
+    names = [
+        set(re.split(r"\s*,\s*", cell.strip().replace("`", ""))) for row in rows for cell in row
+    ]
+    return {
+        name: refused - {""}
+        for own, refused in zip(names[::2], names[1::2], strict=True)
+        for name in own
+    }
+
+
+REFUSED = read_table()
+PAIRS = [
+    pair
+    for pair in combinations(sorted(REFUSED), 2)
+    if not any(set(pair) <= each for each in ALTERNATIVES)
+]
+
+
+def fit(chosen):
+    design = {"periods": 4, "phi": 0.3, "effects": 0.3} if "panel" in chosen else {}
+    data, w = datasets.simulate(
+        49 if design else 144,
+        beta=[3, 0.3, 0.2],
+        sigma2=0.04,
+        lam=0.4,
+        missing=0.2,
+        seed=0,
+        **design,
+    )
+    rng, rows = np.random.default_rng(1), pd.Series(range(len(data)), data.index)
+    counts = {"counts", "totals"} & chosen
+    if counts:
+        data["y_true"] = rng.poisson(np.exp(data["y_true"]))
+    data["y"] = data["y_true"].where(data["y"].notna())
+    if "omit" in chosen:
+        data.loc[(rows % 20 == 7) & data["y"].notna(), "x1"] = np.nan
+
+    groups = rows % 3
+    options = {
+        "formula": {},
+        "lag": {},
+        "MNAR": {"x_miss": ["x2"]},
+        "ML": {},
+        "slx_lags": {"slx_lags": 1},
+        "regimes": {"regimes": rows % 49 // 25 if design else rows // 72},
+        "omit": {"missing_x": "omit"},
+        "bounds": {"bounds": (None, (data["y_true"] + 1).where(rows % 2 == 0))},
+        "nugget": {"nugget": True},
+        "se": {"se": rng.uniform(0.05, 0.1, len(data))},
+        "counts": {"family": "poisson"},
+        "totals": {"family": "poisson", "totals": (groups, data["y_true"].groupby(groups).sum())},
+        "fixed transform": {"transform": "log"},
+        "flexible": {"transform": "flexible"},
+        "panel": {"panel": Panel(data["unit"], data["period"])} if design else {},
+        "exact": {"method": "exact"},
+        "hmc": {"method": "hmc", "tol": 0.1},
+        "numbered": {"method": "hvb-allb" if "MNAR" in chosen else "hvb-g", "tol": 0.3},
+    }
+    assert options.keys() == REFUSED.keys()
+    given = {key: value for name in chosen for key, value in options[name].items()}
+    parts = "ML" if "ML" in chosen else "VB", "Lag" if "lag" in chosen else "Error"
+    estimator = getattr(pysal_semvb, "_".join([*parts, "MNAR" if "MNAR" in chosen else "MAR"]))
+    if "formula" in chosen:
+        return estimator.from_formula("y ~ x1 + x2", data, w, seed=0, **given), data
+    return estimator(data["y"], data[["x1", "x2"]], w, seed=0, **given), data
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("one", "other"), PAIRS)
+def test_a_pair_fits_or_is_refused_with_what_to_do(one, other, monkeypatch):
+    monkeypatch.setattr(_aggregates, "MOST_DRAWS", 99)
+    assert (other in REFUSED[one]) == (one in REFUSED[other])
+    if other in REFUSED[one]:
+        with pytest.raises(ValueError, match=r"\b([Uu]se|Complete|Leave|must be one of)\b"):
+            fit({one, other})
+        return
+    # Small maps leave some parameters vague, which is not in question here.
+    with warnings.catch_warnings(action="ignore", category=SemvbWarning):
+        model, data = fit({one, other})
+        total = model.aggregate(weights=~model.omitted).iloc[0]
+    gaps = model.missing & ~model.omitted
+    imputed, truth = model.imputed[gaps], data["y_true"][gaps]
+    assert model.converged and np.isfinite(imputed.to_numpy(float)).all()
+    assert truth.between(imputed["lower"], imputed["upper"]).mean() > 0.75
+    assert abs(total["mean"] - data["y_true"][~model.omitted].sum()) <= 4 * total["sd"] + 1e-6
+    assert "END OF REPORT" in model.summary
+    assert not summary_table({"a": model})["a"].str.contains("nan|inf").any()
