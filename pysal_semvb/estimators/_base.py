@@ -26,6 +26,7 @@ from ..model._priors import Priors
 from ..report._latex import render_latex
 from ..report._report import Report
 from ..report._summary import render_text
+from ._advice import advice
 from ._aggregates import Aggregates
 from ._dummies import dummies_left_out
 from ._impacts import impacts_of
@@ -36,7 +37,7 @@ from ._recipe import Recipe
 from ._results import Solution
 from ._unseen import Unseen
 from ._wald_tests import Chow, chow_tests
-from ._wording import advice, notes, shown_impacts, shown_intervals, statistics, title
+from ._wording import notes, shown_impacts, shown_intervals, statistics, title
 
 
 def _read_recipe(kind: str, given: Mapping[str, Any]) -> Recipe:

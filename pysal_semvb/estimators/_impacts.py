@@ -8,7 +8,8 @@ import pandas as pd
 from scipy.special import ndtr
 
 from .._types import Array
-from ..inputs._problem import ERROR, LAG, Design, ProcessKind
+from ..inputs._design_matrix import Design
+from ..inputs._problem import ERROR, LAG, ProcessKind
 from ..model._multipliers import Multipliers, power_averages
 from ._results import COLUMNS, Solution
 

@@ -5,13 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._types import Array
-from ..inference._checks import (
-    check_boundary,
-    check_bounds,
-    check_crowding,
-    check_sampling_errors,
-    check_settled,
-)
+from ..inference._checks import check_boundary, check_bounds, check_sampling_errors, check_settled
+from ..inference._crowding import check_crowding
 from ..inference._fit import Fit, Run, Tuning
 from ..inference._prediction import carry
 from ..inference._selection_checks import check_selection

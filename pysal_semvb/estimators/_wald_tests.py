@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from .._types import Array
-from ..inputs._problem import Design
+from ..inputs._design_matrix import Design
 from ..report._report import ChiSquare
 
 

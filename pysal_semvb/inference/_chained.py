@@ -11,8 +11,8 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from .._types import Array
 from .._warnings import ConvergenceWarning
+from ..inputs._map import Cells
 from ..inputs._messages import listing
-from ..inputs._problem import Cells
 from ..inputs._table import Table
 from ..linalg._rows import apply
 from ..linalg._threads import single_threaded_blas

@@ -9,8 +9,10 @@ import numpy as np
 import pandas as pd
 
 from .._warnings import InputWarning
+from ._design_matrix import Design
+from ._map import Cells, Weights
 from ._messages import Remarks, check_between, check_known_names
-from ._problem import ERROR, SHAPE_NAMES, Cells, Design, Origin, Problem, ProcessKind, Weights
+from ._problem import ERROR, SHAPE_NAMES, Origin, Problem, ProcessKind
 from .columns._covariates import (
     categories_of,
     describe_sources,

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._types import Array
-from ._problem import Cells
+from ._map import Cells
 from .options._panel import TIME, UNIT, read_cells, split_panel
 from .options._per_unit import Units
 

@@ -7,21 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from .._types import Array
 from .._warnings import SemvbWarning
 from ..linalg._curves import Curve
-
-
-@dataclass(frozen=True)
-class Weights:
-    """A checked weights matrix, its spectral radius, and an order that keeps neighbours close."""
-
-    matrix: sparse.csr_array
-    radius: float
-    row_standardised: bool
-    local_order: Array
+from ._design_matrix import Design
+from ._map import Cells, Weights
 
 
 @dataclass(frozen=True)
@@ -50,79 +41,6 @@ ERROR = ProcessKind("Error", "Durbin error", "lambda", "the constant is", lags_y
 LAG = ProcessKind("Lag", "Durbin", "rho", "indirect and total impacts are", lags_y=True)
 # The parameters of a learned curve.
 SHAPE_NAMES = ("skew", "tail")
-
-
-@dataclass(frozen=True)
-class Lags:
-    """The places of the covariates whose spatial lags follow them, once for each order."""
-
-    covariates: tuple[int, ...] = ()
-    orders: int = 0
-
-
-@dataclass(frozen=True)
-class Design:
-    """A design matrix. Its columns form one block for each regime, each led by its constant.
-
-    `unsplit` is one such block for all the units. Only the `omitted` rows may hold NaN. Where unit
-    effects stand for the constants, `kept` has the columns' places in those blocks.
-    """
-
-    values: Array
-    names: tuple[str, ...]
-    omitted: Array
-    unsplit: Array
-    regimes: pd.Categorical | None = None
-    lags: Lags = Lags()
-    kept: Array | None = None
-
-    @property
-    def n_regimes(self) -> int:
-        """The number of blocks."""
-        return 1 if self.regimes is None else len(self.regimes.categories)
-
-    def columns_by_covariate(self) -> list[list[int]]:
-        """Return each regime's copy of each covariate: its own column, and then its lags'."""
-        width, lagged = self.unsplit.shape[1], self.lags.covariates
-        first_lag = width - len(lagged) * self.lags.orders
-        families = [[column] for column in range(1, first_lag)]
-        for place, covariate in enumerate(lagged):
-            families[covariate] += range(first_lag + place, width, len(lagged))
-        return [own[family].tolist() for own in self.columns_by_regime() for family in families]
-
-    def columns_by_regime(self) -> Array:
-        """Return the (regimes, width) places of the blocks' columns, but for absorbed constants."""
-        blocks = np.arange(self.unsplit.shape[1] * self.n_regimes).reshape(self.n_regimes, -1)
-        return blocks if self.kept is None else self.kept.searchsorted(blocks)
-
-    def standardised(self) -> tuple[Array, Array]:
-        """Return the centred and scaled columns, and the map from their coefficients to ours.
-
-        An omitted row is zero, which makes its response a residual.
-        """
-        scaled, to_raw = np.array(self.values, order="F"), np.eye(len(self.names))
-        scaled[self.omitted], whole = 0, self.n_regimes == 1 and not self.omitted.any()
-        if self.kept is not None:  # Centring is left to `Problem.within`.
-            spreads = scaled[~self.omitted].std(axis=0)
-            to_raw /= np.where(spreads > 0, spreads, 1.0)
-            return scaled * to_raw.diagonal(), to_raw
-        width = len(self.names) // self.n_regimes
-        for column in range(len(self.names)):
-            constant = column - column % width
-            if column != constant:
-                rows = slice(None) if whole else scaled[:, constant] != 0
-                part = scaled[rows, column]
-                centre, spread = part.mean(), part.std() or 1.0
-                scaled[rows, column] = (part - centre) / spread
-                to_raw[column, column], to_raw[constant, column] = 1 / spread, -centre / spread
-        return scaled, to_raw
-
-    @property
-    def constants(self) -> Array:
-        """One for each column that is a constant, and zero for the others."""
-        if self.kept is not None:
-            return np.zeros(len(self.names))
-        return (np.arange(len(self.names)) % (len(self.names) // self.n_regimes) == 0) * 1.0
 
 
 @dataclass(frozen=True)
@@ -231,81 +149,6 @@ class Origin:
     max_factor_gb: float
     missing_values: Any = None
     typical_variance: float | None = None
-
-
-@dataclass(frozen=True)
-class Clock:
-    """Period p is `origin` plus p `steps` of "numbers", "months", "seconds" or a pandas period.
-
-    `labels` has the user's own name for each period that has a row.
-    """
-
-    kind: str
-    origin: int
-    step: int
-    labels: dict[int, Any]
-
-
-@dataclass(frozen=True)
-class Cells:
-    """Each row's `unit`, by its place among the `ids` of W, and its `period`, counted from zero.
-
-    `labels` are the user's own for those units, `names` those of the two columns, and `weights`
-    those of one period.
-    """
-
-    unit: Array
-    period: Array
-    labels: pd.Index
-    ids: pd.Index
-    clock: Clock
-    weights: Weights
-    names: tuple[str, str]
-    by_id: bool
-    effects: bool
-    serial: bool
-
-    @property
-    def n_periods(self) -> int:
-        """The number of periods, with any that have no row."""
-        return int(self.period.max()) + 1
-
-    @property
-    def numbers(self) -> Array:
-        """Each row's place among all the cells, period by period."""
-        return self.period * len(self.ids) + self.unit
-
-    @cached_property
-    def absent(self) -> Array:
-        """The `numbers` of the cells that have no row."""
-        return np.flatnonzero(np.bincount(self.numbers, None, self.n_periods * len(self.ids)) == 0)
-
-    def named(self, numbers: Array, most: int = 5) -> str:
-        """Return some cells in words."""
-        periods, units = np.divmod(np.unique(numbers), len(self.ids))
-        pairs = zip(self.labels[units[:most]].tolist(), periods.tolist(), strict=False)
-        text = ", ".join(f"{unit!r} in {self.clock.labels[period]}" for unit, period in pairs)
-        return text + f" and {len(units) - most:,} more" * (len(units) > most)
-
-    def completed(self) -> "Cells":
-        """Return them followed by the absent ones."""
-        period, unit = np.divmod(np.r_[self.numbers, self.absent], len(self.ids))
-        return replace(self, unit=unit, period=period)
-
-    def weights_of_rows(self) -> Weights:
-        """Return the links between the rows of each period. A unit's rows are close in order."""
-        whole = sparse.csr_array(
-            sparse.kron(sparse.eye_array(self.n_periods), self.weights.matrix, "csr")
-        )
-        order = np.lexsort([self.period, self.weights.local_order.argsort()[self.unit]])
-        matrix = whole[self.numbers][:, self.numbers].sorted_indices()
-        return replace(self.weights, matrix=matrix, local_order=order)
-
-    def means(self, values: Array, rows: Array) -> Array:
-        """Return each unit's mean of (n, c) values over some rows, or zero if it has none."""
-        own, shape = self.unit[rows], (len(self.ids), len(self.unit))
-        shares = sparse.csr_array((1 / np.bincount(own)[own], (own, np.flatnonzero(rows))), shape)
-        return np.asarray(shares @ values)
 
 
 @dataclass(frozen=True)

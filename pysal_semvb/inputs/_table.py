@@ -11,8 +11,8 @@ import pandas as pd
 from .._types import Array
 from .._warnings import InputWarning, SemvbWarning
 from ._long_table import with_absent_rows
+from ._map import Cells, Weights
 from ._messages import Remarks, check_between, check_known_names, listing
-from ._problem import Cells, Weights
 from .columns._covariates import dummies
 from .columns._doubts import doubts_about, limit_warnings
 from .columns._estimability import check_coefficient_count

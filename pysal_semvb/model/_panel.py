@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from .._types import Array
-from ..inputs._problem import Cells
+from ..inputs._map import Cells
 from ..inputs.columns._estimability import check_panel_size
 from ..linalg._precision import Inverse, Precision
 from ..linalg._rows import apply

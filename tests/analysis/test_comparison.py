@@ -7,7 +7,7 @@ import pytest
 from scipy import ndimage, stats
 
 from pysal_semvb import ApproximationWarning, VB_Error_MAR, compare, cross_predict, cross_validate
-from pysal_semvb.analysis._cross_validation import LEVELS, _quantile_crps
+from pysal_semvb.analysis._forecasts import LEVELS, _quantile_crps
 
 
 def test_predictions_are_those_of_a_refit_and_give_the_scores(houses, base):

@@ -16,7 +16,7 @@ from pysal_semvb import (
     datasets,
     sensitivity,
 )
-from pysal_semvb.analysis._cross_validation import _normal_crps
+from pysal_semvb.analysis._forecasts import _normal_crps
 
 
 @pytest.fixture(scope="module")

@@ -8,8 +8,9 @@ import pandas as pd
 from ..._types import Array
 from ...linalg._logistic import logistic_mode
 from ...linalg._precision import Precision, precision_terms
+from .._design_matrix import Design
 from .._messages import listing
-from .._problem import Design, Problem
+from .._problem import Problem
 
 # Below this relative singular value, rounding in the data decides the coefficients.
 COLLINEAR = 1e-7

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from .._map import Cells
 from .._messages import listing
-from .._problem import Cells, Problem
+from .._problem import Problem
 from ..options._panel import TIME, UNIT, Panel, check_distinct, place_new_units, split_panel, ticks
 from ..options._per_unit import Units, is_one_value
 from ..weights._labels import match

@@ -8,8 +8,10 @@ import pandas as pd
 
 from ..._types import Array
 from ..._warnings import InputWarning, SemvbWarning
+from .._design_matrix import Design
+from .._map import Weights
 from .._messages import Remarks, listing
-from .._problem import Counts, Design, Problem, Weights
+from .._problem import Counts, Problem
 from ..columns._design import Covariate, spatial_lags, split_by_regime
 from ..columns._frames import as_frame
 from ..columns._reader import Column, codes_for

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from ..._types import Array
+from .._map import Cells, Clock
 from .._messages import Remarks, check_choice, listing, near_match
-from .._problem import Cells, Clock, Problem
+from .._problem import Problem
 from ..columns._estimability import check_estimable
 from ..columns._reader import Column
 from ..weights._labels import as_numbers, is_counter, is_default, match

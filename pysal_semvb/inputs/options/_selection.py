@@ -9,8 +9,9 @@ import pandas as pd
 
 from ..._types import Array
 from ..._warnings import IdentificationWarning
+from .._design_matrix import Design
 from .._messages import check_between, listing, near_match
-from .._problem import Design, Mechanism, Problem, ProcessKind, Source
+from .._problem import Mechanism, Problem, ProcessKind, Source
 from ..columns._covariates import given_names
 from ..columns._design import Covariate, build_design, distinct_names
 from ..columns._estimability import DUMMY_PRIOR_SD, check_mechanism, unbounded_columns

@@ -11,8 +11,8 @@ from scipy.sparse.linalg import ArpackError, eigs, eigsh
 from ..._types import Array
 from ..._warnings import InputWarning
 from ...linalg._symbolic import check_size
+from .._map import Weights
 from .._messages import listing
-from .._problem import Weights
 from ._labels import compare, differences, is_default, match
 
 MAX_FACTOR_GB = 4.0
