@@ -118,11 +118,9 @@ def _depths(links: sparse.csr_array, seen: Array) -> Array:
 def _clustering_warnings(problem: Problem, hidden: Array) -> list[ApproximationWarning]:
     gaps, problem = problem.missing & problem.recordable, problem.whole
     absent = (0, len(problem.y) - len(gaps))
-    links, gaps, hidden = (
-        _links(problem),
-        np.pad(gaps, absent, constant_values=True),
-        np.pad(hidden, absent),
-    )
+    links = _links(problem)
+    gaps = np.pad(gaps, absent, constant_values=True)
+    hidden = np.pad(hidden, absent)
     gaps &= problem.panel is None or problem.known_units[problem.panel.unit]
     if not gaps.any():
         return []

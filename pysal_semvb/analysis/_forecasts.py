@@ -83,14 +83,10 @@ def _least_squares(model: Model, y: Array) -> Summary:
 
 def forecast_counts(y: Array, solution: Solution, rng: np.random.Generator) -> list[pd.DataFrame]:
     """Return the hidden counts' predictions, from their own distributions."""
-    hidden, level = (
-        ~np.isnan(solution.padded(y)[solution.model.missing_rows]),
-        solution.settings.level,
-    )
-    rows, levels = (
-        solution.model.missing_rows[hidden],
-        np.r_[(1 - level) / 2, (1 + level) / 2, LEVELS],
-    )
+    hidden = ~np.isnan(solution.padded(y)[solution.model.missing_rows])
+    level = solution.settings.level
+    rows = solution.model.missing_rows[hidden]
+    levels = np.r_[(1 - level) / 2, (1 + level) / 2, LEVELS]
     found = solution.forecast_counts(np.sort(levels), ~np.isnan(y) & solution.problem.missing)
     quantiles = found.quantiles[levels.argsort().argsort()][:, hidden]
     columns = np.c_[found.mean[hidden], np.sqrt(found.variance[hidden]), quantiles[:2].T]

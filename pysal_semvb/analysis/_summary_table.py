@@ -165,11 +165,9 @@ def _statistics(records: list[Record], uncertainty: str) -> dict[str, list[str]]
 
 
 def _describe(record: Record) -> dict[str, str]:
-    problem, settings, cells = (
-        record.recipe.problem,
-        record.recipe.settings,
-        record.recipe.problem.panel,
-    )
+    problem = record.recipe.problem
+    settings = record.recipe.settings
+    cells = record.recipe.problem.panel
     log_likelihood, count = record.fit.log_likelihood, record.layout.size
     observed = int((~problem.missing).sum())
     return {

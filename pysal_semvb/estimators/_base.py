@@ -105,11 +105,9 @@ class FittedModel(Unseen, Aggregates, Plots):
 
     def _set_attributes(self) -> None:
         problem, layout = self._recipe.problem, self._parameters.layout
-        mean, covariance, shown = (
-            self._estimates.mean,
-            self._estimates.covariance,
-            layout.spreg_betas,
-        )
+        mean = self._estimates.mean
+        covariance = self._estimates.covariance
+        shown = layout.spreg_betas
         self.y, self.x = problem.response[:, None], problem.design.values.copy(order="K")
         self.n, self.k = self.x.shape
         self.name_x = [*problem.design.names, problem.process.label(problem.name_y)]
@@ -153,10 +151,8 @@ class FittedModel(Unseen, Aggregates, Plots):
         self._pr2 = self.pr2
         # As spreg counts, plus whatever theta holds after sigma².
         layout = self._parameters.layout
-        self.logll, k = (
-            float(self._fit.log_likelihood),
-            self.k + layout.size - layout.log_sigma2 - 1,
-        )
+        self.logll = float(self._fit.log_likelihood)
+        k = self.k + layout.size - layout.log_sigma2 - 1
         self.aic = 2 * k - 2 * self.logll
         self.schwarz = float(k * np.log(self._recipe.problem.informative.sum()) - 2 * self.logll)
 

@@ -83,11 +83,9 @@ class BayesianModel(FittedModel):
             units. Each goes with the parameters of its chain and draw; under "hmc" they are
             numbered after the chains' own. Maps of over 1,250 units get fewer than 4,000 of them.
         """
-        posterior, problem, rng = (
-            self._fit.posterior,
-            self._recipe.problem,
-            np.random.default_rng(seed),
-        )
+        posterior = self._fit.posterior
+        problem = self._recipe.problem
+        rng = np.random.default_rng(seed)
         if isinstance(posterior, Chains):
             thetas = posterior.draws
         else:

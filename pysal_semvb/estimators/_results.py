@@ -231,10 +231,8 @@ class Solution:
     def chances_above(self, thresholds: Array, *, smooth: bool) -> Array:
         """Return each gap's probability of passing its threshold, or each smoothed value's."""
         model, imputation = self.model, self.fit.imputation
-        summary, own = (
-            self._smoothed if smooth else imputation,
-            self.padded(thresholds, 0)[model.order],
-        )
+        summary = self._smoothed if smooth else imputation
+        own = self.padded(thresholds, 0)[model.order]
         assert summary is not None
         with own_threads(self.settings.n_threads):
             if summary.ends is None or not isinstance(imputation.completer, NodeCompleter):
@@ -248,10 +246,8 @@ class Solution:
         completer, bounds = self.fit.imputation.completer, self.problem.bounds
         assert isinstance(completer, NodeCompleter)
         with own_threads(self.settings.n_threads):
-            wanted, skipped = (
-                self.padded(published, False)[self.model.order],
-                bounds.hidden if bounds else None,
-            )
+            wanted = self.padded(published, False)[self.model.order]
+            skipped = bounds.hidden if bounds else None
             return completer.forecast_counts(self.model, levels, wanted, skipped)
 
 
@@ -275,10 +271,8 @@ def describe(model: Model, summary: Imputation | Summary, level: float) -> Array
     if moments is None:
         moments = moments_for_users(_normal_mixtures(model, summary))
     if moments is None:
-        mean, sd = (
-            model.to_response(summary.mean),
-            model.scale * np.sqrt(np.maximum(summary.variance, 0)),
-        )
+        mean = model.to_response(summary.mean)
+        sd = model.scale * np.sqrt(np.maximum(summary.variance, 0))
     else:
         mean, sd = moments[0], np.sqrt(moments[1])
     return np.vstack([mean, model.to_users(ends), sd])

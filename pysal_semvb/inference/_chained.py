@@ -147,12 +147,10 @@ class ChainedEquations:
 
 def _other_periods(cells: Cells, order: Array) -> list[LinearOperator]:
     """Return the means of a unit's two adjacent periods, its only one, and all at odd steps."""
-    unit, period, numbers, n = (
-        cells.unit[order],
-        cells.period[order],
-        cells.numbers[order],
-        len(order),
-    )
+    unit = cells.unit[order]
+    period = cells.period[order]
+    numbers = cells.numbers[order]
+    n = len(order)
     later = pd.Index(numbers).get_indexer(numbers + len(cells.ids))
     rows = np.flatnonzero(later >= 0)
     adjacent = sparse.csr_array((np.ones(len(rows)), (rows, later[rows])), (n, n))

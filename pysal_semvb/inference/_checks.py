@@ -67,7 +67,9 @@ def check_settled(model: Model, fit: Fit) -> None:
             reason += "bounds, or add small groups up into larger ones."
         if model.selection is not None:
             reason += " If the gaps do not depend on the response, use "
-            reason += f"{model.kind.estimator()}; otherwise fix psi_y, or give it a tighter prior."
+            reason += (
+                f"{model.process.estimator()}; otherwise fix psi_y, or give it a tighter prior."
+            )
         fit.fail(reason)
 
 
@@ -85,8 +87,8 @@ def check_boundary(model: Model, fit: Fit) -> None:
     if abs(end) > 0.99 and presses:
         fit.warnings.append(
             BoundaryWarning(
-                f"{model.kind.parameter.capitalize()} crowds its bound of "
-                f"{np.sign(end) / model.radius:.4g}, where {model.kind.lost_at_bound} poorly "
+                f"{model.process.parameter.capitalize()} crowds its bound of "
+                f"{np.sign(end) / model.radius:.4g}, where {model.process.lost_at_bound} poorly "
                 "determined. Look for a spatial trend that x leaves out, or for weights that do "
                 "not suit the data."
             )
@@ -116,12 +118,12 @@ def check_second_peak(model: Model, fit: Fit, t: Array, heights: Array) -> None:
     peaks = np.sort([t[top], t[rivals][heights[rivals].argmax()]])
     low, high = _interval_of_t(model, fit)
     if peaks[0] < low or peaks[1] > high:
-        (first, second), name = to_lambda(peaks) / model.radius, model.kind.parameter
+        (first, second), name = to_lambda(peaks) / model.radius, model.process.parameter
         fit.warnings.append(
             IdentificationWarning(
                 f"The observed responses fit {name} = {first:.2g} and {name} = {second:.2g} about "
                 "equally well, as when few observed units are neighbours, but this fit's estimates "
-                f'and imputations show only one. {model.kind.estimator()} with method="exact" '
+                f'and imputations show only one. {model.process.estimator()} with method="exact" '
                 f"holds both, and Priors(logit_lambda=(2, 1)) says that {name} is positive."
             )
         )

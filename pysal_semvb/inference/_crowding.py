@@ -32,7 +32,9 @@ def check_crowding(model: Model, fit: Fit, *, maximised: bool) -> None:
     # The formula is for responses that are seen as they are. Each of a panel's period dummies
     # counts in full, though, however few they are and however those are seen.
     is_panel = model.periods is not None
-    if not model.kind.lags_y or not (is_panel or (k >= MANY_COEFFICIENTS and not model.indirect)):
+    if not model.process.lags_y or not (
+        is_panel or (k >= MANY_COEFFICIENTS and not model.indirect)
+    ):
         return
     of_posterior, of_maximum = _biases_of_rho(model, fit)
     bias = of_maximum if maximised else of_posterior
@@ -47,7 +49,7 @@ def check_crowding(model: Model, fit: Fit, *, maximised: bool) -> None:
     if maximised:
         fit.notes.append(message + "Use fewer dummies, or coarser ones.")
         return
-    other = model.kind.estimator("ML")
+    other = model.process.estimator("ML")
     message += (
         f"Use {other}, which is free of that bias here, or fewer dummies."
         if abs(of_maximum) < BIAS_THAT_MATTERS and not model.indirect

@@ -49,7 +49,7 @@ class ExactPosterior:
         if fit.posterior is not self.posterior:
             compare(self._model, fit, self.posterior)
         if not self.likelihood.table.accurate:
-            name = self._model.kind.parameter
+            name = self._model.process.parameter
             fit.fail(f"the likelihood could not be interpolated in {name}. Use a larger epsilon.")
         return fit
 

@@ -54,7 +54,7 @@ class Completer(Protocol):
 
 
 @runtime_checkable
-class JointDraws(Protocol):
+class DrawsWithTheta(Protocol):
     """A completer that can also give theta with the responses."""
 
     def draw_one(self, model: Model, rng: np.random.Generator) -> tuple[Array, Array]:

@@ -86,8 +86,8 @@ def carry(posterior: Posterior, old: Parameters, radius: float, model: Model) ->
         farthest = np.abs(to_lambda(posterior.quantiles(old, tails)[:, old.layout.t])).max()
         if farthest * stretch > EDGE:
             raise ValueError(
-                f"These weights allow {model.kind.parameter} up to {1 / model.radius:.4g}, but the "
-                f"fit has it as far out as {farthest / radius:.4g}. Row-standardise both weights, "
-                "or refit on this w with the new units as rows whose response is NaN."
+                f"These weights allow {model.process.parameter} up to {1 / model.radius:.4g}, but "
+                f"the fit has it as far out as {farthest / radius:.4g}. Row-standardise both "
+                "weights, or refit on this w with the new units as rows whose response is NaN."
             )
     return Carried(posterior, old, model.parameters, stretch)

@@ -71,10 +71,8 @@ class Slices:
             t=self.t[:, None],
             log_sigma2=self.log_sigma2,
         )
-        within, spread = (
-            np.zeros((layout.size, layout.size)),
-            np.sqrt(mass[:, None] @ self.v_variance),
-        )
+        within = np.zeros((layout.size, layout.size))
+        spread = np.sqrt(mass[:, None] @ self.v_variance)
         for cells in batches(len(mass), self.basis[0].size, FEWEST_CELLS):
             roots = np.hstack(self.basis[cells] * spread[cells])
             within[layout.beta, layout.beta] += roots @ roots.T
@@ -108,13 +106,13 @@ def slice_posterior(
     only through their heights at the estimates.
     """
     layout, prior, count = model.layout, model.prior.scores, model.outcome.n_observed
-    freedom, squares = count - model.outcome.k, root[:, -1, -1] ** 2
+    df, squares = count - model.outcome.k, root[:, -1, -1] ** 2
     at = layout.join(t=t)
     scores, inverse = model.prior.scores_at(at), _inverses(root[:, :-1, :-1]).mT
     rows = prior.matrix[layout.beta, layout.beta] @ inverse
     misses = scores[:, layout.beta] + (rows @ root[:, -1, :-1, None])[..., 0]
     influence = np.vecdot(rows, rows) * (1 + misses**2)
-    idle = (influence * squares[:, None] / freedom).max(axis=0) < IDLE_PRIORS / (
+    idle = (influence * squares[:, None] / df).max(axis=0) < IDLE_PRIORS / (
         4 * max(model.outcome.k, 1)
     )
     idle &= model.outcome.k > MANY_COEFFICIENTS and not in_full
@@ -133,15 +131,15 @@ def slice_posterior(
     def deviance_at(grid: Array) -> Array:
         inflation = inflation_at(grid)
         deviance = (
-            freedom * grid + squares[:, None] / np.exp(grid) + (weight * grid + shift[:, None]) ** 2
+            df * grid + squares[:, None] / np.exp(grid) + (weight * grid + shift[:, None]) ** 2
         )
         return deviance + (np.log(inflation) + (conflict**2)[:, None] / inflation).sum(axis=-1)
 
     # Sigma² lies between its prior's centre and the fits at beta's estimate and at its prior mean.
-    margin = FIRST_REACH * np.sqrt(2 / freedom) + 2 * DROP / freedom
+    margin = FIRST_REACH * np.sqrt(2 / df) + 2 * DROP / df
     worst = squares + ((conflict / np.maximum(pull, 1e-100)) ** 2).sum(axis=1)
     low = np.minimum(np.log(squares / count), -shift / weight) - margin
-    high = np.maximum(np.log(worst / freedom), -shift / weight) + margin
+    high = np.maximum(np.log(worst / df), -shift / weight) + margin
     grid, step, deviance = _zoom(deviance_at, low, high)
     typical = np.exp(grid[range(len(t)), deviance.argmin(axis=1)])
     if (influence[:, idle].sum(axis=1) * typical).max() > IDLE_PRIORS:

@@ -82,25 +82,25 @@ def check_residuals(
         nuisance.append(total(found.errors * model.outcome.gaps.time_slope(maker.phi, errors)))
     elif periods is not None and len(periods.grid) > 1 + bool(model.n_effects):
         serial = total(found.errors * periods.earlier(found.errors))
-    freedom = n_stretches * (count - 1) - len(nuisance) - 1
+    df = n_stretches * (count - 1) - len(nuisance) - 1
     shape = [total(squares * found.standardised), total(squares**2)]
     chi_square = sum(_z(moment, [*nuisance, total(squares)]) ** 2 for moment in shape)
     lagged = maker.lag(found.errors)
     z = _z(total(maker.lag(lagged) ** 2), nuisance)
     checks = {
-        NORMALITY: (chi_square, float(fdtrc(2, freedom, chi_square / 2))),
-        CORRELATION: (z, float(2 * stdtr(freedom, -abs(z)))),
+        NORMALITY: (chi_square, float(fdtrc(2, df, chi_square / 2))),
+        CORRELATION: (z, float(2 * stdtr(df, -abs(z)))),
     }
     if found.mean_score is not None:
         # Where the mean tells lambda too, the errors' own correlation need not agree with it.
         z = _z(total(found.errors * lagged), nuisance)
-        checks[ERRORS] = (z, float(2 * stdtr(freedom, -abs(z))))
+        checks[ERRORS] = (z, float(2 * stdtr(df, -abs(z))))
     if serial is not None:
         z = _z(serial, nuisance)
-        checks[SERIAL] = (z, float(2 * stdtr(freedom, -abs(z))))
+        checks[SERIAL] = (z, float(2 * stdtr(df, -abs(z))))
     if model.noise is None:
         z = _z(nugget, nuisance)
-        checks[NUGGET] = (z, float(stdtr(freedom, -z)))
+        checks[NUGGET] = (z, float(stdtr(df, -z)))
 
     variables = {-1: maker.fitted} | dict(enumerate(covariates.T))
     varied = {
@@ -112,7 +112,7 @@ def check_residuals(
         scores[found.known] = np.clip((values - values.mean()) / values.std(), -FARTHEST, FARTHEST)
         z = _z(total(sizes * scores), nuisance)
         # Sidak's (1967) allowance for the number of tests.
-        prob = -np.expm1(len(varied) * np.log1p(-min(2 * stdtr(freedom, -abs(z)), 1 - 1e-12)))
+        prob = -np.expm1(len(varied) * np.log1p(-min(2 * stdtr(df, -abs(z)), 1 - 1e-12)))
         if np.isfinite(z):
             spreads[key] = Spread(z, float(prob), _covered(found, values * np.sign(z)))
     if spreads:
@@ -130,10 +130,8 @@ def _sizes(found: Residuals) -> Array:
     The cube root of a square is nearly normal, and scaling each set by itself, as Koenker (1981)
     does, keeps heavy tails from passing for unequal variances.
     """
-    sizes, own = (
-        np.zeros(found.standardised.shape),
-        np.cbrt(found.standardised[:, found.known] ** 2),
-    )
+    sizes = np.zeros(found.standardised.shape)
+    own = np.cbrt(found.standardised[:, found.known] ** 2)
     own = np.minimum(
         own, own.mean(axis=1, keepdims=True) + FARTHEST * own.std(axis=1, keepdims=True)
     )

@@ -13,7 +13,7 @@ from .._types import Array
 from ..linalg._precision import Factor
 from ..linalg._rows import apply
 from ..model._model import Model
-from ._fit import Fit, JointDraws
+from ._fit import DrawsWithTheta, Fit
 
 # Below this mean square of psi_y, in residual sd, selection leaves no trace in the residuals.
 IGNORABLE_STRENGTH = 0.1
@@ -48,7 +48,7 @@ class ResidualMaker:
         self._rng, fill = rng, None
         if model.indirect or layout.learns_curve:
             # A joint draw of theta and y has, under the model, the distribution of their truth.
-            assert isinstance(fit.imputation.completer, JointDraws)
+            assert isinstance(fit.imputation.completer, DrawsWithTheta)
             centres, fill = fit.imputation.completer.draw_one(model, rng)
             weights, model = np.ones(1), model.at(centres[0])
         self._model, outcome, noise = model, model.outcome, model.noise

@@ -12,7 +12,7 @@ from .._warnings import IdentificationWarning
 from ..inputs._messages import listing
 from ..inputs._problem import Problem
 from ..model._model import Model
-from ._fit import Fit, JointDraws
+from ._fit import DrawsWithTheta, Fit
 from ._logistic import instrumented_z, left_out_z
 
 # Fixed draws that stand for a Gaussian posterior.
@@ -60,7 +60,7 @@ def check_selection(problem: Problem, model: Model, fit: Fit) -> None:
         frail.append(
             f"The selection model all but separates on the response: the fit has values "
             f"{'below' if median < 0 else 'above'} a threshold missing. If they were censored, use "
-            f"{model.kind.estimator()} with bounds=(lower, upper). Otherwise this rests on the "
+            f"{model.process.estimator()} with bounds=(lower, upper). Otherwise this rests on the "
             "errors' shape: skewed errors give the same result under MAR."
         )
     elif low < 0 < high:
@@ -105,7 +105,7 @@ def _left_out(problem: Problem, model: Model, fit: Fit) -> list[str]:
     """Name the covariates outside x_miss that absence follows, even given the response."""
     completer, design = fit.imputation.completer, problem.whole.design
     slopes = np.flatnonzero(design.constants == 0)
-    if not len(slopes) or not isinstance(completer, JointDraws):
+    if not len(slopes) or not isinstance(completer, DrawsWithTheta):
         return []
     # A seed of its own, so that the check does not vary with the fit's.
     theta, y = completer.draw_one(model, np.random.default_rng(0))
@@ -140,7 +140,7 @@ def _holes(model: Model) -> list[str]:
     return [
         "These gaps form holes, which the model can explain only by extreme values. If whole "
         "regions are missing for another reason, its imputations are far off: use "
-        f"{model.kind.estimator()} without bounds."
+        f"{model.process.estimator()} without bounds."
     ]
 
 

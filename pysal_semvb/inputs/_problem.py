@@ -247,10 +247,8 @@ class Problem:
                 counts, exposure=_padded(counts.exposure, count, np.nan), totals=totals
             )
         if mechanism is not None:
-            values, omitted = (
-                _padded(mechanism.design.values, count, np.nan),
-                _padded(mechanism.design.omitted, count, True),
-            )
+            values = _padded(mechanism.design.values, count, np.nan)
+            omitted = _padded(mechanism.design.omitted, count, True)
             own = Design(values, mechanism.design.names, omitted, values)
             mechanism = replace(
                 mechanism, design=own, absent=_padded(mechanism.absent, count, False)

@@ -52,11 +52,9 @@ class Model:
 
     def __init__(self, problem: Problem, priors: Priors) -> None:
         problem = problem.whole
-        self.layout, self.radius, self.kind = (
-            Layout(problem),
-            problem.weights.radius,
-            problem.process,
-        )
+        self.layout = Layout(problem)
+        self.radius = problem.weights.radius
+        self.process = problem.process
         observed, n_free = self._arrange(problem)
         x, to_raw = problem.design.standardised()
         self.x, basis = _orthonormal(problem.within(x)[self.order], observed)

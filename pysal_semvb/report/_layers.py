@@ -26,7 +26,7 @@ LATTICE_TOLERANCE = 0.01
 SAMPLE = 2000  # Enough points for a median distance.
 
 
-class Units:
+class Shapes:
     """The geometries of a map that is drawn with `scale` points to a unit of x."""
 
     def __init__(self, geometry: Any, scale: float, aspect: float) -> None:

@@ -10,7 +10,7 @@ import pandas as pd
 from .._optional import require
 from .._types import Array
 from ._colour_scales import COLOUR_KEYWORDS, colour_scale, overflow
-from ._layers import Units
+from ._layers import Shapes
 from ._plots import panels, plain
 
 # Lengths are in inches. These are the largest map of a new figure, beside or above the other.
@@ -54,16 +54,16 @@ class Canvas:
         self._corners, self._aspect = _frame(self._geometry)
         self._size = width, height = np.ptp(self._corners, axis=0) * [1, self._aspect]
         self._colours = {key: style[key] for key in COLOUR_KEYWORDS if style.get(key) is not None}
-        self._shapes = {key: style[key] for key in style.keys() - {"figsize", *COLOUR_KEYWORDS}}
+        self._look = {key: style[key] for key in style.keys() - {"figsize", *COLOUR_KEYWORDS}}
         if ax is None and "figsize" not in style:
             self.axes = _new_axes(pyplot, height / width)
         else:
             self.axes = panels(ax, count, figsize=style.get("figsize"))
 
     @cached_property
-    def units(self) -> Units:
+    def shapes(self) -> Shapes:
         """The shapes at their size on the page, which the colour bars must have settled."""
-        return Units(self._geometry, 72 * min(_inches(self.axes[0]) / self._size), self._aspect)
+        return Shapes(self._geometry, 72 * min(_inches(self.axes[0]) / self._size), self._aspect)
 
     def shade(self, first: Layer, *others: Layer) -> None:
         """Colour each panel by its layer. The user's colours are for the first."""
@@ -71,7 +71,7 @@ class Canvas:
         scales = [_colour_bar(panel, own) for panel, own in zip(self.axes, layers, strict=True)]
         for panel, (values, _, colours, grey), scale in zip(self.axes, layers, scales, strict=True):
             known = np.isfinite(values)
-            style = self._shapes | {key: colours[key] for key in colours.keys() & {"missing_kwds"}}
+            style = self._look | {key: colours[key] for key in colours.keys() & {"missing_kwds"}}
             if grey is not None:
                 self.grey(panel, *grey)
             if not known.any():
@@ -80,15 +80,15 @@ class Canvas:
                 frame = self._geometry.to_frame()
                 frame.plot(values, ax=panel, cmap=scale.cmap, norm=scale.norm, **style)
             else:  # Many times faster than geopandas, and true to the colours of a dense map.
-                self.units.fill(panel, known, values, scale.cmap, scale.norm)
+                self.shapes.fill(panel, known, values, scale.cmap, scale.norm)
 
     def grey(self, panel: Any, rows: Array, label: str) -> None:
         """Fill some units with grey, and say in a key what they are."""
         from matplotlib.colors import ListedColormap, Normalize
 
         if rows.any():
-            self.units.fill(panel, rows, 0 * rows, ListedColormap([GREY]), Normalize(0, 1))
-            _key(panel, label, self.units.are_points, GREY, GREY)
+            self.shapes.fill(panel, rows, 0 * rows, ListedColormap([GREY]), Normalize(0, 1))
+            _key(panel, label, self.shapes.are_points, GREY, GREY)
 
     def finish(self, *titles: str) -> Array:
         """Give each panel its title and the map's frame, and return the axes."""
@@ -115,9 +115,9 @@ def imputation_maps(
     missing = rows["missing"].to_numpy() & known
     values, spread = _layers(rows["mean"], rows["sd"].where(missing), name)
     canvas.shade(values, spread._replace(grey=(known & ~missing, "Observed")))
-    if missing.any() and not canvas.units.are_dense:
-        canvas.units.outline(left, missing)
-        _key(left, "Imputed", canvas.units.are_points, "none", "black")
+    if missing.any() and not canvas.shapes.are_dense:
+        canvas.shapes.outline(left, missing)
+        _key(left, "Imputed", canvas.shapes.are_points, "none", "black")
     return canvas.finish(f"Observed and imputed values{when}", "Uncertainty of the imputations")
 
 

@@ -150,10 +150,8 @@ class ColumnSampler:
                 options={"xatol": width / 4},
             )
             return float(search.x), self._evaluate(products, search.x)
-        level, low = (
-            self._evaluate(products, t).height - rng.exponential(),
-            t - width * rng.random(),
-        )
+        level = self._evaluate(products, t).height - rng.exponential()
+        low = t - width * rng.random()
         low, high = max(low, -FARTHEST_T), min(low + width, FARTHEST_T)
         while (found := self._evaluate(products, trial := rng.uniform(low, high))).height < level:
             low, high = (trial, high) if trial < t else (low, trial)

@@ -182,10 +182,8 @@ def impute_at(
     if own := [each.effects for each in tilted if each.effects is not None]:
         working = np.array([columns[:, -1] for columns, _ in own])
         moments = [effects_at(model, nodes[j].theta, nodes[j].root, *own[j]) for j in used]
-        z, effects = (
-            np.hstack([z, working]),
-            mixed_effects(np.array(moments), working[used], weights, levels),
-        )
+        z = np.hstack([z, working])
+        effects = mixed_effects(np.array(moments), working[used], weights, levels)
     completer = NodeCompleter(posterior, [node.sites for node in nodes], z, y)
     tilted, smoothed, counts, natural = [tilted[j] for j in used], None, None, None
     if model.counts is not None:

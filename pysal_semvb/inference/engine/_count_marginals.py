@@ -216,10 +216,8 @@ def _of_count(cells: Array, unit: Array, levels: Array, probits: Array, found: A
             variance -= mass * (own + (within - mean) ** 2)
     kept = max(1 - lost, 1e-12)
     found[0], found[1] = mean + shift / kept, max(variance / kept - (shift / kept) ** 2, 0.0)
-    before, sd = (
-        count_below(first - 1, cells, size, low, spread) if lost else 0.0,
-        math.sqrt(found[1]),
-    )
+    before = count_below(first - 1, cells, size, low, spread) if lost else 0.0
+    sd = math.sqrt(found[1])
     # The search starts at the quantile of a lognormal with these moments.
     log_variance = math.log1p(found[1] / (found[0] + 1) ** 2)
     for place in range(len(levels)):

@@ -8,7 +8,7 @@ from ..._types import Array
 from ...model._model import Model
 from ...samplers._count_steps import draw_counts, exchange, exchange_with_responses, start_sums
 from ...samplers._unit_steps import Terms, UnitSteps
-from ._gaussian import Approximation, Gaussian
+from ._gaussian import Approximation, LatentGaussian
 from ._latent import LatentModel
 
 # Exact sweeps after a draw from EP's Gaussian, and the reflections in each.
@@ -26,7 +26,7 @@ class Draws(NamedTuple):
 
 def deviations(
     approximation: Approximation,
-    gaussian: Gaussian,
+    gaussian: LatentGaussian,
     responses: Array,
     count: int,
     rng: np.random.Generator,
@@ -49,7 +49,7 @@ def deviations(
 def corrected(
     latent: LatentModel,
     steps: UnitSteps,
-    gaussian: Gaussian,
+    gaussian: LatentGaussian,
     thetas: Array,
     z: Array,
     y: Array,

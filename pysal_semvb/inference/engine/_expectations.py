@@ -20,10 +20,8 @@ def moments_for_users(mixtures: Mixtures) -> Array | None:
     model = mixtures.model
     if model.curve is None:
         return None
-    trend, shift = (
-        model.to_response(np.zeros(mixtures.size)),
-        SQUARE_SHIFT * model.curve.is_exponential,
-    )
+    trend = model.to_response(np.zeros(mixtures.size))
+    shift = SQUARE_SHIFT * model.curve.is_exponential
 
     def work(part: slice) -> Array:
         tables, lower, upper = mixtures.tables(part)

@@ -69,7 +69,7 @@ def _fit_engine(model: Model, run: Run, tol: float) -> Fit:
         )
     if not evidence.log_determinant.accurate:
         fit.fail(
-            f"log|A| could not be interpolated in {model.kind.parameter}. Use a larger epsilon."
+            f"log|A| could not be interpolated in {model.process.parameter}. Use a larger epsilon."
         )
     return fit
 

@@ -49,7 +49,7 @@ class Moments(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Gaussian:
+class LatentGaussian:
     """z and (c, 1) as columns. Given c, z's covariance is the factor's inverse times `variance`.
 
     With totals it is that less what the `update` fixes.
@@ -71,7 +71,7 @@ class Sweep:
     With totals, `shared` has the cavities of the counts that share them.
     """
 
-    gaussian: Gaussian
+    gaussian: LatentGaussian
     inverse: Inverse
     moments: Moments
     shared: SharedCounts | None = None
@@ -94,7 +94,7 @@ class Approximation:
         )
 
     @contextmanager
-    def gaussian(self, sites: Array) -> Iterator[Gaussian]:
+    def gaussian(self, sites: Array) -> Iterator[LatentGaussian]:
         """Lend the Gaussian of these sites: one factorisation and one solve."""
         latent, variance, k = self.latent, self._filter.variance, self._k
         rows, cut = latent.site_rows, latent.n_response_sites
@@ -122,11 +122,11 @@ class Approximation:
             coefficients = self._treat(corner)
             z = loadings @ -coefficients
             del border, loadings  # On a large map they would add a fifth to the peak memory.
-            yield Gaussian(factors, z, coefficients, corner, factor, variance)
+            yield LatentGaussian(factors, z, coefficients, corner, factor, variance)
 
     def _with_totals(
         self, totals: Totals, factors: Factors, loadings: Array, corner: Array, factor: Factor
-    ) -> Gaussian:
+    ) -> LatentGaussian:
         """Impose the totals given the coefficients, and only then treat those."""
         update = totals.impose(factor, self._filter.variance, factors.passed, self.noise)
         y = -loadings[: self.latent.size]
@@ -135,12 +135,12 @@ class Approximation:
         corner += excess.T @ excess
         coefficients = self._treat(corner)
         excess = excess @ coefficients
-        z, factors = (
-            loadings @ -coefficients - update.z @ excess,
-            factors._replace(coupling=totals.slope),
-        )
+        z = loadings @ -coefficients - update.z @ excess
+        factors = factors._replace(coupling=totals.slope)
         update = update._replace(multipliers=update.whitening.T @ excess)
-        return Gaussian(factors, z, coefficients, corner, factor, self._filter.variance, update)
+        return LatentGaussian(
+            factors, z, coefficients, corner, factor, self._filter.variance, update
+        )
 
     def sweep(self, sites: Array) -> Sweep:
         """Return the Gaussian of these sites with its marginals, by the selected inverse."""
@@ -159,7 +159,7 @@ class Approximation:
         return Sweep(gaussian, inverse, moments, self._take_off_totals(gaussian, moments, sites))
 
     def _take_off_totals(
-        self, gaussian: Gaussian, moments: Moments, sites: Array
+        self, gaussian: LatentGaussian, moments: Moments, sites: Array
     ) -> SharedCounts | None:
         """Take what any totals fix off the moments."""
         update, bands, factors = gaussian.update, self.latent.shared, gaussian.factors
@@ -184,7 +184,7 @@ class Approximation:
         on_y = np.array([factors.precision, factors.pull])
         return SharedCounts(bands, totals, moments.y[:2], multipliers, on_y)
 
-    def _coupled(self, gaussian: Gaussian) -> Array:
+    def _coupled(self, gaussian: LatentGaussian) -> Array:
         """Return x psi_x as columns, without any leading ones in which psi_x does not vary."""
         if gaussian.update is not None:
             return gaussian.update.multipliers[gaussian.update.totals.group]
@@ -192,7 +192,7 @@ class Approximation:
         first = np.append(psi_x[:, :-1].any(axis=0), True).argmax()
         return self.latent.x_miss @ psi_x[:, first:]
 
-    def responses(self, gaussian: Gaussian) -> Array:
+    def responses(self, gaussian: LatentGaussian) -> Array:
         """Return the gaps' responses as (gaps, columns), without their own noise."""
         factors, gaps = gaussian.factors, slice(self.latent.n_gaps)
         pulled = np.zeros(gaussian.z[gaps].shape)
@@ -234,7 +234,7 @@ class Approximation:
             gradient[layout.log_sigma2] += gradient[layout.log_kappa]
         return height, gradient
 
-    def pulls(self, gaussian: Gaussian, tilt: Array) -> Array:
+    def pulls(self, gaussian: LatentGaussian, tilt: Array) -> Array:
         """Return the evidence's slope in each observed response."""
         latent = self.latent
         pulls = self._filter.pulls(gaussian.z[:, -1], gaussian.coefficients[self._in_field, -1])

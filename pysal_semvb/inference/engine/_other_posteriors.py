@@ -54,11 +54,9 @@ def centred_on(theta: Array, model: Model, imputation: Imputation) -> Imputation
     approximation = Approximation(latent, theta, given(theta[model.layout.coefficients]))
     with approximation.gaussian(latent.first_sites()) as gaussian:
         z, y = gaussian.z[:, -1], approximation.responses(gaussian)[:, -1]
-    (z, working), smoothed, effects = (
-        np.split(z, [latent.size]),
-        imputation.smoothed,
-        imputation.effects,
-    )
+    z, working = np.split(z, [latent.size])
+    smoothed = imputation.smoothed
+    effects = imputation.effects
     if effects is not None:
         no_spread = np.empty((len(model.layout.coefficients), 0))
         mean = effects_at(model, theta, no_spread, working[:, None], 0 * working)[0]

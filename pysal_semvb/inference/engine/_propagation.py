@@ -109,10 +109,8 @@ def _match(latent: LatentModel, sweep: Sweep, sites: Array) -> _Match:
         return _Match(new, mismatch.ravel(), log_evidence, cavity, tilt, widening)
     matched, places = shared.match(), shared.rows - rows.start
     new[:, places], widening[places] = matched.sites, matched.widening
-    new, mismatch = (
-        np.hstack([new, matched.totals]),
-        np.r_[mismatch.ravel(), matched.mismatch.ravel()],
-    )
+    new = np.hstack([new, matched.totals])
+    mismatch = np.r_[mismatch.ravel(), matched.mismatch.ravel()]
     return _Match(new, mismatch, log_evidence + matched.log_evidence, cavity, tilt, widening)
 
 

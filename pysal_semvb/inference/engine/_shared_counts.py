@@ -86,10 +86,8 @@ class SharedCounts:
         # Each unit's own terms come out of its joint precision with the multiplier.
         determinant = variance * own - covariance**2
         precision = np.maximum(own / determinant - tau, LEAST_VARIANCE / variance)
-        fall, spread = (
-            -covariance / determinant - b,
-            np.maximum(-variance / determinant - r, LEAST_VARIANCE),
-        )
+        fall = -covariance / determinant - b
+        spread = np.maximum(-variance / determinant - r, LEAST_VARIANCE)
         centre = a + (b + fall) * mean - (r + spread) * multiplier
         shift = (b + fall) * multiplier - nu + tau * mean
         self.cavities = Cavities(mean + shift / precision, 1 / precision, centre, fall, spread)
@@ -134,16 +132,12 @@ class SharedCounts:
         to that already, and twice over would narrow it by a fifth.
         """
         bands, (own, other), (a, b, r) = self._bands, self._bands.pairs, self._line
-        centres, spreads, units = (
-            self.cavities.centre.copy(),
-            np.maximum(self.cavities.spread - LATTICE_VARIANCE, LEAST_VARIANCE),
-            self.rows[other],
-        )
+        centres = self.cavities.centre.copy()
+        spreads = np.maximum(self.cavities.spread - LATTICE_VARIANCE, LEAST_VARIANCE)
+        units = self.rows[other]
         mean, variance = self.cavities.mean[other], self.cavities.variance[other]
-        count, size = (
-            np.clip(self._counts[other], bands.low[units], bands.high[units]),
-            bands.size[units],
-        )
+        count = np.clip(self._counts[other], bands.low[units], bands.high[units])
+        size = bands.size[units]
         # The partner's log probability, as its slope and information at `count`: first as it was.
         narrowed = 1 / (1 / variance + self._tau[other])
         expected = a[other] + b[other] * narrowed * (mean / variance + self._nu[other])

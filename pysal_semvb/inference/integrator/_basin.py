@@ -66,11 +66,9 @@ class Basin:
             if available[j]:
                 members.append(j)
                 available &= distances[j] > APART
-        self._members, self._nodes, self._depths = (
-            np.array(members),
-            scores[members],
-            depths[members],
-        )
+        self._members = np.array(members)
+        self._nodes = scores[members]
+        self._depths = depths[members]
         excess = np.maximum(self._depths / CLIFF, 1)
         self._gradients = np.array([nodes[j].gradient for j in members]) @ chart.root
         self._spline = Hermite(

@@ -24,9 +24,9 @@ from ._blocks import Partition
 from ._pilot import pilot_under_mar, pilot_under_mnar
 from ._samplers import BlockGibbs, BlockMetropolis, Sampler
 from ._tuning import (
-    HOPELESS_ACCEPTANCE,
     MOST_SWEEPS,
     PAPER_SWEEPS,
+    TRIAL_ACCEPTANCE,
     choose_partition,
     hard_case,
     sweeps_needed,
@@ -34,7 +34,7 @@ from ._tuning import (
 
 STUCK_ACCEPTANCE = 0.05
 # A chain known to stick runs just long enough to show what it gives.
-HOPELESS_ITERATIONS = 2000
+STUCK_ITERATIONS = 2000
 # A fit this far from the pilot's optimum of the same ELBO shows that the chain lagged.
 LAG_SHIFT, LAG_WIDTH = 0.2, 0.17
 
@@ -89,23 +89,23 @@ def fit_hybrid_mnar(model: Model, run: Run, *, blocks: bool, random_scan: bool =
     sampler = BlockMetropolis(outcome, model.selection, partition, state, 1, n_blocks)
     density = JointDensity(model, run.interpolation_tolerance(model))
     needed = tuning.n_sweeps or np.ceil(sweeps_needed(sampler, density, trial, run))
-    refused = (sampler.accepted < HOPELESS_ACCEPTANCE * sampler.proposed).any()
+    refused = (sampler.accepted < TRIAL_ACCEPTANCE * sampler.proposed).any()
     # A random scan's sweeps are cheap, since each visits only a few blocks.
     affordable = MOST_SWEEPS * (3 if random_scan else 1)
-    hopeless = tuning.n_sweeps is None and bool(needed > affordable or refused)
-    if hopeless and tuning.max_iter is None:
-        run = replace(run, tuning=replace(tuning, max_iter=HOPELESS_ITERATIONS))
-    sampler.n_sweeps = PAPER_SWEEPS if hopeless else int(needed)
+    will_stick = tuning.n_sweeps is None and bool(needed > affordable or refused)
+    if will_stick and tuning.max_iter is None:
+        run = replace(run, tuning=replace(tuning, max_iter=STUCK_ITERATIONS))
+    sampler.n_sweeps = PAPER_SWEEPS if will_stick else int(needed)
     sampler.accepted[:] = sampler.proposed[:] = 0
 
     posterior, optimum = _optimise(density, sampler, pilot, run, 0.07 if random_scan else 0.05)
     imputation = impute_under(model, posterior, run)
     fit = Fit(posterior, imputation, pilot.place(optimum.means), diagnostics=_settings(sampler))
     fit.acceptance = float(sampler.accepted.sum() / sampler.proposed.sum())
-    fit.judge(optimum.converged or hopeless, optimum.error)
+    fit.judge(optimum.converged or will_stick, optimum.error)
     shift, width = distance(model, posterior, pilot)
     stuck = (sampler.accepted < STUCK_ACCEPTANCE * sampler.proposed).any()
-    if stuck or hopeless or _lagged(shift, width, optimum.error):
+    if stuck or will_stick or _lagged(shift, width, optimum.error):
         fit.fail(
             f"the chain of missing values sticks ({fit.acceptance:.0%} of proposals accepted, "
             f"{sampler.n_sweeps} sweeps). Estimates are up to {shift:.2f} standard deviations from "

@@ -15,7 +15,7 @@ LARGEST_BLOCK, ENOUGH_ACCEPTANCE = 1000, 0.6
 TOLERABLE_LAG = 0.02
 PAPER_SWEEPS, MOST_SWEEPS = 10, 150
 # Below this, a block sticks for long stretches that no affordable number of sweeps mends.
-HOPELESS_ACCEPTANCE = 0.25
+TRIAL_ACCEPTANCE = 0.25
 
 
 def hard_case(model: Model, pilot: Gaussian) -> Gaussian:

@@ -154,7 +154,7 @@ def fit_profile_likelihood(model: Model, run: Run) -> Fit:
     if noise is not None and best[0] < ZERO_LEVEL:
         fit.notes.append("The nugget's estimate is zero, the end of its range.")
     if not (found and profile.evidence.log_determinant.accurate):
-        bayesian = model.kind.estimator()
+        bayesian = model.process.estimator()
         fit.fail(f"the likelihood's maximum was not found. Use a larger epsilon, or {bayesian}.")
     return fit
 
@@ -264,8 +264,8 @@ def _check_width_of_lambda(model: Model, fit: Fit, plausible: Array) -> None:
         noise = noise if model.noise is None else "nugget"
         fit.warnings.append(
             IdentificationWarning(
-                f"The data can hardly tell the {noise} from the process: {model.kind.parameter} "
+                f"The data can hardly tell the {noise} from the process: {model.process.parameter} "
                 f"from {low:.2g} to {high:.2g} fits about as well, far beyond what the standard "
-                f"errors show. {model.kind.estimator()} allows for that."
+                f"errors show. {model.process.estimator()} allows for that."
             )
         )

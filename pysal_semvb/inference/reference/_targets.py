@@ -109,10 +109,8 @@ class RidgeTarget:
         self._log_sigma2 = layout.log_sigma2 - (layout.log_sigma2 > self._psi_y)
         self.tolerance = run.interpolation_tolerance(model)
         pilot, (points, shares) = completer.posterior, completer.posterior.rule.points()
-        thetas, weights = (
-            pilot.draw_at(points, shares, np.random.default_rng(0)),
-            pilot.rule.weights,
-        )
+        thetas = pilot.draw_at(points, shares, np.random.default_rng(0))
+        weights = pilot.rule.weights
         psi_y, others = thetas[:, self._psi_y], np.delete(thetas, self._psi_y, axis=1)
         angles, order = np.arcsinh(psi_y), psi_y.argsort()
         levels = [KNOT_TAIL, 1 - KNOT_TAIL, START_TAIL, 1 - START_TAIL, 0.5]

@@ -177,10 +177,8 @@ class NewFormulaData:
 
 
 def _check_unmoved(stacked: pd.Series, fitted: Array, name: str, problem: Problem) -> None:
-    again, fitted = (
-        stacked.to_numpy(float)[: len(fitted)][problem.recordable],
-        fitted[problem.recordable],
-    )
+    again = stacked.to_numpy(float)[: len(fitted)][problem.recordable]
+    fitted = fitted[problem.recordable]
     if not np.allclose(again, fitted, SAME_VALUE, SAME_VALUE * np.ptp(fitted)):
         raise _moved(name)
 

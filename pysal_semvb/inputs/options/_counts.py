@@ -135,10 +135,8 @@ def _whole_bounds(
             "the largest count, both included, as in (1, 9)."
         )
     remarks.warnings += limits_left_in(y, lower, upper, index, problem.name_y, ties=False)
-    lower, upper = (
-        np.where(np.isnan(lower), -np.inf, lower),
-        np.where(np.isnan(upper), np.inf, upper),
-    )
+    lower = np.where(np.isnan(lower), -np.inf, lower)
+    upper = np.where(np.isnan(upper), np.inf, upper)
     bounds = Bounds(np.where(gaps, lower, -np.inf), np.where(gaps, upper, np.inf))
     bands = np.unique(np.column_stack([np.maximum(bounds.lower, 0), bounds.upper]), axis=0)
     bands = bands[(bands[:, 0] > 0) | np.isfinite(bands[:, 1])]

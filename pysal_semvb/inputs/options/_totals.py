@@ -68,10 +68,8 @@ def _places(groups: Column, labels: pd.Index, remarks: Remarks) -> Array:
     numbers = numbers[numbers.index.notna() & ~numbers.index.duplicated(keep=False)]
     by_number = numbers.reindex(as_numbers(own), fill_value=-1).to_numpy()
     places = np.where(known, np.where(places < 0, by_number, places), -1)
-    lacking, spare = (
-        own[known & (places < 0)].unique(),
-        labels.delete(np.unique(places[places >= 0])),
-    )
+    lacking = own[known & (places < 0)].unique()
+    spare = labels.delete(np.unique(places[places >= 0]))
     if len(spare) == len(labels):
         raise ValueError(
             f"The sums of totals are for {listing(labels)}, but the units' groups are "
