@@ -1,10 +1,8 @@
-"""What every fitted model has: its construction, spreg's attributes and the summary."""
+"""What every fitted model has: its construction, and spreg's attributes."""
 
 import sys
-from collections import Counter
 from collections.abc import Mapping
-from dataclasses import fields, replace
-from functools import cached_property
+from dataclasses import fields
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -23,18 +21,16 @@ from ..inputs.options._selection import SelectionArguments
 from ..inputs.weights._matrix import MAX_FACTOR_GB, read_weights
 from ..linalg._threads import single_threaded_blas
 from ..model._priors import Priors
-from ..report._latex import render_latex
 from ..report._report import Report
-from ..report._summary import render_text
 from ._advice import advice
 from ._aggregates import Aggregates
-from ._dummies import dummies_left_out
 from ._impacts import impacts_of
 from ._methods import Settings, read_impact_kinds
 from ._plausibility import implausible
 from ._plots import Plots
 from ._recipe import Recipe
 from ._results import Solution
+from ._summaries import Summaries
 from ._unseen import Unseen
 from ._wald_tests import Chow, chow_tests
 from ._wording import notes, shown_impacts, shown_intervals, statistics, title
@@ -59,7 +55,7 @@ def _read_recipe(kind: str, given: Mapping[str, Any]) -> Recipe:
     return Recipe(build_problem(data, given["max_factor_gb"], selection), settings)
 
 
-class FittedModel(Unseen, Aggregates, Plots):
+class FittedModel(Unseen, Aggregates, Plots, Summaries):
     """Private base of the estimators. A subclass for each process adds what is its own."""
 
     _process: ClassVar[ProcessKind]
@@ -158,40 +154,6 @@ class FittedModel(Unseen, Aggregates, Plots):
 
     def _r_squared(self) -> dict[str, float]:
         return {"Pseudo R-squared": self.pr2}
-
-    @cached_property
-    def summary(self) -> str:
-        """The results as text, in spreg's layout."""
-        return self.format_summary(latex=self._latex)
-
-    def format_summary(self, *, dummies: Any = True, latex: bool = False) -> str:
-        r"""Return the summary without some dummies, or as LaTeX.
-
-        Parameters
-        ----------
-        dummies : bool or list of str, default True
-            Whether to show the rows of categorical variables, with their lags and interactions; or
-            the names of those to show. A note counts the others.
-        latex : bool, default False
-            Whether to give LaTeX, which compiles alone, or in any document through ``\input``.
-
-        Returns
-        -------
-        str
-        """
-        report, names = self._whole_report, self._parameters.layout.names
-        categories = self._recipe.problem.categories
-        left_out = dummies_left_out(
-            [*names, *(x.name for x in report.regime_tests)], categories, dummies
-        )
-        counts = Counter(left_out[name] for name in names if name in left_out)
-        notes = [f"Not shown: {count} coefficients of {name}." for name, count in counts.items()]
-        report = replace(report, left_out=left_out, notes=[*notes, *report.notes])
-        return render_latex(report) if latex else render_text(report)
-
-    @cached_property
-    def _whole_report(self) -> Report:
-        return self._report
 
     def _gather_report(self, vm: bool) -> Report:
         problem, settings, fit = self._recipe.problem, self._recipe.settings, self._fit

@@ -1,24 +1,20 @@
 """Joint draws of the responses, or of the smoothed values, in the users' units and row order."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from .._types import Array
+from ..inference._fit import TakeGaps
 from ..inference._imputation import DirectCompleter
 from ..inference.engine._completer import NodeCompleter
 from ..inference.engine._draws import Draws
 from ..inference.paper._joint_vb import JointCompleter
-from ..linalg._rows import batches
 from ..linalg._threads import own_threads
 from ._results import Solution
 
 # They give an sd to 5%.
 DRAWS_FOR_TOTAL = 200
-# Is given the numbers of some draws, their thetas, and their values as (draws, n). It may run in
-# several threads.
-Take = Callable[[Array | slice, Array, Array], None]
 
 
 @dataclass(frozen=True)
@@ -28,8 +24,8 @@ class JointDraws:
     solution: Solution
     smooth: bool = False
 
-    def stream(self, size: int, rng: np.random.Generator, take: Take) -> None:
-        """Hand the draws over a few at a time."""
+    def stream(self, size: int, rng: np.random.Generator, take: TakeGaps) -> None:
+        """Hand the draws of all n units over a few at a time, perhaps in several threads."""
         solution, model = self.solution, self.solution.model
         completer = solution.fit.imputation.completer
 
@@ -44,12 +40,9 @@ class JointDraws:
                 take_gaps(slice(size), solution.fit.posterior.draw(size, rng), np.empty((size, 0)))
             elif isinstance(completer, NodeCompleter):
                 completer.stream(model, size, rng, take_draws)
-            elif isinstance(completer, DirectCompleter):
-                completer.stream(model, size, rng, take_gaps)
             else:
-                assert isinstance(completer, JointCompleter)
-                for rows in batches(size, model.outcome.n):
-                    take_gaps(rows, *completer.with_thetas(model, rows.stop - rows.start, rng))
+                assert isinstance(completer, DirectCompleter | JointCompleter)
+                completer.stream(model, size, rng, take_gaps)
 
     def _read(self, draws: Draws) -> Array:
         solution, model = self.solution, self.solution.model

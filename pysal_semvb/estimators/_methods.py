@@ -56,10 +56,6 @@ METHODS = {
     },
     "ML": {"ml": Method(_maximise)},
 }
-# The others are the source paper's algorithms, which stay with its model.
-FOR_ANY_PROCESS = ("hvb", "exact", "hmc", "ml")
-
-
 # spreg's ways to compute log|A|, which it reads in any case. Ours is always sparse and exact.
 SPREG_METHODS = ("full", "LU", "ord")
 # Its "power" is a series for what "full" computes, so here both are exact.

@@ -13,8 +13,7 @@ from ..inference._selection_checks import check_selection
 from ..inference.engine._evidence import log_likelihood_at
 from ..inference.engine._latent import LatentModel
 from ..inference.engine._other_posteriors import centred_on, impute_under
-from ..inputs._messages import listing
-from ..inputs._problem import ERROR, SHAPE_NAMES, Problem
+from ..inputs._problem import SHAPE_NAMES, Problem
 from ..inputs.columns._estimability import check_estimable, check_fit_memory
 from ..inputs.options._selection import with_mechanism, without_mechanism
 from ..linalg._threads import own_threads
@@ -22,7 +21,8 @@ from ..model._model import Model
 from ..model._parameters import Parameters
 from ..model._priors import Priors
 from ..report._progress import progress_bar
-from ._methods import FOR_ANY_PROCESS, METHODS, Settings
+from ._combinations import check_combination
+from ._methods import Settings
 from ._results import Solution, describe
 
 # A prior sd that holds the spatial parameter at zero for every purpose.
@@ -38,55 +38,7 @@ class Recipe:
 
     def __post_init__(self) -> None:
         check_fit_memory(self.problem)
-        process = self.problem.process
-        if process != ERROR and self.settings.method not in FOR_ANY_PROCESS:
-            others = [name for name in METHODS[self.settings.kind] if name in FOR_ANY_PROCESS]
-            raise ValueError(
-                f"method={self.settings.method!r} is one of the source paper's algorithms, which "
-                f"fit the error model alone. Use one of {listing(others)}; the first is the "
-                f"default."
-            )
-        asked = (
-            "Maximum likelihood"
-            if self.settings.kind == "ML"
-            else f"method={self.settings.method!r}"
-        )
-        if self.problem.counts is not None and self.settings.method != "hvb":
-            raise ValueError(
-                f'{asked} cannot fit counts. Use {process.estimator()} with method="hvb".'
-            )
-        if self.problem.se is not None and self.settings.method not in ("hvb", "ml"):
-            raise ValueError(f'{asked} cannot use se. Use the default method="hvb".')
-        if self.problem.bounded.any() and self.settings.method != "hvb":
-            raise ValueError(
-                f"{asked} cannot use bounds. Use {process.estimator()} or "
-                f'{process.estimator("MNAR")} with the default method="hvb".'
-            )
-        if self.problem.nugget is not None and self.settings.method not in ("hvb", "exact", "ml"):
-            raise ValueError(
-                f'method={self.settings.method!r} cannot fit a nugget. Use the default method="hvb"'
-                + (', or method="exact".' if self.settings.kind == "MAR" else ".")
-            )
-        panel = self.problem.panel
-        if panel is not None and self.settings.method not in ("hvb", "exact", "ml"):
-            raise ValueError(f'{asked} cannot fit a panel. Use the default method="hvb".')
-        if self.settings.priors.logit_phi is not None and not (panel and panel.serial):
-            raise ValueError("priors has logit_phi, but the model has no phi. Pass a serial Panel.")
-        priors, learned = self.settings.priors, self.problem.transform == "flexible"
-        if learned and self.settings.method not in ("hvb", "exact"):
-            raise ValueError(
-                f'{asked} cannot learn transform="flexible". Use {process.estimator()} or '
-                f'{process.estimator("MNAR")} with the default method="hvb", or a fixed transform.'
-            )
-        if not learned and (priors.skew is not None or priors.log_tail is not None):
-            raise ValueError(
-                "priors has skew or log_tail, but the model learns no curve. Pass "
-                'transform="flexible".'
-            )
-        if self.problem.nugget is None and self.settings.priors.log_nugget is not None:
-            raise ValueError(
-                "priors has log_nugget, but the model has no nugget. Pass nugget=True."
-            )
+        check_combination(self.problem, self.settings)
 
     def model(self) -> Model:
         """Return the problem on the working scale, with factors of its own."""
@@ -112,7 +64,7 @@ class Recipe:
             check_bounds(model, fit)
             if self.problem.se is not None:
                 check_sampling_errors(model, fit, describe(model, fit.imputation, run.level)[0])
-            check_crowding(model, fit, maximised=settings.kind == "ML")
+            check_crowding(model, fit, maximised=not settings.is_bayesian)
         return Solution(self.problem, settings, model, fit)
 
     def solve_from(
@@ -127,7 +79,7 @@ class Recipe:
             run = Run(Tuning(), settings.epsilon, settings.level, rng, lambda: None)
             imputation = impute_under(model, posterior, run)
             path = carried.place(fit.path[-1:])
-            if settings.kind == "ML":
+            if not settings.is_bayesian:
                 imputation = centred_on(path[0], model, imputation)
         extended = Fit(posterior, imputation, path)
         check_settled(model, extended)

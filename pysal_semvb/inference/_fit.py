@@ -46,11 +46,15 @@ class Run:
         return self.epsilon * float(np.clip(30 * model.outcome.n, 1e4, 1e6))
 
 
+# Is given the numbers of r draws, their (r, parameters) thetas, and their (r, units) values.
+TakeGaps = Callable[[Array | slice, Array, Array], None]
+
+
 class Completer(Protocol):
     """Draws the missing responses from their posterior, after the fit."""
 
     def draw(self, model: Model, size: int, rng: np.random.Generator) -> Array:
-        """Return joint draws of the gaps, as counts or on the working scale, one to a row."""
+        """Return (size, gaps) joint draws, as counts or on the working scale."""
 
 
 @runtime_checkable
@@ -69,7 +73,7 @@ class Normals(NamedTuple):
 
 
 class Effects(NamedTuple):
-    """A panel's unit effects on the model's scale, and their means on the `working` one."""
+    """A panel's (units,) effects and their (2, units) `ends`, and their `working` means."""
 
     mean: Array
     sd: Array
@@ -79,7 +83,7 @@ class Effects(NamedTuple):
 
 @dataclass(frozen=True)
 class Summary:
-    """Posterior moments of some units, and their intervals' ends, unless normal ones will do.
+    """(units,) posterior moments, and the (2, units) ends of intervals, unless normal ones will do.
 
     With a transform, `natural` then has the (2, units) means and variances in the users' units.
     Without ends, the distributions are the `normals`, or else one normal with those moments.
@@ -115,7 +119,7 @@ class Imputation:
 
 @dataclass
 class Fit:
-    """A posterior and how it was reached. `path` has theta's estimate at each iteration.
+    """A posterior and how it was reached. `path` has the (iterations, parameters) thetas.
 
     `maximum` holds an estimate and its covariance, where they are not the posterior's moments.
     `frail_selection` is any of the `warnings` that advises a more robust selection model.

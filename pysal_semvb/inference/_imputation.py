@@ -1,6 +1,6 @@
 """Posterior moments and joint draws of missing responses that are Gaussian given theta."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +11,7 @@ from ..linalg._threads import in_threads, tasks_at_once
 from ..model._links import to_lambda
 from ..model._model import Model
 from ..samplers._direct import Direct
-from ._fit import Imputation, Normals, Run
+from ._fit import Imputation, Normals, Run, TakeGaps
 from ._posterior import Posterior
 
 
@@ -26,14 +26,8 @@ class DirectCompleter:
         self.stream(model, size, rng, lambda rows, _, gaps: kept.__setitem__(rows, gaps))
         return kept
 
-    def stream(
-        self,
-        model: Model,
-        size: int,
-        rng: np.random.Generator,
-        take: Callable[[Array, Array, Array], None],
-    ) -> None:
-        """Hand draws to `take` a few at a time, from several threads: numbers, thetas and gaps."""
+    def stream(self, model: Model, size: int, rng: np.random.Generator, take: TakeGaps) -> None:
+        """Hand joint draws to `take` a few at a time, from several threads."""
         outcome, thetas = model.outcome, self.posterior.draw(size, rng)
         order, parts = thetas[:, model.layout.t].argsort(), list(batches(size, outcome.n))
         seeds = rng.integers(2**63, size=len(parts))

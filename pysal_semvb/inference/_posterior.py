@@ -23,9 +23,10 @@ PIECE_SCORES, PIECE_SD = np.linspace(-5.1, 5.1, 35), 0.2
 
 @dataclass(frozen=True)
 class Mixture:
-    """Weighted points in theta, plus a covariance around them that the linked entries lack.
+    """Weighted (points, parameters) `centres` in theta, and a covariance around each of them.
 
-    Where that covariance varies with t, `within` is its mean, and `given_t` gives it at one value.
+    The linked entries lack it. Where that covariance varies with t, `within` is its mean, and
+    `given_t` gives it at one value.
     """
 
     weights: Array
@@ -69,13 +70,13 @@ class Posterior(Protocol):
     """A distribution of theta."""
 
     def draw(self, size: int, rng: np.random.Generator) -> Array:
-        """Return draws of theta, one to a row."""
+        """Return (size, parameters) draws of theta."""
 
     def mixture(self, layout: Layout) -> Mixture:
         """Return a rule for expectations."""
 
     def quantiles(self, parameters: Parameters, levels: Array) -> Array:
-        """Return a row for each level, on the users' scale but before the links."""
+        """Return them as (levels, parameters), on the users' scale but before the links."""
 
 
 @dataclass(frozen=True)

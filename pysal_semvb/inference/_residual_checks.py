@@ -86,18 +86,20 @@ def check_residuals(
     shape = [total(squares * found.standardised), total(squares**2)]
     chi_square = sum(_z(moment, [*nuisance, total(squares)]) ** 2 for moment in shape)
     lagged = maker.lag(found.errors)
-    z = _z(total(maker.lag(lagged) ** 2), nuisance)
+
+    def two_sided(statistic: Array) -> tuple[float, float]:
+        z = _z(statistic, nuisance)
+        return z, float(2 * stdtr(df, -abs(z)))
+
     checks = {
         NORMALITY: (chi_square, float(fdtrc(2, df, chi_square / 2))),
-        CORRELATION: (z, float(2 * stdtr(df, -abs(z)))),
+        CORRELATION: two_sided(total(maker.lag(lagged) ** 2)),
     }
     if found.mean_score is not None:
         # Where the mean tells lambda too, the errors' own correlation need not agree with it.
-        z = _z(total(found.errors * lagged), nuisance)
-        checks[ERRORS] = (z, float(2 * stdtr(df, -abs(z))))
+        checks[ERRORS] = two_sided(total(found.errors * lagged))
     if serial is not None:
-        z = _z(serial, nuisance)
-        checks[SERIAL] = (z, float(2 * stdtr(df, -abs(z))))
+        checks[SERIAL] = two_sided(serial)
     if model.noise is None:
         z = _z(nugget, nuisance)
         checks[NUGGET] = (z, float(stdtr(df, -z)))
@@ -110,9 +112,9 @@ def check_residuals(
     for key, values in varied.items():
         scores = np.zeros(n)
         scores[found.known] = np.clip((values - values.mean()) / values.std(), -FARTHEST, FARTHEST)
-        z = _z(total(sizes * scores), nuisance)
+        z, prob = two_sided(total(sizes * scores))
         # Sidak's (1967) allowance for the number of tests.
-        prob = -np.expm1(len(varied) * np.log1p(-min(2 * stdtr(df, -abs(z)), 1 - 1e-12)))
+        prob = -np.expm1(len(varied) * np.log1p(-min(prob, 1 - 1e-12)))
         if np.isfinite(z):
             spreads[key] = Spread(z, float(prob), _covered(found, values * np.sign(z)))
     if spreads:

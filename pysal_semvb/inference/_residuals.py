@@ -23,7 +23,7 @@ PRIOR_DRAWS = 4
 
 @dataclass(frozen=True)
 class Residuals:
-    """The data's residuals in the first row, and simulated ones below, all with unit sigma.
+    """(1 + sets, n) residuals with unit sigma: the data's, and then simulated ones.
 
     `field` is the best guess of z less its trend, `errors` that of e, and `noise` that of the
     nugget's noise in its own sd. `pulls` is the inverse covariance times the known responses.

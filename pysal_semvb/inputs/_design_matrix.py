@@ -18,7 +18,7 @@ class Lags:
 
 @dataclass(frozen=True)
 class Design:
-    """A design matrix. Its columns form one block for each regime, each led by its constant.
+    """An (n, k) design. Its columns form one block for each regime, each led by its constant.
 
     `unsplit` is one such block for all the units. Only the `omitted` rows may hold NaN. Where unit
     effects stand for the constants, `kept` has the columns' places in those blocks.

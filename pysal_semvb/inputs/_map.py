@@ -13,7 +13,7 @@ from .._types import Array
 
 @dataclass(frozen=True)
 class Weights:
-    """A checked weights matrix, its spectral radius, and an order that keeps neighbours close."""
+    """A checked (n, n) matrix, its spectral radius, and an order that keeps neighbours close."""
 
     matrix: sparse.csr_array
     radius: float

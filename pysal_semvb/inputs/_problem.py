@@ -153,7 +153,7 @@ class Origin:
 
 @dataclass(frozen=True)
 class Problem:
-    """One model to fit, with every array in the caller's row order.
+    """One model to fit, with every (n,) array in the caller's row order.
 
     `y` is NaN in the design's omitted rows, and `set_aside` holds what the user gave there. It is
     in the user's units, as `bounds` and `se` are, and the model is for its `transform`.

@@ -7,7 +7,7 @@ from .._types import Array
 
 @dataclass(frozen=True)
 class Box:
-    """The bounds of every unknown response, on the working scale.
+    """The (gaps,) bounds of the unknown responses, on the working scale.
 
     The first `n_free` have none, and only the next `n_bounded` have any.
     """

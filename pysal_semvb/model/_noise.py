@@ -17,7 +17,7 @@ LEAST_LEVEL = 1e-8
 
 @dataclass(frozen=True)
 class Noise:
-    """Each unit's relative variance, with the missing units first.
+    """The units' (n,) relative variances, with the missing units first.
 
     A gap that is not `recordable` has no value to impute, and its entry in `relative` is a dummy.
     The `informative` units tell of the noise.

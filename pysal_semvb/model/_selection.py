@@ -12,7 +12,8 @@ from ._layout import Layout
 class Selection:
     """P(absent) = logistic(x psi + psi_y (y + offset)), with the missing units first.
 
-    `sign` is 1 for an absent response, -1 for a given one, and 0 for a unit that takes no part.
+    `x` is (n, p). The (n,) `sign` is 1 for an absent response, -1 for a given one, and 0 for a unit
+    that takes no part.
     """
 
     x: Array

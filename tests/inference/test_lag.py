@@ -142,9 +142,9 @@ def test_sensitivity_and_arviz_name_rho():
 @pytest.mark.parametrize(
     ("estimator", "options", "message"),
     [
-        (VB_Lag_MAR, {"method": "jvb"}, "error model alone. Use one of 'hvb', 'exact', 'hmc'"),
-        (VB_Lag_MNAR, {"method": "hvb-allb"}, "error model alone. Use one of 'hvb', 'hmc'"),
-        (ML_Lag_MAR, {"bounds": (0, None)}, "Use VB_Lag_MAR or VB_Lag_MNAR"),
+        (VB_Lag_MAR, {"method": "jvb"}, "a lag model. Use VB_Lag_MAR .*hvb.*'exact', 'hmc'"),
+        (VB_Lag_MNAR, {"method": "hvb-allb"}, "a lag model. Use VB_Lag_MNAR .*hvb.*with 'hmc'"),
+        (ML_Lag_MAR, {"bounds": (0, None)}, "Use VB_Lag_MAR with the default"),
         (VB_Lag_MAR, {"spat_impacts": "exact"}, "spat_impacts, unless it is None, must be one of"),
     ],
 )

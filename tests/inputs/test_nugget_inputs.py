@@ -43,7 +43,7 @@ def test_a_bad_variance_names_its_unit(sized, value, message):
         ({"nugget": np.ones(144, bool)}, TypeError, "as numbers"),
         ({"nugget": np.ones(3)}, ValueError, "nugget has 3"),
         ({"nugget": np.ones((144, 2))}, ValueError, "single column"),
-        ({"nugget": True, "method": "hmc"}, ValueError, 'method="hvb", or method="exact"'),
+        ({"nugget": True, "method": "hmc"}, ValueError, "hvb.*or with 'exact'"),
         ({"nugget": True, "method": "hvb-g"}, ValueError, "cannot fit a nugget"),
         ({"priors": Priors(log_nugget=(0, 1))}, ValueError, "Pass nugget=True"),
     ],

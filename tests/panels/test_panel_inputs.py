@@ -172,7 +172,7 @@ def test_a_bad_table_is_named_with_its_mend(grid, change, message):
 def test_other_refusals(grid):
     with pytest.raises(ValueError, match=r"absorb a combination of 'year', 'I\(unit \+ year\)'"):
         grid.fit(formula="y ~ x + year + I(unit + year)")
-    with pytest.raises(ValueError, match=r'cannot fit a panel. Use the default method="hvb"'):
+    with pytest.raises(ValueError, match=r'cannot fit a panel. Use VB_.* default method="hvb"'):
         grid.fit(method="hmc")
     with pytest.raises(TypeError, match="panel must be a Panel"):
         fit(grid.long, grid.w, ("unit", "year"))

@@ -26,7 +26,7 @@ from ._tilted import Tilted
 
 @dataclass(frozen=True)
 class NodeCompleter:
-    """Each node's sites, its means of z and any effects, and its means of the gaps' y."""
+    """The m nodes' (2, sites) sites, (m, size) means of z and any effects, and (m, gaps) of y."""
 
     posterior: NodePosterior
     sites: list[Array]

@@ -17,7 +17,7 @@ from ._quantiles import PointMarginals
 
 @dataclass(frozen=True)
 class NodePosterior:
-    """At each of m nodes, `thetas` has the coefficients' mean and `roots` their covariance's root.
+    """The nodes' (m, parameters) `thetas` have q coefficients' means, with (m, q, q) `roots`.
 
     Between nodes the means and the logarithms of the sds are interpolated, and the correlations are
     the nearest node's. `hyperparameters` maps the rule's points to theta.

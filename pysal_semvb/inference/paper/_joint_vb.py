@@ -6,12 +6,13 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from ..._types import Array
+from ...linalg._rows import batches
 from ...model._joint import JointDensity
 from ...model._links import to_lambda
 from ...model._model import Model
 from .._checks import compare
 from .._exact import ExactPosterior
-from .._fit import Fit, Imputation, Run
+from .._fit import Fit, Imputation, Run, TakeGaps
 from .._logistic import with_selection_start
 from .._posterior import Gaussian
 from ..engine._fit import fit_default
@@ -32,10 +33,14 @@ class JointCompleter:
     frame: Gaussian
 
     def draw(self, model: Model, size: int, rng: np.random.Generator) -> Array:
-        return self.with_thetas(model, size, rng)[1]
+        return self._draw(model, size, rng)[1]
 
-    def with_thetas(self, model: Model, size: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Return (size, parameters) draws of theta, and the (size, gaps) responses beside them."""
+    def stream(self, model: Model, size: int, rng: np.random.Generator, take: TakeGaps) -> None:
+        """Hand joint draws to `take` a few at a time."""
+        for rows in batches(size, model.outcome.n):
+            take(rows, *self._draw(model, rows.stop - rows.start, rng))
+
+    def _draw(self, model: Model, size: int, rng: np.random.Generator) -> tuple[Array, Array]:
         family = self.family
         draws = family.mean + np.array([family.deviation(family.noise(rng)) for _ in range(size)])
         scores, gaps = np.hsplit(draws, [model.layout.size])
