@@ -8,9 +8,11 @@ import argparse
 import contextlib
 import io
 import multiprocessing
+import os
 import resource
 import subprocess
 import sys
+import tempfile
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -177,14 +179,29 @@ def draws_against_factorisation(n):
     return f"{seconds:.3g}", f"{1000 * unit:.3g}", f"{seconds / unit:.0f}"
 
 
-def import_seconds():
-    """Return the time to import spreg, and then the package."""
-    code = (
-        "from time import perf_counter as now; a = now(); import spreg; b = now(); "
-        "import pysal_semvb; print(b - a, now() - b)"
-    )
-    runs = [subprocess.check_output([sys.executable, "-c", code]).split() for _ in range(5)]
-    return np.median(np.array(runs, dtype=float), axis=0)
+FIRST_SUMMARY = """
+from time import perf_counter as now
+times = [now()]
+import spreg
+times.append(now())
+from pysal_semvb import VB_Error_MAR, datasets
+times.append(now())
+gdf, w = datasets.load_boston()
+VB_Error_MAR(gdf["median"], gdf[["RM", "LSTAT"]], w).summary
+print(*times, now())
+"""
+
+
+def first_summary():
+    """Time new processes from their first import: one that compiles, and then some that do not."""
+    header("Boston's first summary, s", "Cache", "import spreg", "Our import", "Data, fit, summary")
+    with tempfile.TemporaryDirectory() as cache:
+        options = {"env": os.environ | {"NUMBA_CACHE_DIR": cache}, "stderr": subprocess.DEVNULL}
+        command = [sys.executable, "-c", FIRST_SUMMARY]
+        runs = [subprocess.check_output(command, **options).split() for _ in range(6)]
+    first, *later = np.diff(np.array(runs, dtype=float))
+    for name, seconds in [("empty", first), ("filled", np.median(later, axis=0))]:
+        row(name, *(f"{each:.2f}" for each in seconds))
 
 
 def isolated(function, *arguments):
@@ -209,13 +226,14 @@ def scaling(sizes, mechanisms=("MAR", "MNAR")):
 
 
 def main():
-    parts = ["spreg", "nuts", "scaling", "nugget", "lag", "frame", "draws"]
+    parts = ["first", "spreg", "nuts", "scaling", "nugget", "lag", "frame", "draws"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=parts, action="append")
     options = parser.parse_args()
     parts = options.only or parts
     describe_machine()
-    print("Import: spreg {:.2f} s, then pysal_semvb {:.2f} s".format(*import_seconds()))
+    if "first" in parts:
+        first_summary()
     peers = [("election", 3107), ("rook", 10**4), ("knn", 10**4)]
     if "spreg" in parts:
         title = 'Beside spreg.ML_Error(method="LU") on the complete data'
