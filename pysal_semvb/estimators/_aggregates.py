@@ -13,6 +13,7 @@ from ..inputs.formulas._formula import FormulaData
 from ..inputs.options._groups import Groups, read_groups, read_thresholds
 from ..inputs.options._per_unit import Units
 from ..linalg._tally import Tally
+from ..report._progress import progress_bar
 from ._joint_draws import JointDraws
 from ._results import Solution, check_smoothing
 from ._state import FitState
@@ -20,6 +21,8 @@ from ._state import FitState
 # Totals rest on this many values in all, within limits. The fewest draws give an sd to 2.2%, and
 # the end of a 95% interval to 0.08 sd; the most give them to 0.7% and 0.03 sd.
 VALUES, FEWEST_DRAWS, MOST_DRAWS = 1.2e7, 999, 9999
+# Drawing a count takes at least this many times as long as drawing a normal value.
+COST_OF_COUNT = 10
 
 
 class Aggregates(FitState):
@@ -137,10 +140,16 @@ def _totals(draws: JointDraws, groups: Groups, table: pd.DataFrame) -> pd.DataFr
     found = np.array([mean, np.where(np.isnan(mean), np.nan, 0), mean, mean])
     varies = np.isfinite(mean) & (abs(groups.shares) @ (table["sd"] > 0).to_numpy() > 0)
     if varies.any():
-        size = int(np.clip(VALUES / len(table), FEWEST_DRAWS, MOST_DRAWS))
+        cost = len(table) * (1 if draws.solution.problem.counts is None else COST_OF_COUNT)
+        size = int(np.clip(VALUES / cost, FEWEST_DRAWS, MOST_DRAWS))
         shares, tally = groups.shares[varies], Tally(mean[varies], size, level)
-        # A seed of its own, so that the totals depend on the posterior alone.
-        rng = np.random.default_rng(0)
-        draws.stream(size, rng, lambda _, __, values: tally.add((shares @ values.T).T))
+        with progress_bar(None, "Aggregating") as tick:
+
+            def take(_: Array | slice, __: Array, values: Array) -> None:
+                tally.add((shares @ values.T).T)
+                tick()
+
+            # A seed of its own, so that the totals depend on the posterior alone.
+            draws.stream(size, np.random.default_rng(0), take)
         found[1:, varies] = tally.result()
     return pd.DataFrame(found.T, groups.labels, ["mean", "sd", "lower", "upper"])

@@ -85,6 +85,6 @@ def in_place(function: Kernel) -> Kernel:
 
 
 def subroutine(function: Kernel) -> Kernel:
-    """Mark a part of `in_place` kernels. It has no entry from Python, and so compiles sooner."""
+    """Mark a part of kernels that allocates nothing, and so need count no references."""
     options = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
     return cast(Kernel, register_jitable(**options)(function))

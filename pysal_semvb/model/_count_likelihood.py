@@ -63,6 +63,12 @@ def log_ways(count: float, size: float) -> float:
 
 
 @compiled
+def log_probability(eta: float, size: float, count: float) -> float:
+    """Return that of one count."""
+    return count * eta - _cumulant(eta, size) + log_ways(count, size)
+
+
+@compiled
 def _has_few_terms(eta: float, size: float, low: float, high: float) -> bool:
     if high - low <= MOST_TERMS:
         return True
@@ -144,7 +150,7 @@ def _from_tails(eta: float, size: float, low: float, high: float) -> tuple[float
     chance, slope, bend = 0.0 if size == np.inf else mean / size, 0.0, 0.0
     for edge, sign in ((low, 1.0), (high + 1, -1.0)):
         if 0 < edge <= size and edge < np.inf:
-            log_term = edge * eta - _cumulant(eta, size) + log_ways(edge, size)
+            log_term = log_probability(eta, size, edge)
             flow = sign * edge * (1 - chance) * math.exp(min(log_term - log_mass, MOST_ETA))
             slope, bend = slope + flow, bend + flow * (edge - mean - chance)
     # Far out the two terms cancel, and the count falls off geometrically from the near end.

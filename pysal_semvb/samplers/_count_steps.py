@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from .._types import Array
-from ..linalg._compiled import compiled
-from ..model._count_likelihood import band, count_quantile, link, log_ways
+from ..linalg._compiled import compiled, subroutine
+from ..model._count_likelihood import band, count_quantile, link, log_probability, log_ways
 
 # Newton's steps for the tilt that gives a group its sum, which only starts the chain.
 MOST_STEPS = 60
@@ -174,8 +174,8 @@ def exchange_with_responses(
                 size, eta = limits[1, place], state[2][units[place]] + limits[0, place]
                 # Half a count keeps the link finite at zero and at the full size.
                 moves[side] = link(new + 0.5, size + 1) - link(counts[place] + 0.5, size + 1)
-                gain += band(eta + moves[side], size, new, new, 0.0, np.inf)[0]
-                gain -= band(eta, size, counts[place], counts[place], 0.0, np.inf)[0]
+                gain += log_probability(eta + moves[side], size, new)
+                gain -= log_probability(eta, size, counts[place])
                 gain += _shift(columns, sigma, state, units[place], moves[side])
             if gain > -rng.standard_exponential():
                 counts[i], counts[j] = own, other
@@ -184,7 +184,7 @@ def exchange_with_responses(
                 _shift(columns, sigma, state, units[i], -moves[0])
 
 
-@compiled
+@subroutine
 def _shift(
     columns: tuple[Array, Array, Array],
     sigma: float,
