@@ -31,7 +31,7 @@ def check_crowding(model: Model, fit: Fit, *, maximised: bool) -> None:
         )
     # The formula is for responses that are seen as they are. Each of a panel's period dummies
     # counts in full, though, however few they are and however those are seen.
-    is_panel = model.periods is not None
+    is_panel = model.periods is not None and k > 0
     if not model.process.lags_y or not (
         is_panel or (k >= MANY_COEFFICIENTS and not model.indirect)
     ):
