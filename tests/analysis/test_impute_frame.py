@@ -29,6 +29,7 @@ def steps(case, bounds, count):
     return np.array(draws[20:])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("w", [rook(7), nearest(49)], ids=["rook", "nearest"])
 def test_a_step_draws_from_the_dense_posterior(w):
     case = make_case(w, lag=True, missing=0.5)
@@ -108,6 +109,7 @@ def test_bounds_codes_and_chosen_columns(table):
     assert impute_frame(foreign, w.to_numpy(), 1)[0].notna().all(axis=None)
 
 
+@pytest.mark.slow
 def test_results_do_not_depend_on_the_workers_and_analyses_are_reused(table, monkeypatch, capsys):
     (gdf, w), analysed, analyse = table, [], _precision.analyse
     monkeypatch.setattr(_precision, "analyse", lambda *given: analysed.append(1) or analyse(*given))

@@ -120,6 +120,7 @@ def test_refusals(base):
             cross_validate(base, folds)
 
 
+@pytest.mark.slow
 def test_warnings_of_workers_reach_the_caller():
     with pytest.warns(ConvergenceWarning):
         model = cases.make_case(cases.rook(8), psi_y=0.5).fit(psi_y=0.5, max_iter=1)

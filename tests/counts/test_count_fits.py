@@ -103,6 +103,7 @@ HIDING = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("with_totals", [False, True])
 @pytest.mark.parametrize("family", ["poisson", "binomial"])
 @pytest.mark.parametrize("kind", HIDING)

@@ -113,6 +113,7 @@ def test_the_residual_checks_pass_a_sound_model_and_find_a_nugget():
     assert "nugget=True" in cases.fit_counts(data, w, data.u < 0.1).summary
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bounds", [None, (1, 9), (0, 9)])
 def test_cross_validation_uses_the_counts_own_distribution(bounds):
     data, w = cases.counted(12, 7, sigma=0)

@@ -68,6 +68,7 @@ def test_draws_keep_to_their_bounds_and_agree_with_the_tables(fitted):
     assert np.abs((found - table) / table[["sd"]].to_numpy()).max(axis=None) < 0.06
 
 
+@pytest.mark.slow
 def test_the_sd_of_the_mean_response_is_that_of_joint_draws(fitted):
     case, _ = fitted
     model = case.fit(psi_y=-0.5)
@@ -131,6 +132,7 @@ def test_with_a_nugget_and_lags_the_imputed_sds_are_those_of_the_draws_on_many_s
         assert np.abs(ratios - 1).max() < 0.15 and ratios.mean() == pytest.approx(1, abs=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pysal_semvb.BoundaryWarning")
 @pytest.mark.parametrize("variance", [0, 0.5], ids=["no noise", "noise"])
 @pytest.mark.parametrize(
@@ -149,6 +151,7 @@ def test_extreme_relative_variances_give_the_dense_answer(relative, variance):
     assert model.converged and np.less(cases.distances(found, draws), (0.06, 0.06)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", [0, 1e-10])
 def test_a_lag_model_with_a_nugget_and_tiny_errors(noise):
     case = cases.noisy(cases.make_case(cases.rook(12), lag=True, sd=1e-5), noise)
@@ -175,6 +178,7 @@ def test_many_draws_with_a_nugget_share_a_few_factors(monkeypatch):
     assert 0 < len(calls) <= model.diagnostics["nodes"] < 100
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("nugget", [False, True])
 def test_tiny_errors_leave_psi_y_to_its_prior_and_the_climbs_still_end(nugget):
     case = cases.make_case(cases.rook(8), sd=1e-4)

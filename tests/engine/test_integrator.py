@@ -62,6 +62,7 @@ def test_a_curved_ridge_is_followed_and_a_smaller_tol_adds_nodes():
     assert tight.evaluations > loose.evaluations and tight.error < 0.001
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", [[1, -1, 0], [-2, 1, 1], [0.5, 0.5, 0.5]])
 def test_the_cliffs_beside_a_thin_ridge_raise_no_false_mass(start):
     integral = run(lambda at: banana(at, 0.2), [start])

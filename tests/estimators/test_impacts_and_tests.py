@@ -80,6 +80,7 @@ def test_the_common_factor_is_tested_on_the_lagged_covariates():
     assert "would lag 'var_1' too" in " ".join(model.summary.split())
 
 
+@pytest.mark.slow
 def test_with_periods_dummies_unlagged_the_common_factor_test_keeps_its_size():
     probs = []
     for seed in range(30):

@@ -72,6 +72,7 @@ def test_maximum_likelihood_with_lags_regimes_and_a_nugget(estimator, nugget):
     assert (found["sd"] / np.sqrt(spread.diagonal()[-10:])).between(0.99, 1.5).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lag", [False, True])
 def test_new_units_feel_selection_and_bounds_only_through_their_neighbours(lag):
     case = make_case(rook(10), lam=0.7, gaps=[82, 86], psi_y=0.0, lag=lag)

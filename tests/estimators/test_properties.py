@@ -102,6 +102,7 @@ def test_units_do_not_matter_to_any_method(estimator, method):
     )
 
 
+@pytest.mark.slow
 @settings(max_examples=60)
 @given(
     n=st.integers(3, 25),

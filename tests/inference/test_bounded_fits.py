@@ -72,6 +72,7 @@ def small_map():
     return case, *dense_chain(case, 10_000, counted=False)
 
 
+@pytest.mark.slow
 def test_on_a_small_map_the_constant_widens_with_lambda(small_map):
     case, draws, filled = small_map
     model = case.fit(priors=HELD_CONSTANT)
@@ -90,6 +91,7 @@ def test_under_selection_too_the_constant_widens_with_lambda():
     assert constants_width(model, draws) == pytest.approx(1, abs=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("side", "lam", "lag"), [(17, 0.3, False), (9, 0.7, True)])
 def test_the_constants_interval_under_weak_dependence_and_in_a_lag_model(side, lam, lag):
     case = top_coded(side, lam, lag)

@@ -20,6 +20,7 @@ def wide():
     return replace(case, x=np.c_[case.x, np.random.default_rng(1).normal(size=(256, 57))])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["hvb", "exact"])
 def test_sixty_coefficients_have_the_dense_posterior(wide, method):
     model = wide.fit(method=method)

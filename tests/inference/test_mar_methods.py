@@ -36,6 +36,7 @@ def reference():
     return case, draws, oracles.mixed_conditional(case.y, case.x, case.w, draws[:400])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", LIMITS)
 def test_each_method_reaches_the_dense_posterior(reference, method):
     case, draws, (mean, sd) = reference
@@ -118,6 +119,7 @@ def test_joint_vb_shows_the_published_bias_and_says_so():
     assert (spread / model.imputed["sd"]).mean() == pytest.approx(1, abs=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["jvb", "hvb-g", "exact", "hmc"])
 def test_with_nothing_missing_the_methods_agree(method):
     case = cases.make_case(cases.rook(14), missing=0)
@@ -248,6 +250,7 @@ def test_enough_observed_neighbours_settle_the_sign_in_silence():
     assert ML_Error_MAR(case.y, case.x[:, 1:], case.w).lam == pytest.approx(0.7, abs=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize(
     "options", [{"method": "hmc", "max_iter": 50}, {"psi_y": 0.0, "max_iter": 40}]

@@ -143,6 +143,7 @@ def assert_near(model, exact):
         assert (errors < [0.05, 0.05, 0.15, 0.15]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(100, 108))
 def test_on_a_small_map_a_bound_that_never_binds_leaves_the_constants_interval(seed):
     frame, w = datasets.simulate(cases.rook(10), beta=[1, 1, 1], missing=0.2, seed=seed)

@@ -71,6 +71,7 @@ def test_an_omitted_row_keeps_its_response_and_gets_no_invented_one(houses):
     )
 
 
+@pytest.mark.slow
 def test_selection_leaves_out_the_omitted_rows():
     case = make_case(rook(12), psi_y=0.6)
     x, omitted = with_gaps(case.x, 0.25)

@@ -181,6 +181,7 @@ def test_separation_is_named_before_the_fit(varieties, monkeypatch):
         VB_Error_MNAR(*varieties)
 
 
+@pytest.mark.slow
 def test_a_separated_model_converges_under_the_prior_that_its_warning_states(varieties):
     model, warned = fit(*varieties)
     assert model.converged and "sd is now 2.5" in warned
@@ -188,6 +189,7 @@ def test_a_separated_model_converges_under_the_prior_that_its_warning_states(var
     cases.assert_same_fit(model, stated, 1e-3)
 
 
+@pytest.mark.slow
 def test_the_papers_methods_warn_when_their_gaussian_misses_a_peak(two_peaks):
     with pytest.warns(UserWarning) as caught:
         VB_Error_MNAR(*two_peaks, priors=PRIORS, method="hvb-nob", tol=0.3, seed=0)

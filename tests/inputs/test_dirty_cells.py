@@ -364,6 +364,7 @@ def dirtied(column, store, code):
     return cells, "spells numbers" if made_text and not (code and gaps.any()) else None
 
 
+@pytest.mark.slow
 @settings(max_examples=40)
 @given(
     st.fixed_dictionaries(

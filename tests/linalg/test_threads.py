@@ -33,6 +33,7 @@ def test_the_default_follows_the_cores_that_the_process_may_use(monkeypatch):
     assert available_threads() == 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["threading", "loky"])
 def test_workers_share_the_cores(backend, monkeypatch):
     monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
@@ -82,6 +83,7 @@ def test_threads_change_no_bit_of_the_exact_fit_or_of_a_batch_of_determinants():
         assert batched.at(lams).tolist() == [single(lam) for lam in lams]
 
 
+@pytest.mark.slow
 def test_a_limit_that_workers_inherit_is_not_their_share(monkeypatch):
     monkeypatch.setenv("OMP_NUM_THREADS", str(joblib.cpu_count()))
     n_jobs = max(joblib.cpu_count(), 2)

@@ -59,6 +59,7 @@ METROPOLIS = ["one block", "all blocks", "random blocks"]
 LIMIT = 4 * np.sqrt(2 / DRAWS)  # Four standard errors of a variance.
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["direct", "gibbs", *METROPOLIS])
 def test_draws_follow_the_conditional_distribution(name):
     assert error(name) < LIMIT
@@ -71,6 +72,7 @@ def test_the_check_catches_a_broken_acceptance_ratio(name, monkeypatch):
     assert error(name, 1000) > 4 * LIMIT
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["direct", "gibbs", *METROPOLIS])
 def test_the_check_catches_a_broken_conditional_mean(name, monkeypatch):
     pull, change = Outcome.pull, BlockGroup.change
