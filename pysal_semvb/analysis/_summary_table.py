@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._types import Array
 from .._warnings import ConvergenceWarning, emit
 from ..estimators._dummies import dummies_left_out
 from ..estimators._impacts import impact_names
@@ -18,6 +19,7 @@ from ..report._text_table import TextTable
 
 # The parts of the table, in order. Two of them may each have a row of one name.
 COEFFICIENTS, PROCESS, SELECTION, IMPACTS, DUMMIES, STATISTICS = range(6)
+NUMBERS = ["mean", "sd", "lower", "upper"]
 # A row has the decimals that give its smallest standard error this many digits.
 ERROR_DIGITS = 2
 # Beyond this many decimals, or digits before them, an exponent is easier to read.
@@ -81,10 +83,12 @@ def summary_table(
     left_out = dummies_left_out(dict.fromkeys(variables), categories, dummies)
     shown = [each[~each["variable"].isin(left_out)] for each in estimates]
 
-    rows: dict[tuple[int, str], dict[str, list[str]]] = {}
-    for key in _in_order([list(each.index) for each in shown]):
-        own = pd.concat([each.reindex([key]) for each in shown])
-        rows[key] = _estimate_cells(own, uncertainty, decimals)
+    keys = _in_order([list(each.index) for each in shown])
+    values = np.stack([each.reindex(keys)[NUMBERS].to_numpy(float) for each in shown], axis=1)
+    rows = {
+        key: _estimate_cells(own, uncertainty, decimals)
+        for key, own in zip(keys, values, strict=True)
+    }
     held = [{left_out.get(name) for name in each["variable"]} for each in estimates]
     for variable in dict.fromkeys(left_out.values()):
         rows[DUMMIES, variable] = {"value": ["yes" if variable in own else "no" for own in held]}
@@ -125,14 +129,15 @@ def _in_order(lists: list[list[tuple[int, str]]]) -> list[tuple[int, str]]:
     return sorted(merged, key=lambda key: key[0])
 
 
-def _estimate_cells(
-    rows: pd.DataFrame, uncertainty: str, decimals: int | None
-) -> dict[str, list[str]]:
-    """Return the cells of one term, given a row for each model that is NaN where it lacks it."""
-    scale = rows["sd"][rows["sd"] > 0].min() if (rows["sd"] > 0).any() else rows["mean"].abs().max()
-    places = ERROR_DIGITS - 1 - int(np.floor(np.log10(scale or 1.0)))
+def _estimate_cells(rows: Array, uncertainty: str, decimals: int | None) -> dict[str, list[str]]:
+    """Return the cells of one term, from its (models, 4) `NUMBERS`. NaN if it is absent."""
+    means, sds = rows.T[:2]
+    varies = sds > 0
+    places = ERROR_DIGITS - 1 - int(np.floor(np.log10(sds[varies].min()))) if varies.any() else 0
 
     def text(value: float) -> str:
+        if decimals is None and not varies.any():
+            return f"{value:.4g}"
         if decimals is None and value and (places > MOST_DECIMALS or abs(value) >= 10**MOST_DIGITS):
             return f"{value:.{max(int(np.floor(np.log10(abs(value)))) + places, 0)}e}"
         return f"{value:z.{max(places, 0) if decimals is None else decimals}f}"
@@ -143,8 +148,8 @@ def _estimate_cells(
         return f"({text(sd)})" if uncertainty == "se" else f"[{text(lower)}, {text(upper)}]"
 
     return {
-        "estimate": ["" if np.isnan(mean) else text(mean) for mean in rows["mean"]],
-        uncertainty: [spread(*row) for row in rows[["sd", "lower", "upper"]].to_numpy()],
+        "estimate": ["" if np.isnan(mean) else text(mean) for mean in means],
+        uncertainty: [spread(*row) for row in rows[:, 1:]],
     }
 
 

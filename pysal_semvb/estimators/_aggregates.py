@@ -62,6 +62,7 @@ class Aggregates(FitState):
         groups = read_groups(self._units(remarks), by, weights, how, valued, remarks)
         counted = np.isin(np.arange(len(table)), groups.shares.indices)
         emit([*remarks.distinct_warnings, *_doubts(solution.problem, counted, valued, smooth)])
+        emit(_absent_cells(solution.problem))
         return _totals(JointDraws(solution, smooth), groups, table)
 
     def exceedance(self, threshold: Any, smooth: bool = False) -> pd.Series:
@@ -132,6 +133,17 @@ def _doubts(problem: Problem, counted: Array, valued: Array, smooth: bool) -> li
             )
         )
     return found
+
+
+def _absent_cells(problem: Problem) -> list[InputWarning]:
+    """Warn of a panel's cells that no group counts, in periods that have other rows."""
+    if (cells := problem.panel) is None or not len(absent := cells.absent_beside_rows):
+        return []
+    message = (
+        f"The table has no row for {cells.named(absent)}, so no total or mean counts them. To "
+        "have them imputed and counted, add their rows, with NaN for the response."
+    )
+    return [InputWarning(message)]
 
 
 def _totals(draws: JointDraws, groups: Groups, table: pd.DataFrame) -> pd.DataFrame:

@@ -68,6 +68,11 @@ class Cells:
         """The `numbers` of the cells that have no row."""
         return np.flatnonzero(np.bincount(self.numbers, None, self.n_periods * len(self.ids)) == 0)
 
+    @property
+    def absent_beside_rows(self) -> Array:
+        """Those of them whose period has other rows."""
+        return self.absent[np.isin(self.absent // len(self.ids), self.period)]
+
     def named(self, numbers: Array, most: int = 5) -> str:
         """Return some cells in words."""
         periods, units = np.divmod(np.unique(numbers), len(self.ids))

@@ -18,21 +18,26 @@ class TextTable(pd.DataFrame):
 
     def to_latex(self, *args: Any, **options: Any) -> Any:
         """As pandas does, but with each term named once, and all text escaped unless told."""
-        table = pd.DataFrame(self)
+        table = self._chosen(options)
         if "escape" not in options:
             table, options["escape"] = _relabelled(table, escaped).map(escaped), False
         if table.index.names == ["term", "statistic"]:
             terms = table.index.get_level_values("term")
             table = table.set_axis(terms.where(~terms.duplicated(), "").rename(None))
-            if "columns" not in options and options.get("index", True):
+            if options.get("index", True):
                 options.setdefault("column_format", "l" + "c" * table.shape[1])
         return table.to_latex(*args, **options)
 
     def to_csv(self, *args: Any, **options: Any) -> Any:
         """As pandas does, but with nothing that a spreadsheet would take for something else."""
         # It would read a standard error in brackets as a negative number.
-        table = pd.DataFrame(self).replace(r"^\(([\d.e+-]+)\)$", r"\1", regex=True)
+        table = self._chosen(options).replace(r"^\(([\d.e+-]+)\)$", r"\1", regex=True)
         return _relabelled(table, _no_formula).map(_no_formula).to_csv(*args, **options)
+
+    def _chosen(self, options: dict[str, Any]) -> pd.DataFrame:
+        """Return a plain frame of any `columns` among the options, before their labels change."""
+        table, columns = pd.DataFrame(self), options.pop("columns", None)
+        return table if columns is None else table[list(columns)]
 
 
 def _relabelled(table: pd.DataFrame, change: Callable[[Any], Any]) -> pd.DataFrame:

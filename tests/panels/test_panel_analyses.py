@@ -9,6 +9,7 @@ from panel_cases import make_grid
 from pysal_semvb import (
     ApproximationWarning,
     IdentificationWarning,
+    InputWarning,
     ML_Lag_MAR,
     Panel,
     VB_Error_MAR,
@@ -191,3 +192,10 @@ def test_a_few_period_dummies_on_few_units_bias_rho_with_a_warning():
     VB_Lag_MAR.from_formula("y ~ x1", long, w, **options)
     with pytest.warns(IdentificationWarning, match=r"too low by about 0\.\d.*Period dummies"):
         VB_Lag_MAR.from_formula("y ~ x1 + C(period)", long, w, **options)
+
+
+def test_totals_say_that_they_leave_out_absent_rows():
+    long, w = datasets.simulate(49, periods=4, beta=[1, 1], missing=0.1, seed=0)
+    fit(long[long["period"] != 2], w).aggregate("period")
+    with pytest.warns(InputWarning, match="no row for 3 in 0, so no total"):
+        fit(long.drop(long.query("unit == 3 and period == 0").index), w).aggregate("period")

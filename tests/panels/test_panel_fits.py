@@ -2,6 +2,7 @@
 
 import pickle
 import warnings
+from contextlib import nullcontext
 from itertools import product
 
 import cases
@@ -15,6 +16,7 @@ from panel_cases import make_grid, without
 from scipy import linalg, stats
 
 from pysal_semvb import (
+    InputWarning,
     ML_Error_MAR,
     ML_Lag_MAR,
     Panel,
@@ -156,7 +158,9 @@ def test_imputations_totals_and_forecasts_are_the_dense_ones(beside_dense):
     cells, gaps = pd.DataFrame(cells, columns=grid.table.index), model.imputed[model.missing]
     assert_describes(gaps, cells[gaps.index].to_numpy())
     sums = cells[grid.given].T.groupby(grid.long["unit"] % 3).sum().T
-    assert_describes(model.aggregate("unit % 3"), sums.to_numpy())
+    is_whole = "Absent rows" not in model.summary
+    with nullcontext() if is_whole else pytest.warns(InputWarning, match="no total"):
+        assert_describes(model.aggregate("unit % 3"), sums.to_numpy())
     new = grid.table.drop(grid.given).sample(frac=1, random_state=0)
     assert_describes(model.predict(new, grid.w), cells[new.index].to_numpy())
     draws = model.predict_draws(new, grid.w, 3000, 0)

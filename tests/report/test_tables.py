@@ -165,6 +165,10 @@ def test_a_spreadsheet_finds_no_formula_and_no_negative_error(houses):
 def test_latex_follows_renaming_and_leaves_escaping_to_whoever_asks(models):
     table = summary_table(models).rename(index={"rooms": "rooms_%"}).drop(columns="Lag")
     assert r"rooms\_\% &" in table.to_latex() and table.to_latex().count("lambda") == 1
+    assert (
+        table.rename(columns={"Error": "a_b"}).to_latex(columns=["a_b"]).count("&")
+        == len(table) + 1
+    )
     assert r"$\lambda$ &" in table.rename(index={"lambda": r"$\lambda$"}).to_latex(escape=False)
 
 

@@ -258,8 +258,7 @@ def check_absent(problem: Problem) -> None:
         not problem.process.lags_y or problem.design.values.shape[1] <= 1 - problem.has_effects
     ):
         return
-    absent = cells.absent[np.isin(cells.absent // len(cells.ids), cells.period)]
-    if len(absent):
+    if len(absent := cells.absent_beside_rows):
         raise ValueError(
             f"There is no row for {cells.named(absent)}, whose covariates "
             f"{'the spatial lags of x need' if has_lags else 'a lag model needs'}. Add those rows, "
