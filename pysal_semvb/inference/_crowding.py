@@ -32,20 +32,21 @@ def check_crowding(model: Model, fit: Fit, *, maximised: bool) -> None:
     # The formula is for responses that are seen as they are. Each of a panel's period dummies
     # counts in full, though, however few they are and however those are seen.
     is_panel = model.periods is not None and k > 0
-    if not model.process.lags_y or not (
-        is_panel or (k >= MANY_COEFFICIENTS and not model.indirect)
-    ):
+    may_matter = is_panel or (k >= MANY_COEFFICIENTS and not model.indirect)
+    # In an error model they bias the maximum alike, but not the posterior.
+    if not (may_matter and (model.process.lags_y or (is_panel and maximised))):
         return
     of_posterior, of_maximum = _biases_of_rho(model, fit)
     bias = of_maximum if maximised else of_posterior
     if abs(bias) < BIAS_THAT_MATTERS:
         return
     message = (
-        f"With {k} coefficients for {n} responses, rho is too {'low' if bias < 0 else 'high'} by "
-        f"about {abs(bias):.1f} standard deviations, and the impacts follow it. "
+        f"With {k} coefficients for {n} responses, {model.process.parameter} is too "
+        f"{'low' if bias < 0 else 'high'} by about {abs(bias):.1f} standard deviations"
+        f"{', and the impacts follow it' * model.process.lags_y}. "
     )
     if is_panel:
-        message += "Period dummies do that on few units; VB_Error_MAR with slx_lags is free of it. "
+        message += "Period dummies do that on few units; VB_Error_MAR is free of it. "
     if maximised:
         fit.notes.append(message + "Use fewer dummies, or coarser ones.")
         return

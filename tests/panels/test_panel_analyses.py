@@ -10,6 +10,7 @@ from pysal_semvb import (
     ApproximationWarning,
     IdentificationWarning,
     InputWarning,
+    ML_Error_MAR,
     ML_Lag_MAR,
     Panel,
     VB_Error_MAR,
@@ -192,6 +193,9 @@ def test_a_few_period_dummies_on_few_units_bias_rho_with_a_warning():
     VB_Lag_MAR.from_formula("y ~ x1", long, w, **options)
     with pytest.warns(IdentificationWarning, match=r"too low by about 0\.\d.*Period dummies"):
         VB_Lag_MAR.from_formula("y ~ x1 + C(period)", long, w, **options)
+    for formula, is_biased in [("y ~ x1", False), ("y ~ x1 + C(period)", True)]:
+        model = ML_Error_MAR.from_formula(formula, long, w, panel=options["panel"])
+        assert ("lambda is too low" in " ".join(model.summary.split())) == is_biased
 
 
 def test_totals_say_that_they_leave_out_absent_rows():

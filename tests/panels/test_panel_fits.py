@@ -158,7 +158,7 @@ def test_imputations_totals_and_forecasts_are_the_dense_ones(beside_dense):
     cells, gaps = pd.DataFrame(cells, columns=grid.table.index), model.imputed[model.missing]
     assert_describes(gaps, cells[gaps.index].to_numpy())
     sums = cells[grid.given].T.groupby(grid.long["unit"] % 3).sum().T
-    is_whole = "Absent rows" not in model.summary
+    is_whole = len(grid.long) == np.prod(grid.long[["unit", "year"]].nunique())
     with nullcontext() if is_whole else pytest.warns(InputWarning, match="no total"):
         assert_describes(model.aggregate("unit % 3"), sums.to_numpy())
     new = grid.table.drop(grid.given).sample(frac=1, random_state=0)
