@@ -72,7 +72,7 @@ nugget-study: $(VENV)/.with-test
 counts-study: $(VENV)/.with-test
 	$(BIN)/python benchmarks/counts.py $(ARGS)
 
-# Transforms, and MNAR on real responses. ARGS=real, ARGS=calibration or ARGS=speed runs one part.
+# Transforms, and MNAR on real responses. ARGS=real, covariates, calibration or speed runs one part.
 skew-study: $(VENV)/.with-test
 	$(BIN)/python benchmarks/skew.py $(ARGS)
 

@@ -82,11 +82,16 @@ def responses():
     }
 
 
-def masked(name, y, x, w, strength, seed):
-    """Hide a share of a response, with this many log-odds for each sd, and make every call."""
-    scores, results = strength * ((y - y.mean()) / y.std()).to_numpy(), []
+def hidden(strength, values, rng):
+    """Return which units are hidden, with this many log-odds for each sd of the values."""
+    scores = strength * ((values - values.mean()) / values.std()).to_numpy()
     constant = brentq(lambda each: expit(each + scores).mean() - MISSING, -20, 20)
-    gaps = np.random.default_rng([seed, 1 + strength]).random(len(y)) < expit(constant + scores)
+    return rng.random(len(scores)) < expit(constant + scores)
+
+
+def masked(name, y, x, w, strength, seed):
+    """Hide a share of a response by its own values, and make every call."""
+    gaps, results = hidden(strength, y, np.random.default_rng([seed, 1 + strength])), []
     for call, estimator in CALLS.items():
         with warnings.catch_warnings(record=True, action="always") as caught:
             model = estimator(y.mask(gaps), x, w)
@@ -139,6 +144,28 @@ def real(options):
     )
     print(f"\nUnder selection, by fit:\n{means[['error', 'claims', 'warned', 'covered']].round(3)}")
     print(f"Failed: {fits['failed'].sum()} of {len(fits)}")
+
+
+def wrongly_left_out(y, x, w, seed):
+    """Hide a share by one covariate alone. Return whether the robust call claims, and warns."""
+    column = x.iloc[:, seed // 2 % x.shape[1]]
+    gaps = hidden((-1) ** seed, column, np.random.default_rng([seed, 3]))
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        psi_y = CALLS["robust"](y.mask(gaps), x, w).posterior.iloc[-1]
+    warned = any(each.category is IdentificationWarning for each in caught)
+    return {"units": len(y), "claims": not psi_y["lower"] < 0 < psi_y["upper"], "warned": warned}
+
+
+def covariates(options):
+    jobs = (
+        delayed(wrongly_left_out)(*data, seed)
+        for data in responses().values()
+        for seed in range(options.masks // 2)
+    )
+    fits = pd.DataFrame(Parallel(options.jobs)(jobs))
+    header("Absence follows a covariate", "Units", "Masks", "False claims", "Without a warning")
+    for units, own in fits.groupby("units"):
+        row(f"{units:,}", len(own), own["claims"].sum(), (own["claims"] & ~own["warned"]).sum())
 
 
 def replicate(shape, n, design, seed):
@@ -212,7 +239,7 @@ def speed(options):
 
 
 def main():
-    parts = {"real": real, "calibration": calibration, "speed": speed}
+    parts = {"real": real, "covariates": covariates, "calibration": calibration, "speed": speed}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; all by default")
     parser.add_argument("--masks", type=int, default=40)

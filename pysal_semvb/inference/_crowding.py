@@ -46,7 +46,7 @@ def check_crowding(model: Model, fit: Fit, *, maximised: bool) -> None:
         f"{', and the impacts follow it' * model.process.lags_y}. "
     )
     if is_panel:
-        message += "Period dummies do that on few units; VB_Error_MAR is free of it. "
+        message += "Period dummies do that on few units; VB_Error_MAR suffers far less. "
     if maximised:
         fit.notes.append(message + "Use fewer dummies, or coarser ones.")
         return

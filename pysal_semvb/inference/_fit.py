@@ -61,8 +61,8 @@ class Completer(Protocol):
 class DrawsWithTheta(Protocol):
     """A completer that can also give theta with the responses."""
 
-    def draw_one(self, model: Model, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Return theta as a row, and every unknown y on the working scale."""
+    def with_theta(self, model: Model, size: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Return `size` rows of theta, and of every unknown y on the working scale."""
 
 
 class Normals(NamedTuple):

@@ -44,6 +44,15 @@ def instrumented_z(model: Model, y_missing: Array) -> float:
     return float(fit.mean[-1] / np.linalg.norm(fit.root[-1]))
 
 
+def outside_selection(model: Model, candidates: Array) -> Array:
+    """Return which of the (n, c) candidates the selection model's covariates do not span."""
+    assert model.selection is not None
+    counted = model.selection.sign != 0
+    x, candidates = model.selection.x[counted], candidates[counted]
+    new = candidates - x @ np.linalg.lstsq(x, candidates)[0]
+    return np.linalg.norm(new, axis=0) > LEAST_NEW_SHARE * np.linalg.norm(candidates, axis=0)
+
+
 def left_out_z(model: Model, y_missing: Array, candidates: Array) -> Array:
     """Return the score test of adding each of the (n, c) candidates to the selection model.
 
@@ -55,9 +64,7 @@ def left_out_z(model: Model, y_missing: Array, candidates: Array) -> Array:
     chance, counted = expit(x @ _regress(model, x).mean), selection.sign != 0
     root = np.sqrt(counted * chance * (1 - chance))[:, None]
     new = candidates - x @ np.linalg.lstsq(root * x, root * candidates)[0]
-    sds = np.linalg.norm(root * new, axis=0)
-    is_new = sds > LEAST_NEW_SHARE * np.linalg.norm(root * candidates, axis=0)
-    return ((selection.sign > 0) - chance * counted) @ new / np.where(is_new, sds, np.inf)
+    return ((selection.sign > 0) - chance * counted) @ new / np.linalg.norm(root * new, axis=0)
 
 
 def _regress(model: Model, x: Array, offset: Array | float = 0.0) -> Gaussian:

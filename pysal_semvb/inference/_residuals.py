@@ -49,7 +49,7 @@ class ResidualMaker:
         if model.indirect or layout.learns_curve:
             # A joint draw of theta and y has, under the model, the distribution of their truth.
             assert isinstance(fit.imputation.completer, DrawsWithTheta)
-            centres, fill = fit.imputation.completer.draw_one(model, rng)
+            centres, (fill,) = fit.imputation.completer.with_theta(model, 1, rng)
             weights, model = np.ones(1), model.at(centres[0])
         self._model, outcome, noise = model, model.outcome, model.noise
         self._lam, self.phi = (

@@ -13,7 +13,7 @@ from ..inputs._messages import listing
 from ..inputs._problem import Problem
 from ..model._model import Model
 from ._fit import DrawsWithTheta, Fit
-from ._logistic import instrumented_z, left_out_z
+from ._logistic import instrumented_z, left_out_z, outside_selection
 
 # Fixed draws that stand for a Gaussian posterior.
 DRAWS = 20_000
@@ -35,6 +35,9 @@ WEAKENING = 0.2
 IN_HOLES = 0.6
 # The level at which covariates outside x_miss are found to bear on absence, all taken together.
 LEFT_OUT_LEVEL = 0.01
+# That test's z has an sd of up to one between draws of the gaps. It is averaged over this many,
+# so that the data decide, and not the draw.
+LEFT_OUT_DRAWS = 16
 ENDS = np.array([0.025, 0.975])
 ADVICE = "See what depends on it with sensitivity(model)."
 
@@ -105,18 +108,20 @@ def _left_out(problem: Problem, model: Model, fit: Fit) -> list[str]:
     """Name the covariates outside x_miss that absence follows, even given the response."""
     completer, design = fit.imputation.completer, problem.whole.design
     slopes = np.flatnonzero(design.constants == 0)
-    if not len(slopes) or not isinstance(completer, DrawsWithTheta):
+    candidates = design.standardised()[0][np.ix_(model.order, slopes)]
+    is_new = outside_selection(model, candidates)
+    if not is_new.any() or not isinstance(completer, DrawsWithTheta):
         return []
     # A seed of its own, so that the check does not vary with the fit's.
-    theta, y = completer.draw_one(model, np.random.default_rng(0))
-    z = left_out_z(model.at(theta[0]), y, design.standardised()[0][np.ix_(model.order, slopes)])
-    found = np.abs(z) > -ndtri(LEFT_OUT_LEVEL / 2 / max(int(np.count_nonzero(z)), 1))
+    draws = zip(*completer.with_theta(model, LEFT_OUT_DRAWS, np.random.default_rng(0)), strict=True)
+    z = np.mean([left_out_z(model.at(theta), y, candidates[:, is_new]) for theta, y in draws], 0)
+    found = slopes[is_new][np.abs(z) > -ndtri(LEFT_OUT_LEVEL / 2 / len(z))]
     sentence = (
-        f"But even given y, absence follows {listing(np.array(design.names)[slopes][found])}, "
+        f"But even given y, absence follows {listing(np.array(design.names)[found])}, "
         "which x_miss leaves out, and whose effect then passes for selection on y. Put back in "
         "x_miss whatever can affect response."
     )
-    return [sentence] if found.any() else []
+    return [sentence] if len(found) else []
 
 
 def _points_in_order(model: Model, fit: Fit) -> tuple[Array, Array]:

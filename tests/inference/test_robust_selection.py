@@ -103,6 +103,14 @@ def test_a_covariate_that_was_wrongly_left_out_of_the_selection_model_is_named()
     assert mended["lower"] < 0 < mended["upper"]
 
 
+def test_the_verdict_on_a_left_out_covariate_does_not_hang_on_a_draw_of_the_gaps(monkeypatch):
+    """Here var_2 has no part in absence, but one draw in eight would find that it has."""
+    case, generator = cases.make_case(cases.rook(18), psi_y=0.5), np.random.default_rng
+    for seed in range(24):
+        monkeypatch.setattr(np.random, "default_rng", lambda _=None, seed=seed: generator(seed))
+        assert "leaves out" not in case.fit().summary
+
+
 def test_negative_imputations_of_a_positive_response_are_named_and_the_advice_mends_them(skewed):
     truth, x, w = skewed
     y = pd.Series(truth, [f"r{row}" for row in range(400)]).mask(truth < np.quantile(truth, 0.2))

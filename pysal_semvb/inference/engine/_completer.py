@@ -110,9 +110,9 @@ class NodeCompleter:
         count = len(model.missing_rows)
         return self._draw_part(model, size, rng, lambda draws: draws.recorded[:, :count])
 
-    def draw_one(self, model: Model, rng: np.random.Generator) -> tuple[Array, Array]:
-        both = self._draw_part(model, 1, rng, lambda draws: np.hstack([draws.thetas, draws.y]))
-        return both[:, : model.layout.size], both[0, model.layout.size :]
+    def with_theta(self, model: Model, size: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        both = self._draw_part(model, size, rng, lambda draws: np.hstack([draws.thetas, draws.y]))
+        return both[:, : model.layout.size], both[:, model.layout.size :]
 
     def _draw_part(
         self, model: Model, size: int, rng: np.random.Generator, part: Callable[[Draws], Array]
