@@ -38,6 +38,8 @@ DESIGNS = {
     "Lognormal, 100 units": ("lognormal", 100, {}),
     "Lognormal, lag": ("lognormal", 900, {"rho": 0.5, "beta": [0.5, 1, 0.5]}),
     "Lognormal, a tenth top-coded": ("lognormal", 900, {"top": 0.1}),
+    "The same, by its log": ("lognormal", 900, {"top": 0.1, "transform": "log"}),
+    "Normal, a tenth top-coded": ("normal", 900, {"top": 0.1}),
     "Normal, MNAR": ("normal", 900, {"psi_y": 0.7}),
     "Lognormal, MNAR": ("lognormal", 900, {"psi_y": 0.7}),
 }
@@ -171,6 +173,7 @@ def covariates(options):
 def replicate(shape, n, design, seed):
     design = {"beta": [1, 1, 0.5], **({} if "rho" in design else {"lam": 0.7}), **design}
     top, mechanism = design.pop("top", 0), "MNAR" if "psi_y" in design else "MAR"
+    transform = design.pop("transform", "flexible")
     data, w = simulated("rook", n, mechanism, MISSING, seed, **design)
     truth, data[["y", "y_true"]] = data.attrs["truth"], SHAPES[shape](data[["y", "y_true"]])
     if top:
@@ -178,7 +181,7 @@ def replicate(shape, n, design, seed):
         data["lower"], data["upper"] = np.where(data["y"] > limit, limit, np.nan), np.nan
         data["y"] = data["y"].mask(data["y"] > limit)
     with warnings.catch_warnings(record=True, action="always") as caught:
-        model = fit(data, w, mechanism, transform="flexible")
+        model = fit(data, w, mechanism, transform=transform)
     table, gaps, y = model.posterior, model.missing, data["y_true"]
     name = "rho" if "rho" in truth else "lambda"
     known = {"spatial": (name, truth[name])}

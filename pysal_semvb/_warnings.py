@@ -26,7 +26,7 @@ class BoundaryWarning(SemvbWarning):
 
 
 class IdentificationWarning(SemvbWarning):
-    """The data say little about a selection coefficient, or about the sign of lambda or rho."""
+    """The data say little of something that the results rest on, such as psi_y or a tail."""
 
 
 def emit(found: Iterable[SemvbWarning]) -> None:

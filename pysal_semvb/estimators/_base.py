@@ -26,7 +26,7 @@ from ._advice import advice
 from ._aggregates import Aggregates
 from ._impacts import impacts_of
 from ._methods import Settings, read_impact_kinds
-from ._plausibility import implausible
+from ._plausibility import implausible, unseen_tails
 from ._plots import Plots
 from ._recipe import Recipe
 from ._results import Solution
@@ -119,9 +119,10 @@ class FittedModel(Unseen, Aggregates, Plots, Summaries):
         """Add to the fit's remarks what the user needs to hear, but no refit does."""
         problem = solution.problem
         gaps = problem.missing & problem.recordable
-        found = implausible(solution, self.imputed, gaps, problem.index[gaps])
-        self._fit.notes += found.notes
-        self._fit.warnings += found.warnings
+        far_out = implausible(solution, self.imputed, gaps, problem.index[gaps])
+        for found in (far_out, unseen_tails(solution)):
+            self._fit.notes += found.notes
+            self._fit.warnings += found.warnings
 
     def _set_process_attributes(self, solution: Solution) -> None:
         """Set `predy`, `u`, and whatever else spreg's class for the process has."""

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from .._types import Array
-from .._warnings import InputWarning
+from .._warnings import IdentificationWarning, InputWarning
 from ..inputs._messages import Remarks, brief, listing
 from ._results import Solution
 
@@ -15,6 +15,9 @@ BEYOND, FAR_BEYOND = 0.25, 1.0
 SLIGHT = 0.1
 # Intervals that leave the possible values are noted once they are this share of all.
 MANY_INTERVALS = 0.1
+# A tail is clearly long if the curve is flatter there than at the median with this probability,
+# which so many draws tell well enough.
+CLEARLY_LONG, SHAPE_DRAWS = 0.99, 2000
 
 
 def implausible(
@@ -64,4 +67,35 @@ def implausible(
         remarks.warnings.append(InputWarning(f"{stated(excess > FAR_BEYOND)} {causes}"))
     elif (excess > BEYOND).any():
         remarks.notes.append(f"{stated(excess > BEYOND)} {causes}")
+    return remarks
+
+
+def unseen_tails(solution: Solution) -> Remarks:
+    """Remark on gaps that are censored beyond the values from which a curve was learned."""
+    problem, model, remarks = solution.problem, solution.model, Remarks()
+    if model.curve is None or not model.curve.is_learned:
+        return remarks
+    (lower, upper), ends = problem.limits, np.array([model.curve.least, model.curve.most])
+    if not (beyond := np.array([upper <= ends[0], lower >= ends[1]])).any():
+        return remarks
+    # A seed of its own, so that the check does not vary with the fit's.
+    thetas = solution.fit.posterior.draw(SHAPE_DRAWS, np.random.default_rng(0))
+    slopes = [
+        model.curve.shaped(*each).with_slopes(ends)[1] for each in thetas[:, model.layout.shape]
+    ]
+    chances = np.mean(np.less(slopes, 1), axis=0)
+    mends = "Try a fixed transform of your own.", 'If y is about lognormal, use transform="log".'
+    for rows, chance, mend in zip(beyond, chances, mends, strict=True):
+        if not rows.any():
+            continue
+        where = f"Rows {listing(problem.index[rows])} are censored beyond every observed value"
+        if chance < CLEARLY_LONG:
+            remarks.notes.append(f"{where}, so their imputations take that tail for a short one.")
+            continue
+        remarks.warnings.append(
+            IdentificationWarning(
+                f"{where}, in a long tail whose bend the curve cannot learn. Their imputations, "
+                f"intervals and totals are likely to stay too near the limit. {mend}"
+            )
+        )
     return remarks

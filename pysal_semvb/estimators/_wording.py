@@ -275,15 +275,6 @@ def _transform_notes(problem: Problem) -> list[str]:
             "in those units there. A normal response has skew 0 and tail 1; a long right tail has "
             "a larger skew, and heavy tails a smaller tail."
         )
-    lower, upper = problem.limits
-    if (
-        problem.curve.is_learned
-        and ((lower >= problem.curve.most) | (upper <= problem.curve.least)).any()
-    ):
-        lines.append(
-            "Beyond the observed values the curve goes on straight, so censored values of a long "
-            'tail come out too near their limit. If y is about lognormal, use transform="log".'
-        )
     if problem.transform == "sqrt" and (problem.y == 0).any():
         lines.append(
             "The square root has no slope at zero, so the log likelihood, and any se, take a zero "

@@ -13,7 +13,14 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pysal_semvb import ML_Error_MAR, Priors, SemvbWarning, VB_Error_MAR, sensitivity
+from pysal_semvb import (
+    IdentificationWarning,
+    ML_Error_MAR,
+    Priors,
+    SemvbWarning,
+    VB_Error_MAR,
+    sensitivity,
+)
 from pysal_semvb.inference._fit import Run, Tuning
 from pysal_semvb.inference.engine._evidence import Evidence
 from pysal_semvb.inference.engine._latent import LatentModel
@@ -137,7 +144,8 @@ def test_a_curve_that_is_held_straight_gives_the_plain_fit(se):
 def test_draws_keep_their_bounds_and_agree_with_the_marginals_under_every_option():
     case = cases.noisy(cases.make_case(cases.rook(14), psi_y=0.8, lag=True, lam=0.4), 0.5)
     case = skewed(cases.censored(case, np.flatnonzero(case.y > 6), lower=6.0))
-    model = case.fit(transform="flexible")
+    with pytest.warns(IdentificationWarning, match="in a long tail"):
+        model = case.fit(transform="flexible")
     completed = model.impute(2000, seed=0)
     assert (completed.min(axis=1) >= case.bounds[0]).all()
     assert (
@@ -146,8 +154,27 @@ def test_draws_keep_their_bounds_and_agree_with_the_marginals_under_every_option
     smoothed = model.smooth(2000, seed=0)
     errors = (smoothed.mean(axis=1) - model.smoothed["mean"]) / model.smoothed["sd"]
     assert np.sqrt(np.mean(errors**2)) < 0.05
-    assert "the curve goes on straight" in model.summary
     assert "ON THE LEARNED CURVE" in model.summary and "slope is one at the median" in model.summary
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_censoring_a_long_tail_warns_and_censoring_a_normal_one_does_not(sign):
+    normal = cases.make_case(cases.rook(20), missing=0)
+    long = sign * np.exp(normal.y / 4)
+
+    def fit(truth, transform="flexible"):
+        limit = sign * np.quantile(sign * truth, 0.9)
+        y = np.where(sign * truth > sign * limit, np.nan, truth)
+        bounds = (limit, None)[::sign]
+        return VB_Error_MAR(y, normal.x[:, 1:], normal.w, bounds=bounds, transform=transform)
+
+    assert "take that tail for a short one" in fit(normal.y).summary
+    with pytest.warns(IdentificationWarning, match="long tail.*" + ('"log"', "own")[sign < 0]):
+        total = fit(long).aggregate().iloc[0]
+    assert sign * total["mean"] < sign * long.sum()
+    if sign > 0:
+        mended = fit(long, "log").aggregate().iloc[0]
+        assert total["upper"] < mended["mean"] and mended["lower"] < long.sum() < mended["upper"]
 
 
 def test_other_units_give_the_same_fit():
