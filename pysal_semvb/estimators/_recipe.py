@@ -14,7 +14,8 @@ from ..inference.engine._evidence import log_likelihood_at
 from ..inference.engine._latent import LatentModel
 from ..inference.engine._other_posteriors import centred_on, impute_under
 from ..inputs._problem import SHAPE_NAMES, Problem
-from ..inputs.columns._estimability import check_estimable, check_fit_memory
+from ..inputs.columns._estimability import check_estimable
+from ..inputs.columns._size_limits import check_fit_memory
 from ..inputs.options._selection import with_mechanism, without_mechanism
 from ..linalg._threads import own_threads
 from ..model._model import Model

@@ -13,8 +13,8 @@ from ..inference._residual_checks import Spread, check_residuals, standardised_r
 from ..inference.engine._completer import NodeCompleter
 from ..inference.engine._expectations import chances_above, moments_for_users
 from ..inference.engine._marginals import Marginals, Mixtures, Piece
+from ..inputs._map import UNIT
 from ..inputs._problem import Problem
-from ..inputs.options._panel import UNIT
 from ..linalg._threads import own_threads, single_threaded_blas
 from ..model._model import Model
 from ..model._parameters import Parameters

@@ -10,7 +10,7 @@ import pandas as pd
 
 from .._warnings import InputWarning
 from ._design_matrix import Design
-from ._map import Cells, Weights
+from ._map import TIME, UNIT, Cells, Weights
 from ._messages import Remarks, check_between, check_known_names
 from ._problem import ERROR, SHAPE_NAMES, Origin, Problem, ProcessKind
 from .columns._covariates import (
@@ -30,14 +30,15 @@ from .columns._design import (
     spatial_lags,
 )
 from .columns._doubts import doubts_about, limit_warnings, sentinel_warnings
-from .columns._estimability import check_coefficient_count, check_estimable
+from .columns._estimability import check_estimable
 from .columns._frames import as_frame, check_row_count, has_labels, is_foreign
 from .columns._reader import Column
+from .columns._size_limits import check_coefficient_count
 from .formulas._formula import Evaluated
 from .options._bounds import SIDES, idle_expression_warnings, split_bounds, with_bounds
 from .options._counts import is_counts, small_count_warnings, with_counts, with_identified_counts
 from .options._nugget import has_values, with_nugget
-from .options._panel import TIME, UNIT, read_cells, split_panel, with_panel
+from .options._panel import read_cells, split_panel, with_panel
 from .options._per_unit import Units, is_one_value
 from .options._sampling_errors import with_sampling_errors
 from .options._selection import (

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from .._types import Array
-from ._map import Cells
-from .options._panel import TIME, UNIT, read_cells, split_panel
+from ._map import TIME, UNIT, Cells
+from .options._panel import read_cells, split_panel
 from .options._per_unit import Units
 
 

@@ -10,6 +10,9 @@ from scipy import sparse
 
 from .._types import Array
 
+# What messages call a panel's two columns.
+UNIT, TIME = "the panel's unit", "the panel's time"
+
 
 @dataclass(frozen=True)
 class Weights:

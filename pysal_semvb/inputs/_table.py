@@ -15,9 +15,9 @@ from ._map import Cells, Weights
 from ._messages import Remarks, check_between, check_known_names, listing
 from .columns._covariates import dummies
 from .columns._doubts import doubts_about, limit_warnings
-from .columns._estimability import check_coefficient_count
 from .columns._frames import as_frame, check_row_count, is_table
 from .columns._reader import LEADING_ZERO, Column, codes_for
+from .columns._size_limits import check_coefficient_count
 from .options._bounds import (
     SIDES,
     checked_bounds,

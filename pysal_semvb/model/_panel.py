@@ -11,7 +11,7 @@ from scipy import sparse
 
 from .._types import Array
 from ..inputs._map import Cells
-from ..inputs.columns._estimability import check_panel_size
+from ..inputs.columns._size_limits import check_panel_size
 from ..linalg._precision import Inverse, Precision
 from ..linalg._rows import apply
 from ._gaps import Gaps

@@ -12,9 +12,10 @@ from .._problem import Grouping, Source
 from ._cells import refuse_kind
 from ._design import Covariate, without_idle_levels
 from ._doubts import doubts_about
-from ._estimability import check_coefficient_count, check_level_count
+from ._estimability import check_level_count
 from ._frames import has_labels
 from ._reader import Column, codes_for
+from ._size_limits import check_coefficient_count
 
 
 def named_columns(

@@ -7,7 +7,6 @@ import pandas as pd
 
 from ..._types import Array
 from ...linalg._logistic import logistic_mode
-from ...linalg._precision import Precision, precision_terms
 from .._design_matrix import Design
 from .._messages import listing
 from .._problem import Problem
@@ -22,16 +21,6 @@ CERTAIN = 15.0
 # In log-odds between the two values of a separating dummy, as Gelman, Jakulin, Pittau and Su (2008)
 # advise. A wider prior would decide the fit.
 DUMMY_PRIOR_SD = 2.5
-MOST_COEFFICIENTS = 1000
-# Bytes at a fit's peak: for each entry of a design, and for each pair of coefficients.
-BYTES_PER_ENTRY, BYTES_PER_PAIR = 64, 1600
-# Without a closed form, each coefficient has a value at every point of the integrator's rule, and
-# each pair of either equation has one at every node.
-BYTES_FOR_POINTS, BYTES_FOR_NODES = 4e5, 500
-# A panel's precision holds up to nine terms for each link, and the pattern's indices. Where every
-# cell is unknown, its factor was over this share of one period's, times the periods' square.
-BYTES_PER_PANEL_LINK, LEAST_FILL = 100, 0.4
-ADVICE = "Use fewer covariates, levels, regimes or spatial lags"
 
 
 def check_estimable(problem: Problem) -> None:
@@ -187,77 +176,6 @@ def _check_rank(
         f"Columns {listing(names[involved], 20)} are collinear {where}: one is a linear "
         "combination of the others and the constant. Leave one of them out."
     )
-
-
-def check_coefficient_count(count: int, n: int, what: str, max_gb: float) -> None:
-    """Raise if `what` gives more coefficients than the limit, or than memory allows."""
-    if count > MOST_COEFFICIENTS:
-        raise ValueError(
-            f"{what} gives {count:,} coefficients, and the limit is {MOST_COEFFICIENTS:,}: time "
-            f"grows with the cube of their number. {ADVICE}."
-        )
-    _check_memory(count, BYTES_PER_ENTRY * n * count, max_gb)
-
-
-def check_fit_memory(problem: Problem) -> None:
-    """Raise if the whole fit is predicted to pass the limit on memory."""
-    k, mechanism = len(problem.design.names), problem.mechanism
-    n_psi = 0 if mechanism is None else len(mechanism.design.names)
-    size = BYTES_PER_ENTRY * len(problem.y) * (k + n_psi) + float(BYTES_PER_PAIR * k**2)
-    if (
-        n_psi
-        or problem.bounded.any()
-        or problem.nugget is not None
-        or problem.is_indirect
-        or problem.panel
-    ):
-        size += BYTES_FOR_POINTS * (k + n_psi) + BYTES_FOR_NODES * (k + n_psi) ** 2
-    _check_memory(k + n_psi, size, problem.origin.max_factor_gb)
-    if problem.panel is not None:
-        check_panel_size(_least_panel_bytes(problem), problem.origin.max_factor_gb)
-    n_sums = 0 if problem.counts is None else len(problem.count_bands.sums)
-    size = BYTES_PER_ENTRY * len(problem.y) * n_sums / 1e9
-    if n_sums > MOST_COEFFICIENTS or size > problem.origin.max_factor_gb:
-        raise ValueError(
-            f"totals has {n_sums:,} groups with hidden counts to share out, which would take "
-            f"{size:.3g} GB. The limits are {MOST_COEFFICIENTS:,} groups, and max_factor_gb. Add "
-            "them up into fewer and larger groups, or fit parts of the map."
-        )
-
-
-def _least_panel_bytes(problem: Problem) -> float:
-    """Return what a panel's precision takes at least, from that of one period."""
-    cells = problem.panel
-    assert cells is not None
-    n, periods = len(cells.ids), cells.n_periods
-    one = Precision(*precision_terms(cells.weights.matrix, n), problem.origin.max_factor_gb)
-    is_latent = problem.is_indirect or problem.nugget is not None
-    share = 1.0 if is_latent else 1 - np.count_nonzero(~problem.missing) / (n * periods)
-    # A cell is linked to its neighbours in up to three periods, and to their effects.
-    links = (1 + 2 * cells.serial) * share**2 + 2 * cells.effects * share
-    size = BYTES_PER_PANEL_LINK * one.pattern.nnz * periods * links
-    if is_latent and cells.serial:
-        size = max(size, LEAST_FILL * one.bytes * periods * min(periods, np.sqrt(n)))
-    return float(size)
-
-
-def check_panel_size(n_bytes: float, max_gb: float) -> None:
-    """Refuse a panel whose precision takes at least `n_bytes`, if that is over the limit."""
-    if n_bytes > max_gb * 1e9:
-        raise ValueError(
-            f"This panel would take about {n_bytes / 1e9:.3g} GB or more, above the limit of "
-            f"{max_gb:g} GB. Fit fewer periods or a part of the map, or raise max_factor_gb if the "
-            "machine has the memory. Counts, se and a nugget take far more than gaps alone."
-        )
-
-
-def _check_memory(count: int, size: float, max_gb: float) -> None:
-    if size > max_gb * 1e9:
-        raise ValueError(
-            f"A fit with {count:,} coefficients would take about {size / 1e9:.3g} GB or more, "
-            f"above the limit of {max_gb:g} GB. {ADVICE}, or raise max_factor_gb if the machine "
-            "has the memory."
-        )
 
 
 def check_level_count(column: pd.Series, name: str) -> None:

@@ -96,6 +96,18 @@ class Column:
             )
         return values
 
+    def complete_labels(self, role: str) -> pd.Series:
+        """Return the `labels`, or any dates as they are stored, where none may be missing."""
+        is_time = self.stored.dtype.kind in "mM" or isinstance(self.stored.dtype, pd.PeriodDtype)
+        values = self.stored if is_time else self.labels
+        if values.hasnans:
+            raise ValueError(
+                f"{role.capitalize()} is missing in rows {listing(values.index[values.isna()])}. "
+                "Every row needs one."
+            )
+        is_levels = isinstance(values.dtype, pd.CategoricalDtype)
+        return values.astype(values.cat.categories.dtype) if is_levels else values
+
     def text_message(self, *, levels: bool = True) -> str:
         """Say why the values are no numbers, and what to do about it."""
         return text_message(self.values, self.name, coded=bool(self.coded.any()), levels=levels)

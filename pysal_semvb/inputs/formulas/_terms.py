@@ -14,8 +14,9 @@ from ..._types import Array
 from .._messages import listing
 from ..columns._cells import refuse_kind
 from ..columns._design import without_idle_levels
-from ..columns._estimability import check_coefficient_count, check_level_count
+from ..columns._estimability import check_level_count
 from ..columns._reader import Column
+from ..columns._size_limits import check_coefficient_count
 from ..columns._text import text_message
 from ._expression import Expression
 from ._syntax import Factor, Terms

@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._map import Cells
+from .._map import TIME, UNIT, Cells
 from .._messages import listing
 from .._problem import Problem
-from ..options._panel import TIME, UNIT, Panel, check_distinct, place_new_units, split_panel, ticks
+from ..options._clock import ticks
+from ..options._panel import Panel, check_distinct, place_new_units, split_panel
 from ..options._per_unit import Units, is_one_value
 from ..weights._labels import match
 from ..weights._matrix import read_weights

@@ -8,12 +8,12 @@ import pandas as pd
 
 from ..._types import Array
 from ..._warnings import InputWarning, emit
-from .._map import Cells
+from .._map import TIME, Cells
 from .._messages import listing
 from .._problem import Problem
 from ..weights._alignment import rows_like
 from ..weights._labels import is_default, match
-from ._panel import TIME, find_period
+from ._clock import find_period
 
 
 class Mapped(NamedTuple):
