@@ -68,15 +68,12 @@ def _least_squares(model: Model, y: Array) -> Summary:
     x_gaps, x_seen = np.split(model.x, [len(model.missing_rows)])
     y_seen, (count, k) = y[model.order[len(x_gaps) :]], x_seen.shape
     y_seen = y_seen if model.curve is None else model.curve(y_seen)
-    mean, leverage = np.zeros((2, len(x_gaps)))
-    if model.periods is not None and model.n_effects:
-        gaps, seen = np.split(model.periods.unit, [len(x_gaps)])
-        sizes = np.maximum(np.bincount(seen, None, model.periods.n_units), 1)
-        levels = np.bincount(seen, y_seen, len(sizes)) / sizes
-        mean, leverage, y_seen = levels[gaps], 1 / sizes[gaps], y_seen - levels[seen]
+    effects, gaps = model.effects, slice(len(x_gaps))
+    mean, leverage = effects.means(y_seen)[gaps], effects.mean_variances()[gaps]
+    y_seen = effects.within(y_seen)
     slopes, leverage = y_seen @ x_seen / count, leverage + (x_gaps**2).sum(axis=1) / count
     variance = np.sum(((y_seen - x_seen @ slopes) / model.scale) ** 2) / (
-        count - k - model.n_effects
+        count - k - model.effects.count
     )
     return Summary(model.to_working(mean + x_gaps @ slopes), variance * (1 + leverage))
 

@@ -130,8 +130,7 @@ class FittedModel(Unseen, Aggregates, Plots, Summaries):
 
     def _squared_correlation(self, predicted: Array) -> float:
         """Return it over the observed units. For counts it is the rates', weighed by exposure."""
-        counts = self._recipe.problem.counts
-        sizes = np.ones(self.n) if counts is None else counts.exposure
+        sizes = self._recipe.problem.exposure
         used = ~(self.missing | self.omitted) & (sizes > 0)
         if not used.any():
             return np.nan

@@ -49,8 +49,8 @@ class JointDraws:
         if not self.smooth:
             gaps = draws.recorded[:, : len(model.missing_rows)]
             return solution.with_gaps(gaps if model.counts else model.to_users(gaps, draws.thetas))
-        values = model.to_users(draws.y if model.indirect else draws.z, draws.thetas)
-        return solution.all_units(values if model.counts is None else model.counts.rates(values))
+        values = draws.y if model.indirect else draws.z
+        return solution.all_units(model.to_users(values, draws.thetas))
 
     def kept(
         self, size: int, rng: np.random.Generator, units: Array | slice = slice(None)
@@ -70,7 +70,7 @@ def sd_of_total(solution: Solution, rng: np.random.Generator) -> float:
     """Return the sd of the responses' sum. It needs no draws if that is linear at some nodes."""
     completer, model = solution.fit.imputation.completer, solution.model
     if isinstance(completer, NodeCompleter) and model.curve is None:
-        counted = solution.problem.whole.recordable[model.missing_rows].astype(float)
+        counted = solution.padded(1.0 * solution.problem.recordable, 0)[model.missing_rows]
         with own_threads(solution.settings.n_threads):
             return float(model.scale * np.sqrt(completer.variance_of_sum(model, counted)))
     totals = np.empty(DRAWS_FOR_TOTAL)

@@ -161,10 +161,7 @@ class Solution:
         values, effects = values[self._rows], self.unit_effects()
         if effects is not None and self.problem.panel is not None:
             values = values + effects[["mean"]].to_numpy()[self.problem.panel.unit]
-        if self.model.counts is None or self.problem.counts is None:
-            curve = self.model.curve
-            return values if curve is None else curve.inverse(values)
-        return self.problem.counts.exposure[:, None] * self.model.counts.rates(values)
+        return self.problem.exposure[:, None] * self.model.expected(values)
 
     @property
     def _smoothed(self) -> Imputation | Summary | None:
@@ -195,9 +192,7 @@ class Solution:
         """Return rows of smoothed values in the caller's order, with NaN where there is none."""
         problem, values = self.problem, values[:, self._places]
         values[:, self._exact] = problem.y[self._exact]
-        values[:, problem.design.omitted] = np.nan
-        if problem.panel is not None and problem.has_effects:
-            values[:, ~problem.known_units[problem.panel.unit]] = np.nan
+        values[:, problem.design.omitted | problem.lacks_effect] = np.nan
         if problem.se is not None:
             values[:, ~problem.recordable] = np.nan
             values = np.clip(values, *(side[self._rows] for side in self._limits))

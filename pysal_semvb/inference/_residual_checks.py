@@ -80,7 +80,7 @@ def check_residuals(
     if periods is not None and periods.serial:
         errors = periods.unfiltered(maker.phi, found.errors)
         nuisance.append(total(found.errors * model.outcome.gaps.time_slope(maker.phi, errors)))
-    elif periods is not None and len(periods.grid) > 1 + bool(model.n_effects):
+    elif periods is not None and len(periods.grid) > 1 + bool(model.effects.count):
         serial = total(found.errors * periods.earlier(found.errors))
     df = n_stretches * (count - 1) - len(nuisance) - 1
     shape = [total(squares * found.standardised), total(squares**2)]

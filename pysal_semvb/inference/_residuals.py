@@ -116,7 +116,7 @@ class ResidualMaker:
         own, rest = pulls[1:, known] ** 2, (whole - pulls[1:])[:, known] ** 2
         sigma = np.sqrt(
             (np.vecdot(errors, errors) + np.vecdot(noise, noise))
-            / (known.sum() - k - model.n_effects)
+            / (known.sum() - k - model.effects.count)
         )
         field, errors, noise, pulls = (
             part / sigma[:, None] for part in (field, errors, noise, pulls)

@@ -297,9 +297,19 @@ class Problem:
     @property
     def recordable(self) -> Array:
         """Which rows the model can impute: those with x, and any exposure, variance or effect."""
+        return self._has_response & ~self.lacks_effect
+
+    @property
+    def lacks_effect(self) -> Array:
+        """Which rows are of a unit whose effect nothing tells of."""
         if self.panel is None or not self.has_effects:
-            return self._has_response
-        return self._has_response & self.known_units[self.panel.unit]
+            return np.zeros(len(self.y), bool)
+        return ~self.known_units[self.panel.unit]
+
+    @property
+    def exposure(self) -> Array:
+        """What each row's rate is multiplied by, which is one unless the responses are counts."""
+        return np.ones(len(self.y)) if self.counts is None else self.counts.exposure
 
     @property
     def _has_response(self) -> Array:

@@ -32,3 +32,10 @@ def batches(count: int, length: int, most: int = 32) -> Iterator[slice]:
     size = max(1, min(max(most, 2048 * most // length), 3_900_000 // length))
     size = -(-count // -(-count // size))
     return (slice(start, min(start + size, count)) for start in range(0, count, size))
+
+
+def orthonormal(x: Array, rows: slice) -> tuple[Array, Array]:
+    """Return ``x @ basis``, whose columns are orthogonal with unit mean square on `rows`."""
+    triangle = np.linalg.qr(x[rows], mode="r")
+    basis = np.linalg.inv(triangle * np.sign(np.diag(triangle))[:, None]) * np.sqrt(len(x[rows]))
+    return (basis.T @ x.T).T, basis

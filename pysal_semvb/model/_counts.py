@@ -8,6 +8,7 @@ from scipy.special import expit, logit
 
 from .._types import Array
 from ..inputs._problem import Problem
+from ._effects import NoEffects
 
 # The offset that stands for no exposure, at which only a count of zero is possible.
 NO_EXPOSURE = -200.0
@@ -64,11 +65,11 @@ class CountBands:
         """Invert the link."""
         return np.exp(link) if self.is_poisson else expit(link)
 
-    def stand_in(self, x: Array, rows: slice, effects: Array | None) -> tuple[float, Array]:
+    def stand_in(self, x: Array, rows: slice, effects: NoEffects) -> tuple[float, Array]:
         """Return the pooled rate's link, and normal responses that roughly stand for the counts.
 
-        Each is a trend in the orthonormal `x` plus the count's own residual, shrunk if it is small.
-        `effects` has the unit of each of those rows, if the trend has a constant for each.
+        Each is a trend, in the orthonormal `x` and any `effects`, plus the count's own residual,
+        shrunk if it is small.
         """
         low, high, x = self.low[rows], self.high[rows], x[rows]
         exposure = np.exp(self.offset[rows]) if self.is_poisson else self.size[rows]
@@ -83,7 +84,5 @@ class CountBands:
             if not self.is_poisson:
                 residual -= np.log1p(exposure - count) - np.log1p(exposure - expected)
             response = trend + residual
-            trend = x @ (response @ x) / len(x)
-            if effects is not None:
-                trend += np.bincount(effects, response)[effects] / np.bincount(effects)[effects]
+            trend = x @ (response @ x) / len(x) + effects.means(response)[rows]
         return pooled, response

@@ -9,13 +9,14 @@ from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from .._types import Array
 from ..inputs._problem import Problem
 from ..linalg._curves import Curve
+from ..linalg._rows import orthonormal
 from ._box import Box
 from ._counts import CountBands
+from ._effects import effects_of
 from ._gaps import Gaps
 from ._layout import Layout
 from ._noise import Noise
@@ -25,16 +26,13 @@ from ._parameters import Affine, Parameters
 from ._priors import Prior, Priors, default_sds, shape_prior
 from ._process import PROCESSES, Trend
 from ._responses import FirstShape, Responses, Transformed
-from ._selection import Selection
+from ._selection import Selection, build_selection
 
 # An exact estimate gets this standard error, in residual sd. EP could not take a smaller site out
 # of its marginal again.
 LEAST_SE = 1e-3
 # The noise that a start's responses are given, in the same units.
 JITTER = 0.05
-# The sd of a unit effect's prior: in residual sd, where it is flat for every purpose; and for
-# counts, about the pooled rate, where it holds a unit whose counts could all be zero.
-EFFECT_SD, COUNT_EFFECT_SD = 1e3, 5.0
 
 
 class Model:
@@ -46,8 +44,7 @@ class Model:
     The working responses are those of the transform's `curve`. If that is learned, it is the
     `first_shape`'s, which fixes the trend and the scale, and `at` gives the model under another.
 
-    A panel has `periods`, and its units here are cells, the absent ones among them. With effects,
-    x and y are measured from their `unit_means` and `unit_levels`.
+    A panel has `periods`, and its units here are cells, the absent ones among them.
     """
 
     def __init__(self, problem: Problem, priors: Priors) -> None:
@@ -57,13 +54,13 @@ class Model:
         self.process = problem.process
         observed, n_free = self._arrange(problem)
         x, to_raw = problem.design.standardised()
-        self.x, basis = _orthonormal(problem.within(x)[self.order], observed)
+        self.x, basis = orthonormal(problem.within(x)[self.order], observed)
         transformed = self._transform(problem, priors, observed)
         if self.counts is None:
             y = transformed.y
             y_centre, y_scale = y.mean(), y.std()
         else:
-            (y_centre, y), y_scale = self.counts.stand_in(self.x, observed, self._effects), 1.0
+            (y_centre, y), y_scale = self.counts.stand_in(self.x, observed, self.effects), 1.0
         least_squares, trend = self._set_outcome(problem, y, y_centre, observed)
         self.sampling_variance = None
         if problem.se is not None:
@@ -88,8 +85,8 @@ class Model:
         natural["beta"] = Affine(to_raw @ basis * self.scale, to_raw @ coefficients + constants)
         self.selection: Selection | None = None
         if problem.mechanism is not None:
-            self.selection, standard["psi"], natural["psi"] = self._build_selection(
-                problem, trend / self.scale, y_centre, y_scale
+            self.selection, standard["psi"], natural["psi"] = build_selection(
+                problem, self.order, self.layout, trend, (y_centre, y_scale, self.scale)
             )
         self._set_parameters(problem, priors, standard, natural)
 
@@ -107,13 +104,10 @@ class Model:
         self.missing_rows, self.indirect = self.order[:n_missing], problem.is_indirect
         self.counts = None if problem.counts is None else CountBands.of(problem, self.order)
         observed = slice(n_missing if self.counts is None else n_free, None)
-        self.n_known, self.n_effects = int(problem.informative.sum()), 0
-        # The unit of each of those rows, if units have effects.
-        self._effects: Array | None = None
-        if problem.panel is not None and problem.has_effects:
-            self.n_effects = int(problem.known_units.sum())
-            self._effects = problem.panel.unit[self.order[observed]]
-        self.periods = None if problem.panel is None else self._periods(problem)
+        self.n_known = int(problem.informative.sum())
+        self.effects = effects_of(problem, self.order, observed)
+        cells, variances = problem.panel, self.effects.variances
+        self.periods = None if cells is None else Periods(cells, self.order, variances)
         return observed, n_free
 
     def _transform(self, problem: Problem, priors: Priors, observed: slice) -> Transformed:
@@ -124,7 +118,7 @@ class Model:
         self.curve, self.first_shape = problem.curve, None
         if self.curve is not None and self.curve.is_learned:
             self.first_shape = FirstShape.of(
-                self.curve, y, self.x[observed], shape_prior(priors), self._within, self._shares
+                self.curve, y, self.x[observed], shape_prior(priors), self.effects
             )
             self.curve = self.curve.shaped(*self.first_shape.shape)
         return self.responses.through(self.curve)
@@ -133,21 +127,14 @@ class Model:
         self, problem: Problem, y: Array, y_centre: float, observed: slice
     ) -> tuple[Array, Array]:
         """Set the working scale and the process. Return x's slopes, and the trend less y_centre."""
-        # What the process is measured from: a centre that its constant takes up, or else levels.
-        x, centre, levels = self.x, y_centre, np.zeros(len(self.x))
-        if self.periods is not None and problem.has_effects:
-            self.unit_means = problem.unit_means(np.nan_to_num(problem.design.values))
-            self.unit_levels = np.full(self.periods.n_units, y_centre)
-            if self.counts is None:
-                self.unit_levels[self._effects] = y - self._within(y)
-            centre, levels = 0.0, self.unit_levels[self.periods.unit]
+        x, (centre, levels) = self.x, self.effects.origin(y, y_centre)
         y = y - levels[observed] - centre
         least_squares = y @ x[observed] / len(y)
         w = problem.weights.matrix[self.order][:, self.order].sorted_indices()
         w.data /= self.radius
         kind_of_process, linear = PROCESSES[problem.process], x @ least_squares
         self.spillovers = kind_of_process.spillovers(x, observed, linear, w)
-        spillover = self.spillovers @ (self._within(y) @ self.spillovers[observed] / len(y))
+        spillover = self.spillovers @ (self.effects.within(y) @ self.spillovers[observed] / len(y))
         trend = linear + spillover
         residual = y - trend[observed]
         self.scale = scale = float(residual.std()) if self.counts is None else 1.0
@@ -192,29 +179,6 @@ class Model:
         self._prior = partial(Prior, priors, defaults, self.standard_parameters, self.parameters)
         self.prior = self._prior(exponential=self.indirect)
 
-    def _periods(self, problem: Problem) -> Periods:
-        assert problem.panel is not None
-        variances = np.empty(0)
-        if problem.has_effects:
-            # Nothing depends on the effect of a unit that is never observed, so it is held still.
-            sd = EFFECT_SD if self.counts is None else COUNT_EFFECT_SD
-            variances = np.where(problem.known_units, sd**2, 1.0)
-        return Periods(problem.panel, self.order, variances)
-
-    def _within(self, values: Array) -> Array:
-        """Return values of the observed rows, less each unit's mean if units have effects."""
-        if (units := self._effects) is None:
-            return values
-        return values - np.bincount(units, values)[units] / np.bincount(units)[units]
-
-    @cached_property
-    def _shares(self) -> Array | float:
-        """How much of each observed response is left to the likelihood by its unit's effect.
-
-        A prior that is flat on the users' scale takes one observation's Jacobian from each unit.
-        """
-        return 1.0 if self._effects is None else 1 - 1 / np.bincount(self._effects)[self._effects]
-
     def _set_bounds_and_slopes(self, found: Transformed, n_free: int, n_bounded: int) -> None:
         self.slopes = found.slopes
         if self.counts is not None:  # The bounds are the counts', and leave y free.
@@ -251,7 +215,7 @@ class Model:
             return self
         model, own = copy(self), self.outcome
         # Stand-ins for counts may fit their trend perfectly.
-        recorded = self._within(self.recorded) + self.indirect * JITTER * np.cos(
+        recorded = self.effects.within(self.recorded) + self.indirect * JITTER * np.cos(
             np.arange(len(self.recorded)) ** 2
         )
         model.outcome = Outcome(self.layout, own.process, recorded, own.w, own.gaps.max_gb)
@@ -285,15 +249,11 @@ class Model:
 
     @property
     def log_jacobian(self) -> float:
-        """What turns a log density of the working responses into one of the users'.
-
-        With flat effects, that is the density of orthonormal contrasts within each unit.
-        """
-        total = np.sum(self._shares * np.log(self.slopes / self.scale))
-        if self._effects is not None and self.counts is None:
-            counts = np.bincount(self._effects)
-            total += np.log(2 * np.pi * EFFECT_SD**2 * counts[counts > 0]).sum() / 2
-        return float(total)
+        """What turns a log density of the working responses into one of the users'."""
+        effects = self.effects
+        return float(
+            np.sum(effects.shares * np.log(self.slopes / self.scale)) + effects.log_constant
+        )
 
     def to_response(self, values: Array) -> Array:
         """Return working values, of the gaps or of all the units, on the scale of the model.
@@ -307,47 +267,18 @@ class Model:
         """Invert `to_response`."""
         return (values - self._trend[: values.shape[-1]]) / self.scale
 
+    def expected(self, values: Array) -> Array:
+        """Return values on the scale of the model with any transform or link undone."""
+        if self.counts is not None:
+            return self.counts.rates(values)
+        return values if self.curve is None else self.curve.inverse(values)
+
     def to_users(self, values: Array, thetas: Array | None = None) -> Array:
-        """Return `to_response`, with any transform undone: by each row's own theta, if given."""
+        """Return `to_response`, as `expected`: under each row's own theta, if they are given."""
         values = self.to_response(values)
         if self.curve is None or thetas is None or not self.curve.is_learned:
-            return values if self.curve is None else self.curve.inverse(values)
+            return self.expected(values)
         shapes = thetas[:, self.layout.shape]
         return np.array(
             [self.curve.shaped(*s).inverse(v) for s, v in zip(shapes, values, strict=True)]
         )
-
-    def _build_selection(
-        self, problem: Problem, trend: Array, y_centre: float, y_scale: float
-    ) -> tuple[Selection, Affine, Affine]:
-        mechanism = problem.mechanism
-        assert mechanism is not None
-        x, to_raw = mechanism.design.standardised()
-        x, basis = _orthonormal(x[self.order], slice(None))
-        # The part of y's trend that the covariates explain goes to their coefficients.
-        explained = trend @ x / len(x)
-        takes_part = problem.recordable & ~mechanism.design.omitted
-        selection = Selection(
-            x=x,
-            offset=trend - x @ explained,
-            sign=(np.where(mechanism.absent, 1.0, -1.0) * takes_part)[self.order],
-            layout=self.layout,
-            fixed=None if mechanism.psi_y is None else mechanism.psi_y * self.scale,
-        )
-        to_standard = block_diag(basis, y_scale / self.scale)
-        to_standard[:-1, -1] = -basis @ explained
-        to_natural = block_diag(to_raw, 1 / y_scale)
-        to_natural[0, -1] = -y_centre / y_scale
-        maps = [
-            Affine(each, np.zeros(len(each))) for each in (to_standard, to_natural @ to_standard)
-        ]
-        if selection.fixed is not None:
-            maps = [each.with_last_fixed(selection.fixed) for each in maps]
-        return selection, maps[0], maps[1]
-
-
-def _orthonormal(x: Array, rows: slice) -> tuple[Array, Array]:
-    """Return ``x @ basis``, whose columns are orthogonal with unit mean square on `rows`."""
-    triangle = np.linalg.qr(x[rows], mode="r")
-    basis = np.linalg.inv(triangle * np.sign(np.diag(triangle))[:, None]) * np.sqrt(len(x[rows]))
-    return (basis.T @ x.T).T, basis

@@ -1,6 +1,5 @@
 """What the data say of single responses, before and after any transform."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -9,6 +8,7 @@ from scipy.optimize import minimize
 
 from .._types import Array
 from ..linalg._curves import Curve
+from ._effects import NoEffects
 
 # A first shape stays within this many sd of its prior, or of the default. It is rounded to these
 # decimals, so that every process builds the same working scale.
@@ -58,22 +58,21 @@ class FirstShape(NamedTuple):
         y: Array,
         x: Array,
         prior: Array,
-        within: Callable[[Array], Array],
-        shares: Array | float,
+        effects: NoEffects,
     ) -> "FirstShape":
         """Find it for the observed `y`, on whose rows `x` is orthogonal with unit mean square.
 
-        `prior` has the (2, 2) means and sds. `within` takes any unit effects out, and leaves these
-        `shares` of the responses.
+        `prior` has the (2, 2) means and sds.
         """
 
         def fit(shape: Array) -> Array:
             """Return minus the log posterior, and the log residual variance."""
             values, slopes = curve.shaped(*shape).with_slopes(y)
-            values = within((values - curve.median) / curve.spread)
+            values = effects.within((values - curve.median) / curve.spread)
             log_variance = np.log(np.mean((values - x @ (values @ x / len(y))) ** 2))
             scores = (shape - prior[0]) / prior[1]
-            cost = (scores @ scores + np.sum(shares * (log_variance - 2 * np.log(slopes)))) / 2
+            deviance = np.sum(effects.shares * (log_variance - 2 * np.log(slopes)))
+            cost = (scores @ scores + deviance) / 2
             return np.array([cost, log_variance])
 
         limits = prior[0, :, None] + np.outer(

@@ -3,9 +3,13 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from .._types import Array
+from ..inputs._problem import Problem
+from ..linalg._rows import orthonormal
 from ._layout import Layout
+from ._parameters import Affine
 
 
 @dataclass(frozen=True)
@@ -51,6 +55,39 @@ class Selection:
             gradient[..., self.layout.psi_y] = np.vecdot(surprise, y) + surprise @ self.offset
         surprise *= self.slope(theta)
         return -np.log(total, out=total).sum(axis=-1), gradient, surprise
+
+
+def build_selection(
+    problem: Problem, order: Array, layout: Layout, trend: Array, units: tuple[float, float, float]
+) -> tuple[Selection, Affine, Affine]:
+    """Return the model on the working scale, and psi's maps to the standardised and the raw data.
+
+    `units` are y's centre and sd, and the working scale. The (n,) `trend` is y's, less that centre.
+    """
+    y_centre, y_scale, scale = units
+    trend = trend / scale
+    mechanism = problem.mechanism
+    assert mechanism is not None
+    x, to_raw = mechanism.design.standardised()
+    x, basis = orthonormal(x[order], slice(None))
+    # The part of y's trend that the covariates explain goes to their coefficients.
+    explained = trend @ x / len(x)
+    takes_part = problem.recordable & ~mechanism.design.omitted
+    selection = Selection(
+        x=x,
+        offset=trend - x @ explained,
+        sign=(np.where(mechanism.absent, 1.0, -1.0) * takes_part)[order],
+        layout=layout,
+        fixed=None if mechanism.psi_y is None else mechanism.psi_y * scale,
+    )
+    to_standard = block_diag(basis, y_scale / scale)
+    to_standard[:-1, -1] = -basis @ explained
+    to_natural = block_diag(to_raw, 1 / y_scale)
+    to_natural[0, -1] = -y_centre / y_scale
+    maps = [Affine(each, np.zeros(len(each))) for each in (to_standard, to_natural @ to_standard)]
+    if selection.fixed is not None:
+        maps = [each.with_last_fixed(selection.fixed) for each in maps]
+    return selection, maps[0], maps[1]
 
 
 def odds_against(logit: Array, sign: Array) -> Array:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..._types import Array
+from ...model._effects import UnitEffects
 from ...model._model import Model
 from .._fit import Effects
 from .._posterior import mixture_quantiles
@@ -15,16 +16,17 @@ def effects_at(model: Model, theta: Array, root: Array, columns: Array, variance
     measured from each unit's own mean.
     """
     layout, periods, outcome = model.layout, model.periods, model.outcome
-    assert periods is not None
+    effects = model.effects
+    assert periods is not None and isinstance(effects, UnitEffects)
     means = outcome.process.spread(
-        layout.lam(theta).item(), model.unit_means.T[:, periods.unit], outcome.log_determinant.solve
+        layout.lam(theta).item(), effects.x_means.T[:, periods.unit], outcome.log_determinant.solve
     )[:, periods.grid[0]]
     beta = model.parameters.unlinked(theta)[layout.beta]
     slopes = model.parameters.linear.matrix[layout.beta, layout.coefficients] @ root
     loadings = model.scale * columns[:, :-1]
     own = model.scale**2 * variance - np.vecdot(loadings, loadings)
     loadings -= means.T @ slopes
-    mean = model.unit_levels + model.scale * columns[:, -1] - beta @ means
+    mean = effects.levels + model.scale * columns[:, -1] - beta @ means
     return np.array([mean, np.maximum(own, 0) + np.vecdot(loadings, loadings)])
 
 

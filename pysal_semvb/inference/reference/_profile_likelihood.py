@@ -145,7 +145,7 @@ def fit_profile_likelihood(model: Model, run: Run) -> Fit:
     imputation = centred_on(theta, model, impute_under(model, posterior, run))
     fit = Fit(posterior, imputation, theta[None], maximum=(theta, covariance))
     fit.log_likelihood = log_likelihood_at(latent, theta)
-    drops = top - np.r_[heights, _without_process(profile, model.n_known - model.n_effects)]
+    drops = top - np.r_[heights, _without_process(profile, model.n_known - model.effects.count)]
     _check_width_of_lambda(model, fit, np.r_[thetas[:, layout.t], ENDS][drops < PROFILE_DROP])
     if len(tops := sorted(_tops(heights, rule), key=lambda j: thetas[j, layout.t])) > 1:
         # The climbs did not meet, so a valley lies between each two.

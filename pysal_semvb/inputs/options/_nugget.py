@@ -35,8 +35,7 @@ def with_nugget(problem: Problem, column: Column | None, remarks: Remarks) -> Pr
     # A censored estimate is published without its margin of error, but its bounds still hold.
     assumed = np.isnan(values) & (problem.bounded | (seen & column.coded))
     known = (seen | problem.informative) & np.isfinite(values)
-    if problem.counts is not None:
-        assumed |= ~np.isfinite(values) & (problem.counts.exposure == 0)
+    assumed |= ~np.isfinite(values) & (problem.exposure == 0)
     if (bad := seen & ~known & ~(assumed & known.any())).any():
         raise ValueError(
             f"nugget is missing or infinite in rows {listing(problem.index[bad])}, where the "
