@@ -14,11 +14,7 @@ from ..inputs._messages import listing
 from ..inputs._problem import Problem
 from ..inputs.weights._labels import match
 from ._folds import make_folds, patches
-from ._forecasts import (
-    PREDICTION,
-    forecast,
-    forecast_counts,
-)
+from ._forecasts import PREDICTION, forecast, forecast_counts
 from ._refits import run_refits
 
 # Fewer patches than this say too little about their own variance.

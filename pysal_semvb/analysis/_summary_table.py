@@ -10,8 +10,9 @@ from .._types import Array
 from .._warnings import ConvergenceWarning, emit
 from ..estimators._dummies import dummies_left_out
 from ..estimators._impacts import impact_names
+from ..estimators._option_words import scale_name
 from ..estimators._state import Record, records_of
-from ..estimators._wording import process_title, scale_name
+from ..estimators._wording import process_title
 from ..inputs._messages import check_choice, check_count, listing
 from ..inputs._problem import Problem
 from ..inputs.columns._design import distinct_names
@@ -170,10 +171,8 @@ def _statistics(records: list[Record], uncertainty: str) -> dict[str, list[str]]
 
 
 def _describe(record: Record) -> dict[str, str]:
-    problem = record.recipe.problem
-    settings = record.recipe.settings
-    cells = record.recipe.problem.panel
-    log_likelihood, count = record.fit.log_likelihood, record.layout.size
+    problem, settings = record.recipe.problem, record.recipe.settings
+    cells, log_likelihood, count = problem.panel, record.fit.log_likelihood, record.layout.size
     observed = int((~problem.missing).sum())
     return {
         "Response": problem.name_y,

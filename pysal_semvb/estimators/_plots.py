@@ -14,9 +14,9 @@ from ..inputs.options._per_unit import read_variable
 from ..report._impact_plots import impact_intervals
 from ..report._maps import imputation_maps, smoothed_maps
 from ..report._residual_plots import residual_plots
+from ._option_words import process_name
 from ._results import check_smoothing
 from ._state import FitState
-from ._wording import process_name
 
 # Rates are mapped per the first of these at which their median is at least the second number.
 RATE_UNITS, LEAST_SHOWN = (1, 100, 1_000, 100_000, 1_000_000), 0.5
@@ -56,12 +56,11 @@ class Plots(FitState):
         numpy.ndarray
             The two axes.
         """
-        table, counts = self.imputed, self._recipe.problem.counts
-        if counts is not None:
-            sizes = np.where(counts.exposure > 0, counts.exposure, np.nan) / self._rate_unit()
-            table = table.assign(mean=table["mean"] / sizes, sd=table["sd"] / sizes)
-        rows, geometry, when = read_geometry(self._recipe.problem, gdf, period)
-        return imputation_maps(table.iloc[rows], geometry, self._mapped_name(), ax, when, **style)
+        problem, table, (per, name) = self._recipe.problem, self.imputed, self._map_scale()
+        sizes = np.where(problem.exposure > 0, problem.exposure, np.nan) / per
+        table = table.assign(mean=table["mean"] / sizes, sd=table["sd"] / sizes)
+        rows, geometry, when = read_geometry(problem, gdf, period)
+        return imputation_maps(table.iloc[rows], geometry, name, ax, when, **style)
 
     def plot_smoothed(
         self, gdf: geopandas.GeoDataFrame, *, period: Any = None, ax: Any = None, **style: Any
@@ -83,10 +82,11 @@ class Plots(FitState):
         check_smoothing(problem := self._recipe.problem)
         assert self.smoothed is not None
         title = "Smoothed rates" if problem.counts else "Values without the noise"
-        table = self.smoothed * self._rate_unit()
+        per, name = self._map_scale()
         rows, geometry, when = read_geometry(problem, gdf, period)
-        name = self._mapped_name()
-        return smoothed_maps(table.iloc[rows], geometry, name, title + when, ax, **style)
+        return smoothed_maps(
+            per * self.smoothed.iloc[rows], geometry, name, title + when, ax, **style
+        )
 
     def plot_impacts(self, variables: Sequence[str] | None = None, *, ax: Any = None) -> Array:
         """Plot each covariate's direct, indirect and total impact, with their intervals.
@@ -117,19 +117,14 @@ class Plots(FitState):
             table, names, point, process_name(self._recipe.problem), settings.level, ax
         )
 
-    def _rate_unit(self) -> int:
-        """Return the least of the usual denominators at which typical rates are easy to read."""
+    def _map_scale(self) -> tuple[int, str]:
+        """Return the least usual denominator at which rates are easy to read, and a key's label."""
         counts = self._recipe.problem.counts
         if counts is None or self.smoothed is None or not counts.was_given:
-            return 1
+            return 1, self.name_y
         typical = self.smoothed["mean"].median()
-        return next((unit for unit in RATE_UNITS if typical * unit >= LEAST_SHOWN), RATE_UNITS[-1])
-
-    def _mapped_name(self) -> str:
-        counts, unit = self._recipe.problem.counts, self._rate_unit()
-        if counts is None or not counts.was_given:
-            return self.name_y
-        return f"{self.name_y} per {f'{unit:,}' if unit > 1 else 'unit of exposure'}"
+        per = next((each for each in RATE_UNITS if typical * each >= LEAST_SHOWN), RATE_UNITS[-1])
+        return per, f"{self.name_y} per {f'{per:,}' if per > 1 else 'unit of exposure'}"
 
     def plot_residuals(
         self,

@@ -140,9 +140,7 @@ def _relative_variances(
     if problem.nugget is None:
         return None
     if given is not None:
-        new = read_relative_variances(
-            given,
-        ) / (typical or 1.0)
+        new = read_relative_variances(given) / (typical or 1.0)
         return np.r_[problem.nugget, np.where(np.isnan(new), np.inf, new)]
     if typical is not None:
         found.append(
