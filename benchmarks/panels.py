@@ -16,10 +16,11 @@ from joblib import Parallel, delayed
 from pysal_semvb import Panel, VB_Error_MAR, VB_Lag_MAR, datasets
 
 PANEL = Panel("unit", "period")
-GAPS = ("random", "dropout", "counts")
+GAPS = ("random", "dropout", "counts", "counts from zero")
 # Units, so that a panel has about 1,000 cells.
 UNITS = {3: 324, 10: 100}
-COUNTS = {"family": "poisson", "bounds": (1, 9)}
+# The counts that are suppressed.
+BANDS = {"counts": (1, 9), "counts from zero": (0, 9)}
 
 
 def make(kind, n, periods, process, gaps, seed):
@@ -27,7 +28,7 @@ def make(kind, n, periods, process, gaps, seed):
     rng = np.random.default_rng([seed, 1])
     w = layout(kind, n, rng)[0]
     design = {"beta": [1, 1], "effects": 1.0}
-    if gaps == "counts":
+    if gaps in BANDS:
         design = {
             "beta": [2.3 * (0.5 if process == "lag" else 1), 0.3],
             "sigma2": 0.1,
@@ -39,11 +40,11 @@ def make(kind, n, periods, process, gaps, seed):
         # Two units in five leave for good, at some period after their first.
         leaves = np.where(rng.random(n) < 0.4, rng.integers(1, periods, n), periods)
         long["y"] = long["y"].mask(long["period"] >= leaves[long["unit"]])
-    if gaps == "counts":
+    if gaps in BANDS:
         long["rate"] = np.exp(long["y_true"])
         long["y_true"] = rng.poisson(long["rate"])
-        long["y"] = long["y_true"].mask(long["y_true"].between(1, 9))
-    return long, w, COUNTS if gaps == "counts" else {}
+        long["y"] = long["y_true"].mask(long["y_true"].between(*BANDS[gaps]))
+    return long, w, {"family": "poisson", "bounds": BANDS[gaps]} if gaps in BANDS else {}
 
 
 def replicate(periods, process, gaps, seed):

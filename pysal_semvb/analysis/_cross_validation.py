@@ -13,7 +13,7 @@ from ..estimators._state import records_of, refitting
 from ..inputs._messages import listing
 from ..inputs._problem import Problem
 from ..inputs.weights._labels import match
-from ._folds import make_folds, patches
+from ._folds import make_folds, patches, sparing_effects
 from ._forecasts import PREDICTION, forecast, forecast_counts
 from ._refits import run_refits
 
@@ -118,9 +118,12 @@ def compare(
         raise ValueError("The models omit different rows, and have no observed one in common.")
     hidden, tables = make_folds(first.problem, folds, rng), []
     hidden = {label: each & seen for label, each in hidden.items() if (each & seen).any()}
+    for name, recipe in recipes.items():
+        spared = sparing_effects(recipe.problem, _in_order(hidden, rows[name].argsort()))
+        hidden = _in_order(spared, rows[name])
     seen = np.any(list(hidden.values()), axis=0)
     for name, recipe in recipes.items():
-        own = {label: each[rows[name].argsort()] for label, each in hidden.items()}
+        own = _in_order(hidden, rows[name].argsort())
         table = _predictions(recipe, own, rng, n_jobs, f"{name!r}, ")[0]
         tables.append(table.loc[rows[name][seen]])
     result = pd.DataFrame(map(_scores, tables), index=pd.Index(models, tupleize_cols=False))
@@ -128,6 +131,10 @@ def compare(
     differences, groups = crps - crps[result["crps"].argmin()], patches(first.problem, hidden)[seen]
     errors = [_standard_error(each, groups) for each in differences]
     return result.assign(crps_diff=differences.mean(axis=1), crps_diff_se=errors)
+
+
+def _in_order(hidden: dict[Any, Array], rows: Array) -> dict[Any, Array]:
+    return {label: each[rows] for label, each in hidden.items()}
 
 
 def _rows_in(problem: Problem, first: Problem, name: Any) -> Array:

@@ -1,5 +1,6 @@
 """Deals the observed units into folds: at random, by the user's labels, or in patches."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -45,21 +46,23 @@ def make_folds(problem: Problem, folds: Any, rng: np.random.Generator) -> dict[A
         raise ValueError(f"folds has no label in rows {listing(problem.index[unlabelled])}.")
     codes, names = pd.factorize(labels, sort=True)
     hidden = {names.tolist()[code]: seen & (codes == code) for code in np.unique(codes[seen])}
-    return hidden if problem.panel is None else _leaving_effects(problem, hidden)
+    return sparing_effects(problem, hidden)
 
 
-def _leaving_effects(problem: Problem, hidden: dict[Any, Array]) -> dict[Any, Array]:
-    """Spare the rows of any unit that a fold would leave without a response for its effect."""
-    assert problem.panel is not None
+def sparing_effects(problem: Problem, hidden: dict[Any, Array]) -> dict[Any, Array]:
+    """Spare the rows of any unit whose effect a fold would leave without a response, or open."""
+    if problem.panel is None or not problem.has_effects:
+        return hidden
     unit, seen = problem.panel.unit, ~problem.missing
-    if problem.has_effects:
-        hidden = {
-            key: rows & (np.bincount(unit, seen & ~rows)[unit] > 0) for key, rows in hidden.items()
-        }
-    if not (hidden := {key: rows for key, rows in hidden.items() if rows.any()}):
+
+    def spared(rows: Array) -> Array:
+        without = replace(problem, y=np.where(rows, np.nan, problem.y))
+        return rows & (np.bincount(unit, seen & ~rows)[unit] > 0) & ~without.lacks_effect
+
+    if not (hidden := {key: own for key, rows in hidden.items() if (own := spared(rows)).any()}):
         raise ValueError(
-            "These folds hide whole units or nothing, and a unit that is never observed has no "
-            "effect. Use folds that split each unit's periods, such as a number of random ones."
+            "These folds hide whole units, and a unit that is never observed has no effect. Use "
+            "folds that split each unit's periods, such as a number of random ones."
         )
     return hidden
 
@@ -76,7 +79,13 @@ def _run_labels(problem: Problem, rng: np.random.Generator) -> Array:
     if not len(models):
         raise ValueError(NO_GAPS)
     borrowed, fold = gaps[rng.choice(models, len(gaps))], 1 + rng.permutation(len(gaps)) % GAP_FOLDS
-    return np.asarray(fold[cells.unit] * borrowed[cells.unit, cells.period])
+    labels = fold[cells.unit] * borrowed[cells.unit, cells.period]
+    if not labels[~problem.missing].any():
+        raise ValueError(
+            'folds="gaps" gives each unit the gaps of another, but all lack the same periods. To '
+            "hide whole periods, pass each row's time as folds."
+        )
+    return np.asarray(labels)
 
 
 def patches(problem: Problem, folds: dict[Any, Array]) -> Array:

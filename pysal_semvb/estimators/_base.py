@@ -131,7 +131,7 @@ class FittedModel(Unseen, Aggregates, Plots, Summaries):
     def _squared_correlation(self, predicted: Array) -> float:
         """Return it over the observed units. For counts it is the rates', weighed by exposure."""
         sizes = self._recipe.problem.exposure
-        used = ~(self.missing | self.omitted) & (sizes > 0)
+        used = ~self.missing & np.isfinite(predicted[:, 0]) & (sizes > 0)
         if not used.any():
             return np.nan
         both = np.array([self.y[used, 0], predicted[used, 0]]) / sizes[used]

@@ -105,7 +105,7 @@ def _bounds(problem: Problem) -> Words:
         "Gaps bounded below": below & ~above,
         "Gaps bounded above": above & ~below,
         "Gaps with two bounds": below & above,
-        "Gaps without bounds": np.isnan(problem.response) & ~below & ~above,
+        "Gaps without bounds": np.isnan(problem.response) & ~(below | above | problem.lacks_effect),
     }
     return Words(counts=[(label, int(rows.sum())) for label, rows in kinds.items()])
 

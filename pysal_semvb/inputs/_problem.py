@@ -104,6 +104,23 @@ class Counts:
         """What the process is the scale of."""
         return "log rate" if self.family == "poisson" else "log-odds"
 
+    def holding_rates(self, bands: tuple[Array, Array], unit: Array) -> list[Array]:
+        """Return the rows that keep their `unit`'s rate from zero, and those that cap it.
+
+        `bands` has each count's least and largest value. A total does so if it needs that unit.
+        """
+        (low, high), most = bands, self.most
+        below, above = low > 0, high < most
+        if self.totals is not None:
+            rows = np.flatnonzero(self.totals.group >= 0)
+            group = self.totals.group[rows]
+            spare = (self.totals.sums - np.bincount(group, low[rows]))[group]
+            room = np.minimum(high[rows] - low[rows], spare)
+            pair = np.unique(group * len(unit) + unit[rows], return_inverse=True)[1]
+            below[rows] |= spare > np.bincount(group, room)[group] - np.bincount(pair, room)[pair]
+            above[rows] |= spare < np.bincount(pair, (most - low)[rows])[pair]
+        return [below, above]
+
 
 class KnownCounts(NamedTuple):
     """All that is known of each count. Those still open in each `group` have one of the `sums`."""
@@ -191,15 +208,14 @@ class Problem:
 
     @cached_property
     def known_units(self) -> Array:
-        """Which of a panel's units have a response that tells of their effect."""
+        """Which of a panel's units have responses that bound their effect on both sides."""
         assert self.panel is not None
         lower, upper = (self.bounds.lower, self.bounds.upper) if self.bounds else (-np.inf, np.inf)
-        tells = np.isfinite(lower) & np.isfinite(upper)
+        sides = [~self.missing | (np.isfinite(lower) & np.isfinite(upper))]
         if self.counts is not None:
-            totals = self.counts.totals
-            tells = (lower > 0) | np.isfinite(upper) | (totals is not None and totals.group >= 0)
-        tells = (tells | ~self.missing) & self._has_response
-        return np.bincount(self.panel.unit, tells, len(self.panel.ids)) > 0
+            sides = self.counts.holding_rates(self._bands(lower, upper), self.panel.unit)
+        rows = [self.panel.unit[each & self._has_response] for each in sides]
+        return np.all([np.bincount(each, None, len(self.panel.ids)) for each in rows], axis=0)
 
     def unit_means(self, values: Array) -> Array:
         """Return each unit's mean of (n, c) values: over its informative rows, if it has any."""
@@ -213,6 +229,13 @@ class Problem:
         if self.panel is None or not self.has_effects:
             return values
         return (values - self.unit_means(values)[self.panel.unit]) * ~self.design.omitted[:, None]
+
+    @property
+    def spreads_within(self) -> Array | float:
+        """The share of each column's sd that any effects leave, and so can tell of its slope."""
+        if not self.has_effects:
+            return 1.0
+        return np.asarray(self.within(self.design.standardised()[0])[self.informative].std(axis=0))
 
     @cached_property
     def whole(self) -> "Problem":
@@ -338,8 +361,11 @@ class Problem:
     @property
     def count_limits(self) -> tuple[Array, Array]:
         """The least and the most that each count can be, by its value or its bounds."""
+        return self._bands(*self.limits)
+
+    def _bands(self, lower: Array | float, upper: Array | float) -> tuple[Array, Array]:
         assert self.counts is not None
-        (lower, upper), y = self.limits, self.response
+        y = self.response
         low, high = np.maximum(lower, 0), np.minimum(upper, self.counts.most)
         return np.where(np.isnan(y), low, y), np.where(np.isnan(y), high, y)
 

@@ -8,8 +8,8 @@ import numpy as np
 from .._types import Array
 from ..inputs._problem import Problem
 
-# The sd of a unit effect's prior: in residual sd, where it is flat for every purpose; and for
-# counts, about the pooled rate, where it holds a unit whose counts could all be zero.
+# The sd of a unit effect's prior, which is flat for every purpose: in residual sd; and for counts,
+# about the pooled log rate.
 EFFECT_SD, COUNT_EFFECT_SD = 1e3, 5.0
 
 

@@ -108,8 +108,9 @@ def shape_prior(priors: Priors) -> Array:
 
 def default_sds(problem: Problem, constant_sd: float) -> dict[str, Array | float]:
     """Return the default priors' standard deviations on centred and scaled data, by part."""
+    slopes = SLOPE_SD / problem.spreads_within
     sds: dict[str, Array | float] = {
-        "beta": np.where(problem.design.constants, constant_sd, SLOPE_SD),
+        "beta": np.where(problem.design.constants, constant_sd, slopes),
         "t": np.inf,
         "serial": np.inf,
         "log_kappa": np.inf,
@@ -118,7 +119,7 @@ def default_sds(problem: Problem, constant_sd: float) -> dict[str, Array | float
         "log_tail": SHAPE_SD,
     }
     if problem.counts is not None:
-        slopes = np.minimum(SLOPE_SD, problem.counts.widest_prior)
+        slopes = np.minimum(slopes, problem.counts.widest_prior)
         sds["beta"] = np.where(problem.design.constants, COUNT_CONSTANT_SD, slopes)
     if problem.mechanism is not None:
         sds["psi"] = np.minimum(PSI_SD, np.r_[problem.mechanism.widest_prior, np.inf])

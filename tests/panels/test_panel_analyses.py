@@ -72,6 +72,22 @@ def test_least_squares_has_the_effects_too_and_no_fold_takes_a_whole_unit(dropou
     assert scores.loc["none", "crps_diff"] > 2 * scores.loc["none", "crps_diff_se"]
 
 
+def test_compare_spares_the_effects_of_any_model_whichever_comes_first(dropout):
+    long, w, model = dropout
+    models = {"pooled": fit(long, w, Panel("unit", "period", effects=False)), "effects": model}
+    folds = (long["period"] >= 5) | (long["unit"] % 2 > 0)
+    scores = [compare(dict([*models.items()][::step]), folds) for step in (1, -1)]
+    pd.testing.assert_frame_equal(scores[0], scores[1].iloc[::-1])
+    assert scores[0].notna().all(axis=None) and (scores[0]["n"] < len(long) / 2).all()
+
+
+def test_gaps_that_are_whole_periods_cannot_be_borrowed(dropout):
+    long, w, _ = dropout
+    long = long[long["period"] < 5]
+    with pytest.raises(ValueError, match="all lack the same periods"):
+        cross_validate(fit(long.assign(y=long["y"].mask(long["period"] == 2)), w), "gaps")
+
+
 def test_without_phi_serial_correlation_is_found_where_there_is_some(dropout):
     plain = Panel("unit", "period", serial=False)
     model = fit(*dropout[:2], plain)

@@ -261,11 +261,10 @@ def test_an_estimate_that_is_its_units_only_one_keeps_its_error():
     assert own["sd"] == pytest.approx(0.01, rel=0.02)
 
 
-def test_a_unit_of_zero_counts_gets_a_small_finite_rate():
+def test_a_unit_of_zero_counts_has_no_effect_and_no_rate():
     grid, _, options = with_options("poisson", False)
     grid.table["y"] = grid.table["y"].mask(grid.table["unit"] == 0, 0)
-    model = grid.fit(**options | {"nugget": False})
+    model, zeros = grid.fit(**options | {"nugget": False}), grid.long["unit"] == 0
     assert "With so few periods" in model.summary and "so few" not in make_grid().fit().summary
-    assert (
-        model.converged and model.smoothed["mean"][grid.long["unit"] == 0].between(1e-3, 0.3).all()
-    )
+    assert model.converged and model.smoothed["mean"].isna().equals(zeros) and 0 < model.pr2 < 1
+    assert (model.imputed["mean"][zeros] == 0).all() and "counts of units 0 are" in model.summary

@@ -145,6 +145,13 @@ def test_regimes_keep_only_the_constants_that_the_effects_leave(grid):
     model = grid.fit(VB_Lag_MAR, regimes="year > 2002")
     assert model.name_x[:-1] == ["False_x", "True_CONSTANT", "True_x"]
     assert [*model.impacts.index.unique("variable")] == ["False_x", "True_x"]
+    crossed = make_grid(periods=9).fit(regimes="2 * (unit < 8) + (year > 2004)")
+    assert [name for name in crossed.name_x if "CONSTANT" in name] == ["1_CONSTANT", "3_CONSTANT"]
+
+
+def test_what_the_effects_absorb_of_a_covariate_does_not_tighten_its_prior(grid, base):
+    shifted = grid.long.assign(x=grid.long["x"] + 1e3 * grid.long["unit"])
+    assert_same(fit(shifted, grid.w), base)
 
 
 @pytest.mark.parametrize(

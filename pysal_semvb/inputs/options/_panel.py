@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.sparse.csgraph import connected_components
 
 from ..._types import Array
+from ..._warnings import IdentificationWarning, InputWarning
 from .._map import TIME, UNIT, Cells
 from .._messages import Remarks, check_choice, listing, near_match
 from .._problem import Problem
@@ -172,36 +174,64 @@ def check_absent(problem: Problem) -> None:
 
 def with_panel(problem: Problem, remarks: Remarks) -> Problem:
     """Let any effects take the constants' place, once all the other options are read."""
-    cells, design = problem.panel, problem.design
-    if cells is None:
+    if (cells := problem.panel) is None:
         return problem
     if cells.effects:
-        # A regime that units enter or leave keeps its constant, but for the first.
-        constants = np.flatnonzero(design.constants)
-        held = np.nan_to_num(design.values[:, constants])
-        shares = cells.means(held, ~design.omitted)
-        moves = ~np.isclose(shares, shares.round()).all(axis=0)
-        dropped = [*constants[~moves], *constants[moves][:1]]
-        kept = np.delete(np.arange(len(design.names)), dropped)
-        names = tuple(design.names[column] for column in kept)
-        problem = replace(
-            problem,
-            design=replace(design, values=design.values[:, kept], names=names, kept=kept),
-            parameter_names=(*names, *problem.parameter_names[len(design.names) :]),
-        )
-        if problem.counts is not None:
-            widest = np.resize(problem.counts.widest_prior, len(design.names))[kept]
-            problem = replace(problem, counts=replace(problem.counts, widest_prior=widest))
+        problem = _without_constants(problem, cells)
+        _remark_on_open_effects(problem, cells, remarks)
         check_estimable(problem)
-        if (unknown := ~problem.known_units).any():
-            remarks.notes.append(
-                f"Units {listing(cells.labels[unknown])} are never observed, so they have no "
-                "effect and get no imputation."
-            )
         if cells.serial and cells.n_periods == 2:
             remarks.notes.append(
                 "Two periods cannot tell phi from sigma2 beside unit effects, so read neither "
                 "alone. serial=False gives the same coefficients."
             )
     check_absent(problem)
+    if problem.counts and problem.counts.totals and len(absent := cells.absent_beside_rows):
+        message = (
+            f"The table has no row for {cells.named(absent)}, so totals are shared among the other "
+            "rows alone. If they include those counts, add the rows, with NaN for the response."
+        )
+        remarks.warnings.append(InputWarning(message))
     return problem
+
+
+def _without_constants(problem: Problem, cells: Cells) -> Problem:
+    """Drop what the effects absorb: one constant of each set of regimes that units move among."""
+    design = problem.design
+    constants = np.flatnonzero(design.constants)
+    visits = cells.means(np.nan_to_num(design.values[:, constants]), ~design.omitted)
+    sets = connected_components(visits.T @ visits > 0)[1]
+    kept = np.delete(np.arange(len(design.names)), constants[np.unique(sets, return_index=True)[1]])
+    names, counts = tuple(design.names[column] for column in kept), problem.counts
+    return replace(
+        problem,
+        design=replace(design, values=design.values[:, kept], names=names, kept=kept),
+        parameter_names=(*names, *problem.parameter_names[len(design.names) :]),
+        counts=counts
+        and replace(counts, widest_prior=np.resize(counts.widest_prior, len(design.names))[kept]),
+    )
+
+
+def _remark_on_open_effects(problem: Problem, cells: Cells, remarks: Remarks) -> None:
+    """Name the units whose free effect nothing holds, and of which nothing is therefore said."""
+    if not (rows := problem.lacks_effect).any():
+        return
+    units, counts = listing(cells.labels[~problem.known_units]), problem.counts
+    if counts is None:
+        remarks.notes.append(
+            f"Units {units} are never observed, so they have no effect and get no imputation."
+        )
+        return
+    cause = (
+        f"The counts of units {units} are never observed, or bound their rates on one side only, "
+        "as when all could be zero. So they have no free effect"
+    )
+    mend = "Panel(..., effects=False) estimates them from their covariates and neighbours."
+    gaps, bounds = rows & problem.missing, problem.bounds
+    if counts.totals is not None and (gaps & (counts.totals.group >= 0)).any():
+        raise ValueError(f"{cause}, and their shares of a total are unknown. {mend}")
+    message = f"{cause}, and get no rate and no imputation. {mend}"
+    if bounds is not None and (gaps & ((bounds.lower > 0) | np.isfinite(bounds.upper))).any():
+        remarks.warnings.append(IdentificationWarning(message))
+    else:
+        remarks.notes.append(message)
