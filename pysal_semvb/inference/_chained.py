@@ -147,9 +147,7 @@ class ChainedEquations:
 
 def _other_periods(cells: Cells, order: Array) -> list[LinearOperator]:
     """Return the means of a unit's two adjacent periods, its only one, and all at odd steps."""
-    unit = cells.unit[order]
-    period = cells.period[order]
-    numbers = cells.numbers[order]
+    unit, period, numbers = (each[order] for each in (cells.unit, cells.period, cells.numbers))
     n = len(order)
     later = pd.Index(numbers).get_indexer(numbers + len(cells.ids))
     rows = np.flatnonzero(later >= 0)

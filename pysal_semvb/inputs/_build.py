@@ -38,7 +38,7 @@ from .formulas._formula import Evaluated
 from .options._bounds import SIDES, idle_expression_warnings, split_bounds, with_bounds
 from .options._counts import is_counts, small_count_warnings, with_counts, with_identified_counts
 from .options._nugget import has_values, with_nugget
-from .options._panel import read_cells, split_panel, with_panel
+from .options._panel import numbering_warnings, read_cells, split_panel, with_panel
 from .options._per_unit import Units, is_one_value
 from .options._sampling_errors import with_sampling_errors
 from .options._selection import (
@@ -210,6 +210,7 @@ def _line_up(
             units.take(frames.get(key, given[key]), key, any_number=True) for key in (UNIT, TIME)
         )
         cells = read_cells(arguments.panel, unit, time, (matrix, ids), arguments.align, max_gb)
+        remarks.warnings += numbering_warnings(cells, arguments.align)
         matched_by = "their units' ids" if cells.by_id else "the order of their units"
     weights = (
         prepare_weights(matrix, ids, rows, max_gb) if cells is None else cells.weights_of_rows()

@@ -29,12 +29,16 @@ def with_absent_rows(
         return frame, cells
     labels = cells.labels[place].tolist(), [cells.clock.labels[step] for step in period.tolist()]
     known, columns = dict(zip(cells.names, labels, strict=True)), []
+    # Times such as frame["t"].dt.year have the name of a column that they are not.
+    stored = dict(zip(cells.names, (unit.stored, time.stored), strict=True))
     for label, values in frame.items():
-        if label in known:
+        if label in known and values.tolist() == stored[label].tolist():
             columns.append(pd.concat([values, pd.Series(known[label])], ignore_index=True))
         else:
             sources = _sources(values, [(cells.unit, place), (cells.period, period)])
             rows = np.r_[np.arange(len(frame)), sources]
+            if values.dtype.kind == "b" and (sources < 0).any():
+                values = values.astype(float)
             columns.append(values.reset_index(drop=True).reindex(rows).reset_index(drop=True))
     whole = frame.iloc[np.r_[np.arange(len(frame)), 0 * period]].set_axis(
         _longer(frame.index, known)
@@ -47,9 +51,8 @@ def with_absent_rows(
 def _sources(values: pd.Series, groupings: list[tuple[Array, Array]]) -> Array:
     """Return a row to copy for each new one, or -1, given the old and the new rows' groups."""
     is_shapes = values.dtype.name == "geometry"
-    codes = pd.factorize(values.to_wkb() if is_shapes else values.astype(str).mask(values.isna()))[
-        0
-    ]
+    comparable = values.to_wkb() if is_shapes else values.astype(str).mask(values.isna())
+    codes = pd.factorize(comparable)[0]
     rows = np.flatnonzero(codes >= 0)
     for old, new in groupings:
         source = np.full(max(old.max(), new.max()) + 1, -1)

@@ -26,8 +26,9 @@ class Weights:
 
 @dataclass(frozen=True)
 class Clock:
-    """Period p is `origin` plus p `steps` of "numbers", "months", "seconds" or a pandas period.
+    """Period p is `origin` plus p times `step`, in ticks of some `kind`.
 
+    That is "numbers", "months", local "seconds", those of "UTC", or a pandas period's name.
     `labels` has the user's own name for each period that has a row.
     """
 

@@ -26,6 +26,7 @@ from .options._bounds import (
     read_sides,
     split_bounds,
 )
+from .options._panel import numbering_warnings
 from .options._per_unit import Units, is_one_value
 from .weights._alignment import align_rows
 from .weights._id_columns import ID_NAME
@@ -87,6 +88,7 @@ def read_table(
         weights = prepare_weights(matrix, ids, alignment.rows.get("w"), max_gb)
     else:
         frame, cells = with_absent_rows(frame, panel, (matrix, ids), align, max_gb)
+        remarks.warnings += numbering_warnings(cells, align)
         chosen = [label for label in chosen if label not in cells.names]
         weights = cells.weights_of_rows()
 
@@ -109,6 +111,8 @@ def read_table(
     predictors = np.reshape(complete, (-1, len(frame)))
     table = Table(frame, gappy, predictors, weights, remarks.distinct_warnings, cells)
     _check_no_perfect_fit(table)
+    if cells is not None:
+        _check_lacking(gappy, cells)
     return table
 
 
@@ -221,6 +225,25 @@ def _imputable(column: Column) -> Array:
         f"{column.stored.dtype} values, and only numbers can be imputed. Give those rows a level "
         'of their own, such as "unknown", or pass columns without it.'
     )
+
+
+def _check_lacking(gappy: list[GappyColumn], cells: Cells) -> None:
+    """Refuse a period that a column lacks, and a trait that a unit lacks: nothing holds them."""
+    for column in gappy:
+        if len(unseen := np.setdiff1d(cells.period, cells.period[~np.isnan(column.values)])):
+            periods = listing([cells.clock.labels[step] for step in unseen])
+            raise ValueError(
+                f"{column.name!r} has no value in {periods}, and each period has a level of its "
+                "own, which nothing would tell. Leave out those rows, or pass columns without it."
+            )
+        by_unit = pd.Series(column.values).groupby(cells.unit)
+        lacking = by_unit.count() == 0
+        if lacking.any() and by_unit.count().max() > 1 and by_unit.nunique().max() == 1:
+            raise ValueError(
+                f"{column.name!r} never changes within a unit, and units "
+                f"{listing(cells.labels[lacking.index[lacking]])} have no value. Impute it first, "
+                "in a table with one row for each unit, or pass columns without it."
+            )
 
 
 def _check_no_perfect_fit(table: Table) -> None:

@@ -181,6 +181,29 @@ def test_added_rows_extend_an_index_of_unit_and_time_and_keep_common_bounds():
     assert [*copy.index[-3:]] == [(0, 0), (1, 0), (2, 0)] and (copy["x1"].iloc[-3:] >= 1.5).all()
 
 
+def test_added_rows_keep_each_columns_own_kind_of_value():
+    long, w = datasets.simulate(64, periods=4, beta=[1, 1], missing=0, seed=0)
+    long["period"] = pd.to_datetime((2000 + long["period"]).astype(str))
+    given = long[["unit", "period", "y"]].assign(treated=long["x1"] > 0).iloc[3:]
+    with pytest.warns(InputWarning, match="'treated' takes only two values"):
+        (copy,) = impute_frame(given, w, 1, panel=Panel("unit", given["period"].dt.year), seed=0)
+    assert (copy["period"].iloc[-3:] == "2000-01-01").all() and copy["treated"].notna().all()
+
+
+def test_a_period_that_a_column_never_shows_is_refused(dropout):
+    long, w, _ = dropout
+    given = long[["unit", "period", "x1"]].assign(y=long["y"].mask(long["period"] == 2))
+    with pytest.raises(ValueError, match="'y' has no value in 2, and each period"):
+        impute_frame(given, w, panel=PANEL)
+
+
+def test_a_trait_that_a_unit_lacks_is_sent_to_a_table_of_units(dropout):
+    long, w, _ = dropout
+    given = long[["unit", "period", "y"]].assign(area=np.sin(long["unit"]).mask(long["unit"] == 4))
+    with pytest.raises(ValueError, match="'area' never changes within a unit, and units 4"):
+        impute_frame(given, w, panel=PANEL)
+
+
 def test_maps_take_some_units_or_one_periods_rows(dropout):
     long, w, _ = dropout
     long = long.sample(frac=1, random_state=0).reset_index(drop=True)

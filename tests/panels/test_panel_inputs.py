@@ -7,7 +7,15 @@ import pytest
 from panel_cases import make_grid, without
 from scipy import sparse
 
-from pysal_semvb import Panel, Priors, VB_Error_MAR, VB_Error_MNAR, VB_Lag_MAR, datasets
+from pysal_semvb import (
+    InputWarning,
+    Panel,
+    Priors,
+    VB_Error_MAR,
+    VB_Error_MNAR,
+    VB_Lag_MAR,
+    datasets,
+)
 
 NAMES = np.array([f"state {chr(122 - each)}" for each in range(16)])
 
@@ -62,6 +70,9 @@ def test_results_are_on_the_callers_rows_in_any_order(grid, base):
         lambda year: (
             pd.Timestamp(2020, 3, 1) + pd.to_timedelta(7 * (year - 2000), "D")
         ).dt.tz_localize("CET"),
+        lambda year: (
+            pd.Timestamp("2020-10-24 23:00Z") + pd.to_timedelta(year - 2000, "h")
+        ).dt.tz_convert("CET"),
         lambda year: pd.Series(
             pd.period_range("2019Q3", periods=5, freq="Q")[year - 2000], year.index
         ),
@@ -102,6 +113,19 @@ def test_weights_without_ids_are_matched_by_order_only_where_that_is_plain(grid)
     with pytest.raises(ValueError, match=r"another order than they sort.*position"):
         fit(table.assign(unit=NAMES[table["unit"]]), grid.w)
     assert_same(fit(table.assign(unit=NAMES[table["unit"]]), grid.w, align="position"), expected)
+
+
+def test_units_that_may_count_from_one_warn_unless_told(grid):
+    shifted = grid.table[grid.table["unit"] < 15].assign(unit=lambda table: table["unit"] + 1)
+    with pytest.warns(InputWarning, match="no row for unit 0.*subtract one"):
+        fit(shifted, grid.w)
+    assert "Units 0 are never observed" in fit(shifted, grid.w, align="index").summary
+
+
+def test_arrow_dates_are_dates(grid, base):
+    pytest.importorskip("pyarrow")
+    dates = pd.to_datetime(grid.long["year"].astype(str)).dt.date.astype("date32[pyarrow]")
+    assert_same(fit(grid.long.assign(year=dates), grid.w), base)
 
 
 def test_an_absent_row_is_a_gap_whose_covariates_only_lags_need(grid, base):
@@ -162,6 +186,7 @@ def test_what_the_effects_absorb_of_a_covariate_does_not_tighten_its_prior(grid,
         (lambda t: t.assign(year=t["year"].replace(2004, 2004.5)), "2004.5.*whole numbers"),
         (lambda t: t.assign(year=(2 * t["year"]).replace(4008, 4009)), "uneven.*4006 to 4009"),
         (lambda t: t.assign(year=t["year"].replace(2004, 2101)), "uneven.*2003 to 2101"),
+        (lambda t: t.assign(year=t["year"].replace(2004, 2010) + 18201), "uneven.*20204 to 20211"),
         (lambda t: t.assign(year="Q" + t["year"].astype(str)), "PeriodIndex"),
         (lambda t: t.assign(year=t["year"].mask(t.index == "r5")), "time is missing in rows 'r5'"),
         (lambda t: t[t["year"] == 2000], "single period 2000.*leave panel out"),
@@ -181,6 +206,8 @@ def test_other_refusals(grid):
         grid.fit(formula="y ~ x + year + I(unit + year)")
     with pytest.raises(ValueError, match=r'cannot fit a panel. Use VB_.* default method="hvb"'):
         grid.fit(method="hmc")
+    with pytest.raises(ValueError, match="level of the index, not a column"):
+        fit(grid.long.set_index(["unit", "year"]), grid.w, formula="y ~ C(year)")
     with pytest.raises(TypeError, match="panel must be a Panel"):
         fit(grid.long, grid.w, ("unit", "year"))
     with pytest.raises(TypeError, match="serial must be True or False"):

@@ -162,7 +162,9 @@ class FormulaData:
             yield
         except Unreadable as error:
             hint = backtick_hint(formula, self._labels)
-            if error.unknown is not None and not hint:
+            if error.unknown is not None and error.unknown in self.frame.index.names:
+                hint = " It is a level of the index, not a column: use reset_index() first."
+            elif error.unknown is not None and not hint:
                 hint = near_match(error.unknown, self._labels)
             raise ValueError(f"{str(error).rstrip('.')}.{hint}") from error.__cause__
 

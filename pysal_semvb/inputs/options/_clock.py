@@ -11,32 +11,22 @@ from .._messages import listing
 from ..columns._reader import Column
 from ..weights._labels import as_numbers
 
+CALENDAR_KINDS = ("date", "datetime", "period")
+# Whole numbers in this range that all end in 1 to 4 are a year and its quarter.
+QUARTER_CODES = 18001, 21004
+
 
 def ticks(time: Column, kind: str | None = None) -> tuple[Array, str]:
     """Return the times as whole numbers, and what those count, which may be a known `kind`."""
     values = time.complete_labels(TIME)
-    if values.dtype == object and pd.api.types.infer_dtype(values) in (
-        "date",
-        "datetime",
-        "period",
-    ):
-        values = (
-            values.infer_objects()
-            if isinstance(values.iloc[0], pd.Period)
-            else pd.to_datetime(values)
-        )
+    if isinstance(values.dtype, pd.ArrowDtype) and values.dtype.kind == "M":
+        values = values.astype(object)
+    if values.dtype == object and (held := pd.api.types.infer_dtype(values)) in CALENDAR_KINDS:
+        values = values.infer_objects() if held == "period" else pd.to_datetime(values)
     if isinstance(values.dtype, pd.PeriodDtype):
         return values.array.asi8, values.dtype.name
     if values.dtype.kind == "M":
-        dates = values.dt.tz_localize(None)
-        # Months differ in length, so dates that keep their place in one are counted in months.
-        is_monthly = dates.dt.day.nunique() == 1 or dates.dt.is_month_end.all()
-        months = (12 * dates.dt.year + dates.dt.month - 1).to_numpy(np.int64)
-        if kind == "months" or (
-            kind is None and is_monthly and len(set(months)) == dates.nunique()
-        ):
-            return months, "months"
-        return dates.to_numpy("datetime64[s]").astype(np.int64), "seconds"
+        return _date_ticks(values, kind)
     numbers = as_numbers(pd.Index(values)).astype(float)
     if (bad := ~(numbers == np.round(numbers)) | np.isinf(numbers)).any():
         raise ValueError(
@@ -45,6 +35,20 @@ def ticks(time: Column, kind: str | None = None) -> tuple[Array, str]:
             'or pd.PeriodIndex(values, freq="Q") does.'
         )
     return numbers.astype(np.int64), "numbers"
+
+
+def _date_ticks(values: pd.Series, kind: str | None) -> tuple[Array, str]:
+    dates = values.dt.tz_localize(None)
+    # Months differ in length, so dates that keep their place in one are counted in months.
+    is_monthly = dates.dt.day.nunique() == 1 or dates.dt.is_month_end.all()
+    months = (12 * dates.dt.year + dates.dt.month - 1).to_numpy(np.int64)
+    if kind == "months" or (kind is None and is_monthly and len(set(months)) == dates.nunique()):
+        return months, "months"
+    # Where the clocks change, days are even by the local time, and hours by the universal one.
+    is_daily = (dates - dates.dt.normalize()).nunique() == 1
+    if values.dt.tz is not None and (kind == "UTC" or (kind is None and not is_daily)):
+        return values.dt.tz_convert(None).to_numpy("datetime64[s]").astype(np.int64), "UTC"
+    return dates.to_numpy("datetime64[s]").astype(np.int64), "seconds"
 
 
 def read_clock(time: Column) -> tuple[Clock, Array]:
@@ -59,22 +63,27 @@ def read_clock(time: Column) -> tuple[Clock, Array]:
         )
     jumps = np.diff(distinct)
     step = jumps.min()
+    odd = jumps % step > 0
     # So many periods without a row are rather a coding such as 202012, 202101.
-    odd = (
-        jumps % step > 0
-        if (jumps % step).any() or jumps.sum() < 2 * len(distinct) * step
-        else jumps > step
-    )
+    is_coded = jumps.sum() >= 2 * len(distinct) * step or (step == 1 and _are_quarters(distinct))
+    if is_coded and not odd.any():
+        odd = jumps > step
     if odd.any():
         (least,), first = np.flatnonzero(jumps == step)[:1], odd.argmax()
         raise ValueError(
             f"The steps of {time.name!r} are uneven: it goes from {shown[least]} to "
             f"{shown[least + 1]}, but also from {shown[first]} to {shown[first + 1]}. Each must "
-            "be a few times the smallest. Give dates, or number the periods yourself."
+            "be a few times the smallest. Give pandas periods, or number the periods yourself. If "
+            "some are only skipped, add a row in one of them, with NaN for the response."
         )
     steps = (distinct - distinct[0]) // step
     labels = dict(zip(steps.tolist(), shown, strict=True))
     return Clock(kind, int(distinct[0]), int(step), labels), (counted - distinct[0]) // step
+
+
+def _are_quarters(times: Array) -> bool:
+    within = (QUARTER_CODES[0] <= times) & (times <= QUARTER_CODES[1])
+    return bool((within & np.isin(times % 10, [1, 2, 3, 4])).all())
 
 
 def find_period(cells: Cells, period: Any) -> int:

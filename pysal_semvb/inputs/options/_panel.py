@@ -143,6 +143,18 @@ def _place_units(unit: Column, ids: pd.Index, align: str) -> tuple[Array, pd.Ind
     )
 
 
+def numbering_warnings(cells: Cells, align: str) -> list[InputWarning]:
+    """Warn if units that were matched to the numbers 0, 1, ... may count from one."""
+    if not (align == "auto" and cells.by_id and is_default(cells.ids) and cells.unit.min() == 1):
+        return []
+    message = (
+        f"w numbers its units from 0, and {cells.names[0]!r} has no row for unit 0. If that counts "
+        "from 1, every unit is now in its neighbour's place: subtract one. If not, pass "
+        'align="index".'
+    )
+    return [InputWarning(message)]
+
+
 def place_new_units(cells: Cells, unit: Column) -> Array:
     """Return the place of each further row's unit among the fit's."""
     codes, labels = pd.factorize(unit.complete_labels(UNIT))
@@ -214,7 +226,7 @@ def _without_constants(problem: Problem, cells: Cells) -> Problem:
 
 def _remark_on_open_effects(problem: Problem, cells: Cells, remarks: Remarks) -> None:
     """Name the units whose free effect nothing holds, and of which nothing is therefore said."""
-    if not (rows := problem.lacks_effect).any():
+    if problem.known_units.all():
         return
     units, counts = listing(cells.labels[~problem.known_units]), problem.counts
     if counts is None:
@@ -227,7 +239,7 @@ def _remark_on_open_effects(problem: Problem, cells: Cells, remarks: Remarks) ->
         "as when all could be zero. So they have no free effect"
     )
     mend = "Panel(..., effects=False) estimates them from their covariates and neighbours."
-    gaps, bounds = rows & problem.missing, problem.bounds
+    gaps, bounds = problem.lacks_effect & problem.missing, problem.bounds
     if counts.totals is not None and (gaps & (counts.totals.group >= 0)).any():
         raise ValueError(f"{cause}, and their shares of a total are unknown. {mend}")
     message = f"{cause}, and get no rate and no imputation. {mend}"
