@@ -180,12 +180,11 @@ def _read(
         impacts = found.table.drop(columns="median").set_axis(impact_names(found.table.index))
         impacts["converged"] = solution.fit.converged
     table = solution.estimates.table.iloc[solution.model.layout.outcome].drop(columns="median")
-    values, problem = solution.imputed()["mean"], solution.problem
+    values = solution.imputed()["mean"]
     mean, sd = values.mean(), sd_of_total(solution, rng) / values.count()
     reach = ndtri((1 + solution.settings.level) / 2) * sd
     table.loc["mean_y"] = [mean, sd, mean - reach, mean + reach]
-    withheld = values[problem.missing & problem.recordable & ~problem.bounded].mean()
-    return table.assign(converged=solution.fit.converged), impacts, float(withheld)
+    return table.assign(converged=solution.fit.converged), impacts, solution.mean_of_withheld()
 
 
 def _tipping_points(rows: pd.DataFrame) -> tuple[float, float]:

@@ -79,10 +79,11 @@ def summary_table(
         emit([ConvergenceWarning(message)])
 
     estimates = [_estimates(each) for each in records.values()]
-    categories = [own for each in records.values() for own in each.recipe.problem.categories]
-    variables = [name for each in estimates for name in each["variable"].dropna()]
-    left_out = dummies_left_out(dict.fromkeys(variables), categories, dummies)
-    shown = [each[~each["variable"].isin(left_out)] for each in estimates]
+    problems = [each.recipe.problem for each in records.values()]
+    variables = [each["variable"].dropna() for each in estimates]
+    left_out = dummies_left_out([*zip(problems, variables, strict=True)], dummies)
+    pairs = [*zip(estimates, left_out, strict=True)]
+    shown = [each[~each["variable"].isin(own)] for each, own in pairs]
 
     keys = _in_order([list(each.index) for each in shown])
     values = np.stack([each.reindex(keys)[NUMBERS].to_numpy(float) for each in shown], axis=1)
@@ -90,9 +91,9 @@ def summary_table(
         key: _estimate_cells(own, uncertainty, decimals)
         for key, own in zip(keys, values, strict=True)
     }
-    held = [{left_out.get(name) for name in each["variable"]} for each in estimates]
-    for variable in dict.fromkeys(left_out.values()):
-        rows[DUMMIES, variable] = {"value": ["yes" if variable in own else "no" for own in held]}
+    held = [_sets_of_dummies(*pair) for pair in pairs]
+    for label in dict.fromkeys(label for own in held for label in own):
+        rows[DUMMIES, label] = {"value": ["yes" if label in own else "no" for own in held]}
     for label, cells in _statistics(list(records.values()), uncertainty).items():
         rows[STATISTICS, label] = {"value": cells}
 
@@ -115,6 +116,15 @@ def _estimates(record: Record) -> pd.DataFrame:
         index = pd.MultiIndex.from_product([[IMPACTS], impact_names(impacts.index)])
         tables.append(impacts.assign(variable=impacts.index.get_level_values(0)).set_axis(index))
     return pd.concat(tables)
+
+
+def _sets_of_dummies(estimates: pd.DataFrame, left_out: dict[str, str]) -> list[str]:
+    """Return the variables whose dummies a model has, in its outcome or its selection equation."""
+    return [
+        left_out[name] + ", in selection" * (part == SELECTION)
+        for (part, _), name in estimates["variable"].items()
+        if name in left_out
+    ]
 
 
 def _in_order(lists: list[list[tuple[int, str]]]) -> list[tuple[int, str]]:
@@ -173,7 +183,7 @@ def _statistics(records: list[Record], uncertainty: str) -> dict[str, list[str]]
 def _describe(record: Record) -> dict[str, str]:
     problem, settings = record.recipe.problem, record.recipe.settings
     cells, log_likelihood, count = problem.panel, record.fit.log_likelihood, record.layout.size
-    observed = int((~problem.missing).sum())
+    missing, lost = int(np.isnan(problem.response).sum()), int(np.isfinite(problem.set_aside).sum())
     return {
         "Response": problem.name_y,
         "Scale": scale_name(problem) or "",
@@ -181,8 +191,9 @@ def _describe(record: Record) -> dict[str, str]:
         "Unit effects": "" if cells is None else "yes" if cells.effects else "no",
         "Units": "" if cells is None else str(len(cells.ids)),
         "Periods": "" if cells is None else str(cells.n_periods),
-        "Observed": str(observed),
-        "Missing": str(len(problem.y) - observed),
+        "Observed": str(len(problem.y) - missing),
+        "Observed but omitted": str(lost or ""),
+        "Missing": str(missing),
         "Pseudo R-squared": "" if np.isnan(record.r_squared) else f"{record.r_squared:.3f}",
         "Log likelihood": f"{log_likelihood:.1f}",
         "Parameters": str(count),
@@ -198,6 +209,8 @@ def _same_data(one: Problem, other: Problem) -> bool:
         totals = problem.counts and problem.counts.totals
         # With unit effects, a likelihood is of the contrasts within units.
         forms = [problem.mechanism is None, problem.counts is None, problem.has_effects]
+        # A zero has no density under a square root.
+        forms.append(problem.transform == "sqrt" and bool((problem.y == 0).any()))
         values = [problem.y, *problem.limits, totals.sums if totals else np.empty(0)]
         return [np.array(forms), *(np.sort(each[np.isfinite(each)]) for each in values)]
 

@@ -39,13 +39,14 @@ class Aggregates(FitState):
         Parameters
         ----------
         by : array-like or str, optional
-            A label for each unit. A Series is matched by index. After `from_formula` it may name a
-            column of the data, or be an expression. By default all units form one group.
+            A label for each unit. A Series is matched by index, if the fit's data had one. After
+            `from_formula` it may name a column of the data, or be an expression. By default all
+            units form one group.
         weights : array-like or str, optional
             What each unit's value is multiplied by, such as its population, given like `by`. Zero
             or False leaves a unit out.
         how : {"sum", "mean"}, default "sum"
-            "mean" divides by the group's total weight.
+            "mean" divides by the group's total weight, and is NaN if that is zero.
         smooth : bool, default False
             Whether to use the `smoothed` values, such as rates or the true values behind survey
             estimates, in place of the `imputed` ones.
@@ -148,7 +149,8 @@ def _absent_cells(problem: Problem) -> list[InputWarning]:
 
 def _totals(draws: JointDraws, groups: Groups, table: pd.DataFrame) -> pd.DataFrame:
     """Return the exact means, with the spread of the draws wherever a member is uncertain."""
-    mean, level = groups.shares @ table["mean"].to_numpy(), draws.solution.settings.level
+    mean = np.where(groups.empty, np.nan, groups.shares @ table["mean"].to_numpy())
+    level = draws.solution.settings.level
     found = np.array([mean, np.where(np.isnan(mean), np.nan, 0), mean, mean])
     varies = np.isfinite(mean) & (abs(groups.shares) @ (table["sd"] > 0).to_numpy() > 0)
     if varies.any():

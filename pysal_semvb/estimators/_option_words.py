@@ -158,8 +158,8 @@ def _transform(problem: Problem) -> Words:
         )
     if problem.transform == "sqrt" and (problem.y == 0).any():
         notes.append(
-            "The square root has no slope at zero, so the log likelihood, and any se, take a zero "
-            f"for a value of up to {curve.least:.6g}."
+            "A zero has no density under the square root, so compare the log likelihood and the "
+            "criteria only with those of other fits that take it."
         )
     return Words(after=f" - {TRANSFORMS[problem.transform][0]}", notes=notes)
 

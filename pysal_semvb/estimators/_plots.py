@@ -59,8 +59,7 @@ class Plots(FitState):
         problem, table, (per, name) = self._recipe.problem, self.imputed, self._map_scale()
         sizes = np.where(problem.exposure > 0, problem.exposure, np.nan) / per
         table = table.assign(mean=table["mean"] / sizes, sd=table["sd"] / sizes)
-        rows, geometry, when = read_geometry(problem, gdf, period)
-        return imputation_maps(table.iloc[rows], geometry, name, ax, when, **style)
+        return imputation_maps(table, read_geometry(problem, gdf, period), name, ax, **style)
 
     def plot_smoothed(
         self, gdf: geopandas.GeoDataFrame, *, period: Any = None, ax: Any = None, **style: Any
@@ -82,11 +81,8 @@ class Plots(FitState):
         check_smoothing(problem := self._recipe.problem)
         assert self.smoothed is not None
         title = "Smoothed rates" if problem.counts else "Values without the noise"
-        per, name = self._map_scale()
-        rows, geometry, when = read_geometry(problem, gdf, period)
-        return smoothed_maps(
-            per * self.smoothed.iloc[rows], geometry, name, title + when, ax, **style
-        )
+        (per, name), mapped = self._map_scale(), read_geometry(problem, gdf, period)
+        return smoothed_maps(per * self.smoothed, mapped, name, title, ax, **style)
 
     def plot_impacts(self, variables: Sequence[str] | None = None, *, ax: Any = None) -> Array:
         """Plot each covariate's direct, indirect and total impact, with their intervals.
@@ -169,5 +165,11 @@ class Plots(FitState):
             variable = pd.Series(self._fitted_values, name="Fitted value")
         else:
             is_long = gdf is not None and len(gdf) == len(problem.y)
+            only_in_gdf = {*getattr(gdf, "columns", ())} - {*problem.design.names}
+            if not is_long and isinstance(against, str) and against in only_in_gdf:
+                raise ValueError(
+                    f"gdf has {against!r} for only some of the fit's rows, but the spread is shown "
+                    "for all. Pass all its values as against."
+                )
             variable = read_variable(against, "against", problem, gdf if is_long else None)
         return residual_plots(self._solution().residuals(), variable, mapped, ax, **style)

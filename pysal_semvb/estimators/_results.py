@@ -89,6 +89,12 @@ class Solution:
         missing = np.isnan(problem.response)
         return pd.DataFrame({**columns, "missing": missing}, index=problem.index.copy())
 
+    def mean_of_withheld(self) -> float:
+        """Return the mean of the gaps that were not censored."""
+        problem = self.problem
+        rows = problem.missing & problem.recordable & ~problem.bounded
+        return float(self.imputed()["mean"][rows].mean())
+
     def _describe(self, summary: Imputation | Summary) -> Array:
         if self.model.counts is not None:  # Counts and rates are in the users' units already.
             assert summary.ends is not None

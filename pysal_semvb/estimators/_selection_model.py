@@ -26,7 +26,7 @@ class SelectionModel(BayesianModel):
     def _review(self, solution: Solution, progress: bool | None) -> None:
         """Where a warning finds psi_y frail, try the call that it advises, and quote the result."""
         super()._review(solution, progress)
-        self._mean_of_gaps, frail = _mean_of_gaps(solution), self._fit.frail_selection
+        self._mean_of_gaps, frail = solution.mean_of_withheld(), self._fit.frail_selection
         if frail is None:
             return
         other = _refit(self._recipe.robust(), progress)
@@ -37,7 +37,7 @@ class SelectionModel(BayesianModel):
         quoted = (
             f' Refitted with x_miss=[] and transform="flexible", the model finds {finding} (psi_y '
             f"from {lower:.3g} to {upper:.3g}), and puts the gaps' mean at "
-            f"{brief(_mean_of_gaps(other))}, against {brief(self._mean_of_gaps)} here."
+            f"{brief(other.mean_of_withheld())}, against {brief(self._mean_of_gaps)} here."
         )
         quoted += " That fit has warnings of its own." * bool(other.fit.warnings)
         warnings = self._fit.warnings
@@ -49,10 +49,14 @@ class SelectionModel(BayesianModel):
         at_random, report = _refit(self._recipe.at_random()), self._report
         means = {
             "Gaps, this fit": self._mean_of_gaps,
-            "Gaps, under MAR": _mean_of_gaps(at_random),
+            "Gaps, under MAR": at_random.mean_of_withheld(),
             "Observed": report.mean_y,
         }
         doubts = [f"In the MAR fit: {each}" for each in at_random.fit.warnings]
+        if self._recipe.problem.bounded.any():
+            doubts.insert(
+                0, "The gaps' means are of those without bounds, on which selection acts."
+            )
         table = pd.Series(means, name="Mean").to_frame()
         return replace(report, means=table, notes=[*report.notes, *doubts])
 
@@ -70,8 +74,3 @@ class SelectionModel(BayesianModel):
 def _refit(recipe: Recipe, progress: bool | None = False) -> Solution:
     # The default method draws nothing.
     return recipe.solve(np.random.default_rng(0), progress)
-
-
-def _mean_of_gaps(solution: Solution) -> float:
-    table = solution.imputed()
-    return float(table["mean"][table["missing"]].mean())

@@ -39,10 +39,8 @@ class Summaries(FitState):
         str
         """
         report, names = self._whole_report, self._parameters.layout.names
-        categories = self._recipe.problem.categories
-        left_out = dummies_left_out(
-            [*names, *(x.name for x in report.regime_tests)], categories, dummies
-        )
+        rows = [*names, *(test.name for test in report.regime_tests)]
+        (left_out,) = dummies_left_out([(self._recipe.problem, rows)], dummies)
         counts = Counter(left_out[name] for name in names if name in left_out)
         notes = [f"Not shown: {count} coefficients of {name}." for name, count in counts.items()]
         report = replace(report, left_out=left_out, notes=[*notes, *report.notes])

@@ -92,7 +92,7 @@ def process_title(problem: Problem) -> str:
 
 def lag_notes(problem: Problem, settings: Settings, *, tested: bool) -> list[str]:
     """Return what a reader must know of a lag model's impacts, and of a `tested` common factor."""
-    design, lines = problem.design, []
+    lines = []
     if settings.impact_kinds and problem.covariate_names:
         lines.append(
             "A lag model's coefficients are not its effects on the response: the impacts are."
@@ -102,19 +102,28 @@ def lag_notes(problem: Problem, settings: Settings, *, tested: bool) -> list[str
             'With spat_impacts="simple", a direct impact is the coefficient, and what returns '
             "through the neighbours counts as indirect."
         )
-    # A covariate that is its own lag, as a period's dummy is, meets the restriction in any case.
-    untested = [
-        name
-        for place, name in enumerate(problem.covariate_names if tested else ())
-        if place not in design.lags.covariates
-        and not np.allclose(problem.weights.matrix @ (x := design.unsplit[:, 1 + place]), x)
-    ]
-    if untested:
+    if tested and (unlagged := _unlagged(problem)):
         lines.append(
             "The common-factor test is for the lagged covariates. The error model would lag "
-            f"{listing(untested)} too, so the test may reject it even where it holds."
+            f"{' and '.join(unlagged)} too, so the test may reject it even where it holds."
         )
     return lines
+
+
+def _unlagged(problem: Problem) -> list[str]:
+    """Name what keeps a Durbin model from containing the error model."""
+    design, w = problem.design, problem.weights.matrix
+    # A covariate that is its own lag, as a period's dummy is, meets the restriction in any case.
+    names = [
+        name
+        for place, name in enumerate(problem.covariate_names)
+        if place not in design.lags.covariates
+        and not np.allclose(w @ (x := design.unsplit[:, 1 + place]), x)
+    ]
+    found, sums = [listing(names)] * bool(names), w.sum(axis=1)
+    if not (problem.has_effects or np.allclose(sums, sums[0])):
+        found.append("the constant, as the rows of W have unequal sums,")
+    return found + ["the regimes"] * (design.n_regimes > 1)
 
 
 def notes(problem: Problem, settings: Settings, fit: Fit, far_from_normal: list[str]) -> list[str]:

@@ -25,7 +25,12 @@ IDLE_BOUND = 3.1
 # Smoothing drifts if it moves the estimates' mean by this many of its own sd, and of theirs.
 CLEAR_DRIFT, LEAST_DRIFT = 3.0, 0.02
 # One over each transform's slope, up to a factor. A learned curve for skewed data is near a log.
-STRETCHES = {"log": "y", "sqrt": "np.sqrt(y)", "logit": "y * (1 - y)", "flexible": "y, or its root"}
+STRETCHES = {
+    "log": "y",
+    "sqrt": "np.sqrt(y + se / 2)",
+    "logit": "y * (1 - y)",
+    "flexible": "y, or its root",
+}
 
 
 def distance(model: Model, found: Posterior, reference: Posterior) -> tuple[float, float]:

@@ -326,7 +326,8 @@ def _normal_response(
         scales = [*(inputs.formula.measured if inputs.formula else ()), (problem.name_y, problem.y)]
         hidden = bool(codes) or bool(problem.bounded.any())
         doubts = [] if arguments.se is not None else small_count_warnings(scales, hidden)
-        remarks.warnings += (doubts or limit_warnings(scales)) + _idle_bounds(problem, inputs)
+        piles = limit_warnings(scales, true_zeros=arguments.transform == "sqrt")
+        remarks.warnings += (doubts or piles) + _idle_bounds(problem, inputs)
     if (se := inputs.option("se")) is not None:
         problem = with_sampling_errors(problem, se)
     return _with_any_nugget(problem, arguments, inputs, remarks)

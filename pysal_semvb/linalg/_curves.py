@@ -77,6 +77,14 @@ class Curve:
         """Return the transformed values and the slopes, along a new first axis."""
         return _forward_each(self.packed, np.array(y, float).ravel()).reshape(2, *np.shape(y))
 
+    def slopes_for_errors(self, y: Array, se: Array) -> Array:
+        """Return what takes the standard errors of some estimates to the curve's scale.
+
+        A root's slope has no bound near zero, so it is taken no lower than at half the error. The
+        95% interval of a zero then ends at about the same value on both scales.
+        """
+        return self.with_slopes(np.maximum(y, se / 2) if self.kind == SQRT else y)[1]
+
     def __call__(self, y: Array) -> Array:
         """Transform. A value beyond the curve's range becomes an infinity."""
         return self.with_slopes(y)[0]

@@ -121,7 +121,11 @@ class Model:
                 self.curve, y, self.x[observed], shape_prior(priors), self.effects
             )
             self.curve = self.curve.shaped(*self.first_shape.shape)
-        return self.responses.through(self.curve)
+        found = self.responses.through(self.curve)
+        if self.curve is not None and problem.se is not None:
+            slopes = self.curve.slopes_for_errors(y, problem.se[self.order[observed]])
+            found = found._replace(slopes=slopes)
+        return found
 
     def _set_outcome(
         self, problem: Problem, y: Array, y_centre: float, observed: slice

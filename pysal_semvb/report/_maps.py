@@ -9,7 +9,8 @@ import pandas as pd
 
 from .._optional import require
 from .._types import Array
-from ._colour_scales import COLOUR_KEYWORDS, colour_scale, overflow
+from ..inputs.options._geometry import Mapped
+from ._colour_scales import COLOUR_KEYWORDS, bar_options, colour_scale, overflow
 from ._layers import Shapes
 from ._plots import panels, plain
 
@@ -40,21 +41,30 @@ class Layer(NamedTuple):
 
 
 class Canvas:
-    """The units that have a geometry, ready to be drawn on `axes`. `drawn` picks their rows.
+    """The units that have a geometry, ready to be drawn on `axes`. They are the fit's `rows`.
 
     `style` has keywords of geopandas' plot.
     """
 
-    def __init__(self, geometry: Any, ax: Any, style: Mapping[str, Any], count: int = 2) -> None:
+    def __init__(self, mapped: Mapped, ax: Any, style: Mapping[str, Any], count: int = 2) -> None:
         pyplot = require("matplotlib.pyplot", "plot", "Plotting")
-        self.drawn = np.isfinite(geometry.bounds.to_numpy()).all(axis=1)
-        if not self.drawn.any():
+        drawn = np.isfinite(mapped.geometry.bounds.to_numpy()).all(axis=1)
+        if not drawn.any():
             raise ValueError("gdf has nothing to draw: every geometry is missing or empty.")
-        self._geometry = geometry[self.drawn].reset_index(drop=True)
+        self.rows, self._geometry = (
+            mapped.rows[drawn],
+            mapped.geometry[drawn].reset_index(drop=True),
+        )
         self._corners, self._aspect = _frame(self._geometry)
         self._size = width, height = np.ptp(self._corners, axis=0) * [1, self._aspect]
         self._colours = {key: style[key] for key in COLOUR_KEYWORDS if style.get(key) is not None}
         self._look = {key: style[key] for key in style.keys() - {"figsize", *COLOUR_KEYWORDS}}
+        # A keyword with a value for each of the user's shapes follows them. A tuple is a colour.
+        self._by_unit = {
+            key: np.asarray(values)[mapped.picked[drawn]]
+            for key, values in self._look.items()
+            if not isinstance(values, tuple) and np.shape(values)[:1] == (mapped.given,)
+        }
         if ax is None and "figsize" not in style:
             self.axes = _new_axes(pyplot, height / width)
         else:
@@ -71,16 +81,21 @@ class Canvas:
         scales = [_colour_bar(panel, own) for panel, own in zip(self.axes, layers, strict=True)]
         for panel, (values, _, colours, grey), scale in zip(self.axes, layers, scales, strict=True):
             known = np.isfinite(values)
-            style = self._look | {key: colours[key] for key in colours.keys() & {"missing_kwds"}}
             if grey is not None:
                 self.grey(panel, *grey)
             if not known.any():
                 continue
-            if style:
-                frame = self._geometry.to_frame()
-                frame.plot(values, ax=panel, cmap=scale.cmap, norm=scale.norm, **style)
+            if "missing_kwds" in colours and not known.all():
+                self._plot(panel, ~known, **colours["missing_kwds"])
+            if self._look:
+                self._plot(panel, known, column=values[known], cmap=scale.cmap, norm=scale.norm)
             else:  # Many times faster than geopandas, and true to the colours of a dense map.
                 self.shapes.fill(panel, known, values, scale.cmap, scale.norm)
+
+    def _plot(self, panel: Any, rows: Array, **colours: Any) -> None:
+        """Have geopandas draw some units."""
+        look = self._look | {key: values[rows] for key, values in self._by_unit.items()}
+        self._geometry[rows].to_frame().plot(ax=panel, **look | colours)
 
     def grey(self, panel: Any, rows: Array, label: str) -> None:
         """Fill some units with grey, and say in a key what they are."""
@@ -106,11 +121,11 @@ class Canvas:
 
 
 def imputation_maps(
-    imputed: pd.DataFrame, geometry: Any, name: str, ax: Any, when: str = "", **style: Any
+    imputed: pd.DataFrame, mapped: Mapped, name: str, ax: Any, **style: Any
 ) -> Array:
     """Map the completed response with imputed units marked, and their standard deviations."""
-    canvas = Canvas(geometry, ax, style)
-    left, rows = canvas.axes[0], imputed[canvas.drawn]
+    canvas = Canvas(mapped, ax, style)
+    left, rows = canvas.axes[0], imputed.iloc[canvas.rows]
     known = rows["mean"].notna().to_numpy()
     missing = rows["missing"].to_numpy() & known
     values, spread = _layers(rows["mean"], rows["sd"].where(missing), name)
@@ -118,16 +133,19 @@ def imputation_maps(
     if missing.any() and not canvas.shapes.are_dense:
         canvas.shapes.outline(left, missing)
         _key(left, "Imputed", canvas.shapes.are_points, "none", "black")
-    return canvas.finish(f"Observed and imputed values{when}", "Uncertainty of the imputations")
+    return canvas.finish(
+        f"Observed and imputed values{mapped.when}", "Uncertainty of the imputations"
+    )
 
 
 def smoothed_maps(
-    smoothed: pd.DataFrame, geometry: Any, name: str, title: str, ax: Any, **style: Any
+    smoothed: pd.DataFrame, mapped: Mapped, name: str, title: str, ax: Any, **style: Any
 ) -> Array:
     """Map every unit's value without noise, and its standard deviation."""
-    canvas = Canvas(geometry, ax, style)
-    canvas.shade(*_layers(smoothed["mean"][canvas.drawn], smoothed["sd"][canvas.drawn], name))
-    return canvas.finish(title, "Their uncertainty")
+    canvas = Canvas(mapped, ax, style)
+    rows = smoothed.iloc[canvas.rows]
+    canvas.shade(*_layers(rows["mean"], rows["sd"], name))
+    return canvas.finish(title + mapped.when, "Their uncertainty")
 
 
 def _layers(mean: pd.Series, sd: pd.Series, name: str) -> tuple[Layer, Layer]:
@@ -135,15 +153,15 @@ def _layers(mean: pd.Series, sd: pd.Series, name: str) -> tuple[Layer, Layer]:
     return Layer(mean.to_numpy(), name, {"cmap": "viridis"}), spread
 
 
-def residual_map(residuals: Array, geometry: Any, panel: Any, title: str, **style: Any) -> None:
+def residual_map(residuals: Array, mapped: Mapped, panel: Any, **style: Any) -> None:
     """Map standardised residuals on a scale that is even about zero, with the gaps in grey."""
-    canvas = Canvas(geometry, panel, style, 1)
-    values = residuals[canvas.drawn]
+    canvas = Canvas(mapped, panel, style, 1)
+    values = residuals[canvas.rows]
     colours = {"cmap": "RdBu_r", "vmin": -LARGEST_RESIDUAL, "vmax": LARGEST_RESIDUAL}
     canvas.shade(Layer(values, "Standardised residual", colours))
     if "missing_kwds" not in style:
         canvas.grey(panel, np.isnan(values), "Missing")
-    canvas.finish(title)
+    canvas.finish(f"Residuals{mapped.when}")
 
 
 def _frame(geometry: Any) -> tuple[Array, float]:
@@ -179,7 +197,8 @@ def _colour_bar(panel: Any, layer: Layer) -> Any:
     """Put a colour bar below the panel, with room for a key between them, and return its scale."""
     from matplotlib.ticker import MaxNLocator
 
-    values, options = layer.values[np.isfinite(layer.values)], layer.colours.get("legend_kwds", {})
+    values = layer.values[np.isfinite(layer.values)]
+    options = bar_options(layer.colours.get("legend_kwds", {}))
     scale, label = colour_scale(values, layer.colours), options.get("label", layer.label)
     (across, up), share = _inches(panel), 0.8
     text = plain(label, max(int(72 * across / (LETTER * panel.xaxis.label.get_fontsize())), 1))

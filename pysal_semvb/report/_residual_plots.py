@@ -39,8 +39,7 @@ def residual_plots(
     seen &= np.isfinite(against.to_numpy())
     _spread(axes[1], against.to_numpy()[seen], residuals[seen], str(against.name), style)
     if mapped is not None:
-        rows, geometry, when = mapped
-        residual_map(residuals[rows], geometry, axes[2], f"Residuals{when}", **look)
+        residual_map(residuals, mapped, axes[2], **look)
     return axes
 
 

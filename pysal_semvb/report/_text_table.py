@@ -42,7 +42,7 @@ class TextTable(pd.DataFrame):
 
 def _relabelled(table: pd.DataFrame, change: Callable[[Any], Any]) -> pd.DataFrame:
     def of_text(label: Any) -> Any:
-        return change(label) if isinstance(label, str) else label
+        return change(str(label)) if isinstance(label, str | tuple) else label
 
     return table.rename(index=of_text, columns=of_text)
 

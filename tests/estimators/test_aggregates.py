@@ -166,7 +166,6 @@ def test_labels_are_matched_by_index_or_found_in_the_formulas_data(by_formula):
         ({"weights": [np.nan] + [1] * 143}, "weights is missing or infinite in rows 0"),
         ({"weights": "zone"}, "holds text"),
         ({"weights": "x", "how": "mean"}, "weights is negative"),
-        ({"by": "zone", "weights": "zone == 'North'", "how": "mean"}, "of 'Coast' are all zero"),
         ({"how": "median"}, "how must be"),
         ({"smooth": True}, "no noise to remove"),
         ({"smooth": "yes"}, "smooth must be True or False"),
@@ -229,3 +228,10 @@ def test_a_tally_has_the_sd_and_the_order_statistics_of_all_its_draws(size, leve
     for end, tail in [(lower, (1 - level) / 2), (upper, (1 + level) / 2)]:
         ranks = stats.rankdata(draws, axis=0)[draws == end]
         assert len(ranks) == 3 and (np.abs(ranks - tail * (size + 1)) <= 1).all()
+
+
+def test_a_group_without_weight_has_no_mean(base):
+    groups = np.where(base.missing, "gaps", "seen")
+    table = base.aggregate(groups, base.missing, how="mean")
+    assert table.loc["seen"].isna().all()
+    assert table.loc["gaps", "mean"] == pytest.approx(base.imputed["mean"][base.missing].mean())

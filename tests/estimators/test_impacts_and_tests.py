@@ -80,6 +80,17 @@ def test_the_common_factor_is_tested_on_the_lagged_covariates():
     assert "would lag 'var_1' too" in " ".join(model.summary.split())
 
 
+def test_a_durbin_model_that_does_not_contain_the_error_model_says_so():
+    case = cases.make_case(ROOK, missing=0.1)
+
+    def said(w, **options):
+        return " ".join(ML_Lag_MAR(case.y, case.x[:, 1:], w, 1, **options).summary.split())
+
+    assert "would lag" not in said(case.w)
+    assert "would lag the constant" in said(1.0 * (case.w > 0))
+    assert "would lag the regimes" in said(case.w, regimes=np.arange(100) < 50)
+
+
 @pytest.mark.slow
 def test_with_periods_dummies_unlagged_the_common_factor_test_keeps_its_size():
     probs = []

@@ -51,6 +51,14 @@ def test_the_summary_sets_the_gaps_mean_beside_mars_and_the_observed_one(mnar, m
     assert found[0] > found[1] > found[2] and "under MAR" not in at_random.summary
 
 
+def test_the_gaps_mean_leaves_out_those_that_were_censored():
+    case = cases.make_case(cases.rook(12), psi_y=0.7)
+    censored = case.y > 5
+    model = cases.censored(case, censored, lower=5.0).fit(psi_y=0.7)
+    expected = model.imputed["mean"][model.missing & ~censored].mean()
+    assert shown(model, "Gaps, this fit") == pytest.approx(expected, abs=1e-5)
+
+
 @pytest.fixture(scope="module")
 def skewed():
     """A complete response with skewed errors."""

@@ -185,7 +185,7 @@ def test_added_rows_keep_each_columns_own_kind_of_value():
     long, w = datasets.simulate(64, periods=4, beta=[1, 1], missing=0, seed=0)
     long["period"] = pd.to_datetime((2000 + long["period"]).astype(str))
     given = long[["unit", "period", "y"]].assign(treated=long["x1"] > 0).iloc[3:]
-    with pytest.warns(InputWarning, match="'treated' takes only two values"):
+    with pytest.warns(InputWarning, match="'treated' (takes only two values|is never negative)"):
         (copy,) = impute_frame(given, w, 1, panel=Panel("unit", given["period"].dt.year), seed=0)
     assert (copy["period"].iloc[-3:] == "2000-01-01").all() and copy["treated"].notna().all()
 

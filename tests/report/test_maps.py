@@ -9,6 +9,7 @@ from matplotlib import colormaps, pyplot
 from matplotlib.colors import LogNorm
 
 from pysal_semvb import InputWarning, VB_Error_MAR, datasets
+from pysal_semvb.inputs.options._geometry import Mapped
 from pysal_semvb.report._maps import imputation_maps
 
 
@@ -93,6 +94,33 @@ def test_a_scheme_a_norm_and_the_key(base):
         base.plot_imputed(squares, colour_map="Reds")
 
 
+def test_a_style_for_each_unit_follows_its_shape_in_any_order(base):
+    points = lattice(144, 1)[20:].sample(frac=1, random_state=0)
+    sizes = 1 + points.x
+    points.iloc[5] = None
+    left, right = base.plot_imputed(points, markersize=sizes)
+    residuals = base.plot_residuals(points, markersize=sizes.to_numpy())[2]
+    for layer in (left.collections[0], right.collections[1], residuals.collections[0]):
+        np.testing.assert_allclose(layer.get_sizes(), 1 + layer.get_offsets()[:, 0])
+
+
+def test_a_legends_keywords_reach_the_bar_or_are_refused_and_gaps_take_their_own_style(base):
+    squares = lattice(12, 12, squares=True)
+    key = {"title": "Price", "fmt": "{:.0f}k"}
+    figure = base.plot_imputed(squares, scheme="quantiles", legend_kwds=key)[0].figure
+    figure.canvas.draw()
+    assert figure.axes[2].get_xlabel() == "Price"
+    assert all(each.get_text().endswith("k") for each in figure.axes[2].get_xticklabels())
+    with pytest.raises(TypeError, match="always a colour bar, which takes no 'loc'"):
+        base.plot_imputed(squares, legend_kwds={"loc": "lower left"})
+    panel = base.plot_residuals(squares, missing_kwds={"color": "lime"})[2]
+    panel.figure.canvas.draw()
+    found = colours_at(panel, shapely.get_coordinates(squares.centroid))
+    np.testing.assert_array_equal((found == [0, 1, 0]).all(axis=1), base.missing)
+    with pytest.raises(ValueError, match="only some of the fit's rows"):
+        base.plot_residuals(squares.to_frame().assign(size=1.0)[10:], against="size")
+
+
 def test_maps_of_a_fit_to_arrays_go_by_position(houses):
     model = VB_Error_MAR(houses[0]["price"].to_numpy(), None, houses[1])
     points = geopandas.GeoSeries(
@@ -122,7 +150,8 @@ def draw(geometry, missing=None, ax=None):
     missing = np.random.default_rng(0).random(n) < 0.3 if missing is None else missing
     mean = np.linspace(0, 1, n)
     table = pd.DataFrame({"mean": mean, "sd": missing * (1 + mean), "missing": missing})
-    axes = imputation_maps(table, geometry, "np.log(median household income)", ax)
+    mapped = Mapped(np.arange(n), geometry, "", np.arange(n), n)
+    axes = imputation_maps(table, mapped, "np.log(median household income)", ax)
     axes[0].figure.canvas.draw()
     return axes
 

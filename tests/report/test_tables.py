@@ -110,6 +110,34 @@ def test_dummies_are_left_out_of_the_table(models):
     assert {"C(lot)[T.1]", "zone"} <= set(terms) and "zone[T.b], total" not in terms
 
 
+def test_only_a_models_own_dummies_are_left_out_and_each_equation_has_its_row(data):
+    df, w = data
+    df = df.assign(zone=df["zone"].astype("category"), km_to_zone_b=df["age"])
+    by_hand = pd.get_dummies(df[["zone"]], drop_first=True)
+    models = {
+        "declared": VB_Error_MAR(df["price"], df[["zone", "km_to_zone_b"]], w),
+        "by hand": VB_Error_MAR(df["price"], by_hand, w),
+        "selects": VB_Error_MNAR.from_formula(
+            "price ~ rooms", df, w, missing_formula="~ zone", psi_y=0
+        ),
+    }
+    table = summary_table(models, dummies=False)
+    assert table.loc[("zone_b", "estimate")].astype(bool).tolist() == [False, True, False]
+    assert table.loc[("km_to_zone_b", "estimate"), "declared"]
+    assert table.loc[("zone", "value")].tolist() == ["yes", "no", "no"]
+    assert table.loc[("zone, in selection", "value")].tolist() == ["no", "no", "yes"]
+
+
+def test_omitted_rows_are_counted_as_the_summary_does_and_any_name_is_escaped(data):
+    df, w = data
+    df = df.assign(age=df["age"].mask(df.index < 10))
+    model = VB_Error_MAR.from_formula("price ~ age", df, w, missing_x="omit")
+    table = summary_table({("SEM", "k_6"): model})
+    counts = table.loc[["Observed", "Observed but omitted", "Missing"]].iloc[:, 0].astype(int)
+    assert counts.tolist() == [df["price"].count(), df["price"][:10].count(), model.n_missing]
+    assert r"k\_6" in table.to_latex()
+
+
 @pytest.mark.parametrize("by_formula", [True, False])
 def test_dummies_are_left_out_of_every_part_of_a_summary(data, by_formula):
     df, w = data

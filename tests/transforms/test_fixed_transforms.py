@@ -1,5 +1,6 @@
 """A fixed transform is the fit of the transformed response, read back in the user's units."""
 
+import warnings
 from dataclasses import replace
 
 import cases
@@ -19,6 +20,7 @@ from pysal_semvb import (
     cross_predict,
     cross_validate,
     sensitivity,
+    summary_table,
 )
 
 # Each transform, its inverse and its slope.
@@ -185,11 +187,25 @@ def test_bounds_that_the_range_implies_are_none():
 def test_a_square_root_takes_zeros_and_never_goes_below_them():
     case = cases.make_case(cases.rook(10))
     roots = np.maximum(case.y + 1, 0)
-    with pytest.warns(InputWarning, match="bottom code"):
-        model, plain = replace(case, y=roots**2).fit(transform="sqrt"), replace(case, y=roots).fit()
+    with pytest.warns(InputWarning, match="bottom code|cannot be negative"):
+        plain, untransformed = (replace(case, y=y).fit() for y in (roots, roots**2))
+    model = replace(case, y=roots**2).fit(transform="sqrt")
     np.testing.assert_allclose(model.betas, plain.betas)
     np.testing.assert_allclose(model.imputed["lower"], plain.imputed["lower"].clip(0) ** 2)
-    assert np.isfinite(model.logll) and "no slope at zero" in model.summary
+    assert np.isfinite(model.logll) and "A zero has no density" in model.summary
+    table = summary_table({"root": model, "none": untransformed})
+    assert table.loc[("Criteria compare within", "value")].tolist() == ["A", "B"]
+
+
+def test_the_error_of_a_zero_under_a_square_root_is_its_own():
+    case = cases.make_case(cases.rook(10), missing=0)
+    y = np.r_[0, 0.5, (case.y[2:] + 5) ** 2]
+    with warnings.catch_warnings(action="ignore", category=InputWarning):
+        found = [
+            replace(case, y=np.r_[0, least, y[2:]]).fit(transform="sqrt", se=0.1).smoothed.iloc[0]
+            for least in (0.5, 1e-8)
+        ]
+    assert found[0]["upper"] < 1 and found[1]["upper"] == pytest.approx(found[0]["upper"], rel=0.1)
 
 
 @pytest.fixture(scope="module")

@@ -84,7 +84,9 @@ def piles_up(distances: Array) -> bool:
     return bool(counts[0] >= max(FEWEST_TIES, LEAST_TIED_SHARE * len(distances), PILE * nearby))
 
 
-def limit_warnings(scales: Iterable[tuple[str, Array]]) -> list[InputWarning]:
+def limit_warnings(
+    scales: Iterable[tuple[str, Array]], *, true_zeros: bool = False
+) -> list[InputWarning]:
     """Warn of a top or bottom code in a variable, on the first of its scales that shows one."""
     found: dict[str, InputWarning] = {}
     for name, values in scales:
@@ -94,7 +96,7 @@ def limit_warnings(scales: Iterable[tuple[str, Array]]) -> list[InputWarning]:
         for end, codes in CENSUS_LIMITS.items() if len(seen) else ():
             limit = seen.max() if end == "top" else seen.min()
             census = np.isclose(limit, np.r_[codes, np.log(codes), np.log10(codes)], 1e-10, 0).any()
-            if census or piles_up(seen - limit):
+            if census or (piles_up(seen - limit) and not (true_zeros and limit == 0)):
                 count = int((seen == limit).sum())
                 found.setdefault(end, _limit_warning(name, end, limit, count, census))
     return list(found.values())

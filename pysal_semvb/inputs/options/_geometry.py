@@ -17,11 +17,16 @@ from ._clock import find_period
 
 
 class Mapped(NamedTuple):
-    """The places of the fit's rows that a map shows, their shapes, and a title's words on when."""
+    """The places of the fit's rows that a map shows, their shapes, and a title's words on when.
+
+    The shapes were `picked` from these places among the `given` number of the user's.
+    """
 
     rows: Array
     geometry: geopandas.GeoSeries
-    when: str = ""
+    when: str
+    picked: Array
+    given: int
 
 
 def read_geometry(problem: Problem, gdf: Any, period: Any) -> Mapped:
@@ -29,35 +34,38 @@ def read_geometry(problem: Problem, gdf: Any, period: Any) -> Mapped:
     if not isinstance(gdf, geopandas.GeoDataFrame | geopandas.GeoSeries):
         raise TypeError(f"gdf must be a GeoDataFrame or GeoSeries, not {type(gdf).__name__}.")
     if problem.panel is not None:
-        return _one_period(problem, problem.panel, gdf, period)
-    if period is not None:
+        rows, picked, when = _one_period(problem, problem.panel, gdf, period)
+    elif period is not None:
         raise ValueError("The model is no panel, and has one period. Leave period out.")
-    return Mapped(*_matched(gdf.geometry, problem.index, by_index=problem.index_was_given))
+    else:
+        (rows, picked), when = _matched(gdf, problem.index, by_index=problem.index_was_given), ""
+    return Mapped(rows, gdf.geometry.iloc[picked], when, picked, len(gdf))
 
 
-def _matched(geometry: Any, index: pd.Index, *, by_index: bool) -> tuple[Array, Any]:
-    """Return the places in `index` that have a shape, in order, and those shapes."""
-    if len(geometry) >= len(index):
-        return np.arange(len(index)), rows_like(geometry, index, "gdf", by_index=by_index)
-    if not by_index or (rows := match(geometry.index, index)) is None:
+def _matched(gdf: Any, index: pd.Index, *, by_index: bool) -> tuple[Array, Array]:
+    """Return the places in `index` that have a shape, in order, and the places of those shapes."""
+    if len(gdf) >= len(index):
+        places = rows_like(pd.Series(range(len(gdf)), gdf.index), index, "gdf", by_index=by_index)
+        return np.arange(len(index)), places.to_numpy()
+    if not by_index or (rows := match(gdf.index, index)) is None:
         cause = (
             "its labels are not distinct ones" if by_index else "the fit was to data without one"
         )
         raise ValueError(
-            f"gdf has {len(geometry)} rows for {len(index)} units. A subset is matched by index, "
+            f"gdf has {len(gdf)} rows for {len(index)} units. A subset is matched by index, "
             f"but {cause}. Keep the fit's index, or pass every row, with None for the geometry of "
             "those to leave out."
         )
-    if is_default(geometry.index):
+    if is_default(gdf.index):
         message = (
             f"gdf is taken for the units labelled 0 to {len(rows) - 1}. If its index was reset "
             "after it was cut, the map shows other units' values: keep the fit's index."
         )
         emit([InputWarning(message)])
-    return np.sort(rows), geometry.iloc[rows.argsort()]
+    return np.sort(rows), rows.argsort()
 
 
-def _one_period(problem: Problem, cells: Cells, gdf: Any, period: Any) -> Mapped:
+def _one_period(problem: Problem, cells: Cells, gdf: Any, period: Any) -> tuple[Array, Array, str]:
     unit, time = (_column(gdf, name) for name in cells.names)
     if period is None and time is not None and time.nunique() == 1:
         period = time.iloc[0]
@@ -71,14 +79,13 @@ def _one_period(problem: Problem, cells: Cells, gdf: Any, period: Any) -> Mapped
         if (units := match(pd.Index(unit[firsts]), cells.labels)) is None:
             strays = listing(pd.Index(unit[firsts & ~unit.isin(cells.labels).to_numpy()]))
             raise ValueError(f"The fit has no unit {strays} of gdf's {cells.names[0]!r}.")
-        geometry = gdf.geometry[firsts]
+        picked = np.flatnonzero(firsts)
     elif len(gdf) == len(problem.y):
-        geometry = _matched(gdf.geometry, problem.index, by_index=problem.index_was_given)[1]
-        return Mapped(rows, geometry.iloc[rows], when)
+        return rows, _matched(gdf, problem.index, by_index=problem.index_was_given)[1][rows], when
     else:
-        units, geometry = _matched(gdf.geometry, cells.labels, by_index=cells.by_id)
+        units, picked = _matched(gdf, cells.labels, by_index=cells.by_id)
     places = pd.Index(units).get_indexer(cells.unit[rows])
-    return Mapped(rows[places >= 0], geometry.iloc[places[places >= 0]], when)
+    return rows[places >= 0], picked[places[places >= 0]], when
 
 
 def _column(gdf: Any, name: str) -> pd.Series | None:

@@ -13,10 +13,14 @@ from ._per_unit import Units, is_one_value, read_numbers
 
 
 class Groups(NamedTuple):
-    """The groups' labels, and each unit's (groups, n) share in their values."""
+    """The groups' labels, and each unit's (groups, n) share in their values.
+
+    An `empty` group has no weight to take a mean over.
+    """
 
     labels: pd.Index
     shares: sparse.csr_array
+    empty: Array
 
 
 def read_groups(
@@ -27,7 +31,7 @@ def read_groups(
     codes, labels = np.zeros(len(units.index), int), pd.Index(["all"])
     if by is not None:
         codes, labels = _read_labels(units, by, remarks)
-    sizes = np.ones(len(codes))
+    sizes, empty = np.ones(len(codes)), np.zeros(len(labels), bool)
     if weights is not None:
         sizes = _read_weights(units, weights, valued, remarks)
     if how == "mean":
@@ -37,15 +41,11 @@ def read_groups(
                 'mean. For a difference between units, use how="sum".'
             )
         totals = np.bincount(codes, sizes)
-        if (empty := totals == 0).any():
-            raise ValueError(
-                f"The weights of {listing(labels[empty])} are all zero, so there is no mean. Give "
-                "those units the label of another group."
-            )
-        sizes = sizes / totals[codes]
+        empty = totals == 0
+        sizes = sizes / np.where(empty, 1.0, totals)[codes]
     shares = sparse.csr_array((sizes, (codes, np.arange(len(codes)))), (len(labels), len(codes)))
     shares.eliminate_zeros()
-    return Groups(labels, shares)
+    return Groups(labels, shares, empty)
 
 
 def _read_labels(units: Units, by: Any, remarks: Remarks) -> tuple[Array, pd.Index]:
