@@ -35,9 +35,9 @@ WEAKENING = 0.2
 IN_HOLES = 0.6
 # The level at which covariates outside x_miss are found to bear on absence, all taken together.
 LEFT_OUT_LEVEL = 0.01
-# That test's z has an sd of up to one between draws of the gaps. It is averaged over this many,
-# so that the data decide, and not the draw.
-LEFT_OUT_DRAWS = 16
+# That test's z has an sd of up to one between draws of the gaps. It is averaged over these batches,
+# so that the data decide, and not the draw: until it is this many errors from the critical value.
+LEFT_OUT_BATCHES, DECISIVE = (4, 12), 3.0
 ENDS = np.array([0.025, 0.975])
 ADVICE = "See what depends on it with sensitivity(model)."
 
@@ -113,9 +113,15 @@ def _left_out(problem: Problem, model: Model, fit: Fit) -> list[str]:
     if not is_new.any() or not isinstance(completer, DrawsWithTheta):
         return []
     # A seed of its own, so that the check does not vary with the fit's.
-    draws = zip(*completer.with_theta(model, LEFT_OUT_DRAWS, np.random.default_rng(0)), strict=True)
-    z = np.mean([left_out_z(model.at(theta), y, candidates[:, is_new]) for theta, y in draws], 0)
-    found = slopes[is_new][np.abs(z) > -ndtri(LEFT_OUT_LEVEL / 2 / len(z))]
+    rng, candidates, scores = np.random.default_rng(0), candidates[:, is_new], list[Array]()
+    critical = -ndtri(LEFT_OUT_LEVEL / 2 / is_new.sum())
+    for size in LEFT_OUT_BATCHES:
+        draws = zip(*completer.with_theta(model, size, rng), strict=True)
+        scores += [left_out_z(model.at(theta), y, candidates) for theta, y in draws]
+        excess = np.abs(np.mean(scores, axis=0)) - critical
+        if (np.abs(excess) > DECISIVE / np.sqrt(len(scores))).all():
+            break
+    found = slopes[is_new][excess > 0]
     sentence = (
         f"But even given y, absence follows {listing(np.array(design.names)[found])}, "
         "which x_miss leaves out, and whose effect then passes for selection on y. Put back in "

@@ -115,7 +115,8 @@ def test_the_verdict_on_a_left_out_covariate_does_not_hang_on_a_draw_of_the_gaps
     """Here var_2 has no part in absence, but one draw in eight would find that it has."""
     case, generator = cases.make_case(cases.rook(18), psi_y=0.5), np.random.default_rng
     for seed in range(24):
-        monkeypatch.setattr(np.random, "default_rng", lambda _=None, seed=seed: generator(seed))
+        # In place of the check's own seed of zero.
+        monkeypatch.setattr(np.random, "default_rng", lambda own, new=seed: generator(own or new))
         assert "leaves out" not in case.fit().summary
 
 
