@@ -12,6 +12,7 @@ import numpy as np
 from .._types import Array
 from ..linalg._precision import Factor
 from ..linalg._rows import apply
+from ..model._effects import EFFECT_SD
 from ..model._model import Model
 from ._fit import DrawsWithTheta, Fit
 
@@ -89,6 +90,8 @@ class ResidualMaker:
         model, lam, weights, known = self._model, self._lam, self._weights, self.known
         errors = self._rng.standard_normal((count, len(known)))
         phi, periods, effects = self.phi, model.periods, self._unknown.variances
+        if model.indirect:  # The draw holds every effect, and the simulated sets hold none.
+            effects = np.full(len(effects), EFFECT_SD**2)
         y = model.outcome.log_determinant.solve(
             lam, periods.unfiltered(phi, errors) if periods else errors
         )

@@ -320,7 +320,7 @@ class Problem:
     @property
     def recordable(self) -> Array:
         """Which rows the model can impute: those with x, and any exposure, variance or effect."""
-        return self._has_response & ~self.lacks_effect
+        return self._has_response & (~self.lacks_effect | (self.exposure == 0))
 
     @property
     def lacks_effect(self) -> Array:

@@ -50,7 +50,8 @@ def bar_options(legend_kwds: Mapping[str, Any]) -> dict[str, Any]:
     if "title" in options:
         options["label"] = options.pop("title")
     if (pattern := options.pop("fmt", None)) is not None:
-        options["format"] = FuncFormatter(lambda value, _: pattern.format(value))
+        braces = FuncFormatter(lambda value, _: pattern.format(value, x=value))
+        options["format"] = braces if "{" in pattern else pattern
     known = {*signature(Colorbar).parameters, *signature(make_axes).parameters, *BAR_PLACEMENT}
     if others := [key for key in options if key not in known]:
         raise TypeError(

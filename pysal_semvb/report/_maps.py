@@ -48,22 +48,25 @@ class Canvas:
 
     def __init__(self, mapped: Mapped, ax: Any, style: Mapping[str, Any], count: int = 2) -> None:
         pyplot = require("matplotlib.pyplot", "plot", "Plotting")
-        drawn = np.isfinite(mapped.geometry.bounds.to_numpy()).all(axis=1)
+        geometry = mapped.gdf.geometry.iloc[mapped.picked]
+        drawn = np.isfinite(geometry.bounds.to_numpy()).all(axis=1)
         if not drawn.any():
             raise ValueError("gdf has nothing to draw: every geometry is missing or empty.")
         self.rows, self._geometry = (
             mapped.rows[drawn],
-            mapped.geometry[drawn].reset_index(drop=True),
+            geometry[drawn].reset_index(drop=True),
         )
         self._corners, self._aspect = _frame(self._geometry)
         self._size = width, height = np.ptp(self._corners, axis=0) * [1, self._aspect]
         self._colours = {key: style[key] for key in COLOUR_KEYWORDS if style.get(key) is not None}
         self._look = {key: style[key] for key in style.keys() - {"figsize", *COLOUR_KEYWORDS}}
+        if isinstance(name := self._look.get("markersize"), str):
+            self._look["markersize"] = mapped.gdf[name]
         # A keyword with a value for each of the user's shapes follows them. A tuple is a colour.
         self._by_unit = {
             key: np.asarray(values)[mapped.picked[drawn]]
             for key, values in self._look.items()
-            if not isinstance(values, tuple) and np.shape(values)[:1] == (mapped.given,)
+            if not isinstance(values, tuple) and np.shape(values)[:1] == (len(mapped.gdf),)
         }
         if ax is None and "figsize" not in style:
             self.axes = _new_axes(pyplot, height / width)
@@ -96,6 +99,13 @@ class Canvas:
         """Have geopandas draw some units."""
         look = self._look | {key: values[rows] for key, values in self._by_unit.items()}
         self._geometry[rows].to_frame().plot(ax=panel, **look | colours)
+
+    def outline(self, panel: Any, rows: Array) -> None:
+        """Draw a black line round some units, at the size that their markers have."""
+        if self.shapes.are_points and "markersize" in self._look:
+            self._plot(panel, rows, facecolor="none", edgecolor="black")
+        else:
+            self.shapes.outline(panel, rows)
 
     def grey(self, panel: Any, rows: Array, label: str) -> None:
         """Fill some units with grey, and say in a key what they are."""
@@ -131,7 +141,7 @@ def imputation_maps(
     values, spread = _layers(rows["mean"], rows["sd"].where(missing), name)
     canvas.shade(values, spread._replace(grey=(known & ~missing, "Observed")))
     if missing.any() and not canvas.shapes.are_dense:
-        canvas.shapes.outline(left, missing)
+        canvas.outline(left, missing)
         _key(left, "Imputed", canvas.shapes.are_points, "none", "black")
     return canvas.finish(
         f"Observed and imputed values{mapped.when}", "Uncertainty of the imputations"
@@ -198,7 +208,8 @@ def _colour_bar(panel: Any, layer: Layer) -> Any:
     from matplotlib.ticker import MaxNLocator
 
     values = layer.values[np.isfinite(layer.values)]
-    options = bar_options(layer.colours.get("legend_kwds", {}))
+    is_wanted = layer.colours.get("legend", True)
+    options = bar_options(layer.colours.get("legend_kwds", {}) if is_wanted else {})
     scale, label = colour_scale(values, layer.colours), options.get("label", layer.label)
     (across, up), share = _inches(panel), 0.8
     text = plain(label, max(int(72 * across / (LETTER * panel.xaxis.label.get_fontsize())), 1))
@@ -213,11 +224,13 @@ def _colour_bar(panel: Any, layer: Layer) -> Any:
         "fraction": min(below / up, 0.5),
         "pad": 0.02 if automatic else min(KEY / up, 0.25),
     }
+    if "location" in options or options.get("orientation") == "vertical":
+        layout = {"extend": layout["extend"]}
     bar = panel.figure.colorbar(scale, ax=panel, **{**layout, **options, "label": text})
     if isinstance(bar.locator, MaxNLocator):
         bar.locator.set_params(nbins=max(int(TICKS_PER_INCH * share * across), 2))
     # An unused bar still keeps the two maps level.
-    bar.ax.set_visible(len(values) > 0 and layer.colours.get("legend", True))
+    bar.ax.set_visible(len(values) > 0 and is_wanted)
     return scale
 
 

@@ -118,7 +118,7 @@ def test_chows_test_is_spregs(estimator):
 
 
 @pytest.mark.parametrize("by", ["unit", "period"])
-def test_under_unit_effects_chows_test_is_of_the_slopes(by):
+def test_under_unit_effects_chows_test_is_of_the_slopes_and_of_any_shift(by):
     long, w = datasets.simulate(64, periods=4, beta=[1, 1], missing=0.1, seed=0)
     panel = Panel("unit", "period", serial=False)
     model = ML_Error_MAR.from_formula("y ~ x1", long, w, panel=panel, regimes=long[by] % 2)
@@ -126,5 +126,11 @@ def test_under_unit_effects_chows_test_is_of_the_slopes(by):
         *(np.array(model.name_x) == name for name in ("0_x1", "1_x1")), dtype=float
     )
     statistic = (contrast @ model.betas[:, 0]) ** 2 / (contrast @ model.vm @ contrast)
-    assert model.chow.regi.shape == (1, 2) and model.chow.joint[0] == pytest.approx(statistic)
-    assert model.chow.regi[0, 0] == pytest.approx(statistic)
+    assert model.chow.regi[-1, 0] == pytest.approx(statistic)
+    if by == "unit":
+        assert model.chow.regi.shape == (1, 2) and model.chow.joint[0] == pytest.approx(statistic)
+        return
+    assert model.chow.regi[0, 0] == pytest.approx(model.z_stat[1][0] ** 2)
+    shifted = long.assign(y=long["y"] + 5 * (long[by] % 2))
+    model = ML_Error_MAR.from_formula("y ~ x1", shifted, w, panel=panel, regimes=long[by] % 2)
+    assert model.chow.joint[1] < 1e-4 < model.chow.regi[1, 1]

@@ -60,14 +60,34 @@ def test_the_advice_imputes_them(counties):
 
 
 def test_a_units_own_total_holds_its_effect_and_a_shared_one_does_not(counties):
-    long, w, _ = counties
+    long, w, always = counties
     with pytest.raises(ValueError, match=r"shares of a total are unknown.*effects=False"):
         fit(long, w, totals=("period", long.groupby("period")["true"].sum()))
     sums = long.groupby("unit")["true"].sum()
-    long = long.assign(y=long["y"].mask(long["unit"].map(sums) == 0, 10))
-    model = fit(long, w, totals=("unit", sums.replace(0, 40)))
+    sums[long["unit"][always].iloc[0]] = 0
+    with pytest.warns(IdentificationWarning, match="one side only"):
+        model = fit(long, w, totals=("unit", sums))
     found = model.imputed["mean"].groupby(long["unit"]).sum(min_count=4)
-    np.testing.assert_allclose(found, sums.replace(0, 40), atol=0.1)
+    np.testing.assert_allclose(found, sums.where(sums > 0), atol=0.1)
+
+
+def test_a_unit_without_exposure_has_counts_of_zero_all_the_same(counties):
+    long, w, _ = counties
+    long = long.assign(size=(long["size"] + 9).mask(long["unit"] == 0, 0))
+    long["y"] = (long["true"] + 10).mask(long["unit"] == 0)
+    assert (fit(long, w).imputed["mean"][long["unit"] == 0] == 0).all()
+
+
+@pytest.mark.slow
+def test_the_residual_checks_keep_their_size_on_two_periods_of_counts():
+    design = {"periods": 2, "beta": [3, 0.2], "sigma2": 0.04, "effects": 0.3, "missing": 0}
+    options, probs = {"family": "poisson", "panel": Panel("unit", "period", serial=False)}, []
+    for seed in range(20):
+        long, w = datasets.simulate(100, seed=seed, **design)
+        long["y"] = np.random.default_rng([seed, 1]).poisson(np.exp(long["y"]))
+        model = VB_Error_MAR.from_formula("y ~ x1", long, w, **options)
+        probs.append(model.residual_checks["prob"])
+    assert (np.mean(np.less(probs, 0.05), axis=0) < 0.2).all()
 
 
 def test_totals_beside_absent_rows_say_whom_they_are_shared_among(counties):

@@ -73,6 +73,9 @@ def test_results_are_on_the_callers_rows_in_any_order(grid, base):
         lambda year: (
             pd.Timestamp("2020-10-24 23:00Z") + pd.to_timedelta(year - 2000, "h")
         ).dt.tz_convert("CET"),
+        lambda year: (
+            pd.Timestamp(2020, 3, 28) + pd.to_timedelta(12 * (year - 2000), "h")
+        ).dt.tz_localize("CET"),
         lambda year: pd.Series(
             pd.period_range("2019Q3", periods=5, freq="Q")[year - 2000], year.index
         ),
@@ -171,6 +174,10 @@ def test_regimes_keep_only_the_constants_that_the_effects_leave(grid):
     assert [*model.impacts.index.unique("variable")] == ["False_x", "True_x"]
     crossed = make_grid(periods=9).fit(regimes="2 * (unit < 8) + (year > 2004)")
     assert [name for name in crossed.name_x if "CONSTANT" in name] == ["1_CONSTANT", "3_CONSTANT"]
+    # A unit that is never observed joins no regimes.
+    table = make_grid(periods=9).table.assign(y=lambda own: own["y"].mask(own["unit"] == 0))
+    regimes = "2 * ((unit < 8) & (year + unit > 2000)) + (year > 2004)"
+    assert fit(table, grid.w, regimes=regimes).name_x == crossed.name_x
 
 
 def test_what_the_effects_absorb_of_a_covariate_does_not_tighten_its_prior(grid, base):

@@ -100,7 +100,11 @@ def test_a_style_for_each_unit_follows_its_shape_in_any_order(base):
     points.iloc[5] = None
     left, right = base.plot_imputed(points, markersize=sizes)
     residuals = base.plot_residuals(points, markersize=sizes.to_numpy())[2]
-    for layer in (left.collections[0], right.collections[1], residuals.collections[0]):
+    named = base.plot_imputed(points.to_frame().assign(pop=sizes), markersize="pop")[0]
+    for layer in (
+        right.collections[1],
+        *(each.collections[0] for each in (left, residuals, named)),
+    ):
         np.testing.assert_allclose(layer.get_sizes(), 1 + layer.get_offsets()[:, 0])
 
 
@@ -111,6 +115,11 @@ def test_a_legends_keywords_reach_the_bar_or_are_refused_and_gaps_take_their_own
     figure.canvas.draw()
     assert figure.axes[2].get_xlabel() == "Price"
     assert all(each.get_text().endswith("k") for each in figure.axes[2].get_xticklabels())
+    for pattern in ("%.1f", "{x:.1f}"):
+        key = {"fmt": pattern, "location": "right"}
+        bar = base.plot_imputed(squares, legend_kwds=key)[0].figure.axes[2]
+        assert bar.yaxis.get_major_formatter()(2, 0) == "2.0"
+    base.plot_imputed(squares, legend=False, legend_kwds={"loc": "best"})
     with pytest.raises(TypeError, match="always a colour bar, which takes no 'loc'"):
         base.plot_imputed(squares, legend_kwds={"loc": "lower left"})
     panel = base.plot_residuals(squares, missing_kwds={"color": "lime"})[2]
@@ -150,7 +159,7 @@ def draw(geometry, missing=None, ax=None):
     missing = np.random.default_rng(0).random(n) < 0.3 if missing is None else missing
     mean = np.linspace(0, 1, n)
     table = pd.DataFrame({"mean": mean, "sd": missing * (1 + mean), "missing": missing})
-    mapped = Mapped(np.arange(n), geometry, "", np.arange(n), n)
+    mapped = Mapped(geometry, np.arange(n), np.arange(n))
     axes = imputation_maps(table, mapped, "np.log(median household income)", ax)
     axes[0].figure.canvas.draw()
     return axes

@@ -47,7 +47,9 @@ def _date_ticks(values: pd.Series, kind: str | None) -> tuple[Array, str]:
     # Where the clocks change, days are even by the local time, and hours by the universal one.
     is_daily = (dates - dates.dt.normalize()).nunique() == 1
     if values.dt.tz is not None and (kind == "UTC" or (kind is None and not is_daily)):
-        return values.dt.tz_convert(None).to_numpy("datetime64[s]").astype(np.int64), "UTC"
+        universal = values.dt.tz_convert(None).to_numpy("datetime64[s]").astype(np.int64)
+        if kind or not ((jumps := np.diff(np.unique(universal))) % jumps.min()).any():
+            return universal, "UTC"
     return dates.to_numpy("datetime64[s]").astype(np.int64), "seconds"
 
 

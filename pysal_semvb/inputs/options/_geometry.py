@@ -17,16 +17,12 @@ from ._clock import find_period
 
 
 class Mapped(NamedTuple):
-    """The places of the fit's rows that a map shows, their shapes, and a title's words on when.
+    """A map of these `rows` of the fit, on those `picked` of `gdf`, and a title's words on when."""
 
-    The shapes were `picked` from these places among the `given` number of the user's.
-    """
-
+    gdf: geopandas.GeoDataFrame | geopandas.GeoSeries
     rows: Array
-    geometry: geopandas.GeoSeries
-    when: str
     picked: Array
-    given: int
+    when: str = ""
 
 
 def read_geometry(problem: Problem, gdf: Any, period: Any) -> Mapped:
@@ -34,12 +30,10 @@ def read_geometry(problem: Problem, gdf: Any, period: Any) -> Mapped:
     if not isinstance(gdf, geopandas.GeoDataFrame | geopandas.GeoSeries):
         raise TypeError(f"gdf must be a GeoDataFrame or GeoSeries, not {type(gdf).__name__}.")
     if problem.panel is not None:
-        rows, picked, when = _one_period(problem, problem.panel, gdf, period)
-    elif period is not None:
+        return Mapped(gdf, *_one_period(problem, problem.panel, gdf, period))
+    if period is not None:
         raise ValueError("The model is no panel, and has one period. Leave period out.")
-    else:
-        (rows, picked), when = _matched(gdf, problem.index, by_index=problem.index_was_given), ""
-    return Mapped(rows, gdf.geometry.iloc[picked], when, picked, len(gdf))
+    return Mapped(gdf, *_matched(gdf, problem.index, by_index=problem.index_was_given))
 
 
 def _matched(gdf: Any, index: pd.Index, *, by_index: bool) -> tuple[Array, Array]:

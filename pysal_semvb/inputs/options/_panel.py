@@ -211,7 +211,8 @@ def _without_constants(problem: Problem, cells: Cells) -> Problem:
     """Drop what the effects absorb: one constant of each set of regimes that units move among."""
     design = problem.design
     constants = np.flatnonzero(design.constants)
-    visits = cells.means(np.nan_to_num(design.values[:, constants]), ~design.omitted)
+    rows = problem.informative & problem.known_units[cells.unit]
+    visits = cells.means(np.nan_to_num(design.values[:, constants]), rows)
     sets = connected_components(visits.T @ visits > 0)[1]
     kept = np.delete(np.arange(len(design.names)), constants[np.unique(sets, return_index=True)[1]])
     names, counts = tuple(design.names[column] for column in kept), problem.counts
@@ -239,8 +240,8 @@ def _remark_on_open_effects(problem: Problem, cells: Cells, remarks: Remarks) ->
         "as when all could be zero. So they have no free effect"
     )
     mend = "Panel(..., effects=False) estimates them from their covariates and neighbours."
-    gaps, bounds = problem.lacks_effect & problem.missing, problem.bounds
-    if counts.totals is not None and (gaps & (counts.totals.group >= 0)).any():
+    gaps, bounds = problem.lacks_effect & problem.missing & ~problem.recordable, problem.bounds
+    if (gaps & (problem.count_bands.group >= 0)).any():
         raise ValueError(f"{cause}, and their shares of a total are unknown. {mend}")
     message = f"{cause}, and get no rate and no imputation. {mend}"
     if bounds is not None and (gaps & ((bounds.lower > 0) | np.isfinite(bounds.upper))).any():
