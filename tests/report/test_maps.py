@@ -102,6 +102,7 @@ def test_a_style_for_each_unit_follows_its_shape_in_any_order(base):
     residuals = base.plot_residuals(points, markersize=sizes.to_numpy())[2]
     named = base.plot_imputed(points.to_frame().assign(pop=sizes), markersize="pop")[0]
     for layer in (
+        left.collections[1],
         right.collections[1],
         *(each.collections[0] for each in (left, residuals, named)),
     ):
