@@ -75,11 +75,16 @@ def check_selection(problem: Problem, model: Model, fit: Fit) -> None:
             "go missing more often."
         )
         if np.sign(high) * instrumented_z(model, fit.imputation.mean) > SUPPORTING_Z:
-            rivals = _left_out(problem, model, fit)
+            outside = _outside_x_miss(problem, model)
+            rivals = _left_out(outside, model, fit)
             if rivals or _holes(model):
                 rivals.insert(0, excluded)
             else:
-                fit.notes.append(excluded)
+                assumed = (
+                    f" That also assumes no effect of {listing(list(outside))} on response, which "
+                    "a small map can hardly test."
+                )
+                fit.notes.append(excluded + assumed * bool(outside))
         else:
             frail.append(
                 f"{excluded} That rests on the residuals' shape alone, and skewed errors would "
@@ -104,26 +109,32 @@ def _remedy(model: Model) -> list[str]:
     return [f"What works is to {', and then to '.join(steps)}."] if steps else []
 
 
-def _left_out(problem: Problem, model: Model, fit: Fit) -> list[str]:
-    """Name the covariates outside x_miss that absence follows, even given the response."""
-    completer, design = fit.imputation.completer, problem.whole.design
-    slopes = np.flatnonzero(design.constants == 0)
-    candidates = design.standardised()[0][np.ix_(model.order, slopes)]
-    is_new = outside_selection(model, candidates)
-    if not is_new.any() or not isinstance(completer, DrawsWithTheta):
+def _outside_x_miss(problem: Problem, model: Model) -> dict[str, Array]:
+    """Return the standardised (n,) covariates that the selection model lacks, by name."""
+    design = problem.whole.design
+    x = design.standardised()[0][model.order]
+    columns = np.flatnonzero((design.constants == 0) & outside_selection(model, x))
+    return {design.names[column]: x[:, column] for column in columns}
+
+
+def _left_out(outside: dict[str, Array], model: Model, fit: Fit) -> list[str]:
+    """Name those of them that absence follows, even given the response."""
+    completer = fit.imputation.completer
+    if not outside or not isinstance(completer, DrawsWithTheta):
         return []
     # A seed of its own, so that the check does not vary with the fit's.
-    rng, candidates, scores = np.random.default_rng(0), candidates[:, is_new], list[Array]()
-    critical = -ndtri(LEFT_OUT_LEVEL / 2 / is_new.sum())
+    rng, candidates = np.random.default_rng(0), np.column_stack([*outside.values()])
+    scores: list[Array] = []
+    critical = -ndtri(LEFT_OUT_LEVEL / 2 / len(outside))
     for size in LEFT_OUT_BATCHES:
         draws = zip(*completer.with_theta(model, size, rng), strict=True)
         scores += [left_out_z(model.at(theta), y, candidates) for theta, y in draws]
         excess = np.abs(np.mean(scores, axis=0)) - critical
         if (np.abs(excess) > DECISIVE / np.sqrt(len(scores))).all():
             break
-    found = slopes[is_new][excess > 0]
+    found = np.array([*outside])[excess > 0]
     sentence = (
-        f"But even given y, absence follows {listing(np.array(design.names)[found])}, "
+        f"But even given y, absence follows {listing(found)}, "
         "which x_miss leaves out, and whose effect then passes for selection on y. Put back in "
         "x_miss whatever can affect response."
     )
