@@ -81,7 +81,7 @@ def check_selection(problem: Problem, model: Model, fit: Fit) -> None:
                 rivals.insert(0, excluded)
             else:
                 assumed = (
-                    f" That also assumes no effect of {listing(list(outside))} on response, which "
+                    f" That also assumes no effect of {listing(list(outside))} on absence, which "
                     "a small map can hardly test."
                 )
                 fit.notes.append(excluded + assumed * bool(outside))

@@ -117,7 +117,7 @@ def test_the_verdict_on_a_left_out_covariate_does_not_hang_on_a_draw_of_the_gaps
     for seed in range(24):
         # In place of the check's own seed of zero.
         monkeypatch.setattr(np.random, "default_rng", lambda own, new=seed: generator(own or new))
-        assert "no effect of 'var_2' on response" in " ".join(case.fit().summary.split())
+        assert "no effect of 'var_2' on absence" in " ".join(case.fit().summary.split())
 
 
 def test_negative_imputations_of_a_positive_response_are_named_and_the_advice_mends_them(skewed):
