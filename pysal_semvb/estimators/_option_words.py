@@ -15,7 +15,7 @@ TRANSFORMS = {
     "logit": ("LOGIT", "logit"),
     "flexible": ("FLEXIBLE", "learned curve"),
 }
-# Up to this many periods, free effects bias a censored panel's slopes. At ten they were unbiased.
+# Up to this many periods, free effects bias a censored panel's slopes. At ten they hardly do.
 SHORT_PANEL = 5
 
 
@@ -73,8 +73,8 @@ def _panel(problem: Problem) -> Words:
         )
     if cells.effects and problem.bounded.any() and cells.n_periods <= SHORT_PANEL:
         notes.append(
-            "With so few periods and bounded gaps, the unit effects can push the coefficients a "
-            "few per cent away from zero. Compare Panel(..., effects=False)."
+            "With so few periods and bounded gaps, the unit effects can push the coefficients "
+            "away from zero, by up to a tenth. Compare Panel(..., effects=False)."
         )
     if problem.mechanism is not None and len(cells.absent):
         notes.append(

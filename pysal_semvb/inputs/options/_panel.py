@@ -245,6 +245,7 @@ def _remark_on_open_effects(problem: Problem, cells: Cells, remarks: Remarks) ->
         raise ValueError(f"{cause}, and their shares of a total are unknown. {mend}")
     message = f"{cause}, and get no rate and no imputation. {mend}"
     if bounds is not None and (gaps & ((bounds.lower > 0) | np.isfinite(bounds.upper))).any():
-        remarks.warnings.append(IdentificationWarning(message))
+        bias = "It also avoids the push away from zero that the effects here give the coefficients."
+        remarks.warnings.append(IdentificationWarning(f"{message} {bias}"))
     else:
         remarks.notes.append(message)
