@@ -83,7 +83,7 @@ def unseen_tails(solution: Solution) -> Remarks:
     slopes = [
         model.curve.shaped(*each).with_slopes(ends)[1] for each in thetas[:, model.layout.shape]
     ]
-    chances = np.mean(np.less(slopes, 1), axis=0)
+    chances = np.mean(np.less(slopes, 1), axis=0)  # The slope at the median is one.
     mends = "Try a fixed transform of your own.", 'If y is about lognormal, use transform="log".'
     for rows, chance, mend in zip(beyond, chances, mends, strict=True):
         if not rows.any():

@@ -118,7 +118,7 @@ def _outside_x_miss(problem: Problem, model: Model) -> dict[str, Array]:
 
 
 def _left_out(outside: dict[str, Array], model: Model, fit: Fit) -> list[str]:
-    """Name those of them that absence follows, even given the response."""
+    """Name the covariates `outside` x_miss that absence follows, even given the response."""
     completer = fit.imputation.completer
     if not outside or not isinstance(completer, DrawsWithTheta):
         return []

@@ -114,8 +114,10 @@ class Counts:
         if self.totals is not None:
             rows = np.flatnonzero(self.totals.group >= 0)
             group = self.totals.group[rows]
+            # What each row's group has yet to share out, and how much of that the row could take.
             spare = (self.totals.sums - np.bincount(group, low[rows]))[group]
             room = np.minimum(high[rows] - low[rows], spare)
+            # Number each (group, unit). A unit must take what the others have no room for.
             pair = np.unique(group * len(unit) + unit[rows], return_inverse=True)[1]
             below[rows] |= spare > np.bincount(group, room)[group] - np.bincount(pair, room)[pair]
             above[rows] |= spare < np.bincount(pair, (most - low)[rows])[pair]
@@ -320,6 +322,7 @@ class Problem:
     @property
     def recordable(self) -> Array:
         """Which rows the model can impute: those with x, and any exposure, variance or effect."""
+        # With an exposure of zero, a count is zero at any rate.
         return self._has_response & (~self.lacks_effect | (self.exposure == 0))
 
     @property

@@ -46,7 +46,8 @@ class NoEffects:
 class UnitEffects(NoEffects):
     """A free constant for each unit of a panel, whose cells are in this `order`.
 
-    They go with x less its (units, k) `x_means`, and y less its (units,) `levels`.
+    They go with x less its (units, k) `x_means`, and y less the (units,) `levels` that `origin`
+    sets.
     """
 
     def __init__(self, problem: Problem, order: Array, observed: slice) -> None:
