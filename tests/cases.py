@@ -10,12 +10,27 @@ from scipy.sparse.linalg import spsolve
 from scipy.special import expit
 
 from pysal_semvb import Priors, VB_Error_MAR, VB_Error_MNAR, VB_Lag_MAR, VB_Lag_MNAR
+from pysal_semvb.inference._fit import Run, Tuning
+from pysal_semvb.inference.engine._evidence import Evidence
+from pysal_semvb.inference.engine._latent import LatentModel
+from pysal_semvb.inference.integrator._nodes import Need, Request
 from pysal_semvb.inputs._build import Arguments, build_problem
 from pysal_semvb.inputs._problem import ERROR, LAG
 from pysal_semvb.inputs.options._selection import SelectionArguments
 from pysal_semvb.model._model import Model
 
 FLAT = Priors(beta=(0, 1e4), log_sigma2=(0, 1e3), psi=(0, 1e3))
+
+
+def evidence_of(model, precision=1e-6):
+    """The engine's evidence, with EP and log|A| far finer than a fit needs them."""
+    run = Run(Tuning(), 1e-7, 0.95, np.random.default_rng(0), lambda: None)
+    return Evidence(LatentModel(model), run, precision=precision)
+
+
+def node_at(evidence, point):
+    """The log posterior of the hyperparameters, and its gradient."""
+    return evidence.log_posterior([Request(point, Need(np.ones(len(point))), [])])[0]
 
 
 def rook(rows, columns=None):

@@ -5,6 +5,7 @@ import inspect
 import warnings
 
 import cases
+import kinds
 import numpy as np
 import pandas as pd
 import pytest
@@ -131,9 +132,8 @@ def test_the_public_names_are_exactly_those_pinned_here():
     assert issubclass(pysal_semvb.SemvbWarning, UserWarning)
 
 
-@pytest.mark.parametrize("path", SIGNATURES)
-def test_a_released_call_still_binds_the_same_way(path):
-    released = inspect.signature(eval(f"lambda {SIGNATURES[path]}: None")).parameters
+def assert_binds_as(path, signature):
+    released = inspect.signature(eval(f"lambda {signature}: None")).parameters
     present = inspect.signature(find(path)).parameters
     for name, parameter in released.items():
         assert (present[name].kind, present[name].default) == (parameter.kind, parameter.default)
@@ -144,6 +144,11 @@ def test_a_released_call_still_binds_the_same_way(path):
         for name, each in present.items()
         if name not in released
     )
+
+
+@pytest.mark.parametrize("path", SIGNATURES)
+def test_a_released_call_still_binds_the_same_way(path):
+    assert_binds_as(path, SIGNATURES[path])
 
 
 @pytest.fixture(scope="module", params=["VB_Error_MAR", "VB_Error_MNAR", "ML_Error_MAR"])
@@ -326,3 +331,80 @@ def test_the_analyses_of_the_second_release_keep_their_tables(base, houses):
     for copy in copies:
         assert list(copy) == list(df) and copy.index.equals(df.index)
         assert copy.notna().all(axis=None)
+
+
+# Added in 0.3.0.
+OF_THIRD_RELEASE = (
+    "family='normal', exposure=None, totals=None, se=None, transform=None, panel=None"
+)
+NEW_UNITS = "regimes=None, nugget=None, exposure=None, panel=None, align='auto'"
+THIRD_SIGNATURES = {
+    "predict": f"self, x, w, *, {NEW_UNITS}",
+    "predict_draws": f"self, x, w, size, seed=None, *, {NEW_UNITS}",
+    "smooth": "self, size, seed=None",
+    "plot_imputed": "self, gdf, *, period=None",
+    "plot_smoothed": "self, gdf, *, period=None",
+    "plot_residuals": "self, gdf=None, against=None, *, period=None",
+}
+ESTIMATORS = [name for name in SIGNATURES if name.endswith("AR")]
+
+
+@pytest.mark.parametrize(
+    ("path", "signature"),
+    [
+        *((name, f"y, x, w, *, {OF_THIRD_RELEASE}") for name in ESTIMATORS),
+        *((f"{name}.{key}", text) for name in ESTIMATORS for key, text in THIRD_SIGNATURES.items()),
+        ("Priors", "*, logit_phi=None, skew=None, log_tail=None"),
+        ("impute_frame", "data, w, *, panel=None"),
+        ("datasets.simulate", "w=625, *, periods=None, phi=0.0, effects=1.0"),
+    ],
+)
+def test_a_call_of_the_third_release_still_binds_the_same_way(path, signature):
+    assert_binds_as(path, signature)
+
+
+@pytest.mark.filterwarnings("ignore::pysal_semvb.SemvbWarning")
+def test_the_parameters_of_the_third_release_keep_their_names_and_order():
+    model = kinds.KINDS["panel with selection"](transform="flexible", max_iter=1)
+    own = ["lambda", "sigma2", "nugget", "phi", "skew", "tail"]
+    assert list(model.posterior.index) == ["x", *own, "psi_CONSTANT", "psi_x", "psi_y"]
+    assert list(model.to_arviz(16).posterior.data_vars) == ["beta", *own, "psi"]
+    assert list(model.unit_effects) == list(model.smoothed) == ["mean", "sd", "lower", "upper"]
+
+
+# The log posterior of the hyperparameters in the users' units, and its gradient, at `POINT`.
+POINT = np.array([0.5, -0.2, 0.4, 0.3, -0.1, 0.2])
+EVIDENCE = {
+    "error": (-64.41152, [-1.47318, 2.79355]),
+    "lag": (-69.91908, [-0.04938, 6.24682]),
+    "bounds": (-65.28343, [-1.83905, 3.72399]),
+    "nugget": (-72.86635, [-0.30112, 1.72452, -0.16462]),
+    "selection": (-93.02552, [3.52611, 0.16876, 6.81956]),
+    "fixed selection": (-88.27145, [3.88594, 0.38121]),
+    "stated priors": (-93.14056, [5.35849, -16.62903, -25.26086, 0.35512]),
+    "se": (-61.00082, [-0.64119, -6.32790]),
+    "se, nugget and selection": (-103.57997, [4.80571, 24.17990, -1.93069, 6.35829]),
+    "log": (-32.61786, [-1.83905, 3.72399]),
+    "curve": (-42.25690, [-0.04128, 13.35641, 39.12517, -82.63226]),
+    "curve with all": (-93.66165, [6.27940, 9.27913, -1.62053, 5.97794, -4.51164, 6.17856]),
+    "curve and se": (-34.49791, [-0.38677, 15.04458, 31.47024, -61.66593]),
+    "poisson": (-133.14549, [-1.62894, -2.25924]),
+    "binomial lag": (-123.48927, [-0.87454, 9.37045, -1.03440]),
+    "totals": (-140.33894, [-1.29165, -4.21329]),
+    "totals and nugget": (-142.01681, [0.35813, -1.01104, -1.04906]),
+    "panel": (-34.28737, [0.65699, 7.06147, -3.12848]),
+    "lag panel": (-35.38329, [28.59041, 9.13568, -3.88599]),
+    "pooled panel": (-49.35508, [5.29993, 1.53065, -3.46383]),
+    "panel with selection": (-60.25959, [7.02750, 7.26018, -4.30718, 1.59311, 4.22808]),
+    "panel with a curve": (-42.28851, [-5.02882, 10.15856, -5.83687, -25.64317, -13.77893]),
+    "panel of counts": (-133.96969, [-6.41706, -21.87625, 2.09492]),
+}
+
+
+@pytest.mark.filterwarnings("ignore::pysal_semvb.SemvbWarning")
+@pytest.mark.parametrize("kind", kinds.KINDS)
+def test_each_kind_of_model_keeps_the_evidence_of_the_third_release(kind):
+    model, (height, gradient) = kinds.KINDS[kind](max_iter=1)._recipe.model(), EVIDENCE[kind]
+    node = cases.node_at(cases.evidence_of(model), POINT[: len(gradient)])
+    assert node.height + model.log_jacobian == pytest.approx(height, abs=1e-4)
+    np.testing.assert_allclose(node.gradient, gradient, atol=1e-4, rtol=1e-5)
