@@ -13,7 +13,7 @@ import numpy as np
 from common import covariates, describe_machine, election, fit, header, row, simulated
 
 from pysal_semvb import ML_Error_MAR, Priors, SemvbWarning
-from pysal_semvb.inference.paper import _hybrid_vb, _joint_vb
+from pysal_semvb.methods.paper import _hybrid_vb, _joint_vb
 
 METHODS = {
     "MAR": ["jvb", "hvb-nob", "hvb-g", "hvb"],

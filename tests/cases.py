@@ -10,14 +10,14 @@ from scipy.sparse.linalg import spsolve
 from scipy.special import expit
 
 from pysal_semvb import Priors, VB_Error_MAR, VB_Error_MNAR, VB_Lag_MAR, VB_Lag_MNAR
-from pysal_semvb.inference._fit import Run, Tuning
-from pysal_semvb.inference.engine._evidence import Evidence
-from pysal_semvb.inference.engine._latent import LatentModel
-from pysal_semvb.inference.integrator._nodes import Need, Request
+from pysal_semvb.engine._evidence import Evidence
+from pysal_semvb.engine._latent import LatentModel
 from pysal_semvb.inputs._build import Arguments, build_problem
 from pysal_semvb.inputs._problem import ERROR, LAG
 from pysal_semvb.inputs.options._selection import SelectionArguments
+from pysal_semvb.integrator._nodes import Need, Request
 from pysal_semvb.model._model import Model
+from pysal_semvb.record._fit import Run, Tuning
 
 FLAT = Priors(beta=(0, 1e4), log_sigma2=(0, 1e3), psi=(0, 1e3))
 

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from .._types import Array, Seed
-from ..estimators._recipe import Recipe
-from ..estimators._state import records_of, refitting
 from ..inputs._messages import listing
 from ..inputs._problem import Problem
 from ..inputs.weights._labels import match
+from ..results._recipe import Recipe
+from ..results._state import records_of, refitting
 from ._folds import make_folds, patches, sparing_effects
 from ._forecasts import PREDICTION, forecast, forecast_counts
 from ._refits import run_refits

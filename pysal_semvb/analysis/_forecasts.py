@@ -5,9 +5,9 @@ import pandas as pd
 from scipy.special import ndtr, ndtri
 
 from .._types import Array
-from ..estimators._results import Solution, describe, normal_quantiles
-from ..inference._fit import Summary
 from ..model._model import Model
+from ..record._fit import Summary
+from ..results._solution import Solution, describe, normal_quantiles
 
 PREDICTION = ["mean", "sd", "lower", "upper"]
 # The quantiles behind the CRPS of a skewed forecast. They give it to about a thousandth.

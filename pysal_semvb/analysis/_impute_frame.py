@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._progress import progress_bar
 from .._types import Array, Seed
 from .._warnings import InputWarning, emit
-from ..inference._chained import ChainedEquations, mixing_warnings, run_chains
 from ..inputs._messages import check_count
 from ..inputs._table import GappyColumn, read_table
 from ..inputs.options._panel import Panel
 from ..inputs.weights._matrix import MAX_FACTOR_GB
-from ..report._progress import progress_bar
+from ..methods.chained._equations import ChainedEquations, mixing_warnings, run_chains
 
 # Imputations are negative too often if, at their rate, this many observed values should have been,
 # and if the rate is enough to matter.

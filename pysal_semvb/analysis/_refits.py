@@ -6,8 +6,8 @@ from typing import TypeVar
 import numpy as np
 
 from .._warnings import SemvbWarning, emit
-from ..estimators._recipe import Recipe
-from ..estimators._results import Solution
+from ..results._recipe import Recipe
+from ..results._solution import Solution
 
 Result = TypeVar("Result")
 

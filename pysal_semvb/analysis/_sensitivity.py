@@ -10,13 +10,13 @@ from scipy.special import ndtri
 
 from .._types import Array, Seed
 from .._warnings import emit
-from ..estimators._impacts import impact_names, impacts_of
-from ..estimators._joint_draws import sd_of_total
-from ..estimators._results import Solution
-from ..estimators._state import record_of, refitting
 from ..inputs._messages import brief, check_between, check_names
 from ..linalg._threads import single_threaded_blas
 from ..report._plots import sensitivity_bands
+from ..results._impacts import impact_names, impacts_of
+from ..results._joint_draws import sd_of_total
+from ..results._solution import Solution
+from ..results._state import record_of, refitting
 from ._refits import run_refits
 
 # The default grid: its reach in log-odds for each sd of the observed y, and its size.

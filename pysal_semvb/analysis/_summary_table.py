@@ -8,15 +8,15 @@ import pandas as pd
 
 from .._types import Array
 from .._warnings import ConvergenceWarning, emit
-from ..estimators._dummies import dummies_left_out
-from ..estimators._impacts import impact_names
-from ..estimators._option_words import scale_name
-from ..estimators._state import Record, records_of
-from ..estimators._wording import process_title
+from ..inputs._description import scale_name
 from ..inputs._messages import check_choice, check_count, listing
 from ..inputs._problem import Problem
 from ..inputs.columns._design import distinct_names
+from ..report._dummies import dummies_left_out
 from ..report._text_table import TextTable
+from ..report._wording import process_title
+from ..results._impacts import impact_names
+from ..results._state import Record, records_of
 
 # The parts of the table, in order. Two of them may each have a row of one name.
 COEFFICIENTS, PROCESS, SELECTION, IMPACTS, DUMMIES, STATISTICS = range(6)

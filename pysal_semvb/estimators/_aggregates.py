@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._progress import progress_bar
 from .._types import Array
 from .._warnings import InputWarning, SemvbWarning, emit
 from ..inputs._messages import Remarks, listing
@@ -13,10 +14,9 @@ from ..inputs.formulas._formula import FormulaData
 from ..inputs.options._groups import Groups, read_groups, read_thresholds
 from ..inputs.options._per_unit import Units
 from ..linalg._tally import Tally
-from ..report._progress import progress_bar
-from ._joint_draws import JointDraws
-from ._results import Solution, check_smoothing
-from ._state import FitState
+from ..results._joint_draws import JointDraws
+from ..results._solution import Solution, check_smoothing
+from ..results._state import FitState
 
 # Totals rest on this many values in all, within limits. The fewest draws give an sd to 2.2%, and
 # the end of a 95% interval to 0.08 sd; the most give them to 0.7% and 0.03 sd.

@@ -10,7 +10,7 @@ import pandas as pd
 
 from .._types import Array
 from .._warnings import emit
-from ..inference._fit import Tuning
+from ..checks._plausibility import implausible, unseen_tails
 from ..inputs._build import Arguments, build_problem
 from ..inputs._problem import ProcessKind
 from ..inputs.columns._design import omits
@@ -20,20 +20,20 @@ from ..inputs.new_units._extension import FOR_NEW_UNITS
 from ..inputs.options._selection import SelectionArguments
 from ..inputs.weights._matrix import MAX_FACTOR_GB, read_weights
 from ..linalg._threads import single_threaded_blas
-from ..model._priors import Priors
+from ..methods._settings import Settings, read_impact_kinds
+from ..parameters._priors import Priors
+from ..record._fit import Tuning
+from ..report._advice import advice
+from ..report._plot_methods import Plots
 from ..report._report import Report
-from ._advice import advice
+from ..report._summary_methods import Summaries
+from ..report._wording import notes, shown_impacts, shown_intervals, statistics, title
+from ..results._impacts import impacts_of
+from ..results._recipe import Recipe
+from ..results._solution import Solution
+from ..results._wald_tests import Chow, chow_tests
 from ._aggregates import Aggregates
-from ._impacts import impacts_of
-from ._methods import Settings, read_impact_kinds
-from ._plausibility import implausible, unseen_tails
-from ._plots import Plots
-from ._recipe import Recipe
-from ._results import Solution
-from ._summaries import Summaries
 from ._unseen import Unseen
-from ._wald_tests import Chow, chow_tests
-from ._wording import notes, shown_impacts, shown_intervals, statistics, title
 
 
 def _read_recipe(kind: str, given: Mapping[str, Any]) -> Recipe:

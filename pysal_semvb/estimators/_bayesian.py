@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from .._types import Array, Seed
-from ..inference._posterior import Chains
 from ..inputs._messages import check_count, check_names
+from ..record._posterior import Chains
 from ..report import _arviz, _plots
+from ..results._joint_draws import JointDraws
 from ._base import FittedModel
-from ._joint_draws import JointDraws
 
 CHAINS = 4
 # ArviZ gets as many draws of the gaps as have this many values over all the units, which is some

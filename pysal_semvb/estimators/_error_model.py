@@ -3,8 +3,8 @@
 import numpy as np
 
 from ..inputs._problem import ERROR
+from ..results._solution import Solution
 from ._base import FittedModel
-from ._results import Solution
 
 
 class ErrorModel(FittedModel):

@@ -6,11 +6,11 @@ from typing import Any
 from .._types import Seed
 from ..inputs.options._panel import Panel
 from ..inputs.weights._matrix import MAX_FACTOR_GB
-from ..model._priors import Priors
+from ..methods._settings import SD_ERROR, check_spreg_method
+from ..parameters._priors import Priors
 from ._bayesian import BayesianModel
 from ._docstrings import shared_docstring
 from ._lag_model import LagModel
-from ._methods import SD_ERROR, check_spreg_method
 from ._selection_model import SelectionModel
 
 

@@ -9,10 +9,10 @@ import numpy as np
 
 from ..inputs._problem import LAG
 from ..report._report import Report
+from ..report._wording import lag_notes
+from ..results._solution import Solution
+from ..results._wald_tests import common_factor_test
 from ._base import FittedModel
-from ._results import Solution
-from ._wald_tests import common_factor_test
-from ._wording import lag_notes
 
 
 class LagModel(FittedModel):

@@ -11,9 +11,9 @@ from .._warnings import IdentificationWarning
 from ..inputs._messages import brief
 from ..inputs.formulas._formula import FormulaData
 from ..report._report import Report
+from ..results._recipe import Recipe
+from ..results._solution import Solution
 from ._bayesian import BayesianModel
-from ._recipe import Recipe
-from ._results import Solution
 
 
 class SelectionModel(BayesianModel):

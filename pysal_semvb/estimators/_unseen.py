@@ -7,14 +7,14 @@ import pandas as pd
 
 from .._types import Seed
 from .._warnings import emit
+from ..checks._plausibility import implausible
 from ..inputs._messages import check_count
 from ..inputs.new_units._extension import NewUnits, with_new_units
 from ..inputs.options._panel import Panel
-from ._joint_draws import JointDraws
-from ._plausibility import implausible
-from ._recipe import Recipe
-from ._results import Solution, check_smoothing
-from ._state import FitState
+from ..results._joint_draws import JointDraws
+from ..results._recipe import Recipe
+from ..results._solution import Solution, check_smoothing
+from ..results._state import FitState
 
 
 class Unseen(FitState):

@@ -4,7 +4,7 @@ import numpy as np
 
 from .._types import Array
 from ..linalg._interpolation import Interpolant
-from ._links import T_LIMIT, to_lambda
+from ..parameters._links import T_LIMIT, to_lambda
 from ._model import Model
 
 

@@ -12,21 +12,21 @@ import numpy as np
 
 from .._types import Array
 from ..inputs._problem import Problem
+from ..inputs.assembly._effects import effects_of
+from ..likelihoods._absence import Selection, build_selection
+from ..likelihoods._noise import Noise
+from ..likelihoods._transform import FirstShape, Responses, Transformed
+from ..likelihoods.counts._counts import CountBands
 from ..linalg._curves import Curve
 from ..linalg._rows import orthonormal
+from ..parameters._layout import Layout
+from ..parameters._parameters import Affine, Parameters
+from ..parameters._priors import Prior, Priors, default_sds, shape_prior
 from ._box import Box
-from ._counts import CountBands
-from ._effects import effects_of
 from ._gaps import Gaps
-from ._layout import Layout
-from ._noise import Noise
 from ._outcome import Outcome
 from ._panel import Periods
-from ._parameters import Affine, Parameters
-from ._priors import Prior, Priors, default_sds, shape_prior
 from ._process import PROCESSES, Trend
-from ._responses import FirstShape, Responses, Transformed
-from ._selection import Selection, build_selection
 
 # An exact estimate gets this standard error, in residual sd. EP could not take a smaller site out
 # of its marginal again.

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from .._types import Array
 from ..linalg._interpolation import Interpolant
-from ._links import EDGE
+from ..parameters._links import EDGE
 from ._outcome import Outcome
 
 # The error allowed in an interpolant's slope, over epsilon. The bound is cautious, and far below

@@ -9,9 +9,9 @@ from scipy import sparse
 from .._types import Array
 from ..linalg._precision import Factor, LogDeterminant
 from ..linalg._rows import apply, batches
+from ..parameters._layout import Layout
+from ..parameters._links import lambda_slope
 from ._gaps import Gaps
-from ._layout import Layout
-from ._links import lambda_slope
 from ._panel import PanelGaps, Periods
 from ._process import Process
 

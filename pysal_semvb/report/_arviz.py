@@ -7,7 +7,7 @@ import pandas as pd
 
 from .._optional import require
 from .._types import Array
-from ..model._layout import Layout
+from ..parameters._layout import Layout
 
 
 def to_arviz(draws: Array, layout: Layout, y: pd.Series, gaps: Array, first_draw: int) -> Any:

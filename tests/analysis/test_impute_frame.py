@@ -9,10 +9,10 @@ from cases import make_case, nearest, rook
 from scipy import sparse
 
 from pysal_semvb import ConvergenceWarning, InputWarning, ML_Error_MAR, impute_frame, pool
-from pysal_semvb.inference._chained import split_r_hat
 from pysal_semvb.linalg import _precision
-from pysal_semvb.model._links import to_lambda
-from pysal_semvb.samplers._column import ColumnSampler, determinant_curve
+from pysal_semvb.methods.chained._column import ColumnSampler, determinant_curve
+from pysal_semvb.methods.chained._equations import split_r_hat
+from pysal_semvb.parameters._links import to_lambda
 
 
 def steps(case, bounds, count):

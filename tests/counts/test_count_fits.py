@@ -9,10 +9,10 @@ from scipy import stats
 from scipy.special import ndtr
 
 from pysal_semvb import Priors, VB_Error_MAR, VB_Lag_MAR
-from pysal_semvb.inference.engine._coefficients import integrated
-from pysal_semvb.inference.engine._gaussian import Approximation
-from pysal_semvb.inference.engine._latent import LatentModel
-from pysal_semvb.inference.engine._propagation import propagate
+from pysal_semvb.engine._coefficients import integrated
+from pysal_semvb.engine._gaussian import Approximation
+from pysal_semvb.engine._latent import LatentModel
+from pysal_semvb.engine._propagation import propagate
 
 W = cases.rook(3).full()[0]
 X = np.column_stack([np.ones(9), np.linspace(-1, 1, 9)[[3, 8, 1, 5, 0, 6, 2, 7, 4]]])

@@ -5,9 +5,9 @@ import pytest
 from scipy import stats
 from scipy.special import expit, logit, logsumexp
 
-from pysal_semvb.inference.engine._count_tilts import count_tilt, tilted_moments
-from pysal_semvb.model._count_likelihood import band
-from pysal_semvb.samplers._count_steps import draw_counts, exchange, start_sums
+from pysal_semvb.likelihoods.counts._band import band
+from pysal_semvb.likelihoods.counts._steps import draw_counts, exchange, start_sums
+from pysal_semvb.likelihoods.counts._tilts import count_tilt, tilted_moments
 
 INF = np.inf
 

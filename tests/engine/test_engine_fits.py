@@ -17,7 +17,7 @@ from pysal_semvb import (
     cross_validate,
     sensitivity,
 )
-from pysal_semvb.inference.engine import _propagation
+from pysal_semvb.engine import _propagation
 from pysal_semvb.linalg._cholesky import Cholesky
 
 pytestmark = pytest.mark.filterwarnings("ignore::pysal_semvb.IdentificationWarning")

@@ -9,10 +9,10 @@ import oracles
 import pytest
 
 from pysal_semvb import Priors
-from pysal_semvb.inference._fit import Run, Tuning
-from pysal_semvb.inference.engine._evidence import Evidence
-from pysal_semvb.inference.engine._latent import LatentModel
-from pysal_semvb.inference.integrator._nodes import Need, Request
+from pysal_semvb.engine._evidence import Evidence
+from pysal_semvb.engine._latent import LatentModel
+from pysal_semvb.integrator._nodes import Need, Request
+from pysal_semvb.record._fit import Run, Tuning
 
 OPTIONS = list(product([False, True], [False, True], [False, True], [None, "free", "fixed"]))
 

@@ -6,9 +6,9 @@ import pytest
 from scipy import stats
 from scipy.special import logsumexp
 
-from pysal_semvb.inference.integrator._integrate import integrate
-from pysal_semvb.inference.integrator._nodes import Node
-from pysal_semvb.inference.integrator._splines import Cardinal, Hermite
+from pysal_semvb.integrator._integrate import integrate
+from pysal_semvb.integrator._nodes import Node
+from pysal_semvb.integrator._splines import Cardinal, Hermite
 
 LEVELS = np.array([0.025, 0.16, 0.5, 0.84, 0.975])
 

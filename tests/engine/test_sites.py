@@ -5,7 +5,7 @@ import oracles
 import pytest
 from scipy.special import log_expit, log_ndtr, logsumexp
 
-from pysal_semvb.inference.engine._sites import (
+from pysal_semvb.likelihoods._sites import (
     IntervalSites,
     LogisticSites,
     cavity_distribution,

@@ -15,10 +15,10 @@ import spreg
 from cases import fit_houses
 
 from pysal_semvb import ML_Error_MAR, VB_Error_MAR, VB_Error_MNAR, datasets
-from pysal_semvb.inference.engine._gaussian import Approximation
-from pysal_semvb.inference.paper._adadelta import Averages
-from pysal_semvb.inference.reference._targets import Target
+from pysal_semvb.engine._gaussian import Approximation
 from pysal_semvb.linalg import _precision
+from pysal_semvb.methods.paper._adadelta import Averages
+from pysal_semvb.methods.reference._targets import Target
 
 
 @pytest.fixture(scope="module")

@@ -11,7 +11,7 @@ from cases import distances, make_case, rook
 from scipy import sparse
 
 from pysal_semvb import Priors, VB_Error_MAR, VB_Error_MNAR
-from pysal_semvb.inference import _quadrature
+from pysal_semvb.closed_form import _quadrature
 
 
 @pytest.fixture(scope="module")

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from pysal_semvb import VB_Error_MAR, cross_validate, datasets
-from pysal_semvb.inference.reference import _nuts
+from pysal_semvb.methods.reference import _nuts
 
 # Short chains show a race as well as long ones, and their warning is beside the point.
 pytestmark = [

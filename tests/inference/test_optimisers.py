@@ -7,14 +7,14 @@ import pytest
 from scipy import stats
 
 from pysal_semvb import Priors
-from pysal_semvb.inference._fit import Imputation, Run, Tuning
-from pysal_semvb.inference._posterior import Gaussian
-from pysal_semvb.inference.engine._fit import fit_default
-from pysal_semvb.inference.paper._adadelta import optimise
-from pysal_semvb.inference.paper._factor_gaussian import FactorGaussian
-from pysal_semvb.inference.paper._pilot import best_gaussian
-from pysal_semvb.inference.reference._targets import RidgeTarget, Target
+from pysal_semvb.engine._fit import fit_default
+from pysal_semvb.methods.paper._adadelta import optimise
+from pysal_semvb.methods.paper._factor_gaussian import FactorGaussian
+from pysal_semvb.methods.paper._pilot import best_gaussian
+from pysal_semvb.methods.reference._targets import RidgeTarget, Target
 from pysal_semvb.model._joint import JointDensity
+from pysal_semvb.record._fit import Imputation, Run, Tuning
+from pysal_semvb.record._posterior import Gaussian
 
 MEAN = np.array([2.0, -1.0, 0.5])
 COVARIANCE = np.array([[1.0, 0.6, 0.0], [0.6, 0.8, -0.2], [0.0, -0.2, 1.5]])

@@ -17,9 +17,9 @@ from pysal_semvb import (
     VB_Error_MNAR,
     sensitivity,
 )
-from pysal_semvb.estimators._recipe import Recipe
-from pysal_semvb.inference._posterior import Chains
-from pysal_semvb.inference.reference._nuts import _advice
+from pysal_semvb.methods.reference._nuts import _advice
+from pysal_semvb.record._posterior import Chains
+from pysal_semvb.results._recipe import Recipe
 
 PRIOR_SD = 3.0
 PRIORS = Priors(beta=(0, PRIOR_SD), log_sigma2=(0, PRIOR_SD), psi=(0, PRIOR_SD))

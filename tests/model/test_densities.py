@@ -5,9 +5,9 @@ import pytest
 from scipy import integrate, stats
 
 from pysal_semvb import Priors
+from pysal_semvb.closed_form._marginal import MarginalLikelihood
 from pysal_semvb.model._joint import JointDensity
-from pysal_semvb.model._marginal import MarginalLikelihood
-from pysal_semvb.model._priors import _probit_density
+from pysal_semvb.parameters._priors import _probit_density
 
 WEIGHTS = {"rook": cases.rook(6).full()[0], "knn": cases.nearest(36)}
 WEIGHTS["binary"] = 1.0 * (WEIGHTS["rook"] > 0)

@@ -7,8 +7,7 @@ import pytest
 import spreg
 from cases import fit_houses
 
-from pysal_semvb import ML_Error_MAR, VB_Error_MAR, VB_Error_MNAR
-from pysal_semvb.report import _progress
+from pysal_semvb import ML_Error_MAR, VB_Error_MAR, VB_Error_MNAR, _progress
 
 
 @pytest.mark.filterwarnings("ignore")  # spreg's own

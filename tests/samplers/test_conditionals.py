@@ -5,11 +5,11 @@ import numpy as np
 import oracles
 import pytest
 
-from pysal_semvb.inference.paper import _samplers
-from pysal_semvb.inference.paper._blocks import BlockGroup, Partition
-from pysal_semvb.inference.paper._samplers import BlockGibbs, BlockMetropolis
+from pysal_semvb.closed_form._direct import Direct
+from pysal_semvb.methods.paper import _samplers
+from pysal_semvb.methods.paper._blocks import BlockGroup, Partition
+from pysal_semvb.methods.paper._samplers import BlockGibbs, BlockMetropolis
 from pysal_semvb.model._outcome import Outcome
-from pysal_semvb.samplers._direct import Direct
 
 DRAWS = 4000
 THETA = np.array([0.2, -0.1, 0.1, 1.1, -0.3, 0.3, 0.4, 1.3])

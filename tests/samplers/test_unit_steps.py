@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 from scipy.special import expit
 
-from pysal_semvb.samplers._unit_steps import Terms, UnitSteps, truncated_normal
+from pysal_semvb.likelihoods._steps import Terms, UnitSteps, truncated_normal
 
 TAILS = [(start, np.inf) for start in (-np.inf, -40, -1, 0, 0.2, 3, 9, 40)]
 BANDS = [(start, start + width) for start in (-0.5, 2, 40) for width in (1e-7, 0.02, 0.1, 1, 3)]

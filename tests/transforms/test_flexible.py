@@ -21,11 +21,11 @@ from pysal_semvb import (
     VB_Error_MAR,
     sensitivity,
 )
-from pysal_semvb.inference._fit import Run, Tuning
-from pysal_semvb.inference.engine._evidence import Evidence
-from pysal_semvb.inference.engine._latent import LatentModel
-from pysal_semvb.inference.integrator._nodes import Need, Request
+from pysal_semvb.engine._evidence import Evidence
+from pysal_semvb.engine._latent import LatentModel
+from pysal_semvb.integrator._nodes import Need, Request
 from pysal_semvb.linalg._curves import Curve
+from pysal_semvb.record._fit import Run, Tuning
 
 
 def skewed(case):

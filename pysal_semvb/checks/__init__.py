@@ -1,0 +1,1 @@
+"""Checks on a finished fit, which add notes and warnings to it."""

@@ -1,0 +1,1 @@
+"""The exact posterior of the plain model under MAR, which also starts the engine."""

@@ -1,0 +1,88 @@
+"""The default method."""
+
+import numpy as np
+
+from .._types import Array
+from ..closed_form._exact import fit_closed_form
+from ..integrator._integrate import Integral, integrate
+from ..model._model import Model
+from ..record._fit import Fit, Run
+from ._completer import impute_at
+from ._evidence import Evidence, log_likelihood_at
+from ._latent import LatentModel
+from ._posterior import NodePosterior
+from ._propagation import mixed
+from ._starts import starts
+
+# The integrator's error in sd, and its iterations, unless the user sets `tol` or `max_iter`.
+TOLERANCE, MOST_ITERATIONS = 0.01, 200
+# The exact method asks for this much less error.
+EXACT_PRECISION = 0.3
+
+
+def fit_default(model: Model, run: Run) -> Fit:
+    """Return the posterior: in closed form under plain MAR, and otherwise from the engine."""
+    if model.has_closed_form:
+        return fit_closed_form(model, run)
+    return _fit_engine(model, run, run.tuning.tol or TOLERANCE)
+
+
+def fit_exact(model: Model, run: Run) -> Fit:
+    """Return the same more finely, for a model without sites, in which EP has nothing to guess."""
+    if model.has_closed_form:
+        return fit_closed_form(model, run, coarseness=0.1)
+    return _fit_engine(model, run, EXACT_PRECISION * TOLERANCE)
+
+
+def _fit_engine(model: Model, run: Run, tol: float) -> Fit:
+    latent = LatentModel(model)
+    evidence = Evidence(latent, run, precision=min(1.0, tol / TOLERANCE))
+    max_iter = run.tuning.max_iter or MOST_ITERATIONS
+    integral = integrate(evidence.log_posterior, starts(evidence, run), tol, max_iter)
+    # Only a fit that was cut short has to make do with a rough node.
+    nodes = [evidence.polished(node).state for node in integral.nodes]
+    posterior = NodePosterior(
+        integral.rule,
+        model.layout,
+        evidence.coordinates,
+        np.array([node.theta for node in nodes]),
+        np.array([node.root for node in nodes]),
+    )
+    imputation = impute_at(latent, posterior, nodes, run.level)
+    fit = Fit(posterior, imputation, _path(posterior, integral))
+    shares = integral.rule.node_weights
+    guess = mixed([(shares[j], nodes[j].sites) for j in np.argsort(-shares) if shares[j]])
+    fit.log_likelihood = log_likelihood_at(latent, fit.path[-1], guess)
+    fit.diagnostics = {
+        "nodes": integral.evaluations,
+        "sweeps": evidence.sweeps,
+        "integration_error": integral.error,
+        "non_normality": integral.non_normality,
+        "monte_carlo_error": 0.0,
+    }
+    if not integral.converged:
+        # Otherwise the integrator ran out of nodes, which more iterations would not mend.
+        keyword = "max_iter" if len(fit.path) >= max_iter else "tol"
+        fit.fail(
+            f"after {len(fit.path)} iterations, the integral over {_names(model)} had not settled "
+            f"to within tol. Raise {keyword}, or give what the data leave open a tighter prior."
+        )
+    if not evidence.log_determinant.accurate:
+        fit.fail(
+            f"log|A| could not be interpolated in {model.process.parameter}. Use a larger epsilon."
+        )
+    return fit
+
+
+def _path(posterior: NodePosterior, integral: Integral) -> Array:
+    """Return theta after each iteration, and at the end the posterior means."""
+    path = np.array([node.state.theta for node in integral.best])
+    estimates = posterior.hyperparameters(integral.path)
+    path[:, posterior.layout.hyperparameters] = estimates[:, posterior.layout.hyperparameters]
+    path[-1] = posterior.mixture(posterior.layout).at_means(posterior.layout)
+    return path
+
+
+def _names(model: Model) -> str:
+    *names, last = (model.layout.names[place] for place in model.layout.hyperparameters)
+    return f"{', '.join(names)} and {last}"

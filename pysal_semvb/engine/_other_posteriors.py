@@ -1,0 +1,121 @@
+"""Imputes under a posterior that the engine did not find, by giving that posterior nodes."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from scipy.spatial.distance import cdist
+from scipy.special import ndtri
+
+from .._types import Array
+from ..closed_form._imputation import impute_directly
+from ..integrator._rule import Chart, Patch, Rule, spread_out
+from ..model._model import Model
+from ..parameters._layout import Layout
+from ..record._fit import Effects, Imputation, Run
+from ..record._posterior import Posterior
+from ._coefficients import given
+from ._completer import impute_at
+from ._effects import effects_at
+from ._gaussian import Approximation
+from ._latent import LatentModel
+from ._posterior import NodePosterior
+from ._propagation import FixedPoint, propagate
+
+# Fixed draws that stand for the posterior. They leave about 1% in the coefficients' sds.
+DRAWS = 8192
+# Nodes are spread by this power of a normal density, which keeps them within about 2.5 sd.
+TEMPERING = 0.7
+# No direction of the coefficients gets less than this share of the largest variance, which only
+# matters for chains with fewer draws than coefficients.
+LEAST_VARIANCE = 1e-14
+
+
+def impute_under(model: Model, posterior: Posterior, run: Run) -> Imputation:
+    """Integrate the gaps' conditional distribution over a posterior, which they do not update."""
+    if model.has_closed_form:
+        return impute_directly(model, posterior, run)
+    latent, own = LatentModel(model), with_nodes(posterior, model.layout)
+
+    def at(node: int, guess: Array | None) -> FixedPoint:
+        theta = own.thetas[node]
+        treat = given(theta[model.layout.coefficients], own.roots[node])
+        run.tick()
+        return propagate(Approximation(latent, theta, treat), guess, tilts=True)
+
+    first = at(0, None)
+    others = latent.map(partial(at, guess=first.sites), range(1, len(own.thetas)))
+    return impute_at(latent, own, [first, *others], run.level)
+
+
+def centred_on(theta: Array, model: Model, imputation: Imputation) -> Imputation:
+    """Take the means at an estimate of theta. The variances still allow for its error."""
+    latent = LatentModel(model)
+    approximation = Approximation(latent, theta, given(theta[model.layout.coefficients]))
+    with approximation.gaussian(latent.first_sites()) as gaussian:
+        z, y = gaussian.z[:, -1], approximation.responses(gaussian)[:, -1]
+    z, working = np.split(z, [latent.size])
+    smoothed = imputation.smoothed
+    effects = imputation.effects
+    if effects is not None:
+        no_spread = np.empty((len(model.layout.coefficients), 0))
+        mean = effects_at(model, theta, no_spread, working[:, None], 0 * working)[0]
+        effects = Effects(mean, effects.sd, effects.ends + mean - effects.mean, working)
+    if smoothed is not None:
+        smoothed = replace(smoothed, mean=model.outcome.complete(0.0) + z, ends=None, natural=None)
+    return replace(
+        imputation,
+        mean=y,
+        ends=None,
+        natural=None,
+        normals=None,
+        smoothed=smoothed,
+        effects=effects,
+    )
+
+
+def with_nodes(posterior: Posterior, layout: Layout) -> NodePosterior:
+    """Return the posterior with Gaussian coefficients, given each hyperparameter's normal score."""
+    if isinstance(posterior, NodePosterior):
+        return posterior
+    draws = posterior.draw(DRAWS, np.random.default_rng(0))
+    values, coefficients = draws[:, layout.hyperparameters], draws[:, layout.coefficients]
+    mean = posterior.mixture(layout).moments()[0]
+    coefficients += mean[layout.coefficients] - coefficients.mean(axis=0)
+    probits, weights = ndtri((np.arange(DRAWS) + 0.5) / DRAWS), np.full(DRAWS, 1 / DRAWS)
+    points = probits[values.argsort(axis=0).argsort(axis=0)]
+    chart, dimension = Chart.of(points, weights), values.shape[1]
+    scores = chart.scores(points)
+    squares = np.vecdot(scores, scores)
+    chosen = [int(squares.argmin())]
+    worth, distances = np.exp(-TEMPERING * squares / 2), cdist(scores[chosen], scores)[0]
+    # Twice the terms of a quadratic.
+    chosen += spread_out(scores, worth, distances, (dimension + 1) * (dimension + 2) - 1)
+    thetas, roots, features = draws[chosen], [], np.hstack([scores, values])
+    for theta, node in zip(thetas, chosen, strict=True):
+        near = np.exp(cdist(scores[[node]], scores, "sqeuclidean")[0] / -2)
+        theta[layout.coefficients], root = local_regression(
+            features - features[node], near, coefficients
+        )
+        roots.append(root)
+    patch = Patch(chart, scores, weights, np.arange(len(chosen)), scores[chosen])
+    quantiles = partial(_quantiles, layout, probits, np.sort(values, axis=0))
+    return NodePosterior(Rule([patch], len(chosen)), layout, quantiles, thetas, np.array(roots))
+
+
+def _quantiles(layout: Layout, probits: Array, ordered: Array, points: Array) -> Array:
+    thetas = np.zeros((len(points), layout.size))
+    for place, scores, values in zip(layout.hyperparameters, points.T, ordered.T, strict=True):
+        thetas[:, place] = np.interp(scores, probits, values)
+    return thetas
+
+
+def local_regression(offsets: Array, weights: Array, values: Array) -> tuple[Array, Array]:
+    """Fit (N, c) values by a plane in (N, d) offsets. Return its intercept and residuals' root."""
+    scale = np.sqrt(weights / weights.sum())[:, None]
+    design, values = scale * np.column_stack([np.ones(len(offsets)), offsets]), scale * values
+    slopes = np.linalg.lstsq(design, values, rcond=1e-10)[0]
+    residuals = values - design @ slopes
+    covariance = residuals.T @ residuals
+    floor = LEAST_VARIANCE * np.vdot(values, values) * np.eye(len(covariance))
+    return slopes[0], np.linalg.cholesky(covariance + floor)

@@ -1,1 +1,0 @@
-"""The algorithms, each of which turns a model into a fit."""

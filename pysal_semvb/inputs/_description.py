@@ -1,0 +1,172 @@
+"""What each option adds to a summary: the seam between the kinds of model and their wording."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ._messages import listing
+from ._problem import Problem
+
+# What a title calls each transform, and what a sentence does.
+TRANSFORMS = {
+    "log": ("LOG", "logarithm"),
+    "sqrt": ("SQUARE ROOT", "square root"),
+    "logit": ("LOGIT", "logit"),
+    "flexible": ("FLEXIBLE", "learned curve"),
+}
+# Up to this many periods, free effects bias a censored panel's slopes. At ten they hardly do.
+SHORT_PANEL = 5
+
+
+class Words(NamedTuple):
+    """Parts of the title, `before` and `after` the process; labelled `counts`; and `notes`."""
+
+    before: str = ""
+    after: str = ""
+    counts: Sequence[tuple[str, int]] = ()
+    notes: Sequence[str] = ()
+
+
+def option_words(problem: Problem) -> Words:
+    """Return those of all the problem's options together, in reading order."""
+    parts = [
+        of(problem)
+        for of in (_panel, _omitted, _bounds, _counts, _nugget, _se, _transform, _selection)
+    ]
+    return Words(
+        "".join(each.before for each in parts),
+        "".join(each.after for each in parts),
+        [count for each in parts for count in each.counts],
+        [note for each in parts for note in each.notes],
+    )
+
+
+def scale_name(problem: Problem) -> str | None:
+    """Return the link or the transform on whose scale the model is, if it has one."""
+    if problem.counts is not None:
+        return problem.counts.link
+    return None if problem.transform is None else TRANSFORMS[problem.transform][1]
+
+
+def process_name(problem: Problem) -> str:
+    """Return what the coefficients act on."""
+    scale = scale_name(problem)
+    return problem.name_y if scale is None else f"the {scale} of {problem.name_y}"
+
+
+def _panel(problem: Problem) -> Words:
+    if (cells := problem.panel) is None:
+        return Words()
+    counts, notes = [("Units", len(cells.ids)), ("Periods", cells.n_periods)], []
+    if len(cells.absent):
+        counts.append(("Absent rows", len(cells.absent)))
+    if cells.serial:
+        notes.append(
+            "Each unit's errors are an AR(1) in time with the parameter phi, and sigma-square is "
+            "the variance of its shocks."
+        )
+    if cells.effects:
+        notes.append(
+            "The unit effects are in unit_effects. They are integrated out, so the criteria do not "
+            "count them, and compare only with those of other fits that have them."
+        )
+    if cells.effects and problem.bounded.any() and cells.n_periods <= SHORT_PANEL:
+        notes.append(
+            "With so few periods and bounded gaps, the unit effects can push the coefficients "
+            "away from zero, by up to a tenth. Compare Panel(..., effects=False)."
+        )
+    if problem.mechanism is not None and len(cells.absent):
+        notes.append(
+            "Absent rows count as missing at random. To let them inform the selection model, add "
+            "them with their covariates, and NaN for the response."
+        )
+    return Words("", " - PANEL" + " WITH UNIT EFFECTS" * cells.effects, counts, notes)
+
+
+def _omitted(problem: Problem) -> Words:
+    if not (rows := problem.design.omitted).any():
+        return Words()
+    lost = int(np.isfinite(problem.set_aside).sum())
+    note = (
+        f"Rows with gaps in x stay in W, but their responses are neither used nor imputed: "
+        f"{listing(problem.index[rows])}. This assumes that those gaps do not depend on the "
+        "response, given x."
+    )
+    counts = [("Rows omitted for x", int(rows.sum())), ("Observed but omitted", lost)]
+    return Words(counts=counts, notes=[note])
+
+
+def _bounds(problem: Problem) -> Words:
+    if not problem.bounded.any():
+        return Words()
+    below, above = np.isfinite(problem.limits)
+    kinds = {
+        "Gaps bounded below": below & ~above,
+        "Gaps bounded above": above & ~below,
+        "Gaps with two bounds": below & above,
+        "Gaps without bounds": np.isnan(problem.response) & ~(below | above | problem.lacks_effect),
+    }
+    return Words(counts=[(label, int(rows.sum())) for label, rows in kinds.items()])
+
+
+def _counts(problem: Problem) -> Words:
+    if (counts := problem.counts) is None:
+        return Words()
+    note = (
+        f"Coefficients, any impacts and the variances are on the scale of the {counts.link}, so "
+        "the exponential of an effect is a ratio of "
+        f"{'rates' if counts.family == 'poisson' else 'odds'}. Imputed counts are estimates, and "
+        "a provider's terms may forbid publishing them."
+    )
+    totals = [] if counts.totals is None else [("Known totals", len(counts.totals.sums))]
+    return Words(f" {counts.family.upper()}", "", totals, [note])
+
+
+def _nugget(problem: Problem) -> Words:
+    if problem.nugget is None:
+        return Words()
+    unknown = problem.index[np.isinf(problem.nugget) & ~problem.design.omitted]
+    note = f"Gaps with no relative variance get no imputation: {listing(unknown)}."
+    return Words(after=" - NUGGET", notes=[note] if len(unknown) else [])
+
+
+def _se(problem: Problem) -> Words:
+    if problem.se is None:
+        return Words()
+    notes = ["The variances are those of the true values, without the sampling errors."]
+    if problem.bounded.any():
+        notes.append(
+            "Bounds are on the true values. If it was the estimates that were cut off, and their "
+            "errors are large, the variance and the gaps are overstated."
+        )
+    return Words(after=" - SAMPLING ERRORS", notes=notes)
+
+
+def _transform(problem: Problem) -> Words:
+    if problem.transform is None or (curve := problem.curve) is None:
+        return Words()
+    notes = [
+        f"The parameters and any impacts are for {process_name(problem)}. Imputations, "
+        "predictions, the R-squared and the log likelihood are in its own units."
+    ]
+    if curve.is_learned:
+        notes.append(
+            f"The curve's slope is one at the median, {curve.median:.6g}, so effects are in those "
+            "units there. A normal response has skew 0 and tail 1; a long right tail has a larger "
+            "skew, and heavy tails a smaller tail."
+        )
+    if problem.transform == "sqrt" and (problem.y == 0).any():
+        notes.append(
+            "A zero has no density under the square root, so compare the log likelihood and the "
+            "criteria only with those of other fits that take it."
+        )
+    return Words(after=f" - {TRANSFORMS[problem.transform][0]}", notes=notes)
+
+
+def _selection(problem: Problem) -> Words:
+    note = (
+        "The log likelihood and the criteria include the selection equation, so compare them only "
+        "with those of other MNAR fits."
+    )
+    return Words(notes=[] if problem.mechanism is None else [note])

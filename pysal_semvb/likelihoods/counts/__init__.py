@@ -1,0 +1,1 @@
+"""Poisson and binomial counts, in bands and under totals."""

@@ -1,0 +1,249 @@
+"""Each unit's rate and each gap's count: their tilted distributions, mixed over the nodes.
+
+All the nodes' densities of a unit are tabulated on one row of cells, so that the count's
+likelihood is computed once for each cell.
+"""
+
+import math
+
+import numpy as np
+from scipy.special import ndtri
+
+from ..._types import Array
+from ...linalg._compiled import compiled
+from ...linalg._threads import in_threads
+from ...model._model import Model
+from .._tables import Marginals, in_parts, parts_of
+from .._tilted import Tilted
+from ._band import band, count_below, count_moments, count_quantile
+from ._counts import CountBands
+from ._tilts import extent
+
+# The fewest cells, which give the end of a 95% interval to 0.01 sd; the fewest across any one
+# node's density; and the most, where counts are so large that a cell holds many of their sd.
+CELLS, CELLS_FOR_NODE, MOST_CELLS = 64, 16, 512
+# Means that are moved to add up may meet their bounds, and the rest is then shared out again.
+SHARING_ROUNDS = 10
+NO_BAND = (1.0, 0.0)
+
+
+def of_counts(
+    model: Model,
+    nodes: list[Tilted],
+    weights: Array,
+    levels: Array,
+    wanted: Array | None = None,
+    skipped: tuple[float, float] | None = None,
+) -> tuple[Marginals, Marginals, Marginals]:
+    """Return the marginals of every unit's y and rate, and those of the gaps' counts.
+
+    The `levels` rise. Given a mask of units that are `wanted`, only
+    those need quantiles of their counts, and they are known to lie outside any `skipped` band.
+    """
+    bands, n, n_missing = model.counts, model.outcome.n, len(model.missing_rows)
+    assert bands is not None
+    trend = model.to_response(np.zeros(n))
+    # Whether a unit needs nothing of its count, its moments, or its quantiles too.
+    needs = (np.arange(n) < n_missing) * (2 if wanted is None else 1 + wanted)
+    gaps = np.where(
+        False if wanted is None else wanted, np.c_[list(skipped or NO_BAND)], np.c_[list(NO_BAND)]
+    )
+    units = np.vstack([_units(bands, nodes, weights), np.broadcast_to(gaps, (2, n))])
+
+    def work(part: slice) -> Marginals:
+        own, offset = units[:, part].copy(), bands.offset[part] - trend[part]
+        tables = _cavities(bands, nodes, part)
+        found = _mix(weights, tables, own, offset, needs[part], levels, ndtri(levels))
+        return Marginals(found[:, 0], found[:, 1], found[:, 2:])
+
+    link, rates, counts = map(Marginals, *in_parts(work, n, len(levels)))
+    _add_up(bands, counts.mean, counts.variance)
+    y = Marginals(link.mean - trend, link.variance, link.quantiles - trend)
+    return y, rates, Marginals(*(each[..., :n_missing] for each in counts))
+
+
+def counts_above(
+    model: Model, nodes: list[Tilted], weights: Array, thresholds: Array, *, rates: bool
+) -> Array:
+    """Return the probability that each of the first units has a count, or a rate, above its own."""
+    bands, rows = model.counts, slice(len(thresholds))
+    assert bands is not None
+    units, limits = _units(bands, nodes, weights), np.floor(thresholds)
+    if rates:
+        most = np.where(np.isfinite(bands.size[rows]), 1.0, np.inf)
+        within = np.clip(thresholds, 0, most)
+        with np.errstate(divide="ignore"):  # A threshold beyond the rates' range is an infinity.
+            link = np.log(within) - np.log1p(-np.where(most == 1, within, 0))
+        limits = link + bands.offset[rows] - model.to_response(0 * bands.offset[rows])
+
+    def work(part: slice) -> Array:
+        tables = _cavities(bands, nodes, part)
+        return _above(weights, tables, units[:, part].copy(), limits[part], rates)
+
+    return np.concatenate([np.empty(0), *in_threads(work, parts_of(len(thresholds)))])
+
+
+def _units(bands: CountBands, nodes: list[Tilted], weights: Array) -> Array:
+    return np.vstack([bands.size, bands.low, bands.high, _from_totals(bands, nodes, weights)])
+
+
+def _cavities(bands: CountBands, nodes: list[Tilted], part: slice) -> Array:
+    """Return some units' (m, 2, units) cavities, on the scale of their counts' link."""
+    tables = np.array([node.gaps[2:4, part] for node in nodes])
+    tables[:, 0] += bands.offset[part]
+    return tables
+
+
+def _from_totals(bands: CountBands, nodes: list[Tilted], weights: Array) -> Array:
+    """Return what the rest of its total says of each count: as in `Unit`, merged over the nodes."""
+    merged, rows = np.outer([0, 0, np.inf], np.ones(len(bands.group))), bands.members[0]
+    if own := [node.from_total for node in nodes if node.from_total is not None]:
+        centre, fall, spread = np.swapaxes(own, 0, 1)
+        mean = weights @ [node.gaps[0, rows] for node in nodes]
+        centre, fall = centre - fall * mean, weights @ fall
+        spread = weights @ (spread + (centre - weights @ centre) ** 2)
+        merged[:, rows] = weights @ centre + fall * (mean + bands.offset[rows]), fall, spread
+    return merged
+
+
+def _add_up(bands: CountBands, mean: Array, variance: Array) -> None:
+    """Share out what the means lack of each total by their variances, as a slight tilt would."""
+    rows = np.flatnonzero(bands.group >= 0)
+    group, share = bands.group[rows], variance[rows] + 1e-12
+    for _ in range(SHARING_ROUNDS if len(rows) else 0):
+        lack = (bands.sums - np.bincount(group, mean[rows]))[group]
+        free = share * np.where(
+            lack > 0, mean[rows] < bands.high[rows], mean[rows] > bands.low[rows]
+        )
+        moved = mean[rows] + lack * free / np.maximum(np.bincount(group, free), 1e-300)[group]
+        mean[rows] = np.clip(moved, bands.low[rows], bands.high[rows])
+
+
+@compiled(fastmath={"contract", "arcp"})
+def _tabulate(weights: Array, cavities: Array, unit: Array, for_count: bool) -> Array:
+    """Return one unit's cells, as `count_below` takes them, from the nodes' (m, 2) cavities."""
+    size, low, high, centre, fall, spread = unit[0], unit[1], unit[2], unit[3], unit[4], unit[5]
+    start, stop, narrowest = np.inf, -np.inf, np.inf
+    for j in range(len(weights)):
+        own = cavities[j, 0], cavities[j, 1], size, low, high, centre, fall, spread
+        left, _, right, _ = extent(own)
+        start, stop, narrowest = min(start, left), max(stop, right), min(narrowest, right - left)
+    fineness = CELLS_FOR_NODE / narrowest
+    if for_count:
+        fineness = max(fineness, math.sqrt(count_moments((start + stop) / 2, size)[1]))
+    count = int(min(max(CELLS, (stop - start) * fineness), MOST_CELLS))
+    cells, density = np.zeros((6, count)), np.empty(count)
+    for cell in range(count):
+        cells[0, cell] = eta = start + (stop - start) * (cell + 0.5) / count
+        cells[2, cell] = centre - fall * eta
+        found = band(eta, size, low, high, cells[2, cell], spread)
+        cells[3, cell], cells[4, cell], cells[5, cell] = found
+    for j in range(len(weights)):
+        top, total = -np.inf, 0.0
+        for cell in range(count):
+            density[cell] = cells[3, cell] - (cells[0, cell] - cavities[j, 0]) ** 2 / (
+                2 * cavities[j, 1]
+            )
+            top = max(top, density[cell])
+        for cell in range(count):
+            density[cell] = math.exp(density[cell] - top)
+            total += density[cell]
+        for cell in range(count):
+            cells[1, cell] += weights[j] * density[cell] / total
+    return cells
+
+
+@compiled
+def _moments(masses: Array, values: Array) -> tuple[float, float]:
+    mean = variance = 0.0
+    for cell in range(len(masses)):
+        mean += masses[cell] * values[cell]
+    for cell in range(len(masses)):
+        variance += masses[cell] * (values[cell] - mean) ** 2
+    return mean, variance
+
+
+@compiled
+def _rate(eta: float, size: float) -> float:
+    return count_moments(eta, size if size == np.inf else 1.0)[0]
+
+
+@compiled
+def _mix(
+    weights: Array,
+    tables: Array,
+    units: Array,
+    offset: Array,
+    needs: Array,
+    levels: Array,
+    probits: Array,
+) -> Array:
+    """Return (3, 2 + levels, units): mean, variance and quantiles of y, rate and count."""
+    found = np.zeros((3, 2 + len(levels), len(offset)))
+    for i in range(len(offset)):
+        cells = _tabulate(weights, tables[:, :, i], units[:, i], needs[i] > 1)
+        masses, step, rates = cells[1], cells[0, 1] - cells[0, 0], np.empty(cells.shape[1])
+        for cell in range(len(rates)):
+            rates[cell] = _rate(cells[0, cell] - offset[i], units[0, i])
+        mean, found[0, 1, i] = _moments(masses, cells[0])
+        found[0, 0, i] = mean - offset[i]
+        found[1, 0, i], found[1, 1, i] = _moments(masses, rates)
+        cell, below = 0, 0.0
+        for place in range(len(levels)):
+            while cell < len(rates) - 1 and below + masses[cell] < levels[place]:
+                cell, below = cell + 1, below + masses[cell]
+            y = cells[0, cell] - offset[i] + step * ((levels[place] - below) / masses[cell] - 0.5)
+            found[0, 2 + place, i], found[1, 2 + place, i] = y, _rate(y, units[0, i])
+        if needs[i]:
+            own = levels[: len(levels) if needs[i] > 1 else 0]
+            _of_count(cells, units[:, i], own, probits, found[2, :, i])
+    return found
+
+
+@compiled
+def _of_count(cells: Array, unit: Array, levels: Array, probits: Array, found: Array) -> None:
+    """Fill in the count's mean, variance and quantiles, without the band that ends `unit`."""
+    size, low, high, spread = unit[0], unit[1], unit[2], unit[5]
+    mean, variance = _moments(cells[1], cells[4])
+    first, last = max(unit[6], low), min(unit[7], high)
+    lost = shift = 0.0
+    for cell in range(cells.shape[1]):
+        variance += cells[1, cell] * cells[5, cell]
+        if first <= last:
+            log_mass, within, own = band(cells[0, cell], size, first, last, cells[2, cell], spread)
+            mass = cells[1, cell] * math.exp(log_mass - cells[3, cell])
+            lost, shift = lost + mass, shift - mass * (within - mean)
+            variance -= mass * (own + (within - mean) ** 2)
+    kept = max(1 - lost, 1e-12)
+    found[0], found[1] = mean + shift / kept, max(variance / kept - (shift / kept) ** 2, 0.0)
+    before = count_below(first - 1, cells, size, low, spread) if lost else 0.0
+    sd = math.sqrt(found[1])
+    # The search starts at the quantile of a lognormal with these moments.
+    log_variance = math.log1p(found[1] / (found[0] + 1) ** 2)
+    for place in range(len(levels)):
+        guess = (found[0] + 1) * math.exp(
+            probits[place] * math.sqrt(log_variance) - log_variance / 2
+        )
+        level = levels[place] * kept + (lost if levels[place] * kept > before else 0.0)
+        found[2 + place] = count_quantile(level, cells, size, low, high, spread, guess - 1, sd)
+
+
+@compiled
+def _above(weights: Array, tables: Array, units: Array, limits: Array, rates: bool) -> Array:
+    """Return the probabilities beyond `limits`, which are counts or, for the `rates`, eta."""
+    found = np.zeros(len(limits))
+    for i in range(len(limits)):
+        size, low, high, spread = units[0, i], units[1, i], units[2, i], units[5, i]
+        if not rates and not low <= limits[i] < high:
+            found[i] = limits[i] < low
+            continue
+        cells = _tabulate(weights, tables[:, :, i], units[:, i], not rates)
+        if rates:
+            step = cells[0, 1] - cells[0, 0]
+            for cell in range(cells.shape[1]):
+                found[i] += cells[1, cell] * min(
+                    max((cells[0, cell] - limits[i]) / step + 0.5, 0), 1
+                )
+        else:
+            found[i] = 1 - count_below(limits[i], cells, size, low, spread)
+    return found

@@ -1,0 +1,1 @@
+"""The methods beside the default, and the table that names them all."""

@@ -1,0 +1,53 @@
+"""Which methods can fit which options, and which priors a model has a use for."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from ..inputs._messages import listing
+from ..inputs._problem import Problem
+from ._settings import METHODS, Settings
+
+
+class Limit(NamedTuple):
+    """Only some `methods` can `do` what a problem `needs`."""
+
+    do: str
+    needs: Callable[[Problem], bool]
+    methods: tuple[str, ...]
+
+
+# Those that go through the engine, or take its evidence.
+ENGINE = ("hvb", "exact", "ml")
+LIMITS = [
+    Limit("fit counts", lambda problem: problem.counts is not None, ("hvb",)),
+    Limit("use bounds", lambda problem: bool(problem.bounded.any()), ("hvb",)),
+    Limit("use se", lambda problem: problem.se is not None, ("hvb", "ml")),
+    Limit('learn transform="flexible"', lambda own: own.transform == "flexible", ("hvb", "exact")),
+    Limit("fit a nugget", lambda problem: problem.nugget is not None, ENGINE),
+    Limit("fit a panel", lambda problem: problem.panel is not None, ENGINE),
+    # The source paper's algorithms stay with its model.
+    Limit("fit a lag model", lambda problem: problem.process.lags_y, (*ENGINE, "hmc")),
+]
+
+
+def check_combination(problem: Problem, settings: Settings) -> None:
+    """Refuse a method or a prior that does not go with the problem, and name what does."""
+    limits = [each for each in LIMITS if each.needs(problem)]
+    if refused := [each for each in limits if settings.method not in each.methods]:
+        kind = settings.kind if settings.is_bayesian else "MAR"
+        _, *others = (x for x in METHODS[kind] if all(x in each.methods for each in limits))
+        asked = f"method={settings.method!r}" if settings.is_bayesian else "Maximum likelihood"
+        raise ValueError(
+            f"{asked} cannot {refused[0].do}. Use {problem.process.estimator(kind)} with the "
+            f'default method="hvb"{f", or with {listing(others)}" if others else ""}.'
+        )
+    priors, is_serial = settings.priors, problem.panel is not None and problem.panel.serial
+    learns_curve = problem.transform == "flexible"
+    for name, is_used, lack, mend in [
+        ("log_nugget", problem.nugget is not None, "has no nugget", "nugget=True"),
+        ("logit_phi", is_serial, "has no phi", "a serial Panel"),
+        ("skew", learns_curve, "learns no curve", 'transform="flexible"'),
+        ("log_tail", learns_curve, "learns no curve", 'transform="flexible"'),
+    ]:
+        if getattr(priors, name) is not None and not is_used:
+            raise ValueError(f"priors has {name}, but the model {lack}. Pass {mend}.")

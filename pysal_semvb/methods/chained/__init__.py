@@ -1,0 +1,1 @@
+"""Chained equations, for gaps in several columns of a table."""

@@ -1,0 +1,175 @@
+"""The plots of every fitted model."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import geopandas
+import numpy as np
+import pandas as pd
+
+from .._types import Array
+from ..inputs._description import process_name
+from ..inputs._messages import check_names, listing
+from ..inputs.options._geometry import read_geometry
+from ..inputs.options._per_unit import read_variable
+from ..results._solution import check_smoothing
+from ..results._state import FitState
+from ._impact_plots import impact_intervals
+from ._maps import imputation_maps, smoothed_maps
+from ._residual_plots import residual_plots
+
+# Rates are mapped per the first of these at which their median is at least the second number.
+RATE_UNITS, LEAST_SHOWN = (1, 100, 1_000, 100_000, 1_000_000), 0.5
+
+
+class Plots(FitState):
+    """Private base of `FittedModel`, which supplies what is declared here."""
+
+    imputed: pd.DataFrame
+    smoothed: pd.DataFrame | None
+    name_y: str
+    _fitted_values: Array
+
+    def plot_imputed(
+        self, gdf: geopandas.GeoDataFrame, *, period: Any = None, ax: Any = None, **style: Any
+    ) -> Array:
+        """Map the completed response with the imputed units marked, and its uncertainty.
+
+        Counts are shown over their exposure.
+
+        Parameters
+        ----------
+        gdf : geopandas.GeoDataFrame or geopandas.GeoSeries
+            Polygons, lines or points, matched to the model's rows by index if its data had one. A
+            subset of the rows, such as one state's, maps those alone.
+        period : optional
+            In a panel, the time to show: by default the only one in `gdf`, or else the last. `gdf`
+            may then have a row for each unit, in place of one for each row of the data.
+        ax : pair of matplotlib axes, optional
+            Where to draw; a new figure by default.
+        **style
+            Keywords of ``GeoDataFrame.plot``. Those for colours, such as `cmap`, `vmax`, `scheme`
+            and `legend_kwds`, are for the values. Others, such as `edgecolor`, are for both maps.
+
+        Returns
+        -------
+        numpy.ndarray
+            The two axes.
+        """
+        problem, table, (per, name) = self._recipe.problem, self.imputed, self._map_scale()
+        sizes = np.where(problem.exposure > 0, problem.exposure, np.nan) / per
+        table = table.assign(mean=table["mean"] / sizes, sd=table["sd"] / sizes)
+        return imputation_maps(table, read_geometry(problem, gdf, period), name, ax, **style)
+
+    def plot_smoothed(
+        self, gdf: geopandas.GeoDataFrame, *, period: Any = None, ax: Any = None, **style: Any
+    ) -> Array:
+        """Map every unit's `smoothed` value or rate, and its uncertainty.
+
+        Parameters
+        ----------
+        gdf, period, **style
+            As for `plot_imputed`.
+        ax : pair of matplotlib axes, optional
+            Where to draw; a new figure by default.
+
+        Returns
+        -------
+        numpy.ndarray
+            The two axes.
+        """
+        check_smoothing(problem := self._recipe.problem)
+        assert self.smoothed is not None
+        title = "Smoothed rates" if problem.counts else "Values without the noise"
+        (per, name), mapped = self._map_scale(), read_geometry(problem, gdf, period)
+        return smoothed_maps(per * self.smoothed, mapped, name, title, ax, **style)
+
+    def plot_impacts(self, variables: Sequence[str] | None = None, *, ax: Any = None) -> Array:
+        """Plot each covariate's direct, indirect and total impact, with their intervals.
+
+        Parameters
+        ----------
+        variables : list of str, optional
+            Which covariates to show; all by default.
+        ax : matplotlib axes, optional
+            One for each covariate, since their units differ; a new figure by default.
+
+        Returns
+        -------
+        numpy.ndarray
+            The axes.
+        """
+        if self._impacts is None:
+            raise ValueError(
+                'The model has no impacts. A lag model needs spat_impacts="full". In an error '
+                "model without slx_lags, the coefficients are the effects."
+            )
+        table, settings = self._impacts.table, self._recipe.settings
+        if table.empty:
+            raise ValueError("The model has no covariates, and so no impacts to plot.")
+        names = check_names(variables, table.index.unique("variable").tolist())
+        point = "median" if settings.is_bayesian else "mean"
+        return impact_intervals(
+            table, names, point, process_name(self._recipe.problem), settings.level, ax
+        )
+
+    def _map_scale(self) -> tuple[int, str]:
+        """Return the least usual denominator at which rates are easy to read, and a key's label."""
+        counts = self._recipe.problem.counts
+        if counts is None or self.smoothed is None or not counts.was_given:
+            return 1, self.name_y
+        typical = self.smoothed["mean"].median()
+        per = next((each for each in RATE_UNITS if typical * each >= LEAST_SHOWN), RATE_UNITS[-1])
+        return per, f"{self.name_y} per {f'{per:,}' if per > 1 else 'unit of exposure'}"
+
+    def plot_residuals(
+        self,
+        gdf: geopandas.GeoDataFrame | None = None,
+        against: Any = None,
+        *,
+        period: Any = None,
+        ax: Any = None,
+        **style: Any,
+    ) -> Array:
+        """Plot the standardised residuals: their normality, their spread, and a map.
+
+        Each is an observed response's distance from what all the others predict, in standard
+        deviations of that prediction. Under the model they are standard normal, unless selection
+        or censoring has cut off a tail. With counts or `se`, the responses are one fixed draw of
+        the log rates, log-odds or true values.
+
+        Parameters
+        ----------
+        gdf : geopandas.GeoDataFrame or geopandas.GeoSeries, optional
+            As for `plot_imputed`. Without it there is no map. The other plots show all the units.
+        against : array-like or str, optional
+            What the spread is shown against, such as each unit's size: a number for each unit, or
+            the name of a column of `gdf` or of x. By default the fitted values, `predy`.
+        period : optional
+            In a panel, the time to map, as for `plot_imputed`. The other plots show all periods.
+        ax : matplotlib axes, optional
+            Three, or two without a map; a new figure by default.
+        **style
+            For the map, as in `plot_imputed`.
+
+        Returns
+        -------
+        numpy.ndarray
+            The axes.
+        """
+        problem = self._recipe.problem
+        if gdf is None and style.keys() - {"figsize"}:
+            raise TypeError(f"{listing(list(style))} can only be for a map. Pass gdf too.")
+        mapped = None if gdf is None else read_geometry(problem, gdf, period)
+        if against is None:
+            variable = pd.Series(self._fitted_values, name="Fitted value")
+        else:
+            is_long = gdf is not None and len(gdf) == len(problem.y)
+            only_in_gdf = {*getattr(gdf, "columns", ())} - {*problem.design.names}
+            if not is_long and isinstance(against, str) and against in only_in_gdf:
+                raise ValueError(
+                    f"gdf has {against!r} for only some of the fit's rows, but the spread is shown "
+                    "for all. Pass all its values as against."
+                )
+            variable = read_variable(against, "against", problem, gdf if is_long else None)
+        return residual_plots(self._solution().residuals(), variable, mapped, ax, **style)

@@ -1,0 +1,126 @@
+"""The one way to fit a model, and to fit it again with a change."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._progress import progress_bar
+from .._types import Array
+from ..checks._crowding import check_crowding
+from ..checks._fit_checks import check_boundary, check_bounds, check_sampling_errors, check_settled
+from ..checks._selection_checks import check_selection
+from ..engine._evidence import log_likelihood_at
+from ..engine._latent import LatentModel
+from ..engine._other_posteriors import centred_on, impute_under
+from ..inputs._problem import SHAPE_NAMES, Problem
+from ..inputs.columns._estimability import check_estimable
+from ..inputs.columns._size_limits import check_fit_memory
+from ..inputs.options._selection import with_mechanism, without_mechanism
+from ..linalg._threads import own_threads
+from ..methods._combinations import check_combination
+from ..methods._settings import Settings
+from ..model._model import Model
+from ..parameters._parameters import Parameters
+from ..parameters._priors import Priors
+from ..record._fit import Fit, Run, Tuning
+from ._prediction import carry
+from ._solution import Solution, describe
+
+# A prior sd that holds the spatial parameter at zero for every purpose.
+NO_DEPENDENCE = 1e-3
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """Checked data and settings: all that a fit depends on but chance."""
+
+    problem: Problem
+    settings: Settings
+
+    def __post_init__(self) -> None:
+        check_fit_memory(self.problem)
+        check_combination(self.problem, self.settings)
+
+    def model(self) -> Model:
+        """Return the problem on the working scale, with factors of its own."""
+        return Model(self.problem, self.settings.priors)
+
+    def solve(self, rng: np.random.Generator, progress: bool | None = False) -> Solution:
+        """Fit and check. Warnings are left in the fit, for the caller to raise."""
+        settings = self.settings
+        with (
+            own_threads(settings.n_threads),
+            progress_bar(progress, f"Fitting ({settings.method})") as tick,
+        ):
+            model = self.model()
+            run = Run(settings.tuning, settings.epsilon, settings.level, rng, tick)
+            fit = settings.algorithm(model, run)
+            if np.isnan(fit.log_likelihood):
+                theta = fit.posterior.mixture(model.layout).at_means(model.layout)
+                fit.log_likelihood = log_likelihood_at(LatentModel(model), theta)
+            model = model.at(fit.path[-1])
+            check_settled(model, fit)
+            check_boundary(model, fit)
+            check_selection(self.problem, model, fit)
+            check_bounds(model, fit)
+            if self.problem.se is not None:
+                check_sampling_errors(model, fit, describe(model, fit.imputation, run.level)[0])
+            check_crowding(model, fit, maximised=not settings.is_bayesian)
+        return Solution(self.problem, settings, model, fit)
+
+    def solve_from(
+        self, fit: Fit, parameters: Parameters, radius: float, rng: np.random.Generator
+    ) -> Solution:
+        """Impute under a fit to fewer units, whose theta and weights had this map and radius."""
+        settings = self.settings
+        with own_threads(settings.n_threads):
+            model = self.model()
+            carried = carry(fit.posterior, parameters, radius, model)
+            posterior = carried if model.has_closed_form else carried.with_nodes()
+            run = Run(Tuning(), settings.epsilon, settings.level, rng, lambda: None)
+            imputation = impute_under(model, posterior, run)
+            path = carried.place(fit.path[-1:])
+            if not settings.is_bayesian:
+                imputation = centred_on(path[0], model, imputation)
+        extended = Fit(posterior, imputation, path)
+        check_settled(model, extended)
+        return Solution(self.problem, settings, model.at(path[0]), extended)
+
+    def hiding(self, rows: Array) -> "Recipe":
+        """Return the recipe without some observed responses, whose units still count as given."""
+        problem = replace(self.problem, y=np.where(rows, np.nan, self.problem.y))
+        check_estimable(problem)
+        return replace(self, problem=problem)
+
+    def without_dependence(self) -> "Recipe":
+        """Return the recipe with its spatial parameter held at zero."""
+        priors = replace(self.settings.priors, logit_lambda=(0.0, NO_DEPENDENCE))
+        return replace(self, settings=replace(self.settings, priors=priors))
+
+    def with_selection(self) -> "Recipe":
+        """Return the recipe under MNAR: itself, or the default method with all of x selecting."""
+        if self.problem.mechanism is not None:
+            return self
+        settings = replace(self.settings, kind="MNAR", method="hvb", tuning=Tuning())
+        return Recipe(with_mechanism(self.problem), settings)
+
+    def at_random(self) -> "Recipe":
+        """Return an MNAR recipe under MAR, by the default method."""
+        settings = replace(self.settings, kind="MAR", method="hvb", tuning=Tuning())
+        return Recipe(without_mechanism(self.problem), settings)
+
+    def robust(self) -> "Recipe":
+        """Return an MNAR recipe with a learned curve, default priors and nothing in x_miss."""
+        problem = without_mechanism(self.problem)
+        if problem.transform != "flexible":
+            names = (*problem.parameter_names, *SHAPE_NAMES)
+            problem = replace(problem, transform="flexible", parameter_names=names)
+        tuning = self.settings.tuning if self.settings.method == "hvb" else Tuning()
+        settings = replace(self.settings, method="hvb", tuning=tuning, priors=Priors())
+        return Recipe(with_mechanism(problem, []), settings)
+
+    def with_psi_y(self, value: float) -> "Recipe":
+        """Return an MNAR recipe with the response's selection coefficient fixed."""
+        assert self.problem.mechanism is not None
+        mechanism = replace(self.problem.mechanism, psi_y=value)
+        return replace(self, problem=replace(self.problem, mechanism=mechanism))

@@ -1,1 +1,0 @@
-"""Draws of the missing responses given the parameters."""
