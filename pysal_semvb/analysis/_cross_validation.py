@@ -12,7 +12,7 @@ from ..inputs._messages import listing
 from ..inputs._problem import Problem
 from ..inputs.weights._labels import match
 from ..results._recipe import Recipe
-from ..results._state import records_of, refitting
+from ..results._state import findings_of_each, refitting
 from ._folds import make_folds, patches, sparing_effects
 from ._forecasts import PREDICTION, forecast, forecast_counts
 from ._refits import run_refits
@@ -110,7 +110,7 @@ def compare(
         CRPS is than the best model's, and ``crps_diff_se`` is the standard error of that paired
         difference. Neighbours that were hidden together count as one observation.
     """
-    recipes = {name: each.recipe for name, each in records_of(models).items()}
+    recipes = {name: each.recipe for name, each in findings_of_each(models).items()}
     first, rng = refitting(next(iter(models.values())), seed)
     rows = {name: _rows_in(recipe.problem, first.problem, name) for name, recipe in recipes.items()}
     seen = np.all([~each.problem.missing[rows[name]] for name, each in recipes.items()], axis=0)

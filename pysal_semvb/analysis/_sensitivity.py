@@ -16,7 +16,7 @@ from ..report._plots import sensitivity_bands
 from ..results._impacts import impact_names, impacts_of
 from ..results._joint_draws import sd_of_total
 from ..results._solution import Solution
-from ..results._state import record_of, refitting
+from ..results._state import findings_of, refitting
 from ._refits import run_refits
 
 # The default grid: its reach in log-odds for each sd of the observed y, and its size.
@@ -127,7 +127,7 @@ def sensitivity(
     emit(recipe.problem.warnings[len(fitted.problem.warnings) :])
     mechanism, draws, own = fitted.problem.mechanism, None, []
     if mechanism is not None:
-        own = record_of(model).estimates.table.iloc[-1][["lower", "upper"]].tolist()
+        own = findings_of(model).estimates.table.iloc[-1][["lower", "upper"]].tolist()
         if mechanism.psi_y is None:
             draws = model.sample(POSTERIOR_DRAWS, seed=0).iloc[:, -1].to_numpy()
     if psi_y is None:

@@ -16,7 +16,7 @@ from ..report._dummies import dummies_left_out
 from ..report._text_table import TextTable
 from ..report._wording import process_title
 from ..results._impacts import impact_names
-from ..results._state import Record, records_of
+from ..results._state import Findings, findings_of_each
 
 # The parts of the table, in order. Two of them may each have a row of one name.
 COEFFICIENTS, PROCESS, SELECTION, IMPACTS, DUMMIES, STATISTICS = range(6)
@@ -70,16 +70,16 @@ def summary_table(
     >>> table.loc[("Parameters", "value")].tolist()
     ['5', '5']
     """
-    records = records_of(models)
+    findings = findings_of_each(models)
     check_choice("uncertainty", uncertainty, ("interval", "se"))
     if decimals is not None:
         check_count("decimals, unless it is None,", decimals, least=0)
-    if failed := [name for name, each in records.items() if not each.fit.converged]:
+    if failed := [name for name, each in findings.items() if not each.fit.converged]:
         message = f"These fits did not converge, so do not report them: {listing(failed)}."
         emit([ConvergenceWarning(message)])
 
-    estimates = [_estimates(each) for each in records.values()]
-    problems = [each.recipe.problem for each in records.values()]
+    estimates = [_estimates(each) for each in findings.values()]
+    problems = [each.recipe.problem for each in findings.values()]
     variables = [each["variable"].dropna() for each in estimates]
     left_out = dummies_left_out([*zip(problems, variables, strict=True)], dummies)
     pairs = [*zip(estimates, left_out, strict=True)]
@@ -94,7 +94,7 @@ def summary_table(
     held = [_sets_of_dummies(*pair) for pair in pairs]
     for label in dict.fromkeys(label for own in held for label in own):
         rows[DUMMIES, label] = {"value": ["yes" if label in own else "no" for own in held]}
-    for label, cells in _statistics(list(records.values()), uncertainty).items():
+    for label, cells in _statistics(list(findings.values()), uncertainty).items():
         rows[STATISTICS, label] = {"value": cells}
 
     # Our own labels are named first, so that a clash renames the user's.
@@ -105,14 +105,14 @@ def summary_table(
     return TextTable(list(table.values()), index, pd.Index(list(models), tupleize_cols=False))
 
 
-def _estimates(record: Record) -> pd.DataFrame:
+def _estimates(fitted: Findings) -> pd.DataFrame:
     """Return a model's estimates by (part, name), with the `variable` that each belongs to."""
-    table, layout = record.estimates.table, record.layout
+    table, layout = fitted.estimates.table, fitted.layout
     parts = np.full(len(table), PROCESS)
     parts[layout.beta], parts[layout.psi] = COEFFICIENTS, SELECTION
     table = table.assign(variable=table.index.where(parts != PROCESS))
     tables = [table.set_axis(pd.MultiIndex.from_arrays([parts, table.index]))]
-    if record.impacts is not None and len(impacts := record.impacts.table):
+    if fitted.impacts is not None and len(impacts := fitted.impacts.table):
         index = pd.MultiIndex.from_product([[IMPACTS], impact_names(impacts.index)])
         tables.append(impacts.assign(variable=impacts.index.get_level_values(0)).set_axis(index))
     return pd.concat(tables)
@@ -164,25 +164,25 @@ def _estimate_cells(rows: Array, uncertainty: str, decimals: int | None) -> dict
     }
 
 
-def _statistics(records: list[Record], uncertainty: str) -> dict[str, list[str]]:
+def _statistics(findings: list[Findings], uncertainty: str) -> dict[str, list[str]]:
     """Return the rows that describe the models and their fit."""
-    columns = [_describe(each) for each in records]
-    problems = [each.recipe.problem for each in records]
+    columns = [_describe(each) for each in findings]
+    problems = [each.recipe.problem for each in findings]
     firsts = [next(j for j, x in enumerate(problems) if _same_data(own, x)) for own in problems]
     rows = {label: [each[label] for each in columns] for label in columns[0]}
     if any(firsts):
         letters = np.unique(firsts, return_inverse=True)[1]
         rows["Criteria compare within"] = [chr(ord("A") + letter) for letter in letters]
     if uncertainty == "interval":
-        rows["Intervals"] = [f"{100 * each.recipe.settings.level:g}%" for each in records]
-    if not all(each.fit.converged for each in records):
-        rows["Converged"] = ["yes" if each.fit.converged else "NO" for each in records]
+        rows["Intervals"] = [f"{100 * each.recipe.settings.level:g}%" for each in findings]
+    if not all(each.fit.converged for each in findings):
+        rows["Converged"] = ["yes" if each.fit.converged else "NO" for each in findings]
     return {label: cells for label, cells in rows.items() if any(cells)}
 
 
-def _describe(record: Record) -> dict[str, str]:
-    problem, settings = record.recipe.problem, record.recipe.settings
-    cells, log_likelihood, count = problem.panel, record.fit.log_likelihood, record.layout.size
+def _describe(fitted: Findings) -> dict[str, str]:
+    problem, settings = fitted.recipe.problem, fitted.recipe.settings
+    cells, log_likelihood, count = problem.panel, fitted.fit.log_likelihood, fitted.layout.size
     missing, lost = int(np.isnan(problem.response).sum()), int(np.isfinite(problem.set_aside).sum())
     return {
         "Response": problem.name_y,
@@ -194,7 +194,7 @@ def _describe(record: Record) -> dict[str, str]:
         "Observed": str(len(problem.y) - missing),
         "Observed but omitted": str(lost or ""),
         "Missing": str(missing),
-        "Pseudo R-squared": "" if np.isnan(record.r_squared) else f"{record.r_squared:.3f}",
+        "Pseudo R-squared": "" if np.isnan(fitted.r_squared) else f"{fitted.r_squared:.3f}",
         "Log likelihood": f"{log_likelihood:.1f}",
         "Parameters": str(count),
         "AIC": f"{2 * count - 2 * log_likelihood:.1f}",

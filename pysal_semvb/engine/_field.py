@@ -13,7 +13,7 @@ import numpy as np
 
 from .._types import Array
 from ..linalg._precision import Factor, Inverse
-from ..model._gaps import Gaps
+from ..model._gaps import GapColumns
 from ..model._outcome import Outcome
 from ..parameters._links import lambda_slope
 
@@ -21,7 +21,7 @@ from ..parameters._links import lambda_slope
 class Field:
     """What does not depend on theta. F is ``fixed - lambda * moving``, both (n, k + 1)."""
 
-    def __init__(self, outcome: Outcome, units: Gaps) -> None:
+    def __init__(self, outcome: Outcome, units: GapColumns) -> None:
         self.outcome, self.units, self.precision = outcome, units, units.precision
         signs = np.r_[-np.ones(outcome.k), 1]
         self.fixed, self.moving = (

@@ -51,7 +51,7 @@ class GappyColumn:
 
 
 @dataclass(frozen=True)
-class Table:
+class GappyTable:
     """The user's frame, the columns to impute, and the `complete` predictors, one to a row."""
 
     frame: pd.DataFrame
@@ -72,7 +72,7 @@ def read_table(
     align: str,
     max_gb: float,
     panel: Any = None,
-) -> Table:
+) -> GappyTable:
     """Line the table up with the weights, and sort its columns. Nothing is changed."""
     if not is_table(data):
         raise TypeError(f"data must be a DataFrame or a GeoDataFrame, not {type(data).__name__}.")
@@ -109,7 +109,7 @@ def read_table(
         max_gb,
     )
     predictors = np.reshape(complete, (-1, len(frame)))
-    table = Table(frame, gappy, predictors, weights, remarks.distinct_warnings, cells)
+    table = GappyTable(frame, gappy, predictors, weights, remarks.distinct_warnings, cells)
     _check_no_perfect_fit(table)
     if cells is not None:
         _check_lacking(gappy, cells)
@@ -246,7 +246,7 @@ def _check_lacking(gappy: list[GappyColumn], cells: Cells) -> None:
             )
 
 
-def _check_no_perfect_fit(table: Table) -> None:
+def _check_no_perfect_fit(table: GappyTable) -> None:
     """Refuse a column that the others define, which would hold the chains where they start."""
     values = np.vstack([*(column.values for column in table.gappy), table.complete])
     values = values[:, ~np.isnan(values).any(axis=0)]

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from .._types import Array
-from ..model._gaps import Gaps
+from ..model._gaps import GapColumns
 from ..model._outcome import Outcome
 
 # No eigenvalue of M is much above this, since W has radius one.
@@ -29,7 +29,7 @@ class Noise:
     informative: Array
 
     @cached_property
-    def units(self) -> Gaps:
+    def units(self) -> GapColumns:
         """All the units, since z is unknown at each."""
         gaps = self.outcome.gaps
         return gaps if gaps.size == self.outcome.n else gaps.resized(self.outcome.n)

@@ -14,7 +14,7 @@ from scipy import sparse
 
 from .._types import Array
 from ..linalg._compiled import compiled
-from ..model._gaps import Gaps
+from ..model._gaps import GapColumns
 from ..model._panel import Periods
 from .counts._steps import given_count
 
@@ -42,7 +42,7 @@ class Terms(NamedTuple):
 class UnitSteps:
     """The columns of A = I - lambda W for some units, on one pattern for every lambda."""
 
-    def __init__(self, gaps: Gaps, periods: Periods | None = None) -> None:
+    def __init__(self, gaps: GapColumns, periods: Periods | None = None) -> None:
         lagged = gaps.transposed[: gaps.size]
         both = sparse.csr_array(lagged + 1j * sparse.eye_array(*lagged.shape))
         self._starts, self._rows = both.indptr.astype(np.int64), both.indices.astype(np.int64)

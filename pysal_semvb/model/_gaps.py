@@ -11,7 +11,7 @@ from ..linalg._precision import Factor, Inverse, Precision, precision_terms
 from ..linalg._rows import apply
 
 
-class Gaps:
+class GapColumns:
     """A_u, the columns of A = I - lambda W for the first `size` units, and M_uu = A_u'A_u.
 
     A factor of M_uu that would take more than `max_gb` is refused. The methods that take `phi`
@@ -24,9 +24,9 @@ class Gaps:
         self.columns = w[:, :size]
         self.transposed, self.variances = self.columns.T.tocsr(), np.empty(0)
 
-    def resized(self, size: int, effects: bool = True) -> "Gaps":
+    def resized(self, size: int, effects: bool = True) -> "GapColumns":
         """Return the same for another number of units, with or without any effects."""
-        return Gaps(self.w, size, self.max_gb)
+        return GapColumns(self.w, size, self.max_gb)
 
     @cached_property
     def precision(self) -> Precision:

@@ -23,7 +23,7 @@ from ..parameters._layout import Layout
 from ..parameters._parameters import Affine, Parameters
 from ..parameters._priors import Prior, Priors, default_sds, shape_prior
 from ._box import Box
-from ._gaps import Gaps
+from ._gaps import GapColumns
 from ._outcome import Outcome
 from ._panel import Periods
 from ._process import PROCESSES, Trend
@@ -93,7 +93,7 @@ class Model:
     def _arrange(self, problem: Problem) -> tuple[slice, int]:
         """Order the units. Return those that the scale is fitted on, and the count of free gaps."""
         missing, local_order = problem.missing, problem.weights.local_order
-        # Gaps of which nothing is known come first, then the other gaps, then the observed units.
+        # GapColumns of which nothing is known come first, then the other gaps, then the observed units.
         partly_known = missing & (
             problem.bounded if problem.counts is None else problem.informative
         )
@@ -246,7 +246,7 @@ class Model:
         return self.gaps_integrate_out and plain
 
     @cached_property
-    def free_gaps(self) -> Gaps:
+    def free_gaps(self) -> GapColumns:
         """The gaps without bounds."""
         gaps = self.outcome.gaps
         return gaps.resized(self.box.n_free) if self.box.n_free < gaps.size else gaps

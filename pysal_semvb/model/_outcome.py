@@ -11,7 +11,7 @@ from ..linalg._precision import Factor, LogDeterminant
 from ..linalg._rows import apply, batches
 from ..parameters._layout import Layout
 from ..parameters._links import lambda_slope
-from ._gaps import Gaps
+from ._gaps import GapColumns
 from ._panel import PanelGaps, Periods
 from ._process import Process
 
@@ -37,7 +37,7 @@ class Outcome:
         self.n_missing = self.n - self.n_observed
         self.observed_rows = slice(self.n_missing, None)
         self.gaps = (
-            Gaps(w, self.n_missing, max_gb)
+            GapColumns(w, self.n_missing, max_gb)
             if periods is None
             else PanelGaps(w, self.n_missing, max_gb, periods)
         )

@@ -14,7 +14,7 @@ from ..inputs._map import Cells
 from ..inputs.columns._size_limits import check_panel_size
 from ..linalg._precision import Inverse, Precision
 from ..linalg._rows import apply
-from ._gaps import Gaps
+from ._gaps import GapColumns
 
 
 class Periods:
@@ -58,8 +58,8 @@ class Periods:
         ]
 
 
-class PanelGaps(Gaps):
-    """As `Gaps`, for the first `size` cells and then any effects, with K A in A's place."""
+class PanelGaps(GapColumns):
+    """As `GapColumns`, for the first `size` cells and then any effects, with K A in A's place."""
 
     def __init__(
         self, w: sparse.csr_array, size: int, max_gb: float, periods: Periods, effects: bool = True

@@ -40,7 +40,7 @@ class FitState:
         return np.random.default_rng(self._refit_seed if seed is None else seed)
 
 
-class Record(NamedTuple):
+class Findings(NamedTuple):
     """A fitted model's results, whatever has been done to its attributes."""
 
     recipe: Recipe
@@ -51,7 +51,7 @@ class Record(NamedTuple):
     r_squared: float
 
 
-def record_of(model: Any) -> Record:
+def findings_of(model: Any) -> Findings:
     """Return what an analysis may read of a model."""
     if not isinstance(model, FitState):
         raise TypeError(
@@ -59,18 +59,18 @@ def record_of(model: Any) -> Record:
             f"not {type(model).__name__}."
         )
     layout = model._parameters.layout
-    return Record(model._recipe, model._fit, layout, model._estimates, model._impacts, model._pr2)
+    return Findings(model._recipe, model._fit, layout, model._estimates, model._impacts, model._pr2)
 
 
-def records_of(models: Any) -> dict[Any, Record]:
+def findings_of_each(models: Any) -> dict[Any, Findings]:
     """Return those of several models, by their names."""
     if not isinstance(models, Mapping) or not models:
         raise TypeError(
             'models must be a dict of fitted models, such as {"plain": a, "nugget": b}.'
         )
-    return {name: record_of(model) for name, model in models.items()}
+    return {name: findings_of(model) for name, model in models.items()}
 
 
 def refitting(model: Any, seed: Seed) -> tuple[Recipe, np.random.Generator]:
     """Return a fitted model's recipe, and a generator that by default its fit seeded."""
-    return record_of(model).recipe, model._generator(seed)
+    return findings_of(model).recipe, model._generator(seed)

@@ -14,7 +14,7 @@ from ..columns._cells import plain_column
 from ..columns._reader import Column
 from ..columns._text import is_numbers_as_text
 from ._mentions import Mentions
-from ._syntax import QUOTED, Backticks, Factor, Unreadable
+from ._syntax import QUOTED, Backticks, Operand, Unreadable
 
 # Integers and floats agree to rounding, or else differ grossly through overflow.
 SAME_NUMBER = 1e-9
@@ -38,7 +38,7 @@ class Expression:
     """
 
     def __init__(
-        self, factor: Factor, available: Collection[str], state: State | None = None
+        self, factor: Operand, available: Collection[str], state: State | None = None
     ) -> None:
         self._state = self.learnt = state or {}
         self.factor, self.text, self.is_name = factor, factor.text, factor.kind == "lookup"

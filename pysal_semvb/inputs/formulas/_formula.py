@@ -17,8 +17,16 @@ from ..columns._reader import Column, codes_for
 from ..columns._text import is_numbers_as_text, reads_as_number
 from ..weights._matrix import MAX_FACTOR_GB
 from ._expression import Expression
-from ._kept import KeptColumn, KeptFormula, Scope, Table
-from ._syntax import CONSTANT_TERM, Factor, Terms, Unreadable, backtick_hint, misread_names, parse
+from ._kept import KeptColumn, KeptFormula, KeptTable, Scope
+from ._syntax import (
+    CONSTANT_TERM,
+    FormulaSide,
+    Operand,
+    Unreadable,
+    backtick_hint,
+    misread_names,
+    parse,
+)
 from ._terms import RightSide, left_side, right_side
 
 
@@ -70,8 +78,8 @@ class FormulaData:
         self._columns: dict[str, Column] = {}
         # The first column of measurements on the left side, as `deaths` is in deaths / pop.
         self._measured: list[str] = []
-        self._right: Terms = []
-        self._learnt: dict[Factor, Expression] = {}
+        self._right: FormulaSide = []
+        self._learnt: dict[Operand, Expression] = {}
 
     def outcome(self, formula: str) -> tuple[Evaluated, pd.DataFrame]:
         """Evaluate ``response ~ covariates``."""
@@ -128,7 +136,7 @@ class FormulaData:
                 for name in each.columns
             },
             Scope({name: self._context[name] for name in names}),
-            Table(self.frame),
+            KeptTable(self.frame),
         )
 
     def check_x_miss(self, x_miss: Any) -> None:
@@ -168,7 +176,9 @@ class FormulaData:
                 hint = near_match(error.unknown, self._labels)
             raise ValueError(f"{str(error).rstrip('.')}.{hint}") from error.__cause__
 
-    def _parse(self, formula: str, taken: Collection[str] = ()) -> tuple[Terms | None, Terms]:
+    def _parse(
+        self, formula: str, taken: Collection[str] = ()
+    ) -> tuple[FormulaSide | None, FormulaSide]:
         available = [
             str(label)
             for label, kind in self.frame.dtypes.items()
@@ -178,29 +188,29 @@ class FormulaData:
 
     def _option(self, text: str) -> Expression:
         kind = "lookup" if text in self._labels else "python"
-        return Expression(Factor(text, kind), self._labels)
+        return Expression(Operand(text, kind), self._labels)
 
-    def _expressions(self, terms: Terms) -> dict[Factor, Expression]:
+    def _expressions(self, terms: FormulaSide) -> dict[Operand, Expression]:
         expressions = {}
         for factor in (factor for term in terms for factor in term if factor.kind != "literal"):
             outside = factor.text not in self._labels and factor.text in self._context
-            own = Factor(factor.text, "python") if outside else factor
+            own = Operand(factor.text, "python") if outside else factor
             expressions[factor] = Expression(own, self._labels)
         return expressions
 
-    def _left_columns(self, expressions: dict[Factor, Expression]) -> dict[str, Column]:
+    def _left_columns(self, expressions: dict[Operand, Expression]) -> dict[str, Column]:
         """Return the left side's columns: as numbers, unless they pick or group the rows."""
         columns = {}
         for name in dict.fromkeys(name for own in expressions.values() for name in own.columns):
             column = self.column(name)
-            if Factor(name, "lookup") in expressions or not _is_grouping(column.values):
+            if Operand(name, "lookup") in expressions or not _is_grouping(column.values):
                 column = Column(name, pd.Series(column.finite_numbers(), self.frame.index))
                 self._measured = self._measured or [name]
             self.remarks.warnings += doubts_about(column)
             columns[name] = column
         return columns
 
-    def _right_expressions(self, terms: Terms, formula: str) -> dict[Factor, Expression]:
+    def _right_expressions(self, terms: FormulaSide, formula: str) -> dict[Operand, Expression]:
         if CONSTANT_TERM not in terms:
             raise Unreadable(
                 f"The formula {formula!r} removes the constant, but these models always have one. "
@@ -208,7 +218,7 @@ class FormulaData:
             )
         return self._expressions(terms)
 
-    def _covariates(self, terms: Terms, expressions: dict[Factor, Expression]) -> RightSide:
+    def _covariates(self, terms: FormulaSide, expressions: dict[Operand, Expression]) -> RightSide:
         columns = self._read([name for own in expressions.values() for name in own.columns])
         cells = [(name, column.values) for name, column in columns.items()]
         find_gaps(cells, len(self.frame), omit=self._omit)

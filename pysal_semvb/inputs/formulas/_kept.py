@@ -13,7 +13,7 @@ import pandas as pd
 from ..._types import Array
 from ..columns._reader import Column
 from ._expression import State
-from ._syntax import Factor, Terms
+from ._syntax import FormulaSide, Operand
 
 
 class Scope:
@@ -33,7 +33,7 @@ class Scope:
         return self._values | {name: _unpack(name, *each) for name, each in self._packed.items()}
 
 
-class Table:
+class KeptTable:
     """The data, whose columns can be named after the fit. It is a view, which no pickle carries."""
 
     def __init__(self, frame: pd.DataFrame) -> None:
@@ -112,9 +112,9 @@ class KeptFormula:
     `options` has the same for those that were given in terms of the `columns`.
     """
 
-    terms: Terms
-    factors: dict[Factor, tuple[Factor, State]]
-    options: dict[str, tuple[Factor, State]]
+    terms: FormulaSide
+    factors: dict[Operand, tuple[Operand, State]]
+    options: dict[str, tuple[Operand, State]]
     columns: dict[str, KeptColumn]
     scope: Scope
-    table: Table
+    table: KeptTable

@@ -54,18 +54,18 @@ class Backticks:
 
 
 @dataclass(frozen=True)
-class Factor:
+class Operand:
     """One factor of a term: a ``lookup`` of a name, ``python`` code, or a ``literal`` number."""
 
     text: str
     kind: str
 
 
-Terms = list[tuple[Factor, ...]]
-CONSTANT_TERM = (Factor("1", "literal"),)
+FormulaSide = list[tuple[Operand, ...]]
+CONSTANT_TERM = (Operand("1", "literal"),)
 
 
-def parse(formula: Any, columns: Collection[str]) -> tuple[Terms | None, Terms]:
+def parse(formula: Any, columns: Collection[str]) -> tuple[FormulaSide | None, FormulaSide]:
     """Return the terms on the left, if there is a left, and right. A dot stands for `columns`."""
     from formulaic import Formula
     from formulaic.errors import FormulaicError
@@ -81,13 +81,13 @@ def parse(formula: Any, columns: Collection[str]) -> tuple[Terms | None, Terms]:
         cause = backticks.show(str(error).partition("\n")[0])
         raise Unreadable(f"Cannot evaluate the formula {formula!r}: {cause}") from error
 
-    def factor(own: Any) -> Factor:
+    def factor(own: Any) -> Operand:
         kind = own.eval_method.value
         if kind == "python":
-            return Factor(backticks.show(own.expr), kind)
-        return Factor(backticks.names.get(own.expr, own.expr), kind)
+            return Operand(backticks.show(own.expr), kind)
+        return Operand(backticks.names.get(own.expr, own.expr), kind)
 
-    def terms(side: Any) -> Terms:
+    def terms(side: Any) -> FormulaSide:
         if not isinstance(side, SimpleFormula):
             raise ValueError(f"The formula {formula!r} has several parts. Leave out the '|'.")
         return [tuple(map(factor, term.factors)) for term in side]
@@ -107,7 +107,7 @@ def backtick_hint(formula: Any, columns: Iterable[str]) -> str:
     return f" A column whose name is not a Python identifier needs backticks, as in: {mended}"
 
 
-def misread_names(formula: Any, terms: Terms, columns: Iterable[str]) -> list[InputWarning]:
+def misread_names(formula: Any, terms: FormulaSide, columns: Iterable[str]) -> list[InputWarning]:
     """Warn where a name such as ``income-tax`` was read as an operation on other columns."""
     written = [":".join(factor.text for factor in term) for term in terms]
     return [

@@ -19,7 +19,7 @@ from ..columns._reader import Column
 from ..columns._size_limits import check_coefficient_count
 from ..columns._text import text_message
 from ._expression import Expression
-from ._syntax import Factor, Terms
+from ._syntax import FormulaSide, Operand
 
 # formulaic keeps columns by name, so a mark stops one such as "Intercept" from replacing another.
 MARK = re.compile("\0[0-9]+\0")
@@ -34,8 +34,8 @@ class RightSide(NamedTuple):
 
 
 def right_side(
-    terms: Terms,
-    expressions: Mapping[Factor, Expression],
+    terms: FormulaSide,
+    expressions: Mapping[Operand, Expression],
     columns: Mapping[str, Column],
     context: Mapping[str, Any],
     index: pd.Index,
@@ -81,7 +81,7 @@ def right_side(
 
 
 def _named_terms(
-    terms: Terms, expressions: Mapping[Factor, Expression], spans: list[list[int]]
+    terms: FormulaSide, expressions: Mapping[Operand, Expression], spans: list[list[int]]
 ) -> dict[str, list[int]]:
     """Return the places after the constant of each term: as written, and by its only column."""
     written = {}
@@ -118,8 +118,8 @@ def _taken(value: Any, places: Array) -> Any:
 
 
 def left_side(
-    terms: Terms,
-    expressions: Mapping[Factor, Expression],
+    terms: FormulaSide,
+    expressions: Mapping[Operand, Expression],
     columns: Mapping[str, Column],
     context: Mapping[str, Any],
     index: pd.Index,
@@ -183,7 +183,7 @@ def _check_same_gaps(response: pd.Series, gaps: Array) -> None:
 
 
 def _model_matrix(
-    terms: Terms, values: Mapping[Factor, Any], n: int, gaps: Mapping[Factor, Array]
+    terms: FormulaSide, values: Mapping[Operand, Any], n: int, gaps: Mapping[Operand, Array]
 ) -> tuple[pd.DataFrame, Array, list[list[int]]]:
     """Code the categories and multiply out the interactions, under formulaic's names.
 
@@ -195,7 +195,7 @@ def _model_matrix(
 
     keys = {factor: f"{factor.text}\0{place}\0" for place, factor in enumerate(values)}
 
-    def looked_up(factor: Factor) -> Any:
+    def looked_up(factor: Operand) -> Any:
         if factor in keys:
             return types.Factor(keys[factor], eval_method="lookup")
         return types.Factor(factor.text, eval_method="literal")

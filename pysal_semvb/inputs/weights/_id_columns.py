@@ -21,7 +21,7 @@ ID_NAME = re.compile(
 
 
 @dataclass(frozen=True)
-class Evidence:
+class IdColumns:
     """What the columns say about pairing the rows with W by position."""
 
     # A column lists the ids in W's order. One that only counts the rows is no `proof`.
@@ -30,7 +30,7 @@ class Evidence:
     warnings: list[InputWarning]
 
 
-def check_id_columns(frames: Iterable[pd.DataFrame], ids: pd.Index) -> Evidence:
+def check_id_columns(frames: Iterable[pd.DataFrame], ids: pd.Index) -> IdColumns:
     """Raise if a column, or a level of an index, holds W's ids in another order."""
     numbered = is_default(ids)
     columns = [
@@ -42,7 +42,7 @@ def check_id_columns(frames: Iterable[pd.DataFrame], ids: pd.Index) -> Evidence:
     for name, labels in _candidates(columns, ids):
         likeness = compare(labels, ids)
         if likeness == "same order" and not is_counter(ids):
-            return Evidence(True, True, [])
+            return IdColumns(True, True, [])
         agrees |= likeness == "same order"
         if likeness == "other order":
             reordered.append((name, labels))
@@ -54,7 +54,7 @@ def check_id_columns(frames: Iterable[pd.DataFrame], ids: pd.Index) -> Evidence:
         InputWarning(f"Rows were matched to w by position. {_message(*pair, ids)}")
         for pair in doubts[:1]
     ]
-    return Evidence(agrees, False, found)
+    return IdColumns(agrees, False, found)
 
 
 def _columns(frames: Iterable[pd.DataFrame]) -> Iterator[tuple[object, pd.Series]]:

@@ -18,7 +18,7 @@ from ..._types import Array
 from ...likelihoods._steps import Terms, UnitSteps
 from ...linalg._interpolation import Interpolant
 from ...linalg._precision import LogDeterminant
-from ...model._gaps import Gaps
+from ...model._gaps import GapColumns
 from ...parameters._links import SLOPE, to_lambda
 
 # Rho reaches 0.9998 of its bound. Over that range log|A| has this error, and this many knots.
@@ -88,10 +88,10 @@ class ColumnSampler:
         self.rows, self._curve = self._order[: missing.sum()], curve
         self.ranges = bounds[0][self.rows], bounds[1][self.rows]
         self._values, self._w = values[self._order], w[self._order][:, self._order].sorted_indices()
-        self._free = self._gaps = Gaps(self._w, int((missing & ~bounded).sum()), max_gb)
+        self._free = self._gaps = GapColumns(self._w, int((missing & ~bounded).sum()), max_gb)
         self._steps = None
         if bounded.any():
-            self._gaps = Gaps(self._w, len(self.rows), max_gb)
+            self._gaps = GapColumns(self._w, len(self.rows), max_gb)
             self._steps = UnitSteps(self._gaps)
         self._count = len(values) - self._free.size
 

@@ -13,7 +13,7 @@ from ..._types import Array
 from ..._warnings import ConvergenceWarning
 from ...inputs._map import Cells
 from ...inputs._messages import listing
-from ...inputs._table import Table
+from ...inputs._table import GappyTable
 from ...linalg._rows import apply
 from ...linalg._threads import single_threaded_blas
 from ._column import COEFFICIENT_SD, ColumnSampler, determinant_curve
@@ -56,7 +56,7 @@ class ChainedEquations:
     column's adjacent periods as given, as a Gibbs step must.
     """
 
-    def __init__(self, table: Table, max_gb: float, tick: Callable[[], None]) -> None:
+    def __init__(self, table: GappyTable, max_gb: float, tick: Callable[[], None]) -> None:
         self._order = order = table.weights.local_order
         self._w = w = table.weights.matrix[order][:, order].sorted_indices() / table.weights.radius
         values = np.vstack([*(column.values for column in table.gappy), table.complete])[:, order]
@@ -83,7 +83,7 @@ class ChainedEquations:
         ]
 
     def _equations(
-        self, table: Table, rows: Array | slice, max_gb: float, tick: Callable[[], None]
+        self, table: GappyTable, rows: Array | slice, max_gb: float, tick: Callable[[], None]
     ) -> Iterator[Equation]:
         w, places = self._w[rows][:, rows], np.arange(len(self._order))[rows]
         curve = determinant_curve(w, max_gb, tick)
@@ -165,7 +165,7 @@ def _other_periods(cells: Cells, order: Array) -> list[LinearOperator]:
     return [both, sole, aslinearoperator(halves[1]) @ means]
 
 
-def _lag_orders(table: Table, parts: list[Array], n_constants: int, n_others: int) -> int:
+def _lag_orders(table: GappyTable, parts: list[Array], n_constants: int, n_others: int) -> int:
     """Return how many spatial lags of the other columns the observed values can bear."""
     count, name = min(
         (np.isfinite(each.values[rows]).sum(), each.name) for each in table.gappy for rows in parts
@@ -221,7 +221,7 @@ def split_r_hat(traces: Array) -> Array:
     return np.asarray(np.sqrt(ratio).max(axis=-1))
 
 
-def mixing_warnings(table: Table, r_hat: Array, max_iter: int) -> list[ConvergenceWarning]:
+def mixing_warnings(table: GappyTable, r_hat: Array, max_iter: int) -> list[ConvergenceWarning]:
     """Name the columns whose chains have not mixed."""
     slow = [
         column.name for column, each in zip(table.gappy, r_hat, strict=True) if each >= MOST_R_HAT
