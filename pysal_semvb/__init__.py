@@ -19,8 +19,8 @@ from .analysis._sensitivity import Sensitivity, sensitivity
 from .analysis._summary_table import summary_table
 from .estimators._error_classes import ML_Error_MAR, VB_Error_MAR, VB_Error_MNAR
 from .estimators._lag_classes import ML_Lag_MAR, VB_Lag_MAR, VB_Lag_MNAR
+from .inputs._priors import Priors
 from .inputs.options._panel import Panel
-from .parameters._priors import Priors
 
 __version__ = "0.3.0"
 __all__ = [

@@ -13,11 +13,11 @@ from pysal_semvb import Priors, VB_Error_MAR, VB_Error_MNAR, VB_Lag_MAR, VB_Lag_
 from pysal_semvb.engine._evidence import Evidence
 from pysal_semvb.engine._latent import LatentModel
 from pysal_semvb.inputs._build import Arguments, build_problem
-from pysal_semvb.inputs._problem import ERROR, LAG
+from pysal_semvb.inputs.assembly._model import build_model
 from pysal_semvb.inputs.options._selection import SelectionArguments
 from pysal_semvb.integrator._nodes import Need, Request
-from pysal_semvb.model._model import Model
 from pysal_semvb.record._fit import Run, Tuning
+from pysal_semvb.terms._process_kind import ERROR, LAG
 
 FLAT = Priors(beta=(0, 1e4), log_sigma2=(0, 1e3), psi=(0, 1e3))
 
@@ -129,7 +129,7 @@ class Case:
             **options,
         )
         selection = None if self.psi_y is None else SelectionArguments(["var_1"], None, fixed)
-        return Model(build_problem(arguments, 4.0, selection), priors)
+        return build_model(build_problem(arguments, 4.0, selection), priors)
 
 
 def make_case(w, *, lam=0.6, missing=0.4, psi_y=None, gaps=None, seed=0, lag=False, sd=1.2):

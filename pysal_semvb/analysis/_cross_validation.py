@@ -14,7 +14,7 @@ from ..inputs.weights._labels import match
 from ..results._recipe import Recipe
 from ..results._state import findings_of_each, refitting
 from ._folds import make_folds, patches, sparing_effects
-from ._forecasts import PREDICTION, forecast, forecast_counts
+from ._forecasts import PREDICTION, forecast
 from ._refits import run_refits
 
 # Fewer patches than this say too little about their own variance.
@@ -83,7 +83,7 @@ def cross_validate(
     recipe, rng = refitting(model, seed)
     hidden = make_folds(recipe.problem, folds, rng)
     tables = _predictions(recipe, hidden, rng, n_jobs)
-    if recipe.problem.counts is not None:
+    if len(tables) == 1:  # Least squares does not apply.
         tables += _predictions(recipe.without_dependence(), hidden, rng, n_jobs, "non-spatial ")
     return pd.DataFrame(map(_scores, tables), index=["spatial", "non-spatial"])
 
@@ -185,8 +185,7 @@ def _predictions(
             raise ValueError(
                 f"With {prefix}fold {label!r} hidden: {error} Or use smaller folds."
             ) from error
-    read = forecast if recipe.problem.counts is None else forecast_counts
-    folds = run_refits(partial(read, recipe.problem.y), recipes, rng, n_jobs)
+    folds = run_refits(partial(forecast, recipe.problem.y), recipes, rng, n_jobs)
     return [pd.concat(tables).sort_index() for tables in zip(*folds, strict=True)]
 
 

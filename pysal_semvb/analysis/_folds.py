@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from .._types import Array
@@ -12,7 +13,7 @@ from .._warnings import ApproximationWarning, emit
 from ..inputs._messages import check_choice, check_count, listing
 from ..inputs._problem import Problem
 from ..inputs.options._per_unit import Units
-from ._patches import GAP_FOLDS, NO_GAPS, neighbour_links, patch_labels, steps_from_seen
+from ._patches import GAP_FOLDS, NO_GAPS, patch_labels, steps_from_seen
 
 # Gaps this many times deeper than the hidden units are imputed noticeably worse.
 MUCH_DEEPER = 1.5
@@ -31,7 +32,7 @@ def make_folds(problem: Problem, folds: Any, rng: np.random.Generator) -> dict[A
         emit([ApproximationWarning(message)])
     if isinstance(folds, str):
         check_choice("folds, if it is text,", folds, ["gaps"])
-        labels = pd.Series((_run_labels if problem.panel else patch_labels)(problem, rng))
+        labels = pd.Series((_run_labels if problem.panel else _tile_labels)(problem, rng))
         seen &= labels.to_numpy() > 0
     elif np.ndim(folds) == 0:
         if check_count("folds", folds, least=2) > seen.sum():
@@ -65,6 +66,22 @@ def sparing_effects(problem: Problem, hidden: dict[Any, Array]) -> dict[Any, Arr
             "folds that split each unit's periods, such as a number of random ones."
         )
     return hidden
+
+
+def neighbour_links(problem: Problem) -> sparse.csr_array:
+    """Return the pairs of neighbours, which in a panel are a unit's successive periods."""
+    pattern = problem.weights.matrix.astype(bool)
+    if (cells := problem.panel) is not None:
+        later = pd.Index(cells.numbers).get_indexer(cells.numbers + len(cells.ids))
+        # Older SciPy finds paths only with 32-bit indices.
+        pairs = np.array([np.arange(len(later)), later], np.int32)[:, later >= 0]
+        pattern = sparse.csr_array((np.ones(pairs.shape[1], bool), tuple(pairs)), pattern.shape)
+    return sparse.csr_array(pattern + pattern.T, dtype=float)
+
+
+def _tile_labels(problem: Problem, rng: np.random.Generator) -> Array:
+    gaps = problem.missing & problem.recordable
+    return patch_labels(neighbour_links(problem), ~problem.missing, gaps, rng)
 
 
 def _run_labels(problem: Problem, rng: np.random.Generator) -> Array:

@@ -5,9 +5,11 @@ import pandas as pd
 from scipy.special import ndtr, ndtri
 
 from .._types import Array
-from ..model._model import Model
-from ..record._fit import Summary
-from ..results._solution import Solution, describe, normal_quantiles
+from ..inputs.assembly._unit_means import unit_means_of
+from ..likelihoods._summary import Summary
+from ..likelihoods.counts._marginals import CountMarginals
+from ..linalg._threads import own_threads
+from ..results._solution import Solution
 
 PREDICTION = ["mean", "sd", "lower", "upper"]
 # The quantiles behind the CRPS of a skewed forecast. They give it to about a thousandth.
@@ -17,9 +19,13 @@ ERRORS_PER_QUANTILE = 12
 
 
 def forecast(y: Array, solution: Solution, rng: np.random.Generator) -> list[pd.DataFrame]:
-    """Return the hidden units' predictions with their CRPS: spatial, then by least squares."""
+    """Return the hidden units' predictions with their CRPS, and then any of least squares."""
+    return (_of_normal if solution.problem.counts is None else _of_counts)(y, solution)
+
+
+def _of_normal(y: Array, solution: Solution) -> list[pd.DataFrame]:
     model, se, level = solution.model, solution.problem.se, solution.settings.level
-    y = solution.padded(y)
+    y, scale = solution.padded(y), model.scale
     hidden = ~np.isnan(y[model.missing_rows])
     rows = model.missing_rows[hidden]
 
@@ -35,15 +41,16 @@ def forecast(y: Array, solution: Solution, rng: np.random.Generator) -> list[pd.
 
     spatial = solution.imputed()[["mean", "lower", "upper", "sd"]].to_numpy()[rows].T
     # Without a transform, a sampling error blurs any skew of the true value's forecast.
-    is_normal = model.curve is None and (model.gaps_integrate_out or se is not None)
+    is_normal = scale.is_linear and (model.is_gaussian or se is not None)
     quantiles = None if is_normal else solution.quantiles_of_gaps(LEVELS)[:, hidden]
     if se is not None:
         spatial, quantiles = _with_errors(spatial, quantiles, se[rows], level)
-    plain = _least_squares(model, y)
+    plain = _least_squares(solution, y)
     of_plain = (
-        None if model.curve is None else model.to_users(normal_quantiles(plain, LEVELS))[:, hidden]
+        None if scale.is_linear else scale.to_users(plain.normal_quantiles(LEVELS))[:, hidden]
     )
-    return [scored(spatial, quantiles), scored(describe(model, plain, level)[:, hidden], of_plain)]
+    columns = plain.in_users_units(scale, level)[:, hidden]
+    return [scored(spatial, quantiles), scored(columns, of_plain)]
 
 
 def _with_errors(
@@ -62,29 +69,32 @@ def _with_errors(
     return np.vstack([mean, found[:2], sd]), found[2:]
 
 
-def _least_squares(model: Model, y: Array) -> Summary:
+def _least_squares(solution: Solution, y: Array) -> Summary:
     """Return its forecasts of the gaps, on the working scale."""
+    model, order = solution.model, solution.model.rows.order
+    gaps, seen = slice(model.n_gaps), slice(model.n_gaps, None)
     # The working design is orthonormal on the observed rows.
-    x_gaps, x_seen = np.split(model.x, [len(model.missing_rows)])
-    y_seen, (count, k) = y[model.order[len(x_gaps) :]], x_seen.shape
-    y_seen = y_seen if model.curve is None else model.curve(y_seen)
-    effects, gaps = model.effects, slice(len(x_gaps))
-    mean, leverage = effects.means(y_seen)[gaps], effects.mean_variances()[gaps]
-    y_seen = effects.within(y_seen)
+    x_gaps, x_seen, y_seen = model.x[gaps], model.x[seen], model.scale.through(y[order[seen]])[0]
+    means, (count, k) = unit_means_of(solution.problem.whole, order, seen), x_seen.shape
+    mean, leverage = means.means(y_seen)[gaps], means.mean_variances()[gaps]
+    y_seen = means.within(y_seen)
     slopes, leverage = y_seen @ x_seen / count, leverage + (x_gaps**2).sum(axis=1) / count
-    variance = np.sum(((y_seen - x_seen @ slopes) / model.scale) ** 2) / (
-        count - k - model.effects.count
-    )
-    return Summary(model.to_working(mean + x_gaps @ slopes), variance * (1 + leverage))
+    squares = np.sum(((y_seen - x_seen @ slopes) / model.scale.sd) ** 2)
+    variance = squares / (count - k - model.n_fixed) * (1 + leverage)
+    return Summary(model.scale.to_working(mean + x_gaps @ slopes), variance)
 
 
-def forecast_counts(y: Array, solution: Solution, rng: np.random.Generator) -> list[pd.DataFrame]:
+def _of_counts(y: Array, solution: Solution) -> list[pd.DataFrame]:
     """Return the hidden counts' predictions, from their own distributions."""
     hidden = ~np.isnan(solution.padded(y)[solution.model.missing_rows])
     level = solution.settings.level
     rows = solution.model.missing_rows[hidden]
     levels = np.r_[(1 - level) / 2, (1 + level) / 2, LEVELS]
-    found = solution.forecast_counts(np.sort(levels), ~np.isnan(y) & solution.problem.missing)
+    bounds = solution.problem.bounds
+    with own_threads(solution.settings.n_threads):
+        marginals = solution.fit.imputation.marginals_in(solution.model)
+        assert isinstance(marginals, CountMarginals)
+        found = marginals.forecasts(np.sort(levels), hidden, bounds.hidden if bounds else None)
     quantiles = found.quantiles[levels.argsort().argsort()][:, hidden]
     columns = np.c_[found.mean[hidden], np.sqrt(found.variance[hidden]), quantiles[:2].T]
     crps = _quantile_crps(y[rows], quantiles[2:])

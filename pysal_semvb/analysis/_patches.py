@@ -1,12 +1,10 @@
 """Measures how deep gaps lie among their neighbours, and cuts patches that lie as deep."""
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
 from .._types import Array
-from ..inputs._problem import Problem
 
 GAP_FOLDS = 5
 # A patch has about this many units for each squared step of its radius. Each is tried, since the
@@ -21,30 +19,16 @@ LEVELS = np.linspace(0.025, 0.975, 20)
 NO_GAPS = 'folds="gaps" imitates the gaps, but there are none. Give a number of folds.'
 
 
-def neighbour_links(problem: Problem) -> sparse.csr_array:
-    """Return the pairs of neighbours, which in a panel are a unit's successive periods."""
-    pattern = problem.weights.matrix.astype(bool)
-    if (cells := problem.panel) is not None:
-        later = pd.Index(cells.numbers).get_indexer(cells.numbers + len(cells.ids))
-        # Older SciPy finds paths only with 32-bit indices.
-        pairs = np.array([np.arange(len(later)), later], np.int32)[:, later >= 0]
-        pattern = sparse.csr_array((np.ones(pairs.shape[1], bool), tuple(pairs)), pattern.shape)
-    return sparse.csr_array(pattern + pattern.T, dtype=float)
-
-
 def steps_from_seen(links: sparse.csr_array, seen: Array) -> Array:
     """Return each unit's steps from a seen one, or the most plus one if it has no path."""
     steps = dijkstra(links, indices=np.flatnonzero(seen), min_only=True)
     return np.where(np.isfinite(steps), steps, steps[np.isfinite(steps)].max(initial=0) + 1)
 
 
-def patch_labels(problem: Problem, rng: np.random.Generator) -> Array:
+def patch_labels(
+    links: sparse.csr_array, seen: Array, gaps: Array, rng: np.random.Generator
+) -> Array:
     """Tile the map, and deal out the tiles, so that hidden units lie as deep as the real gaps."""
-    links, seen, gaps = (
-        neighbour_links(problem),
-        ~problem.missing,
-        problem.missing & problem.recordable,
-    )
     if not gaps.any():
         raise ValueError(NO_GAPS)
     walk = sparse.csr_array(sparse.diags_array(1 / np.maximum(links.sum(axis=1), 1)) @ links)

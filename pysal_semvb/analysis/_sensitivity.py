@@ -125,11 +125,11 @@ def sensitivity(
     fitted, rng = refitting(model, seed)
     recipe, y_sd = fitted.with_selection(), np.nanstd(fitted.problem.y, ddof=1)
     emit(recipe.problem.warnings[len(fitted.problem.warnings) :])
-    mechanism, draws, own = fitted.problem.mechanism, None, []
-    if mechanism is not None:
-        own = findings_of(model).estimates.table.iloc[-1][["lower", "upper"]].tolist()
-        if mechanism.psi_y is None:
-            draws = model.sample(POSTERIOR_DRAWS, seed=0).iloc[:, -1].to_numpy()
+    found, draws = findings_of(model), None
+    # The ends of the interval of any psi_y of the model's own, and its draws unless it is fixed.
+    own = found.estimates.table.iloc[found.layout.psi][["lower", "upper"]][-1:].stack().tolist()
+    for place in found.layout.loose:
+        draws = model.sample(POSTERIOR_DRAWS, seed=0).iloc[:, place].to_numpy()
     if psi_y is None:
         psi_y = _default_grid(REACH / np.nanstd(fitted.problem.transformed, ddof=1), own)
     grid = sorted({check_between("psi_y", value) for value in np.ravel(psi_y).tolist()})

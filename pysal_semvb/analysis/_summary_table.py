@@ -8,7 +8,7 @@ import pandas as pd
 
 from .._types import Array
 from .._warnings import ConvergenceWarning, emit
-from ..inputs._description import scale_name
+from ..inputs._description import layout_cells, observations, scale_name
 from ..inputs._messages import check_choice, check_count, listing
 from ..inputs._problem import Problem
 from ..inputs.columns._design import distinct_names
@@ -182,15 +182,13 @@ def _statistics(findings: list[Findings], uncertainty: str) -> dict[str, list[st
 
 def _describe(fitted: Findings) -> dict[str, str]:
     problem, settings = fitted.recipe.problem, fitted.recipe.settings
-    cells, log_likelihood, count = problem.panel, fitted.fit.log_likelihood, fitted.layout.size
+    log_likelihood, count = fitted.fit.log_likelihood, fitted.layout.size
     missing, lost = int(np.isnan(problem.response).sum()), int(np.isfinite(problem.set_aside).sum())
     return {
         "Response": problem.name_y,
         "Scale": scale_name(problem) or "",
         "Model": f"{process_title(problem)}, {settings.kind}",
-        "Unit effects": "" if cells is None else "yes" if cells.effects else "no",
-        "Units": "" if cells is None else str(len(cells.ids)),
-        "Periods": "" if cells is None else str(cells.n_periods),
+        **layout_cells(problem),
         "Observed": str(len(problem.y) - missing),
         "Observed but omitted": str(lost or ""),
         "Missing": str(missing),
@@ -204,17 +202,7 @@ def _describe(fitted: Findings) -> dict[str, str]:
 
 def _same_data(one: Problem, other: Problem) -> bool:
     """Tell whether two likelihoods are of the same observations, in any order of the rows."""
-
-    def facts(problem: Problem) -> list[Any]:
-        totals = problem.counts and problem.counts.totals
-        # With unit effects, a likelihood is of the contrasts within units.
-        forms = [problem.mechanism is None, problem.counts is None, problem.has_effects]
-        # A zero has no density under a square root.
-        forms.append(problem.transform == "sqrt" and bool((problem.y == 0).any()))
-        values = [problem.y, *problem.limits, totals.sums if totals else np.empty(0)]
-        return [np.array(forms), *(np.sort(each[np.isfinite(each)]) for each in values)]
-
     return all(
         own.shape == theirs.shape and np.allclose(own, theirs, SAME_VALUES, 0)
-        for own, theirs in zip(facts(one), facts(other), strict=True)
+        for own, theirs in zip(observations(one), observations(other), strict=True)
     )

@@ -23,7 +23,7 @@ STEP = 1e-6
 
 def check_crowding(model: Model, fit: Fit, *, maximised: bool) -> None:
     """Say what many coefficients do to a `maximised` likelihood, or to a lag model's posterior."""
-    k, n = model.outcome.k, model.n_known
+    k, n = model.k, model.rows.n_known
     if maximised and k > CROWDED * n:
         fit.notes.append(
             f"With {k} coefficients for {n} responses, maximum likelihood's sigma-square and "
@@ -31,29 +31,30 @@ def check_crowding(model: Model, fit: Fit, *, maximised: bool) -> None:
         )
     # The formula is for responses that are seen as they are. Each of a panel's period dummies
     # counts in full, though, however few they are and however those are seen.
-    is_panel = model.periods is not None and k > 0
-    may_matter = is_panel or (k >= MANY_COEFFICIENTS and not model.indirect)
+    is_panel = len(model.process.structures) > 1 and k > 0
+    is_direct = model.n_unknown < model.n
+    may_matter = is_panel or (k >= MANY_COEFFICIENTS and is_direct)
     # In an error model they bias the maximum alike, but not the posterior.
-    if not (may_matter and (model.process.lags_y or (is_panel and maximised))):
+    if not (may_matter and (model.kind.lags_y or (is_panel and maximised))):
         return
     of_posterior, of_maximum = _biases_of_rho(model, fit)
     bias = of_maximum if maximised else of_posterior
     if abs(bias) < BIAS_THAT_MATTERS:
         return
     message = (
-        f"With {k} coefficients for {n} responses, {model.process.parameter} is too "
+        f"With {k} coefficients for {n} responses, {model.kind.parameter} is too "
         f"{'low' if bias < 0 else 'high'} by about {abs(bias):.1f} standard deviations"
-        f"{', and the impacts follow it' * model.process.lags_y}. "
+        f"{', and the impacts follow it' * model.kind.lags_y}. "
     )
     if is_panel:
         message += "Period dummies do that on few units; VB_Error_MAR suffers far less. "
     if maximised:
         fit.notes.append(message + "Use fewer dummies, or coarser ones.")
         return
-    other = model.process.estimator("ML")
+    other = model.kind.estimator("ML")
     message += (
         f"Use {other}, which is free of that bias here, or fewer dummies."
-        if abs(of_maximum) < BIAS_THAT_MATTERS and not model.indirect
+        if abs(of_maximum) < BIAS_THAT_MATTERS and is_direct
         else f"Use fewer dummies, or coarser ones: in {other} the bias is {abs(of_maximum):.1f}."
     )
     fit.warnings.append(IdentificationWarning(message))
@@ -65,15 +66,14 @@ def _biases_of_rho(model: Model, fit: Fit) -> tuple[float, float]:
     With P the projection on X, and G = W inverse(A), their scores have the expectations -tr(PG) and
     (k tr G - n tr(PG)) / (n - k). Lee and Yu (2010) treat the case of unit effects.
     """
-    outcome, levels = model.outcome, ndtr(np.arange(-1.0, 2))
+    process, levels = model.process, ndtr(np.arange(-1.0, 2))
     low, rho, high = to_lambda(fit.posterior.quantiles(model.parameters, levels)[:, model.layout.t])
-    n, k, sd = outcome.n, outcome.k, (high - low) / 2
+    n, k, sd = model.n, model.k, (high - low) / 2
     # A seed of its own, so that the check does not vary with the fit's.
     count = min(k, max(int(PROBE_VALUES / n), FEWEST_PROBES))
     directions = np.linalg.qr(np.random.default_rng(0).standard_normal((k, count)))[0]
     root = np.linalg.cholesky(model.x.T @ model.x)
     probes = solve_triangular(root, directions, lower=True, trans="T").T @ model.x.T
-    determinant = outcome.log_determinant
-    projected = k * np.vecdot(probes @ outcome.w, determinant.solve(rho, probes)).mean()
-    whole = (determinant(rho - STEP) - determinant(rho + STEP)) / (2 * STEP)
+    projected = k * np.vecdot(probes @ process.w, process.solve(rho, probes)).mean()
+    whole = (process.log_filter(rho - STEP) - process.log_filter(rho + STEP)) / (2 * STEP)
     return float(-projected * sd), float((k * whole - n * projected) / (n - k) * sd)

@@ -6,7 +6,9 @@ import pandas as pd
 from .._types import Array
 from .._warnings import IdentificationWarning, InputWarning
 from ..inputs._messages import Remarks, brief, listing
-from ..results._solution import Solution
+from ..inputs._problem import Problem
+from ..model._model import Model
+from ..record._fit import Fit
 
 # How far beyond the observed range an imputation lies, as a share of that range on the model's
 # scale: before a note, and before a warning. Sound fits under strong selection reach a half.
@@ -21,10 +23,10 @@ CLEARLY_LONG, SHAPE_DRAWS = 0.99, 2000
 
 
 def implausible(
-    solution: Solution, imputed: pd.DataFrame, rows: Array, labels: pd.Index
+    problem: Problem, model: Model, imputed: pd.DataFrame, rows: Array, labels: pd.Index
 ) -> Remarks:
     """Remark on those `rows` of `imputed`, with these `labels`, that no observation is like."""
-    problem, curve, table = solution.problem, solution.model.curve, imputed[rows].set_axis(labels)
+    table = imputed[rows].set_axis(labels)
     remarks, observed, bounded = Remarks(), problem.y[~problem.missing], problem.bounded[rows]
     if problem.counts is not None or not len(table):
         return remarks
@@ -59,7 +61,7 @@ def implausible(
             )
     # Censoring cuts the observed range short, so the bounded gaps extend it.
     values, known = (
-        each if curve is None else curve(each)
+        model.scale.through(each)[0]
         for each in (mean, np.r_[ends, imputed["mean"][problem.bounded]])
     )
     excess = np.maximum(values - known.max(), known.min() - values) / np.ptp(known)
@@ -70,19 +72,18 @@ def implausible(
     return remarks
 
 
-def unseen_tails(solution: Solution) -> Remarks:
+def unseen_tails(problem: Problem, model: Model, fit: Fit) -> Remarks:
     """Remark on gaps that are censored beyond the values from which a curve was learned."""
-    problem, model, remarks = solution.problem, solution.model, Remarks()
-    if model.curve is None or not model.curve.is_learned:
+    remarks, shape = Remarks(), model.layout.places(model.scale.shape)
+    if not len(shape):
         return remarks
-    (lower, upper), ends = problem.limits, np.array([model.curve.least, model.curve.most])
+    (curve,) = model.scale.curves
+    (lower, upper), ends = problem.limits, np.array([curve.least, curve.most])
     if not (beyond := np.array([upper <= ends[0], lower >= ends[1]])).any():
         return remarks
     # A seed of its own, so that the check does not vary with the fit's.
-    thetas = solution.fit.posterior.draw(SHAPE_DRAWS, np.random.default_rng(0))
-    slopes = [
-        model.curve.shaped(*each).with_slopes(ends)[1] for each in thetas[:, model.layout.shape]
-    ]
+    thetas = fit.posterior.draw(SHAPE_DRAWS, np.random.default_rng(0))
+    slopes = [curve.shaped(*each).with_slopes(ends)[1] for each in thetas[:, shape]]
     chances = np.mean(np.less(slopes, 1), axis=0)  # The slope at the median is one.
     mends = "Try a fixed transform of your own.", 'If y is about lognormal, use transform="log".'
     for rows, chance, mend in zip(beyond, chances, mends, strict=True):

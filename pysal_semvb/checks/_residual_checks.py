@@ -23,6 +23,8 @@ SAMPLES = 96
 PLOT_VALUES, FEWEST_PLOT_DRAWS, MOST_PLOT_DRAWS = 3e6, 32, 500
 NORMALITY, CORRELATION, NUGGET = "Normality", "Spatial correlation", "Nugget"
 ERRORS, UNEQUAL, SERIAL = "Spatial error", "Unequal variances", "Serial correlation"
+# A variance cannot be negative.
+ONE_SIDED = {NUGGET}
 # No variable or size counts as farther than this many sd from its mean, lest a few units decide.
 FARTHEST = 2.0
 # Residuals this large lie outside their 95% intervals. Their share is told for the end of a
@@ -48,7 +50,7 @@ def _maker(model: Model, fit: Fit) -> ResidualMaker:
 
 def standardised_residuals(model: Model, fit: Fit) -> Array:
     """Return each unit's residual, in the model's order. A gap's is zero, or rests on a draw."""
-    count = int(np.clip(PLOT_VALUES / model.outcome.n, FEWEST_PLOT_DRAWS, MOST_PLOT_DRAWS))
+    count = int(np.clip(PLOT_VALUES / model.n, FEWEST_PLOT_DRAWS, MOST_PLOT_DRAWS))
     return _maker(model, fit)(count).standardised[0]
 
 
@@ -59,29 +61,34 @@ def check_residuals(
 
     Return the spreads too, by column of the (n, c) `covariates`, and at -1 for the fitted value.
     """
-    n, maker = model.outcome.n, _maker(model, fit)
+    n, maker = model.n, _maker(model, fit)
     count = int(np.clip(AFFORDABLE_VALUES / n, FEWEST_DRAWS, MOST_DRAWS))
     found, n_stretches = maker(count), max(SAMPLES // count, 1)
-    stretches = sparse.csr_array((np.ones(n), (model.position * n_stretches // n, np.arange(n))))
+    stretches = sparse.csr_array(
+        (np.ones(n), (model.rows.position * n_stretches // n, np.arange(n)))
+    )
 
     def total(values: Array) -> Array:
         return np.asarray((stretches @ values.T).T)
 
     squares = found.standardised**2
     in_mean = 0 if found.mean_score is None else found.mean_score
+    times = model.process.filters[:-1]
+    *in_time, in_space = (
+        found.errors * maker.shock_slopes(axis, found.field) for axis in range(len(times) + 1)
+    )
     nuisance = [
         total(found.errors**2 + (found.noise**2 if found.noise.size else 0)),
-        total(found.errors * maker.in_time(maker.lag(found.field)) + in_mean),
+        total(in_space + in_mean),
     ]
-    nugget = total(found.pulls**2 * (1 if model.noise is None else model.noise.relative))
-    if model.noise is not None:
-        nuisance.append(nugget)
-    periods, serial = model.periods, None
-    if periods is not None and periods.serial:
-        errors = periods.unfiltered(maker.phi, found.errors)
-        nuisance.append(total(found.errors * model.outcome.gaps.time_slope(maker.phi, errors)))
-    elif periods is not None and len(periods.grid) > 1 + bool(model.effects.count):
-        serial = total(found.errors * periods.earlier(found.errors))
+    # Each further score is a nuisance if the model estimates its parameter, and otherwise a test.
+    nugget = total(found.pulls**2 * model.noise.relative)
+    further = [(NUGGET, nugget, model.noise.parameters, True)]
+    for own, each in zip(in_time, times, strict=True):
+        # A term beside the process uses up one of its contrasts between periods.
+        further.insert(0, (SERIAL, total(own), each.hyperparameters, each.size > len(model.terms)))
+    nuisance += [score for _, score, estimated, _ in further if estimated]
+    tested = {name: score for name, score, estimated, can in further if can and not estimated}
     df = n_stretches * (count - 1) - len(nuisance) - 1
     shape = [total(squares * found.standardised), total(squares**2)]
     chi_square = sum(_z(moment, [*nuisance, total(squares)]) ** 2 for moment in shape)
@@ -98,11 +105,9 @@ def check_residuals(
     if found.mean_score is not None:
         # Where the mean tells lambda too, the errors' own correlation need not agree with it.
         checks[ERRORS] = two_sided(total(found.errors * lagged))
-    if serial is not None:
-        checks[SERIAL] = two_sided(serial)
-    if model.noise is None:
-        z = _z(nugget, nuisance)
-        checks[NUGGET] = (z, float(stdtr(df, -z)))
+    for name, score in tested.items():
+        z, prob = two_sided(score)
+        checks[name] = z, float(stdtr(df, -z)) if name in ONE_SIDED else prob
 
     variables = {-1: maker.fitted} | dict(enumerate(covariates.T))
     varied = {

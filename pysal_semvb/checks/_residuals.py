@@ -1,34 +1,38 @@
 """Residuals that allow for the gaps and the nugget, with others simulated from the fitted model.
 
-A unit's residual is its distance from what the other known responses predict, in sd of that
+A row's residual is its distance from what the other known responses predict, in sd of that
 prediction. Gaps that are not ignorable are first filled by one draw, and then count as known. So
-is the y behind a count or an estimate.
+is the y behind a count or an estimate. Any terms beside the process are taken as free.
 """
 
 from dataclasses import dataclass
+from functools import partial, reduce
 
 import numpy as np
+from scipy import sparse
 
 from .._types import Array
-from ..inputs.assembly._effects import EFFECT_SD
 from ..linalg._precision import Factor
 from ..linalg._rows import apply
 from ..model._model import Model
-from ..record._fit import DrawsWithTheta, Fit
+from ..parameters._links import from_lambda
+from ..record._fit import Fit, draw_responses
 
 # Below this mean square of psi_y, in residual sd, selection leaves no trace in the residuals.
 IGNORABLE_STRENGTH = 0.1
-# A unit's share of variance is shrunk to the mean share with the weight of this many draws.
+# A row's share of variance is shrunk to the mean share with the weight of this many draws.
 PRIOR_DRAWS = 4
+# Those terms keep this share of their prior precision, lest a value that no row sees have none.
+FREE = 1e-6
 
 
 @dataclass(frozen=True)
 class Residuals:
     """(1 + sets, n) residuals with unit sigma: the data's, and then simulated ones.
 
-    `field` is the best guess of z less its trend, `errors` that of e, and `noise` that of the
-    nugget's noise in its own sd. `pulls` is the inverse covariance times the known responses.
-    `mean_score` is each unit's part in lambda's score through y's mean, if that has lambda in it.
+    `field` is the best guess of the process, `errors` that of e, and `noise` that of the nugget's
+    noise in its own sd. `pulls` is the inverse covariance times the known responses.
+    `mean_score` is each row's part in lambda's score through y's mean, if that has lambda in it.
     """
 
     known: Array
@@ -41,72 +45,92 @@ class Residuals:
 
 
 class ResidualMaker:
-    """Holds what every set of residuals of one fit shares."""
+    """Holds what every set of residuals of one fit shares.
+
+    The process's shocks are its values through one filter after another, of which the map's is the
+    last. Each filter has its typical coefficient, and sigma is one.
+    """
 
     def __init__(self, model: Model, fit: Fit, rng: np.random.Generator) -> None:
         layout, mixture = model.layout, fit.posterior.mixture(model.layout)
         weights, centres = mixture.weights, mixture.centres
+        draw = partial(draw_responses, fit.imputation.completer, model, 1, rng)
         self._rng, fill = rng, None
-        if model.indirect or layout.learns_curve:
+        if not model.has_fixed_responses:
             # A joint draw of theta and y has, under the model, the distribution of their truth.
-            assert isinstance(fit.imputation.completer, DrawsWithTheta)
-            centres, (fill,) = fit.imputation.completer.with_theta(model, 1, rng)
+            centres, (fill,) = draw()
             weights, model = np.ones(1), model.at(centres[0])
-        self._model, outcome, noise = model, model.outcome, model.noise
-        self._lam, self.phi = (
-            (weights @ each(centres)).item() for each in (layout.lam, layout.phi)
+        self._model, thetas = model, layout.read(centres)
+        self._set_filters(weights, centres)
+        self._mean, self._slopes, self._drift = model.process.mean_and_slopes(
+            weights @ centres[:, layout.beta], self._coefficients[-1]
         )
-        self._mean, self._slopes, self._drift = outcome.process.mean_and_slopes(
-            weights @ centres[:, layout.beta], self._lam, outcome.log_determinant.solve
+        selects = weights @ model.odds.slope(thetas)[:, 0] ** 2 > IGNORABLE_STRENGTH
+        n_unknown = 0 if selects else model.family.n_free
+        if fill is None and n_unknown < model.n_unknown:
+            (fill,) = draw()[1]
+        self._y = model.complete(np.zeros(model.n_unknown) if fill is None else fill)
+        self.known = (np.arange(model.n) >= n_unknown) & model.noise.recordable
+        # The precision of the noise, in each row that has any.
+        ratios = model.noise.typical_ratios(weights, thetas)
+        self._weights, n_latent = self.known[: len(ratios)] / ratios, max(n_unknown, len(ratios))
+        self._precision, self._values = (
+            model.field.precision(n_latent),
+            model.field.tied_values(n_latent),
         )
-        self._units = outcome.gaps.resized(outcome.n, effects=False)
-        selects = model.selection is not None and (
-            weights @ model.selection.slope(centres)[:, 0] ** 2 > IGNORABLE_STRENGTH
-        )
-        self.known = np.arange(outcome.n) >= (0 if selects else model.box.n_free)
-        if fill is None and self.known[outcome.gaps.rows].any():
-            fill = fit.imputation.completer.draw(model, 1, rng)[0]
-        self._y, self._weights = outcome.complete(0.0 if fill is None else fill), None
-        self._unknown = outcome.gaps.resized(0) if selects else model.free_gaps
-        if noise is not None:
-            self.known[outcome.gaps.rows] &= noise.recordable
-            kappa = np.exp(noise.log_kappa(weights @ noise.level(centres[:, layout.log_kappa])))
-            self._unknown, self._weights = noise.units, self.known / (kappa * noise.relative)
+
+    def _set_filters(self, weights: Array, centres: Array) -> None:
+        layout, process = self._model.layout, self._model.process
+        self._theta, thetas = layout.read(np.zeros(layout.size)), layout.read(centres)
+        self._coefficients, self._roots = [], []
+        for axis, own in enumerate(process.filters):
+            for each in own.hyperparameters:
+                self._theta[each] = from_lambda(weights @ each.value(thetas[each]))
+            self._coefficients.append(float(sum(self._theta.values(own.hyperparameters))))
+            self._roots.append(process.on_rows(axis, own.root(self._coefficients[-1])))
+
+    def _shocks(self, rows: Array) -> Array:
+        return _through(self._roots, rows)
+
+    def _back(self, shocks: Array) -> Array:
+        return _through([each.T for each in self._roots], shocks)
 
     def _project(self, y: Array, factor: Factor) -> list[Array]:
         """Return the field, the errors and the noise that each row's known entries imply."""
-        unknown, field, lam, phi = self._unknown, y.copy(), self._lam, self.phi
-        offsets = factor.solve(unknown.gather(lam, self._units.spread(lam, y, phi), phi))
-        unknown.add_own(field, -offsets)
-        noise = (
-            field[:, :0]
-            if self._weights is None
-            else offsets[:, unknown.rows] * np.sqrt(self._weights)
-        )
-        return [field, self._units.spread(lam, field, phi), noise]
+        offsets = factor.solve(apply(self._values.T, self._back(self._shocks(y))))
+        field = y - apply(self._values, offsets)
+        noise = offsets[:, offsets.shape[1] - len(self._weights) :] * np.sqrt(self._weights)
+        return [field, self._shocks(field), noise]
+
+    def _simulate(self, count: int) -> tuple[Array, Array, Array]:
+        """Return sets of responses, and variables whose means given those are the pulls.
+
+        Return those variables' known variances too.
+        """
+        process, weights, known = self._model.process, self._weights, self.known
+        y = errors = self._rng.standard_normal((count, len(known)))
+        for axis, (own, at) in enumerate(zip(process.filters, self._coefficients, strict=True)):
+            y = process.along(axis, partial(own.solve, at), y)
+        squares = [np.bincount(each.indices, each.data**2, len(known)) for each in self._roots]
+        whole, total, noisy = self._back(errors), np.prod(squares, axis=0), slice(len(weights))
+        scaled = self._rng.standard_normal((count, len(weights))) * np.sqrt(weights)
+        y[:, noisy] += scaled / np.where(weights > 0, weights, 1)
+        whole[:, noisy] = np.where(weights < total[noisy], scaled, whole[:, noisy])
+        total[noisy] = np.minimum(weights, total[noisy])
+        return y, whole, total
 
     def __call__(self, count: int) -> Residuals:
         """Return the data's residuals and `count` simulated sets."""
-        model, lam, weights, known = self._model, self._lam, self._weights, self.known
-        errors = self._rng.standard_normal((count, len(known)))
-        phi, periods, effects = self.phi, model.periods, self._unknown.variances
-        if model.indirect:  # The draw holds every effect, and the simulated sets hold none.
-            effects = np.full(len(effects), EFFECT_SD**2)
-        y = model.outcome.log_determinant.solve(
-            lam, periods.unfiltered(phi, errors) if periods else errors
+        model, known, k, (y, whole, total) = (
+            self._model,
+            self.known,
+            self._model.k,
+            self._simulate(count),
         )
-        # Each pull is the mean of a variable of known variance, given the data.
-        whole = self._units.gather(lam, errors, phi)
-        total = 1 + lam**2 * np.bincount(self._units.w.indices, self._units.w.data**2, len(known))
-        if periods is not None:
-            total *= 1 + phi**2 * ~(periods.is_first | periods.is_last)
-        if weights is not None:
-            scaled = self._rng.standard_normal(y.shape) * np.sqrt(weights)
-            y[:, known] += scaled[:, known] / weights[known]
-            whole, total = np.where(weights < total, scaled, whole), np.minimum(weights, total)
-        k = model.outcome.k
-        extra = np.r_[np.zeros(self._unknown.size) if weights is None else weights, 1 / effects]
-        with self._unknown.factorised(lam, phi, extra if extra.any() else None) as factor:
+        first, *others = model.field.weights(self._theta)
+        weights = np.concatenate([first, *(FREE * each for each in others)])
+        extra = np.pad(self._weights, (self._precision.size - len(self._weights), 0))
+        with self._precision.factorised(weights, extra) as factor:
             rows = np.vstack([self._slopes, self._drift, self._y - self._mean, y])
             parts = self._project(rows, factor)
         gram = np.sum([part @ part[:k].T for part in parts[1:]], axis=0)
@@ -115,11 +139,11 @@ class ResidualMaker:
             *(np.split(part[k:] - slopes @ part[:k], [len(self._drift)]) for part in parts),
             strict=True,
         )
-        pulls = self._units.gather(lam, errors, phi) * known
+        pulls = self._back(errors) * known
         own, rest = pulls[1:, known] ** 2, (whole - pulls[1:])[:, known] ** 2
         sigma = np.sqrt(
             (np.vecdot(errors, errors) + np.vecdot(noise, noise))
-            / (known.sum() - k - model.effects.count)
+            / (known.sum() - k - model.n_fixed)
         )
         field, errors, noise, pulls = (
             part / sigma[:, None] for part in (field, errors, noise, pulls)
@@ -133,16 +157,23 @@ class ResidualMaker:
 
     @property
     def fitted(self) -> Array:
-        """Each unit's mean given x alone."""
-        return self._model.to_response(self._mean)
+        """Each row's mean given x alone."""
+        return self._model.scale.to_response(self._mean)
 
-    def in_time(self, errors: Array) -> Array:
-        """Return each row through any filter in time."""
-        return self._units.in_time(self.phi, errors)
+    def shock_slopes(self, axis: int, field: Array) -> Array:
+        """Return minus the derivative of each row's shocks in one filter's coefficient."""
+        process, matrices = self._model.process, [*self._roots]
+        slope = process.filters[axis].root_slope(self._coefficients[axis])
+        matrices[axis] = process.on_rows(axis, slope)
+        return _through(matrices, field)
 
     def lag(self, values: Array) -> Array:
         """Return W times each row."""
-        return apply(self._units.w, values)
+        return apply(self._model.process.w, values)
+
+
+def _through(matrices: list[sparse.sparray], rows: Array) -> Array:
+    return reduce(lambda found, matrix: apply(matrix, found), matrices, rows)
 
 
 def _variances(own: Array, rest: Array, total: Array) -> Array:

@@ -13,7 +13,7 @@ from ..inputs._messages import listing
 from ..inputs._problem import Problem
 from ..methods._logistic import instrumented_z, left_out_z, outside_selection
 from ..model._model import Model
-from ..record._fit import DrawsWithTheta, Fit
+from ..record._fit import Fit, draw_responses
 
 # Fixed draws that stand for a Gaussian posterior.
 DRAWS = 20_000
@@ -44,10 +44,10 @@ ADVICE = "See what depends on it with sensitivity(model)."
 
 def check_selection(problem: Problem, model: Model, fit: Fit) -> None:
     """Add what is so of an estimated psi_y to the fit's notes or warnings."""
-    if model.layout.psi_y is None:
+    if not model.odds.estimated:
         return
-    thetas, weights = _points_in_order(model, fit)
-    values = thetas[:, model.layout.psi_y]
+    (psi_y,), (thetas, weights) = model.odds.estimated, _points_in_order(model, fit)
+    values = model.layout.read(thetas)[psi_y]
     low, median, high = np.interp([ENDS[0], 0.5, ENDS[1]], weights.cumsum(), values)
     negative = weights @ (values < 0)
     side = "negative" if negative >= 0.5 else "positive"
@@ -63,7 +63,7 @@ def check_selection(problem: Problem, model: Model, fit: Fit) -> None:
         frail.append(
             f"The selection model all but separates on the response: the fit has values "
             f"{'below' if median < 0 else 'above'} a threshold missing. If they were censored, use "
-            f"{model.process.estimator()} with bounds=(lower, upper). Otherwise this rests on the "
+            f"{model.kind.estimator()} with bounds=(lower, upper). Otherwise this rests on the "
             "errors' shape: skewed errors give the same result under MAR."
         )
     elif low < 0 < high:
@@ -74,7 +74,7 @@ def check_selection(problem: Problem, model: Model, fit: Fit) -> None:
             f"The data exclude MAR, if errors are normal: {'low' if high < 0 else 'high'} values "
             "go missing more often."
         )
-        if np.sign(high) * instrumented_z(model, fit.imputation.mean) > SUPPORTING_Z:
+        if np.sign(high) * instrumented_z(model, fit.imputation.imputed.mean) > SUPPORTING_Z:
             outside = _outside_x_miss(problem, model)
             rivals = _left_out(outside, model, fit)
             if rivals or _holes(model):
@@ -93,7 +93,7 @@ def check_selection(problem: Problem, model: Model, fit: Fit) -> None:
     rivals += [] if low < 0 < high else _holes(model)
     if ends := _ends_set_by_prior(model, thetas, weights):
         sentence = f"The prior sets the {ends} of psi_y's interval."
-        (fit.notes if model.prior.psi_y_stated else frail).append(sentence)
+        (fit.notes if psi_y.is_stated else frail).append(sentence)
     remedy = _remedy(model) if frail else []
     if frail or rivals:
         fit.warnings.append(IdentificationWarning(" ".join([*frail, *rivals, ADVICE, *remedy])))
@@ -102,17 +102,16 @@ def check_selection(problem: Problem, model: Model, fit: Fit) -> None:
 
 def _remedy(model: Model) -> list[str]:
     """Name the steps towards a robust fit that this one has not taken."""
-    assert model.selection is not None
     trim = "leave out of x_miss the predictors of y that cannot affect response"
-    steps = [trim] * (model.selection.x.shape[1] > 1)
-    steps += ['pass transform="flexible"'] * (not model.layout.learns_curve)
+    steps = [trim] * (model.odds.x.shape[1] > 1)
+    steps += ['pass transform="flexible"'] * (not model.scale.shape)
     return [f"What works is to {', and then to '.join(steps)}."] if steps else []
 
 
 def _outside_x_miss(problem: Problem, model: Model) -> dict[str, Array]:
     """Return the standardised (n,) covariates that the selection model lacks, by name."""
     design = problem.whole.design
-    x = design.standardised()[0][model.order]
+    x = design.standardised()[0][model.rows.order]
     columns = np.flatnonzero((design.constants == 0) & outside_selection(model, x))
     return {design.names[column]: x[:, column] for column in columns}
 
@@ -120,14 +119,14 @@ def _outside_x_miss(problem: Problem, model: Model) -> dict[str, Array]:
 def _left_out(outside: dict[str, Array], model: Model, fit: Fit) -> list[str]:
     """Name the covariates `outside` x_miss that absence follows, even given the response."""
     completer = fit.imputation.completer
-    if not outside or not isinstance(completer, DrawsWithTheta):
+    if not outside or not completer.follows_model:
         return []
     # A seed of its own, so that the check does not vary with the fit's.
     rng, candidates = np.random.default_rng(0), np.column_stack([*outside.values()])
     scores: list[Array] = []
     critical = -ndtri(LEFT_OUT_LEVEL / 2 / len(outside))
     for size in LEFT_OUT_BATCHES:
-        draws = zip(*completer.with_theta(model, size, rng), strict=True)
+        draws = zip(*draw_responses(completer, model, size, rng), strict=True)
         scores += [left_out_z(model.at(theta), y, candidates) for theta, y in draws]
         excess = np.abs(np.mean(scores, axis=0)) - critical
         if (np.abs(excess) > DECISIVE / np.sqrt(len(scores))).all():
@@ -143,7 +142,7 @@ def _left_out(outside: dict[str, Array], model: Model, fit: Fit) -> list[str]:
 
 def _points_in_order(model: Model, fit: Fit) -> tuple[Array, Array]:
     """Return values of theta by increasing psi_y, and their weights."""
-    mixture, place = fit.posterior.mixture(model.layout), model.layout.psi_y
+    mixture, (place,) = fit.posterior.mixture(model.layout), model.layout.loose
     thetas, weights = mixture.centres, mixture.weights
     if mixture.within[place, place]:
         thetas = fit.posterior.draw(DRAWS, np.random.default_rng(0))
@@ -154,22 +153,21 @@ def _points_in_order(model: Model, fit: Fit) -> tuple[Array, Array]:
 
 def _holes(model: Model) -> list[str]:
     """Name holes as another cause of what looks like selection, if the gaps form any."""
-    assert model.selection is not None
-    absent, w = (model.selection.sign > 0).astype(float), abs(model.outcome.w)
+    absent, w = (model.absences[0].sign > 0).astype(float), abs(model.process.w)
     beside_gaps, links = absent @ (w @ absent), absent @ w.sum(axis=1)
     if beside_gaps <= links * (absent.mean() + IN_HOLES * (1 - absent.mean())):
         return []
     return [
         "These gaps form holes, which the model can explain only by extreme values. If whole "
         "regions are missing for another reason, its imputations are far off: use "
-        f"{model.process.estimator()} without bounds."
+        f"{model.kind.estimator()} without bounds."
     ]
 
 
 def _ends_set_by_prior(model: Model, thetas: Array, weights: Array) -> str:
     """Name the ends of psi_y's interval that move when its prior is weakened, by reweighting."""
     own, prior = model.layout.psi, model.prior.scores
-    values = thetas[:, model.layout.psi_y]
+    values = thetas[:, model.layout.loose[0]]
     # The other coefficients grow with psi_y, so their priors hold it back too.
     offsets = values - weights @ values
     rates = prior.matrix[own] @ (weights * offsets @ thetas) / (weights @ offsets**2)

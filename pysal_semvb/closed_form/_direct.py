@@ -32,7 +32,7 @@ class Direct:
         shocks = sigmas * rng.standard_normal((len(thetas), outcome.n))
         residual = gaps.gather(lams, shocks - outcome.errors(thetas, 0.0)[0])
         draws, direction, last = 0 * residual, 0 * residual, np.ones(lams.shape)
-        with gaps.precision.factorised(float(lams.mean())) as factor:
+        with gaps.factorised(float(lams.mean())) as factor:
             while True:
                 step = factor.solve(residual)
                 size = np.vecdot(residual, step)[:, None] + np.finfo(float).tiny

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..checks._fit_checks import check_second_peak, compare
 from ..model._model import Model
+from ..record._comparison import check_second_peak, compare
 from ..record._fit import Fit, Run
 from ..record._posterior import Gaussian, Posterior
 from ._imputation import impute_directly
@@ -47,9 +47,9 @@ class ExactPosterior:
         """Add the log-likelihood at the fit's estimates, and the fit's distance from here."""
         fit.log_likelihood = self.log_likelihood(fit.posterior)
         if fit.posterior is not self.posterior:
-            compare(self._model, fit, self.posterior)
+            compare(self._model, fit, self.posterior, "exact")
         if not self.likelihood.table.accurate:
-            name = self._model.process.parameter
+            name = self._model.kind.parameter
             fit.fail(f"the likelihood could not be interpolated in {name}. Use a larger epsilon.")
         return fit
 

@@ -2,15 +2,17 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
 from .._types import Array
+from ..likelihoods._summary import Normals, Summary
 from ..linalg._rows import batches
 from ..linalg._threads import in_threads, tasks_at_once
 from ..model._model import Model
 from ..parameters._links import to_lambda
-from ..record._fit import Imputation, Normals, Run, TakeGaps
+from ..record._fit import Draws, Imputation, Run, TakeDraws
 from ..record._posterior import Posterior
 from ._direct import Direct
 
@@ -19,14 +21,10 @@ from ._direct import Direct
 class DirectCompleter:
     """Draws theta, then the missing responses exactly."""
 
+    follows_model: ClassVar[bool] = True
     posterior: Posterior
 
-    def draw(self, model: Model, size: int, rng: np.random.Generator) -> Array:
-        kept = np.empty((size, model.outcome.n_missing))
-        self.stream(model, size, rng, lambda rows, _, gaps: kept.__setitem__(rows, gaps))
-        return kept
-
-    def stream(self, model: Model, size: int, rng: np.random.Generator, take: TakeGaps) -> None:
+    def stream(self, model: Model, size: int, rng: np.random.Generator, take: TakeDraws) -> None:
         """Hand joint draws to `take` a few at a time, from several threads."""
         outcome, thetas = model.outcome, self.posterior.draw(size, rng)
         order, parts = thetas[:, model.layout.t].argsort(), list(batches(size, outcome.n))
@@ -34,7 +32,8 @@ class DirectCompleter:
 
         def work(place: int) -> None:
             rows, own = order[parts[place]], np.random.default_rng(seeds[place])
-            take(rows, thetas[rows], Direct(outcome).draw_many(thetas[rows], own))
+            y = Direct(outcome).draw_many(thetas[rows], own)
+            take(rows, Draws(thetas[rows], y, model.scale.to_users(y), y))
 
         in_threads(work, range(len(parts)), tasks_at_once(outcome.n, outcome.gaps.precision.bytes))
 
@@ -43,7 +42,7 @@ def impute_directly(model: Model, posterior: Posterior, run: Run) -> Imputation:
     """Integrate the conditional mean and variance over theta, from a few values of lambda."""
     outcome, layout = model.outcome, model.layout
     if not outcome.n_missing:
-        return Imputation(np.empty(0), np.empty(0), DirectCompleter(posterior))
+        return Imputation(Summary(np.empty(0), np.empty(0)), DirectCompleter(posterior))
     mixture = posterior.mixture(layout)
     contrasts = np.column_stack([mixture.centres[:, layout.beta], -np.ones(len(mixture.weights))])
     sigma2 = np.exp(mixture.centres[:, layout.log_sigma2])
@@ -53,9 +52,9 @@ def impute_directly(model: Model, posterior: Posterior, run: Run) -> Imputation:
         lam = to_lambda(t)
         weights = mixture.weights * shares**2
         weight = weights.sum()
-        with outcome.gaps.precision.factorised(lam) as factor:
+        with outcome.gaps.factorised(lam) as factor:
             loadings = outcome.regression(lam, factor)[1]
-            variance = weights @ sigma2 * factor.invert().diagonal
+            variance = weights @ sigma2 * factor.inverse_diagonal()
         centre = (mixture.weights * shares) @ contrasts / weight
         spread = (contrasts - centre).T * weights @ (contrasts - centre)
         spread[:-1, :-1] += weight * mixture.within_at(t)[layout.beta, layout.beta]
@@ -65,7 +64,7 @@ def impute_directly(model: Model, posterior: Posterior, run: Run) -> Imputation:
     normals = Normals(np.array(masses), np.array(moments))
     mean = normals.weights @ normals.moments[:, 0]
     variance = normals.weights @ (normals.moments[:, 1] + (normals.moments[:, 0] - mean) ** 2)
-    return Imputation(mean, variance, DirectCompleter(posterior), normals=normals)
+    return Imputation(Summary(mean, variance, normals=normals), DirectCompleter(posterior))
 
 
 def gauss_rule(t: Array, weights: Array) -> Iterator[tuple[float, Array]]:

@@ -69,13 +69,16 @@ class MarginalLikelihood:
         outcome, table = self.outcome, []
         threads = None if outcome.n >= FEWEST_ROWS_FOR_THREADS else 1
         # Asking for the sizes analyses both patterns.
-        sizes = [lambda: outcome.log_determinant.bytes, lambda: outcome.gaps.precision.bytes]
+        sizes = [
+            lambda: outcome.process.space.log_filter.bytes,
+            lambda: outcome.gaps.precision.bytes,
+        ]
         n_bytes = sum(in_threads(call, sizes, threads))
         n_bytes += BYTES_PER_VALUE * (outcome.k + 1) * outcome.n
         step = tasks_at_once(outcome.n, n_bytes)
         for start in range(0, len(places), step):
             lams = [to_lambda(t) for t in places[start : start + step]]
-            parts = (outcome.log_determinant, self._project)
+            parts = (outcome.process.log_filter, self._project)
             tasks: list[Callable[[], Any]] = [partial(part, lam) for part in parts for lam in lams]
             results = in_threads(call, tasks, threads)
             for determinant, row in zip(results[: len(lams)], results[len(lams) :], strict=True):
@@ -88,7 +91,7 @@ class MarginalLikelihood:
         """Return -log|M_uu| / 2 and G's log-Cholesky form, which stays positive definite."""
         outcome = self.outcome
         z = outcome.process.filtered(lam, outcome.complete(0.0))
-        with outcome.gaps.precision.factorised(lam) as factor:
+        with outcome.gaps.factorised(lam) as factor:
             determinant = -factor.log_determinant / 2
             for rows in batches(len(z), min(outcome.n, LONGEST_BATCHED)):
                 outcome.gaps.project_off(lam, factor, z[rows])

@@ -13,7 +13,7 @@ from ..linalg._rows import batches
 from ..model._model import Model
 from ..parameters._layout import Layout
 from ..parameters._links import to_lambda
-from ..parameters._parameters import Parameters
+from ..parameters._maps import Parameters
 from ..record._posterior import Mixture, mixture_quantiles
 from ._marginal import DROP, FEWEST_CELLS, MarginalLikelihood
 

@@ -7,29 +7,32 @@ import numpy as np
 
 from .._types import Array
 from ..integrator._nodes import Need, Node, Request
-from ..model._joint import JointDensity
+from ..parameters._parameter import INFORMATION_PER_ROW
 from ..record._fit import Run
+from ..terms._term import LogConstants
 from ._coefficients import Treatment, given, integrated
 from ._coordinates import Coordinates
 from ._gaussian import Approximation
 from ._latent import LatentModel
 from ._propagation import FixedPoint, mixed, propagate
 
-# Roughly what a unit would tell of asinh(psi_y), or of a nugget's score, if nothing were latent.
-INFORMATION_PER_UNIT = 1 / 16
-
 
 class Evidence:
     """The likelihood, with the latent values integrated out by EP.
 
-    The errors of EP and of log|A| are the usual ones times `precision`.
+    The errors of EP and of the terms' determinants are the usual ones times `precision`.
     """
 
     def __init__(self, latent: LatentModel, run: Run, precision: float = 1.0) -> None:
-        self.latent, self.coordinates = latent, Coordinates(latent.model)
+        self.latent, self.coordinates = latent, Coordinates(latent.layout)
         self._tick, self._slack, self.sweeps = run.tick, precision**2, 0
         tolerance = run.interpolation_tolerance(latent.model) * precision
-        self.log_determinant = JointDensity(latent.model, tolerance).log_determinant
+        self._constants = [LogConstants(term, tolerance) for term in latent.model.terms]
+
+    @property
+    def accurate(self) -> bool:
+        """Whether every determinant so far was within its tolerance."""
+        return all(each.accurate for each in self._constants)
 
     def fixed_points(
         self,
@@ -38,25 +41,28 @@ class Evidence:
         guesses: Sequence[Array | None] = (),
         needs: Sequence[Need] = (),
     ) -> list[FixedPoint]:
-        """Run EP at each theta, from any guesses of the sites. The results include log|A|.
+        """Run EP at each theta, from any guesses of the sites, and add the terms' constants.
 
-        They hold the units' distributions if the integrator's `needs` say that they may be used.
+        The results hold the latent values if the integrator's `needs` say that they may be used.
         """
-        t = self.latent.layout.t
-        determinants, slopes = self.log_determinant(thetas[:, t])
-        # Its factor is seldom needed again, and on a large map the sweeps need the room.
-        self.latent.model.outcome.log_determinant.release()
+        read, slopes, constants = (
+            self.latent.layout.read,
+            np.zeros(thetas.shape),
+            np.zeros(len(thetas)),
+        )
+        for each in self._constants:
+            constants += each(read(thetas), read(slopes))
 
         def work(place: int) -> FixedPoint:
             approximation = Approximation(self.latent, thetas[place], treat(thetas[place]))
             slack = self._slack * (self._slack_for(needs[place]) if needs else 1.0)
-            tilts = bool(needs) and not self._is_rough(needs[place])
-            found = propagate(approximation, guesses[place] if guesses else None, slack, tilts)
-            found.gradient[t] += slopes[place, 0]
+            is_used = bool(needs) and not self._is_rough(needs[place])
+            found = propagate(approximation, guesses[place] if guesses else None, slack, is_used)
             self._tick()
-            # A learned curve's Jacobian changes with theta.
-            jacobian = approximation.latent.model.log_jacobian - self.latent.model.log_jacobian
-            return replace(found, height=found.height + determinants[place, 0] + jacobian)
+            # The scale's Jacobian may change with theta.
+            jacobian = approximation.model.log_jacobian - self.latent.model.log_jacobian
+            height = found.height + constants[place] + jacobian
+            return replace(found, height=height, gradient=found.gradient + slopes[place])
 
         found = self.latent.map(work, range(len(thetas)))
         self.sweeps += sum(each.sweeps for each in found)
@@ -92,14 +98,12 @@ class Evidence:
 
     def _is_rough(self, need: Need) -> bool:
         # Without sites, every evaluation is exact.
-        return need.slack > 1 and not self.latent.model.gaps_integrate_out
+        return need.slack > 1 and not self.latent.model.is_gaussian
 
     def _slack_for(self, need: Need) -> float:
-        """Ask more of EP where psi_y is loose, since its gradient is then a small difference."""
-        if self.latent.layout.psi_y is None:
-            return need.slack
-        information = INFORMATION_PER_UNIT * self.latent.model.outcome.n
-        return need.slack / (1 + information * need.sds[-1] ** 2)
+        """Ask more of EP where a loose hyperparameter's gradient is a small difference."""
+        sds = need.sds[[each.is_loose for each in self.latent.layout.hyperparameters]]
+        return need.slack / (1 + INFORMATION_PER_ROW * self.latent.model.n * sds @ sds)
 
 
 def _guess(request: Request) -> Array | None:
@@ -108,9 +112,9 @@ def _guess(request: Request) -> Array | None:
 
 
 def log_likelihood_at(latent: LatentModel, theta: Array, guess: Array | None = None) -> float:
-    """Return the log-likelihood of the users' responses at one theta, with the exact log|A|."""
-    model = latent.model
+    """Return the log-likelihood of the users' responses at one theta, with exact determinants."""
     approximation = Approximation(latent, theta, given(theta[latent.layout.coefficients]))
-    determinant = model.outcome.log_determinant(latent.layout.lam(theta).item())
-    jacobian = approximation.latent.model.log_jacobian
-    return float(propagate(approximation, guess).height + determinant + jacobian)
+    constant = sum(term.log_constant(latent.layout.read(theta)) for term in latent.model.terms)
+    return float(
+        propagate(approximation, guess).height + constant + approximation.model.log_jacobian
+    )

@@ -7,9 +7,9 @@ from ..closed_form._exact import fit_closed_form
 from ..integrator._integrate import Integral, integrate
 from ..model._model import Model
 from ..record._fit import Fit, Run
-from ._completer import impute_at
 from ._evidence import Evidence, log_likelihood_at
 from ._latent import LatentModel
+from ._nodes import impute_at
 from ._posterior import NodePosterior
 from ._propagation import mixed
 from ._starts import starts
@@ -35,10 +35,10 @@ def fit_exact(model: Model, run: Run) -> Fit:
 
 
 def _fit_engine(model: Model, run: Run, tol: float) -> Fit:
-    latent = LatentModel(model)
+    first, latent = starts(model, run), LatentModel(model)
     evidence = Evidence(latent, run, precision=min(1.0, tol / TOLERANCE))
     max_iter = run.tuning.max_iter or MOST_ITERATIONS
-    integral = integrate(evidence.log_posterior, starts(evidence, run), tol, max_iter)
+    integral = integrate(evidence.log_posterior, first, tol, max_iter)
     # Only a fit that was cut short has to make do with a rough node.
     nodes = [evidence.polished(node).state for node in integral.nodes]
     posterior = NodePosterior(
@@ -48,7 +48,7 @@ def _fit_engine(model: Model, run: Run, tol: float) -> Fit:
         np.array([node.theta for node in nodes]),
         np.array([node.root for node in nodes]),
     )
-    imputation = impute_at(latent, posterior, nodes, run.level)
+    imputation = impute_at(model, posterior, nodes, run.level)
     fit = Fit(posterior, imputation, _path(posterior, integral))
     shares = integral.rule.node_weights
     guess = mixed([(shares[j], nodes[j].sites) for j in np.argsort(-shares) if shares[j]])
@@ -67,10 +67,8 @@ def _fit_engine(model: Model, run: Run, tol: float) -> Fit:
             f"after {len(fit.path)} iterations, the integral over {_names(model)} had not settled "
             f"to within tol. Raise {keyword}, or give what the data leave open a tighter prior."
         )
-    if not evidence.log_determinant.accurate:
-        fit.fail(
-            f"log|A| could not be interpolated in {model.process.parameter}. Use a larger epsilon."
-        )
+    if not evidence.accurate:
+        fit.fail("log|A| could not be interpolated. Use a larger epsilon.")
     return fit
 
 
@@ -78,11 +76,11 @@ def _path(posterior: NodePosterior, integral: Integral) -> Array:
     """Return theta after each iteration, and at the end the posterior means."""
     path = np.array([node.state.theta for node in integral.best])
     estimates = posterior.hyperparameters(integral.path)
-    path[:, posterior.layout.hyperparameters] = estimates[:, posterior.layout.hyperparameters]
+    path[:, posterior.layout.hyper_places] = estimates[:, posterior.layout.hyper_places]
     path[-1] = posterior.mixture(posterior.layout).at_means(posterior.layout)
     return path
 
 
 def _names(model: Model) -> str:
-    *names, last = (model.layout.names[place] for place in model.layout.hyperparameters)
-    return f"{', '.join(names)} and {last}"
+    names = ", ".join(model.layout.names[place] for place in model.layout.hyper_places)
+    return " and ".join(names.rsplit(", ", 1))

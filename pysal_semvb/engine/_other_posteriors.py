@@ -1,6 +1,5 @@
 """Imputes under a posterior that the engine did not find, by giving that posterior nodes."""
 
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -10,17 +9,18 @@ from scipy.special import ndtri
 from .._types import Array
 from ..closed_form._imputation import impute_directly
 from ..integrator._rule import Chart, Patch, Rule, spread_out
+from ..likelihoods._summary import Summary
 from ..model._model import Model
 from ..parameters._layout import Layout
-from ..record._fit import Effects, Imputation, Run
+from ..record._fit import Imputation, Run, TermValues
 from ..record._posterior import Posterior
 from ._coefficients import given
-from ._completer import impute_at
-from ._effects import effects_at
 from ._gaussian import Approximation
 from ._latent import LatentModel
+from ._nodes import impute_at
 from ._posterior import NodePosterior
 from ._propagation import FixedPoint, propagate
+from ._term_values import shared_moments
 
 # Fixed draws that stand for the posterior. They leave about 1% in the coefficients' sds.
 DRAWS = 8192
@@ -41,37 +41,30 @@ def impute_under(model: Model, posterior: Posterior, run: Run) -> Imputation:
         theta = own.thetas[node]
         treat = given(theta[model.layout.coefficients], own.roots[node])
         run.tick()
-        return propagate(Approximation(latent, theta, treat), guess, tilts=True)
+        return propagate(Approximation(latent, theta, treat), guess, keep_values=True)
 
     first = at(0, None)
     others = latent.map(partial(at, guess=first.sites), range(1, len(own.thetas)))
-    return impute_at(latent, own, [first, *others], run.level)
+    return impute_at(model, own, [first, *others], run.level)
 
 
 def centred_on(theta: Array, model: Model, imputation: Imputation) -> Imputation:
     """Take the means at an estimate of theta. The variances still allow for its error."""
-    latent = LatentModel(model)
+    latent, no_spread = LatentModel(model), np.empty((len(model.layout.coefficients), 0))
     approximation = Approximation(latent, theta, given(theta[model.layout.coefficients]))
-    with approximation.gaussian(latent.first_sites()) as gaussian:
-        z, y = gaussian.z[:, -1], approximation.responses(gaussian)[:, -1]
-    z, working = np.split(z, [latent.size])
-    smoothed = imputation.smoothed
-    effects = imputation.effects
-    if effects is not None:
-        no_spread = np.empty((len(model.layout.coefficients), 0))
-        mean = effects_at(model, theta, no_spread, working[:, None], 0 * working)[0]
-        effects = Effects(mean, effects.sd, effects.ends + mean - effects.mean, working)
+    with approximation.gaussian(latent.starting_from(None)) as gaussian:
+        y, shared = approximation.responses(gaussian)[:, -1], gaussian.z[: model.field.n_shared]
+    means, terms = shared_moments(model, theta, no_spread, shared, 0 * shared[:, 0])[0], {}
+    for term, place in model.field.shared:
+        mean, sd, ends, _ = imputation.terms[term.name]
+        terms[term.name] = TermValues(
+            means[place], sd, ends + means[place] - mean, shared[place, 0]
+        )
+    imputed, smoothed = Summary(y, imputation.imputed.variance), imputation.smoothed
     if smoothed is not None:
-        smoothed = replace(smoothed, mean=model.outcome.complete(0.0) + z, ends=None, natural=None)
-    return replace(
-        imputation,
-        mean=y,
-        ends=None,
-        natural=None,
-        normals=None,
-        smoothed=smoothed,
-        effects=effects,
-    )
+        mean = y if len(y) == model.n else model.origin + gaussian.signal[:, -1]
+        smoothed = Summary(mean, smoothed.variance)
+    return Imputation(imputed, imputation.completer, smoothed, terms, settled=imputation.settled)
 
 
 def with_nodes(posterior: Posterior, layout: Layout) -> NodePosterior:
@@ -79,7 +72,7 @@ def with_nodes(posterior: Posterior, layout: Layout) -> NodePosterior:
     if isinstance(posterior, NodePosterior):
         return posterior
     draws = posterior.draw(DRAWS, np.random.default_rng(0))
-    values, coefficients = draws[:, layout.hyperparameters], draws[:, layout.coefficients]
+    values, coefficients = draws[:, layout.hyper_places], draws[:, layout.coefficients]
     mean = posterior.mixture(layout).moments()[0]
     coefficients += mean[layout.coefficients] - coefficients.mean(axis=0)
     probits, weights = ndtri((np.arange(DRAWS) + 0.5) / DRAWS), np.full(DRAWS, 1 / DRAWS)
@@ -105,7 +98,7 @@ def with_nodes(posterior: Posterior, layout: Layout) -> NodePosterior:
 
 def _quantiles(layout: Layout, probits: Array, ordered: Array, points: Array) -> Array:
     thetas = np.zeros((len(points), layout.size))
-    for place, scores, values in zip(layout.hyperparameters, points.T, ordered.T, strict=True):
+    for place, scores, values in zip(layout.hyper_places, points.T, ordered.T, strict=True):
         thetas[:, place] = np.interp(scores, probits, values)
     return thetas
 

@@ -10,7 +10,7 @@ from .._types import Array
 from ..integrator._rule import Rule
 from ..linalg._rows import batches
 from ..parameters._layout import Layout
-from ..parameters._parameters import Parameters
+from ..parameters._maps import Parameters
 from ..record._posterior import Mixture
 from ._quantiles import PointMarginals
 
@@ -32,17 +32,15 @@ class NodePosterior:
     def centres(self, points: Array, shares: Array) -> Array:
         """Return theta's means at some points, where `shares` interpolate the nodes."""
         thetas, layout = self.hyperparameters(points), self.layout
-        # psi_x grows in step with a large psi_y, so it is their ratio that is smooth.
-        thetas[:, layout.beta] = shares @ self.thetas[:, layout.beta]
-        thetas[:, layout.psi_x] = shares @ (
-            self.thetas[:, layout.psi_x] / self._growth(self.thetas)
-        )
-        thetas[:, layout.psi_x] *= self._growth(thetas)
+        for part in (each for each in layout.parts if each not in layout.hyperparameters):
+            # Coefficients grow in step with a large one that they read, so their ratio is smooth.
+            own, read = layout.places([part]), layout.places(part.reads)
+            at_nodes, at_points = (
+                np.sqrt(1 + np.vecdot(each[:, read], each[:, read]))[:, None]
+                for each in (self.thetas, thetas)
+            )
+            thetas[:, own] = shares @ (self.thetas[:, own] / at_nodes) * at_points
         return thetas
-
-    def _growth(self, thetas: Array) -> Array | float:
-        place = self.layout.psi_y
-        return 1.0 if place is None else np.hypot(1, thetas[:, place, None])
 
     @cached_property
     def _sds(self) -> Array:

@@ -2,15 +2,14 @@
 
 from dataclasses import dataclass, replace
 from itertools import count
-from typing import NamedTuple
 
 import numpy as np
 
 from .._types import Array
-from ..likelihoods._sites import cavity_distribution, match_moments
-from ..likelihoods._tilted import Tilted, tilted_distributions
+from ..likelihoods._sites import Match
+from ..likelihoods._tilted import Tilted
+from ..model._model import Model
 from ._gaussian import Approximation, Sweep
-from ._latent import LatentModel
 
 # EP stops when the squared mismatches sum to this. The sum, not the mean, bounds the gradient's
 # error, which is then about a tenth of an sd whatever the map's size.
@@ -24,8 +23,19 @@ MOST_SWEEPS = 100
 NEARLY_LINEAR, MEMORY = 0.2, 5
 # The share of an update that is taken at first, the least one, and its change after a setback.
 FIRST_STEP, LEAST_STEP, SETBACK = 0.7, 0.1, 0.7
-# The share of the sites' widening by which they are narrowed, to find what it does.
+# The share of the sites' excess that is added to them, to find what it does.
 NUDGE = 1e-3
+# The step of the differences in a curve's shape. On a million rows they err by 0.001 sd.
+SHAPE_STEP = 1e-6
+
+
+@dataclass(frozen=True)
+class NodeValues:
+    """The rows' distributions, and the `shared` values as columns, with `variances` given c."""
+
+    tilted: Tilted
+    shared: Array
+    variances: Array
 
 
 @dataclass(frozen=True)
@@ -33,8 +43,8 @@ class FixedPoint:
     """The end of EP for one value of the hyperparameters.
 
     `theta` has the coefficients' mean, and `root` their (q, q) or (q, 0) directions of spread.
-    `height` and `gradient` are the evidence's at that theta, without log|A|. The units' `tilted`
-    distributions are large, and are kept only on request.
+    `height` and `gradient` are the evidence's at that theta, without the terms' constants. The
+    latent `values` are large, and are kept only on request.
     """
 
     theta: Array
@@ -42,7 +52,7 @@ class FixedPoint:
     height: float
     gradient: Array
     sites: Array
-    tilted: Tilted | None
+    values: NodeValues | None
     sweeps: int
     settled: bool
 
@@ -51,7 +61,7 @@ def propagate(
     approximation: Approximation,
     sites: Array | None = None,
     slack: float = 1.0,
-    tilts: bool = False,
+    keep_values: bool = False,
 ) -> FixedPoint:
     """Update the sites until their moments match, to within `slack` times the tolerance."""
     latent, updates = approximation.latent, _Updates()
@@ -59,75 +69,85 @@ def propagate(
     allowed = slack * TOLERANCE * min(1, sites.shape[1] / FEW_SITES)
     for sweeps in count(1):
         sweep = approximation.sweep(sites)
-        match = _match(latent, sweep, sites)
-        settled = bool(match.mismatch @ match.mismatch <= allowed)
+        matches = [each.match(own, sweep.moments) for each, own in latent.split(sites)]
+        new = np.hstack([each.sites for each in matches])
+        mismatch = np.concatenate([each.mismatch for each in matches])
+        settled = bool(mismatch @ mismatch <= allowed)
         if settled or sweeps >= MOST_SWEEPS:
             break
-        sites = updates.next(sites, match.sites, match.mismatch)
-    height, gradient = approximation.score(sweep, sites, match.tilt)
+        sites = updates.next(sites, new, mismatch)
+    height, gradient = _score(approximation, sweep, matches)
     theta, columns = approximation.theta.copy(), sweep.gaussian.coefficients[:-1]
-    if latent.layout.learns_curve:
-        pulls = approximation.pulls(sweep.gaussian, match.tilt)
-        gradient[latent.layout.shape] = latent.slopes_in_shape(theta, pulls, np.array(match.cavity))
     theta[latent.layout.coefficients] = columns[:, -1]
-    tilted = tilted_distributions(latent, sweep, sites) if tilts else None
-    height, root = height + match.log_evidence, columns[:, :-1]
-    found = FixedPoint(theta, root, height, gradient, match.sites, tilted, sweeps, settled)
-    if not match.widening.any():
-        return found
-    mean = sweep.moments.y[0, latent.site_rows]
+    values = _values(approximation, sweep, sites) if keep_values else None
+    found = FixedPoint(theta, columns[:, :-1], height, gradient, new, values, sweeps, settled)
     del sweep  # On a large map there is room for one at a time.
-    return _widened(found, approximation, sites, match, mean)
+    has_excess = any(each.excess is not None for each in matches)
+    return _without_excess(found, approximation, sites, matches) if has_excess else found
 
 
-class _Match(NamedTuple):
-    """New sites, the present ones' mismatches and part of the evidence, cavities and tilts.
+def _score(approximation: Approximation, sweep: Sweep, matches: list[Match]) -> tuple[float, Array]:
+    """Return the evidence and its gradient: the Gaussian's part, and then each likelihood's."""
+    (height, gradient), model = approximation.score(sweep), approximation.model
+    theta, slopes = map(model.layout.read, (approximation.theta, gradient))
+    for likelihood, match in zip(model.likelihoods, matches, strict=True):
+        height += match.log_evidence + likelihood.score(theta, sweep.moments, match, slopes)
+    if shape := model.scale.shape:
+        gradient[model.layout.places(shape)] = _slopes_in_shape(approximation, sweep, matches)
+    return height, gradient
 
-    `widening` is as in `Matched`, for each site on a response.
+
+def _slopes_in_shape(approximation: Approximation, sweep: Sweep, matches: list[Match]) -> Array:
+    """Return the evidence's gradient in the scale's hyperparameters, Jacobian included.
+
+    They move the exact responses, and the sites on the others, whose cavities stay as they are.
     """
-
-    sites: Array
-    mismatch: Array
-    log_evidence: float
-    cavity: tuple[Array, Array]
-    tilt: Array
-    widening: Array
-
-
-def _match(latent: LatentModel, sweep: Sweep, sites: Array) -> _Match:
-    rows, shared = latent.site_rows, sweep.shared
-    mean, variance = np.concatenate([sweep.moments.y[:2, rows], sweep.moments.odds], axis=1)
-    own, widening = sites[:, : len(mean)].copy(), np.zeros(len(mean))
-    if shared is not None:
-        own[:, shared.rows - rows.start] = 0
-    cavity = cavity_distribution(mean, variance, own)
-    tilt = latent.tilt(*cavity)
-    new, mismatch, log_evidence = match_moments(mean, own, *cavity, tilt, latent.resolutions)
-    # A cavity that is all but flat, as beside a unit's effect, would only blur these.
-    new[:, latent.normal_sites], mismatch[:, latent.normal_sites] = own[:, latent.normal_sites], 0
-    if shared is None:
-        return _Match(new, mismatch.ravel(), log_evidence, cavity, tilt, widening)
-    matched, places = shared.match(), shared.rows - rows.start
-    new[:, places], widening[places] = matched.sites, matched.widening
-    new = np.hstack([new, matched.totals])
-    mismatch = np.r_[mismatch.ravel(), matched.mismatch.ravel()]
-    return _Match(new, mismatch, log_evidence + matched.log_evidence, cavity, tilt, widening)
-
-
-def _widened(
-    found: FixedPoint, approximation: Approximation, sites: Array, match: _Match, mean: Array
-) -> FixedPoint:
-    """Add to the gradient and the coefficients' spread what the sites' widening does to them.
-
-    The evidence has it already. It is found to first order, by a small step the other way.
-    """
-    narrowed = sites.copy()
-    narrowed[:, : len(mean)] += NUDGE * match.widening * np.array([np.ones(len(mean)), mean])
-    sweep = approximation.sweep(narrowed)
-    gradient = (
-        found.gradient
-        + (found.gradient - approximation.score(sweep, narrowed, match.tilt)[1]) / NUDGE
+    model, theta, pulls = (
+        approximation.model,
+        approximation.theta,
+        approximation.pulls(sweep.gaussian),
     )
+    for likelihood, match in zip(model.likelihoods, matches, strict=True):
+        likelihood.add_pulls(model.layout.read(theta), match, pulls)
+
+    def height(moved: Model) -> float:
+        pairs = zip(moved.likelihoods, matches, strict=True)
+        of_sites = sum(likelihood.log_mass(match) for likelihood, match in pairs)
+        return float(of_sites + pulls @ moved.origin + moved.log_jacobian)
+
+    steps = SHAPE_STEP * np.eye(len(theta))[model.layout.places(model.scale.shape)]
+    return (
+        np.array([height(model.at(theta + step)) for step in steps]) - height(model)
+    ) / SHAPE_STEP
+
+
+def _values(approximation: Approximation, sweep: Sweep, sites: Array) -> NodeValues:
+    latent, gaussian, y = approximation.latent, sweep.gaussian, sweep.moments.y
+    tilted, shared = (
+        Tilted.normal(y[0], y[1], latent.model.scale),
+        slice(latent.model.field.n_shared),
+    )
+    for likelihood, own in reversed([*latent.split(sites)]):
+        likelihood.shape(own, sweep.moments, tilted)
+    columns, variances = (
+        gaussian.z[shared].copy(),
+        sweep.inverse[latent.precision.on_diagonal[shared]],
+    )
+    if gaussian.update is not None:
+        variances -= np.vecdot(gaussian.update.z[shared], gaussian.update.z[shared])
+    return NodeValues(tilted, columns, variances)
+
+
+def _without_excess(
+    found: FixedPoint, approximation: Approximation, sites: Array, matches: list[Match]
+) -> FixedPoint:
+    """Take from the gradient and the coefficients' spread what the sites' excess does to them.
+
+    The evidence is right already. It is found to first order, by a small step the other way.
+    """
+    excess = [0 * each.sites if each.excess is None else each.excess for each in matches]
+    sweep = approximation.sweep(sites + NUDGE * np.hstack(excess))
+    gradient = found.gradient + (found.gradient - _score(approximation, sweep, matches)[1]) / NUDGE
     root, other = found.root, sweep.gaussian.coefficients[:-1, :-1]
     if np.array_equal(root, other):  # The coefficients' spread was imposed.
         return replace(found, gradient=gradient)

@@ -7,11 +7,16 @@ import pandas as pd
 
 from .._progress import progress_bar
 from .._types import Array
-from .._warnings import InputWarning, SemvbWarning, emit
-from ..inputs._messages import Remarks, listing
-from ..inputs._problem import Problem
+from .._warnings import emit
+from ..inputs._messages import Remarks
 from ..inputs.formulas._formula import FormulaData
-from ..inputs.options._groups import Groups, read_groups, read_thresholds
+from ..inputs.options._groups import (
+    Groups,
+    absent_cells,
+    doubts_about_values,
+    read_groups,
+    read_thresholds,
+)
 from ..inputs.options._per_unit import Units
 from ..linalg._tally import Tally
 from ..results._joint_draws import JointDraws
@@ -21,8 +26,6 @@ from ..results._state import FitState
 # Totals rest on this many values in all, within limits. The fewest draws give an sd to 2.2%, and
 # the end of a 95% interval to 0.08 sd; the most give them to 0.7% and 0.03 sd.
 VALUES, FEWEST_DRAWS, MOST_DRAWS = 1.2e7, 999, 9999
-# Drawing a count takes at least this many times as long as drawing a normal value.
-COST_OF_COUNT = 10
 
 
 class Aggregates(FitState):
@@ -62,8 +65,9 @@ class Aggregates(FitState):
         valued = table["mean"].notna().to_numpy()
         groups = read_groups(self._units(remarks), by, weights, how, valued, remarks)
         counted = np.isin(np.arange(len(table)), groups.shares.indices)
-        emit([*remarks.distinct_warnings, *_doubts(solution.problem, counted, valued, smooth)])
-        emit(_absent_cells(solution.problem))
+        emit(remarks.distinct_warnings)
+        emit(doubts_about_values(solution.problem, counted, valued, smooth))
+        emit(absent_cells(solution.problem))
         return _totals(JointDraws(solution, smooth), groups, table)
 
     def exceedance(self, threshold: Any, smooth: bool = False) -> pd.Series:
@@ -86,7 +90,12 @@ class Aggregates(FitState):
         thresholds = read_thresholds(self._units(remarks), threshold)
         table = _values(solution, smooth)
         counted = ~np.isnan(thresholds) & table["mean"].notna().to_numpy()
-        emit([*remarks.distinct_warnings, *_doubts(solution.problem, counted, counted, smooth)])
+        emit(
+            [
+                *remarks.distinct_warnings,
+                *doubts_about_values(solution.problem, counted, counted, smooth),
+            ]
+        )
         chances = solution.chances_above(np.where(counted, thresholds, 0.0), smooth=smooth)
         chances = np.where(table["sd"] > 0, chances, table["mean"] > thresholds)
         return pd.Series(np.where(counted, chances, np.nan), table.index, name="exceedance")
@@ -110,41 +119,10 @@ def _values(solution: Solution, smooth: bool) -> pd.DataFrame:
     if not isinstance(smooth, bool | np.bool_):
         raise TypeError(f"smooth must be True or False, not {smooth!r}.")
     if smooth:
-        check_smoothing(solution.problem)
+        check_smoothing(solution.fit)
     table = solution.smoothed() if smooth else solution.imputed()
     assert table is not None
     return table
-
-
-def _doubts(problem: Problem, counted: Array, valued: Array, smooth: bool) -> list[SemvbWarning]:
-    """Warn of units that are `counted` without a value, or as exact in spite of their errors."""
-    found: list[SemvbWarning] = []
-    if (lost := counted & ~valued).any():
-        found.append(
-            InputWarning(
-                f"Rows {listing(problem.index[lost])} have no value, so their groups have none. To "
-                "leave those units out, give them a weight of zero."
-            )
-        )
-    if problem.se is not None and not smooth and (problem.se[counted] > 0).any():
-        found.append(
-            InputWarning(
-                "This takes the observed estimates as exact, and so leaves their sampling errors "
-                "out. For the true values, pass smooth=True."
-            )
-        )
-    return found
-
-
-def _absent_cells(problem: Problem) -> list[InputWarning]:
-    """Warn of a panel's cells that no group counts, in periods that have other rows."""
-    if (cells := problem.panel) is None or not len(absent := cells.absent_beside_rows):
-        return []
-    message = (
-        f"The table has no row for {cells.named(absent)}, so no total or mean counts them. To "
-        "have them imputed and counted, add their rows, with NaN for the response."
-    )
-    return [InputWarning(message)]
 
 
 def _totals(draws: JointDraws, groups: Groups, table: pd.DataFrame) -> pd.DataFrame:
@@ -154,7 +132,7 @@ def _totals(draws: JointDraws, groups: Groups, table: pd.DataFrame) -> pd.DataFr
     found = np.array([mean, np.where(np.isnan(mean), np.nan, 0), mean, mean])
     varies = np.isfinite(mean) & (abs(groups.shares) @ (table["sd"] > 0).to_numpy() > 0)
     if varies.any():
-        cost = len(table) * (1 if draws.solution.problem.counts is None else COST_OF_COUNT)
+        cost = len(table) * draws.solution.model.family.cost
         size = int(np.clip(VALUES / cost, FEWEST_DRAWS, MOST_DRAWS))
         shares, tally = groups.shares[varies], Tally(mean[varies], size, level)
         with progress_bar(None, "Aggregating") as tick:

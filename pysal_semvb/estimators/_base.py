@@ -12,7 +12,7 @@ from .._types import Array
 from .._warnings import emit
 from ..checks._plausibility import implausible, unseen_tails
 from ..inputs._build import Arguments, build_problem
-from ..inputs._problem import ProcessKind
+from ..inputs._priors import Priors
 from ..inputs.columns._design import omits
 from ..inputs.columns._frames import check_row_count
 from ..inputs.formulas._formula import FormulaData
@@ -21,7 +21,6 @@ from ..inputs.options._selection import SelectionArguments
 from ..inputs.weights._matrix import MAX_FACTOR_GB, read_weights
 from ..linalg._threads import single_threaded_blas
 from ..methods._settings import Settings, read_impact_kinds
-from ..parameters._priors import Priors
 from ..record._fit import Tuning
 from ..report._advice import advice
 from ..report._plot_methods import Plots
@@ -32,6 +31,8 @@ from ..results._impacts import impacts_of
 from ..results._recipe import Recipe
 from ..results._solution import Solution
 from ..results._wald_tests import Chow, chow_tests
+from ..terms._effects import UnitEffects
+from ..terms._process_kind import ProcessKind
 from ._aggregates import Aggregates
 from ._unseen import Unseen
 
@@ -76,7 +77,8 @@ class FittedModel(Unseen, Aggregates, Plots, Summaries):
 
         self.imputed = solution.imputed()
         self.smoothed = solution.smoothed()
-        self.unit_effects = solution.unit_effects()
+        self.unit_effects = solution.term_values().get(UnitEffects.NAME)
+        self._n_fixed = solution.model.n_fixed
         self.residual_checks, self._spreads = solution.residual_checks()
         self.missing, self.omitted = np.isnan(problem.response), problem.design.omitted.copy()
         self.n_missing = int(self.missing.sum())
@@ -119,8 +121,8 @@ class FittedModel(Unseen, Aggregates, Plots, Summaries):
         """Add to the fit's remarks what the user needs to hear, but no refit does."""
         problem = solution.problem
         gaps = problem.missing & problem.recordable
-        far_out = implausible(solution, self.imputed, gaps, problem.index[gaps])
-        for found in (far_out, unseen_tails(solution)):
+        far_out = implausible(problem, solution.model, self.imputed, gaps, problem.index[gaps])
+        for found in (far_out, unseen_tails(problem, solution.model, self._fit)):
             self._fit.notes += found.notes
             self._fit.warnings += found.warnings
 
@@ -172,9 +174,7 @@ class FittedModel(Unseen, Aggregates, Plots, Summaries):
             n=self.n,
             mean_y=self.mean_y,
             std_y=self.std_y,
-            degrees_of_freedom=int(problem.informative.sum())
-            - self.k
-            - (0 if self.unit_effects is None else int(self.unit_effects["mean"].count())),
+            degrees_of_freedom=int(problem.informative.sum()) - self.k - self._n_fixed,
             coefficients=self.output.copy(),
             k=self.k,
             statistics=statistics(

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..inputs._problem import ERROR
 from ..results._solution import Solution
+from ..terms._process_kind import ERROR
 from ._base import FittedModel
 
 

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from typing import Any
 
 from .._types import Seed
+from ..inputs._priors import Priors
 from ..inputs.options._panel import Panel
 from ..inputs.weights._matrix import MAX_FACTOR_GB
 from ..methods._settings import SD_ERROR, check_spreg_method
-from ..parameters._priors import Priors
 from ._bayesian import BayesianModel
 from ._docstrings import shared_docstring
 from ._lag_model import LagModel

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ..inputs._problem import LAG
 from ..report._report import Report
 from ..report._wording import lag_notes
 from ..results._solution import Solution
 from ..results._wald_tests import common_factor_test
+from ..terms._process_kind import LAG
 from ._base import FittedModel
 
 
@@ -35,9 +35,8 @@ class LagModel(FittedModel):
         linear = np.nan_to_num(whole.design.values) @ self.betas[layout.beta]
         lagged = whole.weights.matrix @ solution.on_process_scale()
         reduced = np.empty(linear.shape)
-        reduced[model.order, 0] = model.outcome.log_determinant.solve(
-            self.rho * model.radius, linear[model.order, 0]
-        )
+        process, order = model.process, model.rows.order
+        reduced[order] = process.solve(self.rho * process.radius, linear[order].T).T
         self.predy, self.predy_e = map(solution.expected, (linear + self.rho * lagged, reduced))
         self.u, self.e_pred = self.y - self.predy, self.y - self.predy_e
         self.pr2_e = self._squared_correlation(self.predy_e)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._warnings import IdentificationWarning
+from ..inputs._description import notes_on_means
 from ..inputs._messages import brief
 from ..inputs.formulas._formula import FormulaData
 from ..report._report import Report
@@ -53,10 +54,7 @@ class SelectionModel(BayesianModel):
             "Observed": report.mean_y,
         }
         doubts = [f"In the MAR fit: {each}" for each in at_random.fit.warnings]
-        if self._recipe.problem.bounded.any():
-            doubts.insert(
-                0, "The gaps' means are of those without bounds, on which selection acts."
-            )
+        doubts = [*notes_on_means(self._recipe.problem), *doubts]
         table = pd.Series(means, name="Mean").to_frame()
         return replace(report, means=table, notes=[*report.notes, *doubts])
 

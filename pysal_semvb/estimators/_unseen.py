@@ -58,7 +58,7 @@ class Unseen(FitState):
             A row for each unit, on the input's index. Each column is one joint draw.
         """
         check_count("size", size)
-        check_smoothing(self._recipe.problem)
+        check_smoothing(self._fit)
         draws = JointDraws(self._solution(), smooth=True).kept(size, np.random.default_rng(seed))[1]
         return pd.DataFrame(draws.T, self._recipe.problem.index.copy())
 
@@ -155,5 +155,6 @@ class Unseen(FitState):
             self._fit, self._parameters, recipe.problem.weights.radius, self._generator(None)
         )
         imputed, new = solution.imputed(), np.arange(len(problem.y)) >= len(recipe.problem.y)
-        emit([*solution.fit.warnings, *implausible(solution, imputed, new, index).warnings])
+        far_out = implausible(problem, solution.model, imputed, new, index)
+        emit([*solution.fit.warnings, *far_out.warnings])
         return solution, imputed[new].drop(columns="missing").set_axis(index)

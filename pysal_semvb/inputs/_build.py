@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from .._warnings import InputWarning
+from ..terms._process_kind import ERROR, ProcessKind
 from ._design_matrix import Design
 from ._map import TIME, UNIT, Cells, Weights
 from ._messages import Remarks, check_between, check_known_names
-from ._problem import ERROR, SHAPE_NAMES, Origin, Problem, ProcessKind
+from ._problem import SHAPE_NAMES, Origin, Problem
 from .columns._covariates import (
     categories_of,
     describe_sources,
@@ -280,7 +281,7 @@ def _outcome(
     check_coefficient_count(count, len(y), "x, with its lags and regimes,", max_gb)
     lagged = spatial_lags(covariates, lags, inputs.weights.matrix)
     design = replace(build_design(covariates + lagged, omitted, groups), lags=lags)
-    design, parameter_names = _named(design, arguments, response.name, remarks)
+    design = _named(design, arguments, response.name, remarks)
     categories = [(column.name, column.values) for column in columns]
     problem = Problem(
         y=np.where(design.omitted, np.nan, y),
@@ -291,7 +292,6 @@ def _outcome(
         index=inputs.units.index,
         index_was_given=inputs.units.by_index,
         name_y=response.name,
-        parameter_names=parameter_names,
         covariate_names=tuple(covariate.name for covariate in covariates),
         matched_by=inputs.matched_by,
         origin=Origin(sources, inputs.ids, omit, max_gb, deepcopy(inputs.units.missing_values)),
@@ -302,16 +302,14 @@ def _outcome(
     return problem, covariates
 
 
-def _named(
-    design: Design, arguments: Arguments, name_y: str, remarks: Remarks
-) -> tuple[Design, tuple[str, ...]]:
-    """Return the design under names that clash with no other, and all the parameters' names."""
+def _named(design: Design, arguments: Arguments, name_y: str, remarks: Remarks) -> Design:
+    """Return the design under names that clash with no other."""
     process, noisy = arguments.process, has_values(arguments.nugget) or arguments.nugget
     others = (process.parameter, "sigma2", *(["nugget"] if noisy else []))
     others += ("phi",) if arguments.panel is not None and arguments.panel.serial else ()
     others += SHAPE_NAMES if arguments.transform == "flexible" else ()
     names = distinct_names(design.names, (*RESERVED, *others, process.label(name_y)), remarks.notes)
-    return replace(design, names=names), (*names, *others)
+    return replace(design, names=names)
 
 
 def _normal_response(

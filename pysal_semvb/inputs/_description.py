@@ -1,10 +1,11 @@
-"""What each option adds to a summary: the seam between the kinds of model and their wording."""
+"""A problem's options in words. Summaries, tables and plots read these, and not the options."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._types import Array
 from ._messages import listing
 from ._problem import Problem
 
@@ -15,6 +16,8 @@ TRANSFORMS = {
     "logit": ("LOGIT", "logit"),
     "flexible": ("FLEXIBLE", "learned curve"),
 }
+# Rates are mapped per the first of these at which their median is at least the second number.
+RATE_UNITS, LEAST_SHOWN = (1, 100, 1_000, 100_000, 1_000_000), 0.5
 # Up to this many periods, free effects bias a censored panel's slopes. At ten they hardly do.
 SHORT_PANEL = 5
 
@@ -53,6 +56,77 @@ def process_name(problem: Problem) -> str:
     """Return what the coefficients act on."""
     scale = scale_name(problem)
     return problem.name_y if scale is None else f"the {scale} of {problem.name_y}"
+
+
+def smoothed_title(problem: Problem) -> str:
+    """Return what a map calls the smoothed values."""
+    return "Values without the noise" if problem.counts is None else "Smoothed rates"
+
+
+def map_scale(problem: Problem, smoothed: Any) -> tuple[int, str]:
+    """Return the least usual denominator at which rates are easy to read, and a key's label."""
+    if problem.counts is None or not problem.counts.was_given:
+        return 1, problem.name_y
+    typical = smoothed["mean"].median()
+    per = next((each for each in RATE_UNITS if typical * each >= LEAST_SHOWN), RATE_UNITS[-1])
+    return per, f"{problem.name_y} per {f'{per:,}' if per > 1 else 'unit of exposure'}"
+
+
+def layout_cells(problem: Problem) -> dict[str, str]:
+    """Return what a table of models says of a panel, which is blank for one period."""
+    cells = problem.panel
+    return {
+        "Unit effects": "" if cells is None else "yes" if cells.effects else "no",
+        "Units": "" if cells is None else str(len(cells.ids)),
+        "Periods": "" if cells is None else str(cells.n_periods),
+    }
+
+
+def observations(problem: Problem) -> list[Array]:
+    """Return what the likelihood is of, in a form that does not depend on the rows' order."""
+    totals = problem.counts and problem.counts.totals
+    # With unit effects, a likelihood is of the contrasts within units.
+    forms = [problem.mechanism is None, problem.counts is None, problem.has_effects]
+    # A zero has no density under a square root.
+    forms.append(problem.transform == "sqrt" and bool((problem.y == 0).any()))
+    values = [problem.y, *problem.limits, totals.sums if totals else np.empty(0)]
+    return [np.array(forms), *(np.sort(each[np.isfinite(each)]) for each in values)]
+
+
+def notes_on_means(problem: Problem) -> list[str]:
+    """Return what a reader must know of the gaps' means under selection."""
+    note = "The gaps' means are of those without bounds, on which selection acts."
+    return [note] if problem.bounded.any() else []
+
+
+class Remedies(NamedTuple):
+    """What the options leave to try where a residual check fails.
+
+    `shape` says that the residuals are not normal. `scales` might even out variances that follow
+    the fitted value.
+    """
+
+    shape: str
+    scales: list[str]
+
+
+def remedies(problem: Problem) -> Remedies:
+    """Return those that the fit has not tried."""
+    if problem.counts is not None:
+        own = "" if problem.nugget is not None else ", or nugget=True"
+        shape = (
+            f"The residuals of the {problem.counts.link} are not normal, so unusual units are "
+            f"smoothed too much. See plot_residuals. Try covariates that set them apart{own}."
+        )
+        return Remedies(shape, [])
+    scales = [] if problem.transform == "flexible" else ['transform="flexible"']
+    is_weighted = problem.origin.typical_variance is not None or problem.se is not None
+    by_size = "" if is_weighted else " or, if small units are noisier, nugget=1 / size"
+    shape = (
+        "The residuals are not normal, so some intervals will be too narrow. See plot_residuals. "
+        f"Try {(scales or ['other covariates'])[0]}{by_size}."
+    )
+    return Remedies(shape, scales)
 
 
 def _panel(problem: Problem) -> Words:

@@ -51,6 +51,23 @@ class Design:
         blocks = np.arange(self.unsplit.shape[1] * self.n_regimes).reshape(self.n_regimes, -1)
         return blocks if self.kept is None else self.kept.searchsorted(blocks)
 
+    def regime_contrasts(self, width: int) -> dict[str, Array]:
+        """Return, by variable, rows of this width that give zero if all regimes share it.
+
+        Unit effects absorb the constants, but for the shifts between regimes that units move among.
+        """
+        if self.regimes is None or self.n_regimes == 1:
+            return {}
+        columns = self.columns_by_regime()[:, int(self.kept is not None) :].T
+        identity, prefix = np.eye(width), f"{self.regimes.categories[0]}_"
+        contrasts = {}
+        if self.kept is not None and (shifts := self.kept % self.unsplit.shape[1] == 0).any():
+            contrasts["CONSTANT"] = identity[np.flatnonzero(shifts)]
+        return contrasts | {
+            self.names[own[0]].removeprefix(prefix): identity[own[1:]] - identity[own[0]]
+            for own in columns
+        }
+
     def standardised(self) -> tuple[Array, Array]:
         """Return the centred and scaled columns, and the map from their coefficients to ours.
 

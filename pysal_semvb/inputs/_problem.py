@@ -11,34 +11,11 @@ import pandas as pd
 from .._types import Array
 from .._warnings import SemvbWarning
 from ..linalg._curves import Curve
+from ..terms._effects import UnitEffects
+from ..terms._process_kind import ERROR, ProcessKind
 from ._design_matrix import Design
-from ._map import Cells, Weights
+from ._map import UNIT, Cells, Weights
 
-
-@dataclass(frozen=True)
-class ProcessKind:
-    """A spatial process, as messages name it: by its `word`, or `with_lags` of x.
-
-    `lost_at_bound` is vague at its bound. If it `lags_y`, each unit's x reaches every response.
-    """
-
-    word: str
-    with_lags: str
-    parameter: str
-    lost_at_bound: str
-    lags_y: bool
-
-    def estimator(self, kind: str = "MAR") -> str:
-        """Return the name of the class for "MAR", "MNAR" or "ML"."""
-        return f"ML_{self.word}_MAR" if kind == "ML" else f"VB_{self.word}_{kind}"
-
-    def label(self, name_y: str) -> str:
-        """Return spreg's name for the parameter."""
-        return f"W_{name_y}" if self.lags_y else self.parameter
-
-
-ERROR = ProcessKind("Error", "Durbin error", "lambda", "the constant is", lags_y=False)
-LAG = ProcessKind("Lag", "Durbin", "rho", "indirect and total impacts are", lags_y=True)
 # The parameters of a learned curve.
 SHAPE_NAMES = ("skew", "tail")
 
@@ -47,12 +24,14 @@ SHAPE_NAMES = ("skew", "tail")
 class Mechanism:
     """The logistic model of non-response.
 
+    `names` are its coefficients', with the response's last.
     `absent` is its outcome. It leaves out gaps that were censored, not withheld, and values that
     cross-validation hides. The design's omitted rows take no part in it.
     `widest_prior` limits the default prior of each standardised column.
     """
 
     design: Design
+    names: tuple[str, ...]
     absent: Array
     psi_y: float | None
     widest_prior: Array
@@ -186,7 +165,6 @@ class Problem:
     index: pd.Index
     index_was_given: bool
     name_y: str
-    parameter_names: tuple[str, ...]
     covariate_names: tuple[str, ...]
     matched_by: str
     origin: Origin
@@ -350,6 +328,22 @@ class Problem:
         lower, upper = (self.bounds.lower, self.bounds.upper) if self.bounds else (-np.inf, np.inf)
         gaps = self.missing & self.recordable
         return np.where(gaps, lower, -np.inf), np.where(gaps, upper, np.inf)
+
+    @property
+    def smoothed_limits(self) -> Array:
+        """The (2, n) range of each smoothed value: one point if it is exact, and NaN if none."""
+        limits = np.outer([-np.inf, np.inf], np.ones(len(self.y)))
+        if self.se is not None:
+            limits = np.where(~self.missing & (self.se == 0), self.y, self.limits)
+            limits[:, ~self.recordable] = np.nan
+        limits[:, self.design.omitted | self.lacks_effect] = np.nan
+        return limits
+
+    def levels_of(self, term: str) -> pd.Index:
+        """Return the labels of the values of a term that rows share."""
+        assert self.panel is not None
+        name = self.panel.names[0]
+        return {UnitEffects.NAME: self.panel.labels.rename(None if name == UNIT else name)}[term]
 
     @property
     def bounded(self) -> Array:

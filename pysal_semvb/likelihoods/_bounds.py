@@ -1,36 +1,29 @@
-"""What a normal cavity makes of each kind of site.
+"""Gaps in a normal response, each of which may be known to lie between bounds.
 
-Each function takes (n,) cavity means and variances, and returns (3, n): the logarithm of the site's
-expectation Z, and its first two derivatives in the mean.
+Fresh draws alone would take a random walk through the smooth shapes of a large cluster. So a round
+of steps first reflects every response about its conditional centre, which travels through those
+shapes in a straight line (Adler 1981).
 """
 
 import math
-from typing import Any
+from collections.abc import Sequence
+from typing import Self
 
 import numpy as np
-from numpy.polynomial import chebyshev, legendre
-from scipy.special import erfcx
+from numpy.polynomial import legendre
 
 from .._types import Array
 from ..linalg._compiled import compiled
+from ..parameters._parameter import Entries
+from ._likelihood import Family, Move
+from ._mills import ROOT_2PI, mills_ratio
+from ._scale import Scale
+from ._sites import Moments
+from ._steps import State, Walk, centre_of, follow
+from ._summary import TabulatedMarginals
+from ._tables import Mixtures
+from ._tilted import Tilted
 
-ROOT_2PI = math.sqrt(2 * math.pi)
-# Mills' ratio at x, times x + MILLS_SCALE, is a polynomial in (x - MILLS_SCALE) / (x + MILLS_SCALE)
-# to about 1e-14, however large x is.
-MILLS_SCALE, MILLS_DEGREE = 4.0, 21
-# The logistic curve is this mixture of probits to within 2e-9 (Monahan and Stefanski 1992).
-PROBIT_SHARES, PROBIT_SLOPES = np.array(
-    [
-        [0.003246343272134, 1.365340806296348],
-        [0.051517477033972, 1.059523971016916],
-        [0.195077912673858, 0.830791313765644],
-        [0.315569823632818, 0.650732166639391],
-        [0.274149576158423, 0.508135425366489],
-        [0.131076880695470, 0.396313345166341],
-        [0.027912418727972, 0.308904252267995],
-        [0.001449567805354, 0.238212616409306],
-    ]
-).T.copy()
 # The closed form's variance cancels in a band narrower than this, or farther out, in sd.
 NARROW, FAR = 0.1, 15.0
 # There a Gauss-Legendre rule takes over, up to where the log density has fallen by this much.
@@ -38,59 +31,58 @@ BAND_NODES, BAND_WEIGHTS = legendre.leggauss(20)
 BAND_DROP = 30.0
 # An infinite bound is moved to this many sd, where it cuts off nothing.
 NO_BOUND = 1e100
+# From this many sd out, an exponential proposal beats a normal one for a truncated normal.
+TAIL = 0.3
+# A uniform proposal serves a band narrower than this, over the distance of its near end or one.
+BAND = 1.5
 
 
-def _scaled_mills_ratio(place: Any) -> Any:
-    x = MILLS_SCALE * (1 + place) / (1 - place)
-    return (x + MILLS_SCALE) * ROOT_2PI / 2 * erfcx(x / math.sqrt(2))
+class BoundedGaps(Family):
+    """The (2, unknown) `bounds` of the responses, in the users' units, and infinite if unknown.
 
+    All are gaps, unless `n_gaps` is less. Those without bounds should come first.
+    """
 
-MILLS_SERIES = tuple(
-    chebyshev.cheb2poly(chebyshev.chebinterpolate(_scaled_mills_ratio, MILLS_DEGREE))[::-1].tolist()
-)
+    reflections = 2
 
+    def __init__(self, bounds: Array, scale: Scale, n_gaps: int | None = None) -> None:
+        self._bounds, self.limits, self.n_unknown = (
+            bounds,
+            scale.from_users(bounds),
+            bounds.shape[1],
+        )
+        self.n_gaps = self.n_unknown if n_gaps is None else n_gaps
+        self.n_free = int(np.r_[np.isfinite(bounds[:, : self.n_gaps]).any(axis=0), True].argmax())
+        self.rows, self.is_gaussian = slice(self.n_free, self.n_gaps), self.n_free == self.n_gaps
 
-@compiled(fastmath={"contract"})
-def _mills_ratio(x: float) -> float:
-    """Return the normal probability above x >= 0, over the density there."""
-    inverse, total = 1 / (x + MILLS_SCALE), 0.0
-    for coefficient in MILLS_SERIES:
-        total = total * (1 - 2 * MILLS_SCALE * inverse) + coefficient
-    return total * inverse
+    def on(self, scale: Scale) -> Self:
+        return type(self)(self._bounds, scale, self.n_gaps)
 
+    def start(self) -> Array:
+        return np.zeros((2, self.n_gaps - self.n_free))
 
-@compiled(fastmath={"contract", "reassoc", "arcp"})
-def logistic_tilt(mean: Array, variance: Array, sign: Array) -> Array:
-    """Tilt by expit(sign * s). A sign of zero is no site."""
-    result, count = np.zeros((3, len(mean))), len(PROBIT_SLOPES)
-    slopes, inverses, ratios = np.empty(count), np.empty(count), np.empty(count)
-    for i in range(len(mean)):
-        if sign[i] == 0:
-            continue
-        # As expit(s) = exp(s) expit(-s), the far tail mirrors the near one, where probits fit.
-        centre = sign[i] * mean[i]
-        mirrored = centre < -variance[i] / 2
-        at = -(centre + variance[i]) if mirrored else centre
-        for j in range(count):
-            slopes[j] = PROBIT_SLOPES[j] / math.sqrt(1 + PROBIT_SLOPES[j] ** 2 * variance[i])
-            inverses[j], ratios[j] = 1 / (slopes[j] * abs(at) + MILLS_SCALE), 0.0
-        # As `_mills_ratio`, but with the probits side by side, which is twice as quick.
-        for coefficient in MILLS_SERIES:
-            for j in range(count):
-                ratios[j] = ratios[j] * (1 - 2 * MILLS_SCALE * inverses[j]) + coefficient
-        # The sums are in units of exp(-shift), lest they underflow.
-        shift, mass, first, second = (slopes[-1] * min(at, 0.0)) ** 2 / 2, 0.0, 0.0, 0.0
-        for j in range(count):
-            density = PROBIT_SHARES[j] / ROOT_2PI * math.exp(shift - (slopes[j] * at) ** 2 / 2)
-            tail = density * ratios[j] * inverses[j]
-            mass += tail if at < 0 else PROBIT_SHARES[j] - tail
-            first += density * slopes[j]
-            second -= density * slopes[j] ** 3 * at
-        first /= mass
-        result[0, i] = math.log(mass) - shift + (centre + variance[i] / 2 if mirrored else 0.0)
-        result[1, i] = sign[i] * (1 - first if mirrored else first)
-        result[2, i] = second / mass - first * first
-    return result
+    def tilt(self, mean: Array, variance: Array) -> Array:
+        return interval_tilt(mean, variance, self.limits[0, self.rows], self.limits[1, self.rows])
+
+    def shape(self, sites: Array, moments: Moments, tilted: Tilted) -> None:
+        super().shape(sites, moments, tilted)
+        tilted.limits = self.limits
+
+    def marginals(self, scale: Scale, nodes: list[Tilted], weights: Array) -> TabulatedMarginals:
+        return TabulatedMarginals(Mixtures(scale, nodes, weights))
+
+    def prepare_steps(self, walk: Walk, draws: Sequence[tuple[Self, Entries]]) -> list[Move]:
+        for draw, (own, _) in enumerate(draws):
+            walk.limits[:, draw] = own.limits
+        np.clip(walk.state.y, *walk.limits, out=walk.state.y)
+        return []
+
+    def step(self, walk: Walk, reflects: bool) -> None:
+        normal_steps(walk.state, walk.limits, walk.slices, walk.estimates, reflects, walk.rng)
+
+    def data(self, walk: Walk, scales: Sequence[Scale]) -> Array:
+        pairs = zip(scales, walk.state.y[:, : self.n_gaps], strict=True)
+        return np.array([scale.to_users(y) for scale, y in pairs])
 
 
 @compiled
@@ -117,8 +109,8 @@ def _band_in_closed_form(start: float, width: float) -> tuple[float, float, floa
     """Return the log mass, mean and variance of a standard normal on a band."""
     end, shift = start + width, max(start, 0.0) ** 2 / 2
     first, last = math.exp(shift - start**2 / 2), math.exp(shift - end**2 / 2)
-    tail = first * _mills_ratio(abs(start))
-    mass = (tail if start > 0 else ROOT_2PI - tail) - last * _mills_ratio(abs(end))
+    tail = first * mills_ratio(abs(start))
+    mass = (tail if start > 0 else ROOT_2PI - tail) - last * mills_ratio(abs(end))
     mean = (first - last) / mass
     variance = 1 + (start * first - end * last) / mass - mean * mean
     return math.log(mass / ROOT_2PI) - shift, mean, variance
@@ -136,3 +128,55 @@ def _band_by_quadrature(start: float, width: float) -> tuple[float, float, float
     first /= mass
     log_mass = math.log(mass * half / ROOT_2PI) - start**2 / 2
     return log_mass, start + first, second / mass - first * first
+
+
+@compiled(fastmath={"contract", "reassoc", "arcp"})
+def normal_steps(
+    state: State,
+    limits: Array,
+    slices: Array,
+    estimates: Array,
+    reflects: bool,
+    rng: np.random.Generator,
+) -> None:
+    """Draw or reflect each response, which is normal within the bounds that a `Walk` has."""
+    for draw in range(state.y.shape[0]):
+        y, noise = state.y[draw], state.noise[draw]
+        for i in range(len(y)):
+            free = state.own[draw, i] + noise[i]
+            if free == 0:
+                continue
+            centre, variance = centre_of(state, draw, i), 1 / (1 / free + estimates[0, draw, i])
+            mean = centre + variance * estimates[0, draw, i] * (estimates[1, draw, i] - centre)
+            low = max(limits[0, draw, i], slices[0, draw, i])
+            high = min(limits[1, draw, i], slices[1, draw, i])
+            if not reflects:
+                sd = math.sqrt(variance)
+                score = truncated_normal((low - mean) / sd, (high - mean) / sd, rng)
+                y[i] = min(max(mean + sd * score, low), high)
+            elif low <= 2 * mean - y[i] <= high:
+                y[i] = 2 * mean - y[i]
+            follow(state, draw, i, centre, rng.standard_normal() if noise[i] else 0.0)
+
+
+@compiled
+def truncated_normal(low: float, high: float, rng: np.random.Generator) -> float:
+    """Draw a standard normal between bounds, however far out, by rejection (Robert 1995)."""
+    sign = -1.0 if high < -low else 1.0
+    low, high = (-high, -low) if sign < 0 else (low, high)
+    if not low < high:
+        return sign * low
+    peak = max(low, 0.0)
+    rate = (peak + math.sqrt(peak * peak + 4)) / 2
+    while True:
+        if (high - low) * max(peak, 1.0) < BAND:
+            value = low + (high - low) * rng.random()
+            cost = (value - peak) * (value + peak) / 2
+        elif low > TAIL:
+            value = low + rng.standard_exponential() / rate
+            cost = (value - rate) ** 2 / 2
+        else:
+            value, cost = rng.standard_normal(), 0.0
+            value = abs(value) if low > 0 else value
+        if low <= value <= high and (cost == 0 or cost < rng.standard_exponential()):
+            return sign * value

@@ -1,4 +1,4 @@
-"""Expectations over each unit's mixture: its moments in the users' units, and its upper tail."""
+"""Expectations over each row's mixture: its moments in the users' units, and its upper tail."""
 
 import math
 
@@ -16,31 +16,29 @@ SQUARE_SHIFT, MOST_SHIFT = 2.0, 16.0
 
 
 def moments_for_users(mixtures: Mixtures) -> Array | None:
-    """Return the (2, units) means and variances with the transform undone, if there is one."""
-    model = mixtures.model
-    if model.curve is None:
+    """Return the (2, rows) means and variances with the transform undone, if there is one."""
+    scale = mixtures.scale
+    if scale.is_linear:
         return None
-    trend = model.to_response(np.zeros(mixtures.size))
-    shift = SQUARE_SHIFT * model.curve.is_exponential
+    shift = SQUARE_SHIFT * scale.curves[0].is_exponential
 
     def work(part: slice) -> Array:
         tables, lower, upper = mixtures.tables(part)
-        scales = mixtures.curves, trend[part], model.scale, shift
+        scales = mixtures.curves, scale.trend[part], scale.sd, shift
         return _moments(mixtures.weights, tables, lower, upper, *scales, *reaches(LOST_MASS))
 
     return np.hstack([np.empty((2, 0)), *in_threads(work, parts_of(mixtures.size))])
 
 
 def chances_above(mixtures: Mixtures, thresholds: Array) -> Array:
-    """Return the probability that each unit is above its threshold, given in the users' units."""
-    own = [thresholds if each.curve is None else each.curve(thresholds) for each in mixtures.pieces]
+    """Return the probability that each row is above its threshold, given in the users' units."""
+    working = np.array([each.scale.from_users(thresholds) for each in mixtures.nodes])
 
     def work(part: slice) -> Array:
         return _above(
             mixtures.weights, *mixtures.tables(part), working[:, part], *reaches(LOST_MASS)
         )
 
-    working = mixtures.model.to_working(np.array(own))
     return np.concatenate([np.empty(0), *in_threads(work, parts_of(mixtures.size))])
 
 

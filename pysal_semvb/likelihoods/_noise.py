@@ -1,13 +1,22 @@
-"""The nugget: y = z + noise, where z follows the process and kappa = var(noise) / sigma²."""
+"""Noise of each row's own: y = signal + noise. Its variance is the nugget.
 
-from dataclasses import dataclass
+It is integrated out row by row, so it costs no factor. `engine/_gaussian.py` passes on to the
+signal what is left of the sites on y.
+"""
+
 from functools import cached_property
 
 import numpy as np
+from scipy.special import ndtr
 
 from .._types import Array
-from ..model._gaps import GapColumns
-from ..model._outcome import Outcome
+from ..parameters._densities import HalfCauchyRatio, PriorDensity
+from ..parameters._hyperparameters import Variance
+from ..parameters._links import EDGE
+from ..parameters._parameter import Entries, Stage
+from ._likelihood import Likelihood
+from ._sites import Match, Moments
+from ._tilted import Tilted
 
 # No eigenvalue of M is much above this, since W has radius one.
 LARGEST_EIGENVALUE = 4.0
@@ -15,29 +24,82 @@ LARGEST_EIGENVALUE = 4.0
 LEAST_LEVEL = 1e-8
 
 
-@dataclass(frozen=True)
-class Noise:
-    """The units' (n,) relative variances, with the missing units first.
+class Nugget(Variance):
+    """The noise's variance, whose entry is the log of kappa: its ratio to the variance `base`.
 
-    A gap that is not `recordable` has no value to impute, and its entry in `relative` is a dummy.
-    The `informative` units tell of the noise.
+    Its score is the normal one of a half-Cauchy ratio of sds. The base's score is then that of the
+    two variances' sum, which is what `n_known` rows fix.
     """
 
-    outcome: Outcome
-    relative: Array
-    recordable: Array
-    informative: Array
+    def __init__(self, name: str, prior: PriorDensity, base: Variance, n_known: int) -> None:
+        super().__init__(name, prior, base.unit, "log_kappa", Stage.NOISE, reads=(base,))
+        # A prior that is tighter fixes one of them instead, and then the other must drop out of the
+        # sum, or the posterior is a thin curved ridge.
+        self.base, self._shares = base, 1 / (1 + 2 / np.square([prior.sd, base.prior.sd]) / n_known)
 
-    @cached_property
-    def units(self) -> GapColumns:
-        """All the units, since z is unknown at each."""
-        gaps = self.outcome.gaps
-        return gaps if gaps.size == self.outcome.n else gaps.resized(self.outcome.n)
+    def at_score(self, score: Array) -> tuple[Array, Array]:
+        # A half-Cauchy ratio is the tangent of a uniform angle.
+        angle = EDGE * np.pi / 2 * ndtr(score)
+        log_slope = np.log(EDGE * np.sqrt(2 * np.pi) / np.sin(2 * angle)) - score**2 / 2
+        return 2 * np.log(np.tan(angle)), log_slope
+
+    def adjust(self, theta: Entries) -> None:
+        theta[self.base] -= np.log(self._shares[0] + self._shares[1] * np.exp(theta[self]))
+
+    def add_log_prior(self, theta: Entries, gradient: Entries) -> Array | float:
+        if isinstance(self.prior, HalfCauchyRatio):
+            return super().add_log_prior(theta, gradient)
+        value, slope = self.prior.rest(theta[self] + theta[self.base])
+        gradient[self] += slope
+        gradient[self.base] += slope
+        return value
+
+
+class NoNoise(Likelihood):
+    """Each response is its signal."""
+
+    relative: Array | float = 1.0
+    recordable: Array | bool = True
+
+    def variances(self, theta: Entries, n_rows: int) -> Array:
+        """Return the noise's in so many leading rows, for one theta or a stack."""
+        return np.zeros((*theta.array.shape[:-1], n_rows))
+
+    def typical_ratios(self, weights: Array, thetas: Entries) -> Array:
+        """Return each row's variance over sigma², if it has one, as is typical of some thetas."""
+        return np.empty(0)
+
+
+class Noise(NoNoise):
+    """The rows have the `nugget` times their (n,) `relative` variances.
+
+    The `informative` rows tell of it. One that is not `recordable` has no value to impute, and its
+    relative variance is a dummy.
+    """
+
+    relative: Array
+
+    def __init__(
+        self,
+        nugget: Nugget,
+        relative: Array,
+        informative: Array | slice = slice(None),
+        recordable: Array | bool = True,
+    ) -> None:
+        self.nugget, self.parameters, self.relative = nugget, (nugget,), relative
+        self._informative, self.recordable = informative, recordable
+
+    def variances(self, theta: Entries, n_rows: int) -> Array:
+        variance = np.exp(theta[self.nugget.base] + theta[self.nugget])
+        return np.multiply.outer(variance, self.relative[:n_rows])
+
+    def typical_ratios(self, weights: Array, thetas: Entries) -> Array:
+        return np.exp(self.log_kappa(weights @ self.level(thetas[self.nugget]))) * self.relative
 
     @cached_property
     def pivot(self) -> float:
         """The kappa below which the likelihood is a straight line in kappa, and not in its log."""
-        return float(1 / (LARGEST_EIGENVALUE * self.relative[self.informative].max()))
+        return float(1 / (LARGEST_EIGENVALUE * self.relative[self._informative].max()))
 
     def level(self, log_kappa: Array) -> Array:
         """Return log(1 + kappa / pivot), in which the likelihood is smooth down to kappa = 0."""
@@ -47,7 +109,19 @@ class Noise:
         """Invert `level`."""
         return np.asarray(np.log(self.pivot * np.expm1(np.maximum(level, LEAST_LEVEL))))
 
-    def variance(self, theta: Array) -> Array:
-        """Return each unit's variance of the noise, for one theta."""
-        layout = self.outcome.layout
-        return np.exp(theta[layout.log_sigma2] + theta[layout.log_kappa]) * self.relative
+    def score(self, theta: Entries, moments: Moments, match: Match, gradient: Entries) -> float:
+        y, count = moments.y, moments.y.shape[1]
+        # The signal of an exact response is measured from it.
+        (mean, variance), noise = moments.signal[:, count:], moments.noise[count:]
+        squares = mean @ (mean / noise)
+        slope = y[4].sum() + (squares + (variance / noise - 1).sum()) / 2
+        gradient[self.nugget] += slope
+        gradient[self.nugget.base] += slope
+        squares += ((y[0] - moments.signal[0, :count]) ** 2 / moments.noise[:count]).sum()
+        return float(np.log(moments.passed).sum() - np.log(2 * np.pi * noise).sum() - squares) / 2
+
+    def shape(self, sites: Array, moments: Moments, tilted: Tilted) -> None:
+        y, (mean, variance) = moments.y, moments.signal
+        tilted.signal = np.array([moments.origin + mean, variance])
+        tilted.noise = np.pad(y[0], (0, len(mean) - y.shape[1])) - mean
+        tilted.correlation = y[3] / np.sqrt(y[1] * variance[: y.shape[1]])

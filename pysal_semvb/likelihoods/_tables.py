@@ -1,4 +1,4 @@
-"""Each unit's posterior: its tilted distribution at every node, mixed with positive weights.
+"""Each row's posterior: its tilted distribution at every node, mixed with positive weights.
 
 Each node's density is tabulated on cells of its own, and the mixture's quantiles are found from
 those tables.
@@ -15,9 +15,9 @@ from scipy.special import ndtri
 
 from .._types import Array
 from ..linalg._compiled import compiled
-from ..linalg._curves import Curve, forward, inverse
+from ..linalg._curves import forward, inverse
 from ..linalg._threads import in_threads
-from ..model._model import Model
+from ._scale import Scale
 from ._tilted import Tilted
 
 # With this many cells, the end of a 95% interval is right to 0.01 sd.
@@ -28,87 +28,56 @@ LOST_SHARE, LOST_MASS = 1e-2, 1e-5
 STEEPEST = 500.0
 # A quantile is found when its step is below this share of the mixture's sd, or after this many.
 QUANTILE_ERROR, MOST_STEPS = 1e-3, 60
-# Units whose tables' parameters are built together.
-UNITS_AT_ONCE = 4096
+# Rows whose tables' parameters are built together.
+ROWS_AT_ONCE = 4096
 
 
 class Marginals(NamedTuple):
-    """(units,) means and variances, and (levels, units) quantiles."""
+    """(rows,) means and variances, and (levels, rows) quantiles."""
 
     mean: Array
     variance: Array
     quantiles: Array
 
 
-class Piece(NamedTuple):
-    """One node's distributions of some units, on the working scale of its own `curve`.
-
-    `table` is as `Tilted.gaps`, or only its first two rows for normal distributions.
-    """
-
-    table: Array
-    lower: Array
-    upper: Array
-    curve: Curve | None
-
-    @classmethod
-    def normal(cls, mean: Array, variance: Array, curve: Curve | None) -> "Piece":
-        """Return normal distributions."""
-        lower, upper = (np.broadcast_to(side, len(mean)) for side in (-np.inf, np.inf))
-        return cls(np.array([mean, variance]), lower, upper, curve)
-
-
 @dataclass(frozen=True)
 class Mixtures:
-    """The distributions of a model's first so many units, each mixed over the same nodes."""
+    """The distributions of the leading rows, each mixed over the same `nodes`.
 
-    model: Model
-    pieces: list[Piece]
+    Each node is on its own scale, and the results are on this `scale`.
+    """
+
+    scale: Scale
+    nodes: list[Tilted]
     weights: Array
-
-    @classmethod
-    def of_gaps(cls, model: Model, nodes: list[Tilted], weights: Array) -> "Mixtures":
-        """Return those of the gaps' responses."""
-        pieces = [Piece(each.gaps, each.box.lower, each.box.upper, each.curve) for each in nodes]
-        return cls(model, pieces, weights)
-
-    @classmethod
-    def of_field(cls, model: Model, nodes: list[Tilted], weights: Array) -> "Mixtures":
-        """Return those of every unit's z, without the skew that a gap's response gives it."""
-        pieces = []
-        for each in nodes:
-            assert each.field is not None
-            recorded = np.r_[np.zeros(each.gaps.shape[1]), each.observed]
-            pieces.append(Piece.normal(recorded + each.field[0], each.field[1], each.curve))
-        return cls(model, pieces, weights)
 
     @property
     def size(self) -> int:
-        """The number of units."""
-        return len(self.pieces[0].lower)
+        """The number of rows."""
+        return int(self.nodes[0].table.shape[1])
 
     def tables(self, part: slice) -> tuple[Array, Array, Array]:
-        """Return some units' (m, 6, units) tables, and their (m, units) lower and upper bounds."""
-        parts = ((each.table[:, part], each.lower[part], each.upper[part]) for each in self.pieces)
+        """Return some rows' (m, 6, rows) tables, and their (m, rows) lower and upper bounds."""
+        parts = ((each.table[:, part], *each.limits[:, part]) for each in self.nodes)
         tables, lower, upper = map(np.array, zip(*parts, strict=True))
-        if tables.shape[1] == 2:
+        if tables.shape[1] == 2:  # Normal distributions need only their moments.
             tables = np.hstack([tables, tables, 0 * tables])
         return tables, lower, upper
 
     @cached_property
     def curves(self) -> Array:
-        """Each node's packed curve and then the model's own, or no rows without a transform."""
-        curves = [*(each.curve for each in self.pieces), self.model.curve]
-        return np.array([each.packed for each in curves if each is not None] or np.empty((0, 0)))
+        """Each node's packed curve and then the scale's own, or no rows if they have none."""
+        scales = [*(each.scale for each in self.nodes), self.scale]
+        return np.array([own.packed for each in scales for own in each.curves] or np.empty((0, 0)))
 
     def marginals(self, levels: Array) -> Marginals:
-        """Return them on the working scale. The quantiles are those under the model's own curve."""
-        model, trend = self.model, self.model.to_response(np.zeros(self.size))
-        curves = self.curves if model.layout.learns_curve else np.empty((0, 0))
+        """Return them on the working scale."""
+        # Only nodes whose curves differ need their values moved from one to another.
+        curves = self.curves if (self.curves != self.curves[-1:]).any() else np.empty((0, 0))
         ends = reaches(min(LOST_SHARE * min(levels.min(), 1 - levels.max()), LOST_MASS))
 
         def work(part: slice) -> Marginals:
-            scales = curves, trend[part], model.scale
+            scales = curves, self.scale.trend[part], self.scale.sd
             return Marginals(
                 *_mix(self.weights, *self.tables(part), *scales, levels, ndtri(levels), *ends)
             )
@@ -116,26 +85,13 @@ class Mixtures:
         return in_parts(work, self.size, len(levels))
 
 
-def skew_passed(nodes: list[Tilted], weights: Array) -> Array:
-    """Return the share of each gap's skewness that its z has: the cube of their correlation."""
-    return weights @ np.array([node.correlation for node in nodes]) ** 3
-
-
-def with_skew(field: Marginals, gaps: Marginals, share: Array) -> Marginals:
-    """Shift z's quantiles at each gap towards the shape of its response."""
-    rows, scores = slice(len(share)), (gaps.quantiles - gaps.mean) / np.sqrt(gaps.variance)
-    like_y = field.mean[rows] + np.sqrt(field.variance[rows]) * scores
-    field.quantiles[:, rows] += share * (like_y - field.quantiles[:, rows])
-    return field
-
-
 def parts_of(count: int) -> list[slice]:
-    """Split the units into runs of a few thousand."""
-    return [slice(at, min(at + UNITS_AT_ONCE, count)) for at in range(0, count, UNITS_AT_ONCE)]
+    """Split the rows into runs of a few thousand."""
+    return [slice(at, min(at + ROWS_AT_ONCE, count)) for at in range(0, count, ROWS_AT_ONCE)]
 
 
 def in_parts(work: Callable[[slice], Marginals], count: int, n_levels: int) -> Marginals:
-    """Work on the units a few thousand at a time, and join the results along their last axis."""
+    """Work on the rows a few thousand at a time, and join the results along their last axis."""
     found = in_threads(work, parts_of(count)) or [
         Marginals(np.empty(0), np.empty(0), np.empty((n_levels, 0)))
     ]
@@ -201,11 +157,11 @@ def _mix(
     own_reach: float,
     cavity_reach: float,
 ) -> tuple[Array, Array, Array]:
-    count, units = len(weights), tables.shape[2]
-    means, variances, quantiles = np.empty(units), np.empty(units), np.empty((len(levels), units))
+    count, rows = len(weights), tables.shape[2]
+    means, variances, quantiles = np.empty(rows), np.empty(rows), np.empty((len(levels), rows))
     below, starts, steps = np.zeros((count, CELLS + 1)), np.empty(count), np.empty(count)
     masses = np.empty(CELLS)
-    for i in range(units):
+    for i in range(rows):
         anchor, first, second = min(max(tables[0, 0, i], lower[0, i]), upper[0, i]), 0.0, 0.0
         low, high = np.inf, -np.inf
         for j in range(count):

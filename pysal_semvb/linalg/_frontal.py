@@ -28,7 +28,7 @@ from ._compiled import in_place, subroutine
 from ._ordering import NONE
 from ._symbolic import Fronts
 
-# Every diagonal entry here is at least one, so a smaller pivot is rounding error around zero.
+# On the working scale the diagonal is of order one, so a smaller pivot is rounding around zero.
 LEAST_PIVOT = 1e-14
 # Up to this width times height squared, loops finish sooner than a few calls into BLAS.
 LOOPS_TO_FACTORISE, LOOPS_TO_INVERT = 1000, 2000

@@ -9,22 +9,26 @@ from .._types import Array
 from ._compiled import in_place
 
 
-def upper_triangles(terms: Sequence[sparse.sparray]) -> tuple[sparse.csc_array, Array]:
-    """Return the union of the terms' upper triangles and the diagonal, and their values on it.
+def upper_triangles(
+    pieces: Sequence[sparse.sparray], links: Sequence[sparse.sparray] = ()
+) -> tuple[sparse.csc_array, Array]:
+    """Return the union of the pieces' upper triangles and the diagonal, and their values on it.
+
+    The union holds the entries of any `links` too.
 
     Returns
     -------
     pattern : (size, size) sparse array of bool
         Its indices are sorted, so each column ends with its diagonal entry.
-    values : (n_terms, pattern.nnz) array
+    values : (n_pieces, pattern.nnz) array
     """
-    size = terms[0].shape[0]
+    size = pieces[0].shape[0]
     # By symmetry, a row up to its diagonal is a column of the upper triangle.
-    by_rows = [sparse.csr_array(term) for term in terms]
+    by_rows = [sparse.csr_array(piece) for piece in pieces]
     union = sparse.eye_array(size, dtype=bool, format="csr")
-    for term in by_rows:
+    for piece in [*by_rows, *map(sparse.csr_array, links)]:
         union = union + sparse.csr_array(
-            (np.ones(term.nnz, bool), term.indices, term.indptr), term.shape
+            (np.ones(piece.nnz, bool), piece.indices, piece.indptr), piece.shape
         )
     kept = union.indices <= np.repeat(np.arange(size, dtype=np.int32), np.diff(union.indptr))
     union.data = kept
@@ -32,10 +36,10 @@ def upper_triangles(terms: Sequence[sparse.sparray]) -> tuple[sparse.csc_array, 
     union.sort_indices()
     pattern = sparse.csc_array((union.data.copy(), union.indices.copy(), union.indptr), union.shape)
 
-    values, target = np.zeros((len(terms), pattern.nnz)), _indices(pattern)
-    for row, term in zip(values, by_rows, strict=True):
-        data = np.require(term.data, float, ["C", "W"])
-        _add_term(*_indices(term), data, *target, row, np.empty(size, np.int64))
+    values, target = np.zeros((len(pieces), pattern.nnz)), _indices(pattern)
+    for row, piece in zip(values, by_rows, strict=True):
+        data = np.require(piece.data, float, ["C", "W"])
+        _add_piece(*_indices(piece), data, *target, row, np.empty(size, np.int64))
     return pattern, values
 
 
@@ -45,7 +49,7 @@ def _indices(matrix: sparse.sparray) -> tuple[Array, Array]:
 
 
 @in_place
-def _add_term(
+def _add_piece(
     starts: Array,
     indices: Array,
     data: Array,
@@ -54,7 +58,7 @@ def _add_term(
     values: Array,
     place_of: Array,
 ) -> None:
-    """Add a term's triangle to `values`, which lie on a pattern that holds it."""
+    """Add a piece's triangle to `values`, which lie on a pattern that holds it."""
     for line in range(len(place_of)):
         for place in range(pattern_starts[line], pattern_starts[line + 1]):
             place_of[pattern_indices[place]] = place

@@ -19,6 +19,11 @@ BYTES_PER_FLOAT = 8
 # arithmetic on zeros does.
 ZEROS_BY_WIDTH = ((4, 1.0), (16, 0.4), (48, 0.1))
 ZEROS_IF_WIDER = 0.03
+TOO_DENSE = (
+    "w is too dense: factorising it would take about {size:.3g} GB or more, above the limit of "
+    "{limit:g} GB. Use fewer and nearer neighbours (contiguity, k nearest, a shorter distance "
+    "band), or raise max_factor_gb if the machine has the memory."
+)
 
 
 class Fronts(NamedTuple):
@@ -55,22 +60,19 @@ class Analysis(NamedTuple):
         return BYTES_PER_FLOAT * sum(self.storage)
 
 
-def check_size(n_bytes: float, max_gb: float) -> None:
-    """Refuse weights for which factorising takes at least `n_bytes`, if that is over the limit."""
+def check_size(n_bytes: float, max_gb: float, message: str = TOO_DENSE) -> None:
+    """Refuse a factor that takes at least `n_bytes`, if that is over the limit."""
     if n_bytes > max_gb * 1e9:
-        raise ValueError(
-            f"w is too dense: factorising it would take about {n_bytes / 1e9:.3g} GB or more, "
-            f"above the limit of {max_gb:g} GB. Use fewer and nearer neighbours (contiguity, k "
-            "nearest, a shorter distance band), or raise max_factor_gb if the machine has the "
-            "memory."
-        )
+        raise ValueError(message.format(size=n_bytes / 1e9, limit=max_gb))
 
 
-def analyse(upper: sparse.csc_array, max_gb: float, groups: Array | None = None) -> Analysis:
+def analyse(
+    upper: sparse.csc_array, max_gb: float, groups: Array | None = None, message: str = TOO_DENSE
+) -> Analysis:
     """Analyse an upper-triangular pattern that includes its diagonal.
 
     An order that keeps the rows of any `groups` together is tried too, and the smaller one is kept.
-    Raises a ValueError as soon as the factor is known to need more than `max_gb`.
+    Raises the `message` as soon as the factor is known to need more than `max_gb`.
     """
     size, most_floats = upper.shape[0], float(max_gb) * 1e9 / BYTES_PER_FLOAT
     # Both triangles, each entry with its position in `upper`. From one, since zeros are dropped.
@@ -81,7 +83,7 @@ def analyse(upper: sparse.csc_array, max_gb: float, groups: Array | None = None)
     pattern = links.indptr.astype(np.int64), links.indices.astype(np.uint32)
     orders = [minimum_degree(links, most_floats)]
     orders += [] if groups is None else [_order_by_groups(links, groups, most_floats)]
-    check_size(BYTES_PER_FLOAT * min(floats for _, floats in orders), max_gb)
+    check_size(BYTES_PER_FLOAT * min(floats for _, floats in orders), max_gb, message)
 
     trees = []
     for order in (order for order, floats in orders if floats <= most_floats):
@@ -92,7 +94,7 @@ def analyse(upper: sparse.csc_array, max_gb: float, groups: Array | None = None)
         )
         trees.append((floats, order, parent, below, n_entries))
     floats, order, parent, below, n_entries = min(trees, key=lambda each: each[0])
-    check_size(BYTES_PER_FLOAT * floats, max_gb)
+    check_size(BYTES_PER_FLOAT * floats, max_gb, message)
 
     columns, widths = _group_columns(parent, below)
     owner = np.repeat(np.arange(len(widths)), widths)
@@ -101,7 +103,7 @@ def analyse(upper: sparse.csc_array, max_gb: float, groups: Array | None = None)
     front_parent = np.where(parent[tops] == NONE, NONE, owner[_ranks(columns)[parent[tops]]])
     front_entries = np.diff(_starts(n_entries[columns])[ends], prepend=0)
     analysis = _lay_out(widths, below[tops], front_parent, front_entries)
-    check_size(analysis.bytes, max_gb)
+    check_size(analysis.bytes, max_gb, message)
 
     fronts, order = analysis.fronts, order[columns]
     progress = np.array(

@@ -7,14 +7,13 @@ from typing import Any
 
 from ..engine._fit import fit_default, fit_exact
 from ..inputs._messages import check_between, check_choice, check_count
+from ..inputs._priors import Priors
 from ..model._model import Model
-from ..parameters._priors import Priors
 from ..record._fit import Fit, Run, Tuning
 from .paper._hybrid_vb import fit_hybrid_mar, fit_hybrid_mnar
 from .paper._joint_vb import fit_joint_vb
-from .reference._maximum_likelihood import fit_maximum_likelihood
 from .reference._nuts import fit_nuts
-from .reference._profile_likelihood import fit_profile_likelihood
+from .reference._profile_likelihood import fit_maximum_likelihood
 
 # The default of a keyword that released programs pass. No imputed sd has Monte Carlo error.
 SD_ERROR = 0.03
@@ -26,10 +25,6 @@ class Method:
 
     algorithm: Callable[[Model, Run], Fit]
     keywords: tuple[str, ...] = ()
-
-
-def _maximise(model: Model, run: Run) -> Fit:
-    return (fit_maximum_likelihood if model.has_closed_form else fit_profile_likelihood)(model, run)
 
 
 STOPPING = ("tol", "max_iter")
@@ -54,7 +49,7 @@ METHODS = {
         "jvb": Method(fit_joint_vb, FACTORS),
         "hmc": Method(fit_nuts, STOPPING),
     },
-    "ML": {"ml": Method(_maximise)},
+    "ML": {"ml": Method(fit_maximum_likelihood)},
 }
 # spreg's ways to compute log|A|, which it reads in any case. Ours is always sparse and exact.
 SPREG_METHODS = ("full", "LU", "ord")

@@ -1,1 +1,1 @@
-"""Parameter transforms, priors, and the densities with their gradients."""
+"""A model as a list of terms and likelihoods, and the densities of the plain one."""

@@ -1,100 +1,44 @@
-"""How unknown responses enter the errors, which is the same in every process."""
+"""How unknown responses enter the errors of one period, which is the same in every process."""
 
 from contextlib import AbstractContextManager
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from .._types import Array
-from ..linalg._precision import Factor, Inverse, Precision, precision_terms
+from ..linalg._filter import filter_weights
+from ..linalg._precision import Factor, Precision
 from ..linalg._rows import apply
 
 
 class GapColumns:
-    """A_u, the columns of A = I - lambda W for the first `size` units, and M_uu = A_u'A_u.
+    """A_u, the leading columns of A = I - lambda W, given the `precision` M_uu = A_u'A_u."""
 
-    A factor of M_uu that would take more than `max_gb` is refused. The methods that take `phi`
-    are the seam for a panel's filter in time, of which one period has none. `variances` are those
-    of the priors of any unit effects, which follow the units among the unknown values.
-    """
+    def __init__(self, w: sparse.csr_array, precision: Precision) -> None:
+        self.precision, self.size, self.rows = precision, precision.size, slice(precision.size)
+        self.columns = w[:, self.rows]
+        self.transposed = self.columns.T.tocsr()
 
-    def __init__(self, w: sparse.csr_array, size: int, max_gb: float) -> None:
-        self.w, self.size, self.rows, self.max_gb = w, size, slice(size), max_gb
-        self.columns = w[:, :size]
-        self.transposed, self.variances = self.columns.T.tocsr(), np.empty(0)
-
-    def resized(self, size: int, effects: bool = True) -> "GapColumns":
-        """Return the same for another number of units, with or without any effects."""
-        return GapColumns(self.w, size, self.max_gb)
-
-    @cached_property
-    def precision(self) -> Precision:
-        """M_uu."""
-        return Precision(*precision_terms(self.w, self.size), self.max_gb)
-
-    def factorised(
-        self, lam: float, phi: float, extra: Array | None
-    ) -> AbstractContextManager[Factor]:
-        """Lend the precision's factor, with a further diagonal."""
-        return self.precision.factorised(lam, extra, further=self._further_weights(lam, phi))
-
-    def _further_weights(self, lam: float, phi: float) -> Array:
-        return np.empty(0)
-
-    def time_weights(self, phi: float) -> Array:
-        """Return the (2, t) weights of the precision's terms in time, and their slopes in phi."""
-        return np.array([[1.0], [0.0]])
-
-    def traces(self, inverse: Inverse) -> Array:
-        """Return the (t, 3) traces, by term in time and then by that of 1, -lambda and lambda²."""
-        return np.array([[inverse.diagonal.sum(), inverse.linear, inverse.quadratic]])
-
-    def time_determinant(self, phi: float) -> tuple[float, float]:
-        """Return the log-determinant of the filter in time, and its slope in phi."""
-        return 0.0, 0.0
-
-    def in_time(self, phi: Array | float, errors: Array) -> Array:
-        """Return the shocks behind each row of errors."""
-        return errors
-
-    def back_in_time(self, phi: Array | float, shocks: Array) -> Array:
-        """Apply the transpose of `in_time`."""
-        return shocks
-
-    def time_slope(self, phi: float, errors: Array) -> Array:
-        """Return the derivative of `in_time` in phi."""
-        return 0 * errors
-
-    def add_own(self, errors: Array, values: Array) -> None:
-        """Add to each row of errors what the unknown values add to them at lambda = 0."""
-        errors[..., self.rows] += values
-
-    def own_part(self, errors: Array) -> Array:
-        """Apply the transpose of `add_own`."""
-        return errors[..., self.rows]
-
-    def lag(self, values: Array) -> Array:
-        """Return W_u v."""
-        return apply(self.columns, values)
+    def factorised(self, lam: float) -> AbstractContextManager[Factor]:
+        """Lend the factor of M_uu."""
+        return self.precision.factorised(filter_weights(lam))
 
     def lag_back(self, values: Array) -> Array:
         """Return W_u' v."""
         return apply(self.transposed, values)
 
-    def spread(self, lam: Array | float, values: Array, phi: float = 0.0) -> Array:
-        """Return A_u v, a value for every unit."""
-        result = self.lag(values)
+    def spread(self, lam: Array | float, values: Array) -> Array:
+        """Return A_u v, a value for every row."""
+        result = apply(self.columns, values)
         result *= -lam
-        self.add_own(result, values)
-        return self.in_time(phi, result)
+        result[..., self.rows] += values
+        return result
 
-    def gather(self, lam: Array | float, errors: Array, phi: float = 0.0) -> Array:
-        """Return A_u' e, a value for each of these units."""
-        errors = self.back_in_time(phi, errors)
+    def gather(self, lam: Array | float, errors: Array) -> Array:
+        """Return A_u' e, a value for each of these rows."""
         result = self.lag_back(errors)
         result *= -lam
-        result += self.own_part(errors)
+        result += errors[..., self.rows]
         return result
 
     def project_off(self, lam: float, factor: Factor, rows: Array) -> None:

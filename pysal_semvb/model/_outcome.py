@@ -1,58 +1,39 @@
-"""The density of the complete response, with the missing units first."""
+"""The plain model: one spatial process, whose responses are exact or else gaps.
 
-from copy import copy
+The closed form, the paper's algorithms and NUTS work on its errors.
+"""
+
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from .._types import Array
-from ..linalg._precision import Factor, LogDeterminant
+from ..linalg._precision import Factor, Precision
 from ..linalg._rows import apply, batches
 from ..parameters._layout import Layout
 from ..parameters._links import lambda_slope
+from ..terms._process import Process
 from ._gaps import GapColumns
-from ._panel import PanelGaps, Periods
-from ._process import Process
 
 
 class Outcome:
-    """The density of y given theta, for any process, with A = I - lambda W and M = A'A.
+    """The density of y given theta, with A = I - lambda W, M = A'A, and the gaps' `precision`.
 
     Vectors lie along the last axis, so most methods take one theta or a stack of them.
     """
 
     def __init__(
-        self,
-        layout: Layout,
-        process: Process,
-        y_observed: Array,
-        w: sparse.csr_array,
-        max_gb: float,
-        periods: Periods | None = None,
+        self, layout: Layout, process: Process, y_observed: Array, precision: Precision
     ) -> None:
-        self.layout, self.process, self.y_observed, self.w = layout, process, y_observed, w
-        self.n, self.k = w.shape[0], layout.parts["beta"].size
-        self.n_observed = len(y_observed)
-        self.n_missing = self.n - self.n_observed
+        self.layout, self.process, self.y_observed, self.w = layout, process, y_observed, process.w
+        (self.n, self.k), self.n_observed = process.x.shape, len(y_observed)
+        self.gaps, self.n_missing = GapColumns(self.w, precision), precision.size
         self.observed_rows = slice(self.n_missing, None)
-        self.gaps = (
-            GapColumns(w, self.n_missing, max_gb)
-            if periods is None
-            else PanelGaps(w, self.n_missing, max_gb, periods)
-        )
-        self._w_transposed = w.T.tocsr()
 
     @cached_property
-    def log_determinant(self) -> LogDeterminant:
-        """log|A| as a function of lambda."""
-        return LogDeterminant(self.w, self.gaps.max_gb)
-
-    def observing(self, y_observed: Array) -> "Outcome":
-        """Return the density with other values of the observed responses, and the same factors."""
-        other = copy(self)
-        other.y_observed = y_observed
-        return other
+    def _w_transposed(self) -> sparse.csr_array:
+        return self.w.T.tocsr()
 
     def complete(self, y_missing: Array | float, stack: tuple[int, ...] = ()) -> Array:
         """Return all the responses, for a stack of this shape."""
@@ -72,7 +53,7 @@ class Outcome:
 
     def conditional_mean(self, theta: Array, shock: Array | float = 0.0) -> Array:
         """Return that mean for one theta, plus inverse(M_uu) times `shock`."""
-        with self.gaps.precision.factorised(self.layout.lam(theta).item()) as factor:
+        with self.gaps.factorised(self.layout.lam(theta).item()) as factor:
             return factor.solve(self.pull(theta) + shock)
 
     def regression(self, lam: float, factor: Factor) -> tuple[Array, Array]:

@@ -1,7 +1,7 @@
 """Maps from the unbounded entries of theta to parameters with a range."""
 
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 from scipy.special import erf, erfinv
@@ -35,18 +35,24 @@ def lambda_slope(t: Any) -> Any:
     return EDGE * np.exp(-((SLOPE * t) ** 2))
 
 
-class Link(Protocol):
-    """An increasing map, which therefore carries quantiles over."""
+class Link:
+    """An increasing map, which therefore carries quantiles over. This one is the identity."""
 
     def __call__(self, values: Array) -> Array:
         """Return the parameter in the users' units."""
+        return values
 
     def slope(self, values: Array) -> Array:
         """Return the derivative."""
+        return np.ones(np.shape(values))
+
+    def inverse(self, values: Array) -> Array:
+        """Undo the map."""
+        return values
 
 
 @dataclass(frozen=True)
-class Probit:
+class Probit(Link):
     """From t to lambda, for weights of this spectral radius."""
 
     radius: float
@@ -57,11 +63,20 @@ class Probit:
     def slope(self, values: Array) -> Array:
         return lambda_slope(values) / self.radius
 
+    def inverse(self, values: Array) -> Array:
+        return from_lambda(values * self.radius)
 
-class Exponential:
+
+class Exponential(Link):
     """From the logarithm of a variance to the variance."""
 
     def __call__(self, values: Array) -> Array:
         return np.exp(values)
 
     slope = __call__
+
+    def inverse(self, values: Array) -> Array:
+        return np.log(values)
+
+
+IDENTITY = Link()

@@ -1,13 +1,14 @@
 """What every algorithm is given, and what it gives back."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple, Protocol, runtime_checkable
+from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
 from .._types import Array
 from .._warnings import ConvergenceWarning, SemvbWarning
+from ..likelihoods._summary import NormalMarginals, RowMarginals, Summary
 from ..model._model import Model
 from ._posterior import Posterior
 
@@ -43,37 +44,49 @@ class Run:
 
         The bound is cautious, and more so for large n, where nodes are also dear.
         """
-        return self.epsilon * float(np.clip(30 * model.outcome.n, 1e4, 1e6))
+        return self.epsilon * float(np.clip(30 * model.n, 1e4, 1e6))
 
 
-# Is given the numbers of r draws, their (r, parameters) thetas, and their (r, units) values.
-TakeGaps = Callable[[Array | slice, Array, Array], None]
+class Draws(NamedTuple):
+    """A row for each joint draw: of theta, of the unknown working `y`, and of the gaps' `data`.
+
+    The data are in the users' units. Any `smoothed` values are on the working scale.
+    """
+
+    thetas: Array
+    y: Array
+    data: Array
+    smoothed: Array
+
+
+# Is given the numbers of some draws, and those draws.
+TakeDraws = Callable[[Array | slice, Draws], None]
 
 
 class Completer(Protocol):
-    """Draws the missing responses from their posterior, after the fit."""
+    """Draws the unknown responses after the fit: as the model has them, if it `follows_model`."""
 
-    def draw(self, model: Model, size: int, rng: np.random.Generator) -> Array:
-        """Return (size, gaps) joint draws, as counts or on the working scale."""
+    follows_model: ClassVar[bool]
 
-
-@runtime_checkable
-class DrawsWithTheta(Protocol):
-    """A completer that can also give theta with the responses."""
-
-    def with_theta(self, model: Model, size: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Return `size` rows of theta, and of every unknown y on the working scale."""
+    def stream(self, model: Model, size: int, rng: np.random.Generator, take: TakeDraws) -> None:
+        """Hand joint draws to `take` a few at a time, perhaps from several threads."""
 
 
-class Normals(NamedTuple):
-    """Each unit's mixture of m normals: the weights, and (m, 2, units) means and variances."""
+def draw_responses(
+    completer: Completer, model: Model, size: int, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Return `size` rows of theta, and of every unknown y on the working scale."""
+    thetas, y = np.empty((size, model.layout.size)), np.empty((size, model.n_unknown))
 
-    weights: Array
-    moments: Array
+    def take(rows: Array | slice, draws: Draws) -> None:
+        thetas[rows], y[rows] = draws.thetas, draws.y
+
+    completer.stream(model, size, rng, take)
+    return thetas, y
 
 
-class Effects(NamedTuple):
-    """A panel's (units,) effects and their (2, units) `ends`, and their `working` means."""
+class TermValues(NamedTuple):
+    """A term's values on the scale of the model, with (2, size) `ends`, and `working` means."""
 
     mean: Array
     sd: Array
@@ -82,39 +95,26 @@ class Effects(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Summary:
-    """(units,) posterior moments, and the (2, units) ends of intervals, unless normal ones will do.
-
-    With a transform, `natural` then has the (2, units) means and variances in the users' units.
-    Without ends, the distributions are the `normals`, or else one normal with those moments.
-    """
-
-    mean: Array
-    variance: Array
-    ends: Array | None = None
-    natural: Array | None = None
-    normals: Normals | None = None
-
-
-@dataclass(frozen=True)
 class Imputation:
-    """As `Summary` for the missing responses, on the working scale, with a way to draw them.
+    """The unknown responses, whose gaps are `imputed`, any `smoothed` values, and their draws.
 
-    `smoothed` is for every unit's z, if there is a nugget. If the responses are indirect, every
-    unit's y is missing. Then `counts` is for the gaps' counts and `smoothed` for every unit's rate,
-    both in the users' units. They are not `settled` if EP did not reach its fixed point.
+    `terms` has the values of those that rows share, by name. `marginals` gives the rows'
+    distributions again, unless they are normal. They are not `settled` if EP did not reach its
+    fixed point.
     """
 
-    mean: Array
-    variance: Array
+    imputed: Summary
     completer: Completer
-    ends: Array | None = None
     smoothed: Summary | None = None
+    terms: Mapping[str, TermValues] = field(default_factory=dict)
+    marginals: Callable[[Model], RowMarginals] | None = None
     settled: bool = True
-    counts: Summary | None = None
-    natural: Array | None = None
-    effects: Effects | None = None
-    normals: Normals | None = None
+
+    def marginals_in(self, model: Model) -> RowMarginals:
+        """Return the rows' distributions."""
+        if self.marginals is None:
+            return NormalMarginals(model.scale, self.imputed, self.smoothed)
+        return self.marginals(model)
 
 
 @dataclass

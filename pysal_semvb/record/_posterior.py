@@ -11,8 +11,7 @@ from scipy.special import ndtr, ndtri
 
 from .._types import Array
 from ..parameters._layout import Layout
-from ..parameters._links import from_lambda
-from ..parameters._parameters import Parameters
+from ..parameters._maps import Parameters
 
 # Along each linked entry; enough for the moments of lambda even where its link saturates.
 HERMITE_NODES = 15
@@ -52,17 +51,10 @@ class Mixture:
     def at_means(self, layout: Layout) -> Array:
         """Return the theta at which each of the users' parameters has its posterior mean."""
         theta = self.weights @ self.centres
-        theta[layout.t] = from_lambda(self.weights @ layout.lam(self.centres)[:, 0])
-        sigma2 = np.exp(self.centres[:, layout.log_sigma2])
-        theta[layout.log_sigma2] = np.log(self.weights @ sigma2)
-        if layout.log_kappa is not None:
-            nugget = self.weights @ (sigma2 * np.exp(self.centres[:, layout.log_kappa]))
-            theta[layout.log_kappa] = np.log(nugget) - theta[layout.log_sigma2]
-        if layout.serial is not None:
-            theta[layout.serial] = from_lambda(self.weights @ layout.phi(self.centres)[:, 0])
-        if layout.learns_curve:
-            tail = layout.places["log_tail"]
-            theta[tail] = np.log(self.weights @ np.exp(self.centres[:, tail]))
+        centres, means = layout.read(self.centres), layout.read(theta)
+        for each in layout.hyperparameters:
+            mean = self.weights @ each.link(centres[each] + sum(centres[own] for own in each.reads))
+            means[each] = each.link.inverse(mean) - sum(means[own] for own in each.reads)
         return theta
 
 

@@ -11,6 +11,7 @@ from ..checks._residual_checks import (
     UNEQUAL,
     Spread,
 )
+from ..inputs._description import remedies
 from ..inputs._problem import Problem
 
 # With four or five checks, a sound model gets advice about once in twenty-five fits.
@@ -25,19 +26,13 @@ def advice(checks: pd.DataFrame, spreads: dict[str | None, Spread], problem: Pro
     # A nugget shows as leftover correlation too.
     if {CORRELATION, NUGGET} <= set(shown) and sizes[NUGGET] > sizes[CORRELATION]:
         shown.remove(CORRELATION)
-    parameter, weighted = problem.process.parameter, problem.origin.typical_variance is not None
-    by_size = (
-        ""
-        if weighted or problem.se is not None
-        else " or, if small units are noisier, nugget=1 / size"
-    )
+    parameter, left = problem.process.parameter, remedies(problem)
     durbin = "" if problem.design.lags.orders else "slx_lags=1 or "
     texts = {
-        NORMALITY: "The residuals are not normal, so some intervals will be too narrow. See "
-        f"plot_residuals. Try {_other_scale(problem)}{by_size}.",
+        NORMALITY: left.shape,
         SERIAL: "The residuals are correlated in time, so standard errors and intervals are wrong, "
         "and imputations worse than they could be. Use Panel(..., serial=True).",
-        UNEQUAL: _unequal_variances(spreads, problem),
+        UNEQUAL: _unequal_variances(spreads, left.scales),
         CORRELATION: f"The residuals have a spatial pattern that this W and one {parameter} do not "
         "describe. Try other weights, or covariates for a trend.",
         ERRORS: "The errors are spatially correlated, which a lag model does not allow for, so rho "
@@ -45,20 +40,10 @@ def advice(checks: pd.DataFrame, spreads: dict[str | None, Spread], problem: Pro
         NUGGET: f"The responses seem to have noise of their own, which pulls {parameter} down. Try "
         "nugget=True, and compare the two models.",
     }
-    if problem.counts is not None:
-        own = "" if problem.nugget is not None else ", or nugget=True"
-        texts[NORMALITY] = (
-            f"The residuals of the {problem.counts.link} are not normal, so unusual units are "
-            f"smoothed too much. See plot_residuals. Try covariates that set them apart{own}."
-        )
     return [f"Note: {texts[name]}" for name in shown]
 
 
-def _other_scale(problem: Problem) -> str:
-    return "other covariates" if problem.transform == "flexible" else 'transform="flexible"'
-
-
-def _unequal_variances(spreads: dict[str | None, Spread], problem: Problem) -> str:
+def _unequal_variances(spreads: dict[str | None, Spread], scales: list[str]) -> str:
     """Name the variables that the residuals' spread follows, with the least covered one first."""
     clear = [name for name, each in spreads.items() if each.prob < CLEAR_FAILURE]
     names = sorted(clear, key=lambda name: spreads[name].covered)[:MOST_NAMED]
@@ -66,9 +51,7 @@ def _unequal_variances(spreads: dict[str | None, Spread], problem: Problem) -> s
     for name in names:
         (z, _, covered), shown = spreads[name], "the fitted value" if name is None else repr(name)
         findings.append(f"{covered:.0%} where {shown} is {'high' if z > 0 else 'low'}")
-    mend = "relative variances that follow it, as nugget"
-    if None in clear and problem.counts is None and problem.transform != "flexible":
-        mend = f"{_other_scale(problem)}, or {mend}"
+    mend = ", or ".join([*scales * (None in clear), "relative variances that follow it, as nugget"])
     return (
         f"The residuals' variances are unequal, so 95% intervals cover about "
         f"{'; '.join(findings)}. See plot_residuals, against that variable. Try {mend}."

@@ -1,5 +1,6 @@
 """Export of a fit to ArviZ."""
 
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -17,13 +18,12 @@ def to_arviz(draws: Array, layout: Layout, y: pd.Series, gaps: Array, first_draw
     """
     arviz = require("arviz", "plot", "to_arviz()")
     xarray = require("xarray", "plot", "to_arviz()")
-    draws, names = draws[..., : layout.size], layout.names[: layout.size]
     posterior, coords, dims = {}, {}, {}
-    for name, part in layout.parts.items():
-        place = layout.places[name]
-        posterior[part.label] = draws[..., place if part.dimension else place.start]
-        if part.dimension:
-            coords[part.dimension], dims[part.label] = list(names[place]), [part.dimension]
+    for (label, dimension), parts in groupby(layout.parts, lambda part: part.group):
+        places = layout.places(parts)
+        posterior[label] = draws[..., places if dimension else places[0]]
+        if dimension:
+            coords[dimension], dims[label] = [layout.names[each] for each in places], [dimension]
 
     units = _storable(y.index)
     groups = {"observed_data": xarray.Dataset({"y": ("unit", y.to_numpy())}, {"unit": units})}

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._types import Array
-from ..inputs._description import process_name
+from ..inputs._description import map_scale, process_name, smoothed_title
 from ..inputs._messages import check_names, listing
 from ..inputs.options._geometry import read_geometry
 from ..inputs.options._per_unit import read_variable
@@ -17,9 +17,6 @@ from ..results._state import FitState
 from ._impact_plots import impact_intervals
 from ._maps import imputation_maps, smoothed_maps
 from ._residual_plots import residual_plots
-
-# Rates are mapped per the first of these at which their median is at least the second number.
-RATE_UNITS, LEAST_SHOWN = (1, 100, 1_000, 100_000, 1_000_000), 0.5
 
 
 class Plots(FitState):
@@ -56,7 +53,8 @@ class Plots(FitState):
         numpy.ndarray
             The two axes.
         """
-        problem, table, (per, name) = self._recipe.problem, self.imputed, self._map_scale()
+        problem, table = self._recipe.problem, self.imputed
+        per, name = map_scale(problem, self.smoothed)
         sizes = np.where(problem.exposure > 0, problem.exposure, np.nan) / per
         table = table.assign(mean=table["mean"] / sizes, sd=table["sd"] / sizes)
         return imputation_maps(table, read_geometry(problem, gdf, period), name, ax, **style)
@@ -78,11 +76,13 @@ class Plots(FitState):
         numpy.ndarray
             The two axes.
         """
-        check_smoothing(problem := self._recipe.problem)
+        check_smoothing(self._fit)
         assert self.smoothed is not None
-        title = "Smoothed rates" if problem.counts else "Values without the noise"
-        (per, name), mapped = self._map_scale(), read_geometry(problem, gdf, period)
-        return smoothed_maps(per * self.smoothed, mapped, name, title, ax, **style)
+        problem = self._recipe.problem
+        (per, name), mapped = map_scale(problem, self.smoothed), read_geometry(problem, gdf, period)
+        return smoothed_maps(
+            per * self.smoothed, mapped, name, smoothed_title(problem), ax, **style
+        )
 
     def plot_impacts(self, variables: Sequence[str] | None = None, *, ax: Any = None) -> Array:
         """Plot each covariate's direct, indirect and total impact, with their intervals.
@@ -112,15 +112,6 @@ class Plots(FitState):
         return impact_intervals(
             table, names, point, process_name(self._recipe.problem), settings.level, ax
         )
-
-    def _map_scale(self) -> tuple[int, str]:
-        """Return the least usual denominator at which rates are easy to read, and a key's label."""
-        counts = self._recipe.problem.counts
-        if counts is None or self.smoothed is None or not counts.was_given:
-            return 1, self.name_y
-        typical = self.smoothed["mean"].median()
-        per = next((each for each in RATE_UNITS if typical * each >= LEAST_SHOWN), RATE_UNITS[-1])
-        return per, f"{self.name_y} per {f'{per:,}' if per > 1 else 'unit of exposure'}"
 
     def plot_residuals(
         self,

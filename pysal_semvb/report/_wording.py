@@ -121,7 +121,7 @@ def _unlagged(problem: Problem) -> list[str]:
         and not np.allclose(w @ (x := design.unsplit[:, 1 + place]), x)
     ]
     found, sums = [listing(names)] * bool(names), w.sum(axis=1)
-    if not (problem.has_effects or np.allclose(sums, sums[0])):
+    if design.constants.any() and not np.allclose(sums, sums[0]):
         found.append("the constant, as the rows of W have unequal sums,")
     return found + ["the regimes"] * (design.n_regimes > 1)
 

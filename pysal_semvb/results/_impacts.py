@@ -9,8 +9,8 @@ from scipy.special import ndtr
 
 from .._types import Array
 from ..inputs._design_matrix import Design
-from ..inputs._problem import ERROR, LAG, ProcessKind
 from ..model._multipliers import Multipliers, power_averages
+from ..terms._process_kind import ERROR, LAG, ProcessKind
 from ._solution import COLUMNS, Solution
 
 EFFECTS = ["direct", "indirect", "total"]
@@ -56,11 +56,13 @@ def _of_lag_model(solution: Solution) -> Impacts | None:
     # A seed of its own, so that the impacts depend on the posterior alone.
     thetas = solution.fit.posterior.draw(DRAWS, np.random.default_rng(0))
     values = np.vstack([solution.estimates.mean, model.parameters.natural(thetas)]).T
-    multipliers = Multipliers(model.outcome, design.lags.orders, settings.epsilon)
-    exact, total = multipliers(values[model.layout.t] * model.radius)
+    multipliers = Multipliers(model.process.space, design.lags.orders, settings.epsilon)
+    exact, total = multipliers(values[model.layout.t] * model.process.radius)
     if not multipliers.accurate:
         solution.fit.fail("the impacts could not be interpolated in rho. Use a larger epsilon.")
-    exact, total = (each * model.radius ** np.arange(len(each))[:, None] for each in (exact, total))
+    exact, total = (
+        each * model.process.radius ** np.arange(len(each))[:, None] for each in (exact, total)
+    )
     by_kind = {kind: np.eye(len(exact), 1) if kind == "simple" else exact for kind in kinds}
     direct = by_kind["simple"] if kinds == ("simple",) else exact
 

@@ -1,18 +1,18 @@
 """Joint draws of the responses, or of the smoothed values, in the users' units and row order."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from .._types import Array
-from ..closed_form._imputation import DirectCompleter
-from ..engine._completer import NodeCompleter
-from ..engine._draws import Draws
+from ..engine._nodes import NodeRecord
 from ..linalg._threads import own_threads
-from ..methods.paper._joint_vb import JointCompleter
-from ..record._fit import TakeGaps
+from ..record._fit import Draws
 from ._solution import Solution
 
+# Is given the numbers of r draws, their (r, parameters) thetas, and their (r, n) values.
+TakeValues = Callable[[Array | slice, Array, Array], None]
 # They give an sd to 5%.
 DRAWS_FOR_TOTAL = 200
 
@@ -24,33 +24,28 @@ class JointDraws:
     solution: Solution
     smooth: bool = False
 
-    def stream(self, size: int, rng: np.random.Generator, take: TakeGaps) -> None:
+    def stream(self, size: int, rng: np.random.Generator, take: TakeValues) -> None:
         """Hand the draws of all n units over a few at a time, perhaps in several threads."""
         solution, model = self.solution, self.solution.model
-        completer = solution.fit.imputation.completer
 
-        def take_gaps(rows: Array | slice, thetas: Array, gaps: Array) -> None:
-            take(rows, thetas, solution.with_gaps(model.to_users(gaps)))
-
-        def take_draws(rows: Array, draws: Draws) -> None:
-            take(rows, draws.thetas, self._read(draws))
+        def read(rows: Array | slice, draws: Draws) -> None:
+            take(
+                rows,
+                draws.thetas,
+                self._smoothed(draws) if self.smooth else solution.with_gaps(draws.data),
+            )
 
         with own_threads(solution.settings.n_threads):
-            if not (self.smooth or len(model.missing_rows)):
-                take_gaps(slice(size), solution.fit.posterior.draw(size, rng), np.empty((size, 0)))
-            elif isinstance(completer, NodeCompleter):
-                completer.stream(model, size, rng, take_draws)
+            if self.smooth or model.n_gaps:
+                solution.fit.imputation.completer.stream(model, size, rng, read)
             else:
-                assert isinstance(completer, DirectCompleter | JointCompleter)
-                completer.stream(model, size, rng, take_gaps)
+                none = np.empty((size, 0))
+                read(slice(size), Draws(solution.fit.posterior.draw(size, rng), none, none, none))
 
-    def _read(self, draws: Draws) -> Array:
-        solution, model = self.solution, self.solution.model
-        if not self.smooth:
-            gaps = draws.recorded[:, : len(model.missing_rows)]
-            return solution.with_gaps(gaps if model.counts else model.to_users(gaps, draws.thetas))
-        values = draws.y if model.indirect else draws.z
-        return solution.all_units(model.to_users(values, draws.thetas))
+    def _smoothed(self, draws: Draws) -> Array:
+        model, pairs = self.solution.model, zip(draws.thetas, draws.smoothed, strict=True)
+        values = [model.scale.at(model.layout.read(theta)).to_users(own) for theta, own in pairs]
+        return self.solution.all_units(np.array(values))
 
     def kept(
         self, size: int, rng: np.random.Generator, units: Array | slice = slice(None)
@@ -69,10 +64,10 @@ class JointDraws:
 def sd_of_total(solution: Solution, rng: np.random.Generator) -> float:
     """Return the sd of the responses' sum. It needs no draws if that is linear at some nodes."""
     completer, model = solution.fit.imputation.completer, solution.model
-    if isinstance(completer, NodeCompleter) and model.curve is None:
+    if isinstance(completer, NodeRecord) and model.scale.is_linear:
         counted = solution.padded(1.0 * solution.problem.recordable, 0)[model.missing_rows]
         with own_threads(solution.settings.n_threads):
-            return float(model.scale * np.sqrt(completer.variance_of_sum(model, counted)))
+            return float(model.scale.sd * np.sqrt(completer.variance_of_sum(model, counted)))
     totals = np.empty(DRAWS_FOR_TOTAL)
 
     def take(rows: Array | slice, _: Array, values: Array) -> None:

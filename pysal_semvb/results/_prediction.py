@@ -11,7 +11,7 @@ from ..engine._posterior import NodePosterior
 from ..model._model import Model
 from ..parameters._layout import Layout
 from ..parameters._links import EDGE, from_lambda, to_lambda
-from ..parameters._parameters import Parameters
+from ..parameters._maps import Parameters
 from ..record._posterior import Mixture, Posterior
 
 # With more of the posterior beyond the new weights' bound, cutting it off would show.
@@ -80,13 +80,14 @@ class Carried:
 
 def carry(posterior: Posterior, old: Parameters, radius: float, model: Model) -> Carried:
     """Return the posterior, which was fitted under weights of this radius, in the model's theta."""
-    stretch = model.radius / radius
+    new_radius = model.process.radius
+    stretch = new_radius / radius
     if stretch > 1:
         tails = np.array([MOST_BEYOND_BOUND, 1 - MOST_BEYOND_BOUND])
         farthest = np.abs(to_lambda(posterior.quantiles(old, tails)[:, old.layout.t])).max()
         if farthest * stretch > EDGE:
             raise ValueError(
-                f"These weights allow {model.process.parameter} up to {1 / model.radius:.4g}, but "
+                f"These weights allow {model.kind.parameter} up to {1 / new_radius:.4g}, but "
                 f"the fit has it as far out as {farthest / radius:.4g}. Row-standardise both "
                 "weights, or refit on this w with the new units as rows whose response is NaN."
             )

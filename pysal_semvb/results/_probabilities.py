@@ -5,7 +5,7 @@ import pandas as pd
 from scipy.special import ndtr, ndtri
 
 from .._types import Array
-from ..parameters._parameters import Parameters
+from ..parameters._maps import Parameters
 from ..record._posterior import Chains, Posterior
 
 # A marginal is far from normal if one of these quantiles misses the normal one by over this many
@@ -33,7 +33,8 @@ def with_posterior_tails(
     found = parameters.link(posterior.quantiles(parameters, ndtr(PROBITS)))
     misses = np.abs(found - mean - PROBITS[:, None] * sd) / (1 + np.abs(PROBITS[:, None]))
     far = (misses.max(axis=0) > FAR_FROM_NORMAL * sd) & (sd > 0)
-    far[parameters.layout.variances] = far[parameters.layout.shape] = False
+    layout = parameters.layout
+    far[layout.places(each for each in layout.hyperparameters if not each.is_signed)] = False
     if not far.any():
         return tests, []
     reach = REACH

@@ -12,19 +12,20 @@ from ..checks._selection_checks import check_selection
 from ..engine._evidence import log_likelihood_at
 from ..engine._latent import LatentModel
 from ..engine._other_posteriors import centred_on, impute_under
-from ..inputs._problem import SHAPE_NAMES, Problem
+from ..inputs._combinations import check_method, check_priors
+from ..inputs._priors import Priors
+from ..inputs._problem import Problem
+from ..inputs.assembly._model import build_model
 from ..inputs.columns._estimability import check_estimable
 from ..inputs.columns._size_limits import check_fit_memory
-from ..inputs.options._selection import with_mechanism, without_mechanism
+from ..inputs.options._selection import with_mechanism
 from ..linalg._threads import own_threads
-from ..methods._combinations import check_combination
-from ..methods._settings import Settings
+from ..methods._settings import METHODS, Settings
 from ..model._model import Model
-from ..parameters._parameters import Parameters
-from ..parameters._priors import Priors
+from ..parameters._maps import Parameters
 from ..record._fit import Fit, Run, Tuning
 from ._prediction import carry
-from ._solution import Solution, describe
+from ._solution import Solution
 
 # A prior sd that holds the spatial parameter at zero for every purpose.
 NO_DEPENDENCE = 1e-3
@@ -39,11 +40,13 @@ class Recipe:
 
     def __post_init__(self) -> None:
         check_fit_memory(self.problem)
-        check_combination(self.problem, self.settings)
+        settings, kind = self.settings, self.settings.kind if self.settings.is_bayesian else "MAR"
+        check_method(self.problem, settings.method, kind, METHODS[kind])
+        check_priors(self.problem, settings.priors)
 
     def model(self) -> Model:
         """Return the problem on the working scale, with factors of its own."""
-        return Model(self.problem, self.settings.priors)
+        return build_model(self.problem, self.settings.priors)
 
     def solve(self, rng: np.random.Generator, progress: bool | None = False) -> Solution:
         """Fit and check. Warnings are left in the fit, for the caller to raise."""
@@ -63,8 +66,7 @@ class Recipe:
             check_boundary(model, fit)
             check_selection(self.problem, model, fit)
             check_bounds(model, fit)
-            if self.problem.se is not None:
-                check_sampling_errors(model, fit, describe(model, fit.imputation, run.level)[0])
+            check_sampling_errors(model, fit, run.level)
             check_crowding(model, fit, maximised=not settings.is_bayesian)
         return Solution(self.problem, settings, model, fit)
 
@@ -107,14 +109,11 @@ class Recipe:
     def at_random(self) -> "Recipe":
         """Return an MNAR recipe under MAR, by the default method."""
         settings = replace(self.settings, kind="MAR", method="hvb", tuning=Tuning())
-        return Recipe(without_mechanism(self.problem), settings)
+        return Recipe(replace(self.problem, mechanism=None), settings)
 
     def robust(self) -> "Recipe":
         """Return an MNAR recipe with a learned curve, default priors and nothing in x_miss."""
-        problem = without_mechanism(self.problem)
-        if problem.transform != "flexible":
-            names = (*problem.parameter_names, *SHAPE_NAMES)
-            problem = replace(problem, transform="flexible", parameter_names=names)
+        problem = replace(self.problem, mechanism=None, transform="flexible")
         tuning = self.settings.tuning if self.settings.method == "hvb" else Tuning()
         settings = replace(self.settings, method="hvb", tuning=tuning, priors=Priors())
         return Recipe(with_mechanism(problem, []), settings)

@@ -9,7 +9,7 @@ from .._types import Seed
 from ..inputs.formulas._kept import KeptFormula
 from ..linalg._threads import single_threaded_blas
 from ..parameters._layout import Layout
-from ..parameters._parameters import Parameters
+from ..parameters._maps import Parameters
 from ..record._fit import Fit
 from ._impacts import Impacts
 from ._recipe import Recipe

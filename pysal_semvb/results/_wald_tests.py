@@ -18,21 +18,8 @@ class Chow(NamedTuple):
 
 
 def chow_tests(design: Design, betas: Array, vm: Array) -> list[ChiSquare]:
-    """Test that all regimes share each variable's coefficient, and last that they share all.
-
-    Unit effects absorb the constants, but for the shifts between regimes that units move among.
-    """
-    if design.regimes is None or design.n_regimes == 1:
-        return []
-    columns = design.columns_by_regime()[:, int(design.kept is not None) :].T
-    identity, prefix = np.eye(len(betas)), f"{design.regimes.categories[0]}_"
-    contrasts = {}
-    if design.kept is not None and (shifts := design.kept % design.unsplit.shape[1] == 0).any():
-        contrasts["CONSTANT"] = identity[np.flatnonzero(shifts)]
-    contrasts |= {
-        design.names[own[0]].removeprefix(prefix): identity[own[1:]] - identity[own[0]]
-        for own in columns
-    }
+    """Test that all regimes share each variable's coefficient, and last that they share all."""
+    contrasts = design.regime_contrasts(len(betas))
     pairs = [*contrasts.items()]
     pairs += [("Global test", np.vstack([*contrasts.values()]))] if contrasts else []
     return [_wald(name, rows @ betas, rows, vm) for name, rows in pairs]

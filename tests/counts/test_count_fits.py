@@ -73,7 +73,7 @@ def test_with_totals_the_gradient_is_the_evidences_own(typical, nugget):
     model = cases.fit_counts(
         data, w, data.u < 0.5, nugget=nugget, totals=cases.totals(data)
     )._recipe.model()
-    latent, places = LatentModel(model), model.layout.hyperparameters
+    latent, places = LatentModel(model), model.layout.hyper_places
 
     def evidence(theta):
         found = propagate(Approximation(latent, theta, integrated(model, theta)), slack=1e-4)

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 from scipy.special import expit, logit, logsumexp
 
-from pysal_semvb.likelihoods.counts._band import band
+from pysal_semvb.likelihoods.counts._probability import band
 from pysal_semvb.likelihoods.counts._steps import draw_counts, exchange, start_sums
 from pysal_semvb.likelihoods.counts._tilts import count_tilt, tilted_moments
 

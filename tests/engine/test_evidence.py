@@ -9,10 +9,6 @@ import oracles
 import pytest
 
 from pysal_semvb import Priors
-from pysal_semvb.engine._evidence import Evidence
-from pysal_semvb.engine._latent import LatentModel
-from pysal_semvb.integrator._nodes import Need, Request
-from pysal_semvb.record._fit import Run, Tuning
 
 OPTIONS = list(product([False, True], [False, True], [False, True], [None, "free", "fixed"]))
 
@@ -25,9 +21,8 @@ def build(lag, nugget, bounds, selection, priors=cases.FLAT):
     if nugget:
         case = replace(case, nugget=cases.noisy(case, 1, 0.7).nugget)
     model = case.model(priors, fixed=0.8 if selection == "fixed" else None)
-    run = Run(Tuning(), 1e-7, 0.95, np.random.default_rng(0), lambda: None)
     theta = np.r_[0.2, -0.1, 0.1, 0.9, -0.3, [-0.5] * nugget, 0.3, 0.4, 1.3][: model.layout.size]
-    return case, model, Evidence(LatentModel(model), run, precision=1e-6), theta
+    return case, model, cases.evidence_of(model), theta
 
 
 def dense_likelihood(case, values):
@@ -49,7 +44,7 @@ def test_the_likelihood_is_the_dense_one_and_its_gradient_is_exact(lag, nugget, 
     (found,) = evidence.likelihoods(theta[None])
     expected = dense_likelihood(case, model.parameters.natural(theta))
     # Only several sites on linked gaps leave EP an error.
-    limit = 1e-6 if model.gaps_integrate_out else 0.01
+    limit = 1e-6 if model.is_gaussian else 0.01
     assert found.settled and found.height + model.log_jacobian == pytest.approx(expected, abs=limit)
     slopes = oracles.finite_gradient(
         lambda at: evidence.likelihoods(at[None])[0].height, theta, 1e-4
@@ -66,7 +61,7 @@ def test_the_hyperparameters_gradient_is_exact_under_any_priors(lag, nugget, bou
     point = np.array([0.7, -0.2, 0.4, 1.1])[: len(model.layout.hyperparameters)]
 
     def evaluate(at):
-        return evidence.log_posterior([Request(at, Need(np.ones(len(at))), [])])[0]
+        return cases.node_at(evidence, at)
 
     slopes = oracles.finite_gradient(lambda at: evaluate(at).height, point, 1e-4)
     np.testing.assert_allclose(evaluate(point).gradient, slopes, atol=2e-5, rtol=1e-5)

@@ -8,6 +8,7 @@ from scipy import stats
 
 from pysal_semvb import Priors
 from pysal_semvb.engine._fit import fit_default
+from pysal_semvb.likelihoods._summary import Summary
 from pysal_semvb.methods.paper._adadelta import optimise
 from pysal_semvb.methods.paper._factor_gaussian import FactorGaussian
 from pysal_semvb.methods.paper._pilot import best_gaussian
@@ -92,7 +93,10 @@ def test_the_gradient_that_nuts_follows():
     rng, count = np.random.default_rng(0), model.outcome.n_missing
     pilot = Gaussian(rng.normal(size=8) / 5, np.tril(rng.normal(size=(8, 8))) / 10)
     target = Target(
-        model, pilot, Imputation(rng.normal(size=count), 1 + rng.random(count), None), run()
+        model,
+        pilot,
+        Imputation(Summary(rng.normal(size=count), 1 + rng.random(count)), None),
+        run(),
     )
     density, point = JointDensity(model, 1e-8), rng.normal(size=8 + count)
     density.log_determinant.cover(-2, 2)

@@ -13,7 +13,8 @@ from scipy import sparse
 
 from pysal_semvb.linalg import _precision
 from pysal_semvb.linalg._cholesky import FactorisationError
-from pysal_semvb.linalg._precision import Precision, precision_terms
+from pysal_semvb.linalg._filter import filter_pieces, filter_weights
+from pysal_semvb.linalg._precision import Precision
 
 PAIR = sparse.csr_array([[0.0, 1.0], [1.0, 0.0]])
 KINDS = ["empty", "disconnected", "random", "dense", "hubs", "map"]
@@ -39,10 +40,13 @@ def random_term(kind, size, rng):
     return term / (1e-9 + np.abs(term).sum(axis=1).max(initial=0))
 
 
+def one_link(links, **options):
+    """The matrices I - lambda links."""
+    return Precision([sparse.eye_array(links.shape[0]), links, 0 * links], **options)
+
+
 def map_precision(size, **options):
-    return Precision(
-        *precision_terms(sparse.csr_array(cases.rook(size).sparse), size**2), **options
-    )
+    return Precision(filter_pieces(sparse.csr_array(cases.rook(size).sparse), size**2), **options)
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -60,14 +64,13 @@ def test_the_factor_equals_dense_algebra(kind, size, count, has_quadratic, has_e
     lam, extra = rng.uniform(-0.6, 0.6), rng.exponential(size=size) * has_extra
     dense = identity - lam * linear + lam**2 * quadratic + np.diag(extra)
     inverse, columns = np.linalg.inv(dense), rng.normal(size=(size, count))
-    precision = Precision(
-        sparse.csr_array(linear), sparse.coo_array(quadratic) if has_quadratic else None
-    )
+    pieces = [sparse.eye_array(size), sparse.csr_array(linear), sparse.coo_array(quadratic)]
+    precision, weights = Precision(pieces), filter_weights(lam)
 
     def assert_close(found, expected):
         np.testing.assert_allclose(found, expected, rtol=0, atol=1e-11, strict=True)
 
-    with precision.factorised(lam, extra if has_extra else None) as factor:
+    with precision.factorised(weights, extra if has_extra else None) as factor:
         assert_close(factor.log_determinant, np.linalg.slogdet(dense)[1])
         assert_close(factor.solve_columns(columns), inverse @ columns)
         assert_close(factor.solve(columns.T), columns.T @ inverse)
@@ -75,42 +78,44 @@ def test_the_factor_equals_dense_algebra(kind, size, count, has_quadratic, has_e
         root = factor.correlate(identity)
         assert_close(root @ root.T, inverse)
         assert_close(factor.correlate(columns), root @ columns)
-        found = factor.invert()
-    assert_close(found.diagonal, inverse.diagonal())
-    assert_close(found.linear, np.trace(inverse @ linear))
-    assert_close(found.quadratic, np.trace(inverse @ quadratic))
-    with precision.factorised(lam, extra if has_extra else None) as factor:
-        assert_close(factor.selected_inverse(), inverse[precision.pattern.tocoo().coords])
+        assert_close(factor.inverse_diagonal(), inverse.diagonal())
+    rows, columns = precision.pattern.tocoo().coords
+    np.testing.assert_array_equal(precision.places(columns, rows), range(len(rows)))
+    with precision.factorised_from(dense[rows, columns]) as factor:
+        assert_close(factor.selected_inverse(), inverse[rows, columns])
 
 
 def test_a_huge_diagonal_pins_its_units_and_spoils_no_other():
     precision, pinned = map_precision(15), np.arange(225) % 3 == 0
     a = np.eye(225) - 0.9 * cases.rook(15).full()[0]
-    with precision.factorised(0.9, 1e30 * pinned) as factor:
-        variances = factor.invert().diagonal
+    with precision.factorised(filter_weights(0.9), 1e30 * pinned) as factor:
+        variances = factor.inverse_diagonal()
     np.testing.assert_allclose(variances[pinned], 1e-30, rtol=1e-12)
     free = np.linalg.inv((a.T @ a)[np.ix_(~pinned, ~pinned)])
     np.testing.assert_allclose(variances[~pinned], free.diagonal(), rtol=1e-10)
 
 
 def test_inverting_uses_up_the_factor():
-    precision = Precision(PAIR)
-    with precision.factorised(0.5) as factor:
-        factor.invert()
+    precision = one_link(PAIR)
+    with precision.factorised(filter_weights(0.5)) as factor:
+        factor.inverse_diagonal()
         for use in (factor.solve, factor.solve_columns, factor.correlate):
             with pytest.raises(RuntimeError, match="overwrites"):
                 use(np.eye(2))
         with pytest.raises(RuntimeError, match="overwrites"):
-            factor.invert()
-    with precision.factorised(0.5) as factor:
+            factor.inverse_diagonal()
+    with precision.factorised(filter_weights(0.5)) as factor:
         np.testing.assert_allclose(factor.solve(np.ones(2)), 2)
 
 
 def test_arrays_of_the_wrong_length_never_reach_a_kernel():
-    precision = Precision(PAIR)
+    precision = one_link(PAIR)
     with pytest.raises(ValueError, match="do not match"):
-        precision.log_determinant(0.5, np.ones(1))
-    with precision.factorised(0.5) as factor, pytest.raises(ValueError, match="length 2"):
+        precision.log_determinant(filter_weights(0.5), np.ones(1))
+    with (
+        precision.factorised(filter_weights(0.5)) as factor,
+        pytest.raises(ValueError, match="length 2"),
+    ):
         factor.solve_columns(np.ones((1, 2)))
 
 
@@ -118,28 +123,28 @@ def test_arrays_of_the_wrong_length_never_reach_a_kernel():
 @pytest.mark.parametrize("used_before", [False, True])
 @pytest.mark.parametrize("lam", [1.0, 1.5, np.nan], ids=["singular", "indefinite", "NaN"])
 def test_a_failed_factorisation_raises_our_error_and_spoils_nothing(size, lam, used_before):
-    precision = Precision(sparse.csr_array((1 - np.eye(size)) / (size - 1)))
+    precision = one_link(sparse.csr_array((1 - np.eye(size)) / (size - 1)))
     if used_before:
-        precision.log_determinant(0.5)
+        precision.log_determinant(filter_weights(0.5))
     with pytest.raises(FactorisationError, match=r"singular.*Row-standardise") as caught:
-        precision.log_determinant(lam)
+        precision.log_determinant(filter_weights(lam))
     assert str(pickle.loads(pickle.dumps(caught.value))) == str(caught.value)
-    with precision.factorised(0.5) as factor:
+    with precision.factorised(filter_weights(0.5)) as factor:
         np.testing.assert_allclose(factor.solve(np.ones(size)), 2)
 
 
 def test_a_matrix_that_only_rounding_keeps_from_singular_is_refused():
     with pytest.raises(FactorisationError):
-        map_precision(3).log_determinant(1.0)
+        map_precision(3).log_determinant(filter_weights(1.0))
 
 
 def test_the_limit_applies_to_the_exact_size():
     size = map_precision(20).bytes
-    with map_precision(20, max_gb=(size + 1) / 1e9).factorised(0.5) as factor:
+    with map_precision(20, max_gb=(size + 1) / 1e9).factorised(filter_weights(0.5)) as factor:
         held = vars(factor._cholesky).values()
         assert sum(each.nbytes for each in held if isinstance(each, np.ndarray)) == size
     with pytest.raises(ValueError, match=r"too dense.*max_factor_gb"):
-        map_precision(20, max_gb=(size - 1) / 1e9).log_determinant(0.5)
+        map_precision(20, max_gb=(size - 1) / 1e9).log_determinant(filter_weights(0.5))
 
 
 def test_a_network_with_enormous_fill_is_refused_at_once():
@@ -148,7 +153,7 @@ def test_a_network_with_enormous_fill_is_refused_at_once():
     links = sparse.coo_array((np.ones(5 * n), rng.integers(n, size=(2, 5 * n))), shape=(n, n))
     start = time.process_time()
     with pytest.raises(ValueError, match="too dense"):
-        Precision(links + links.T, max_gb=0.5).log_determinant(0.01)
+        one_link(links + links.T, max_gb=0.5).log_determinant(filter_weights(0.01))
     assert time.process_time() - start < 20
 
 
@@ -163,13 +168,13 @@ def test_threads_share_one_analysis_and_get_the_same_bits(monkeypatch):
     precision, columns = map_precision(40), np.random.default_rng(0).normal(size=(1600, 5))
 
     def work(lam):
-        with precision.factorised(lam) as factor:
-            return np.column_stack([factor.solve_columns(columns), factor.invert().diagonal])
+        with precision.factorised(filter_weights(lam)) as factor:
+            return np.column_stack([factor.solve_columns(columns), factor.inverse_diagonal()])
 
     grid = np.linspace(-0.9, 0.9, 16)
     with ThreadPoolExecutor(4) as pool:
         together = list(pool.map(work, grid))
-        with precision.factorised(grid[0]) as factor:
+        with precision.factorised(filter_weights(grid[0])) as factor:
             for solved in pool.map(factor.solve_columns, [columns] * 16):
                 np.testing.assert_array_equal(solved, together[0][:, :-1])
     precision.release()
@@ -180,5 +185,5 @@ def test_threads_share_one_analysis_and_get_the_same_bits(monkeypatch):
 
 def test_a_used_precision_can_be_pickled():
     precision = map_precision(5)
-    expected = precision.log_determinant(0.5)
-    assert pickle.loads(pickle.dumps(precision)).log_determinant(0.5) == expected
+    expected = precision.log_determinant(filter_weights(0.5))
+    assert pickle.loads(pickle.dumps(precision)).log_determinant(filter_weights(0.5)) == expected

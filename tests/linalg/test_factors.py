@@ -7,12 +7,8 @@ from scipy import linalg, sparse
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from pysal_semvb.linalg._colouring import independent_sets
-from pysal_semvb.linalg._precision import (
-    LogDeterminant,
-    Precision,
-    _similarity,
-    precision_terms,
-)
+from pysal_semvb.linalg._filter import LogDeterminant, _similarity, filter_pieces, filter_weights
+from pysal_semvb.linalg._precision import Precision
 from pysal_semvb.linalg._rows import apply, batches
 from pysal_semvb.linalg._threads import single_threaded_blas
 
@@ -34,20 +30,21 @@ def unbalanced():
 @pytest.mark.parametrize("count", [1, 3, 9])
 def test_refactored_precision_matches_dense_algebra(count):
     w, rng = cases.nearest(40), np.random.default_rng(0)
-    precision = Precision(*precision_terms(sparse.csr_array(w), 25))
+    precision = Precision(filter_pieces(sparse.csr_array(w), 25))
     rows = rng.normal(size=(count, 25))
     for lam, extra in [(0.0, None), (0.9, None), (0.9, rng.random(25)), (0.9, None), (-0.5, None)]:
         columns = (np.eye(40) - lam * w)[:, :25]
         dense = columns.T @ columns + (0 if extra is None else np.diag(extra))
-        with precision.factorised(lam, extra) as factor:
+        with precision.factorised(filter_weights(lam), extra) as factor:
             np.testing.assert_allclose(factor.solve(rows) @ dense, rows, atol=1e-10)
             assert factor.log_determinant == pytest.approx(np.linalg.slogdet(dense)[1], abs=1e-10)
 
 
 def test_a_factor_has_one_owner():
     w = cases.nearest(30)
-    precision = Precision(*precision_terms(sparse.csr_array(w), 30))
-    with precision.factorised(0.2) as outer, precision.factorised(0.9) as inner:
+    precision = Precision(filter_pieces(sparse.csr_array(w), 30))
+    first, second = (precision.factorised(filter_weights(lam)) for lam in (0.2, 0.9))
+    with first as outer, second as inner:
         for lam, factor in [(0.2, outer), (0.9, inner)]:
             expected = 2 * np.linalg.slogdet(np.eye(30) - lam * w)[1]
             assert factor.log_determinant == pytest.approx(expected)

@@ -8,7 +8,7 @@ from cases import fit_houses
 from scipy import sparse
 
 from pysal_semvb import VB_Error_MAR, datasets
-from pysal_semvb.linalg._precision import LogDeterminant
+from pysal_semvb.linalg._filter import LogDeterminant
 from pysal_semvb.linalg._threads import (
     available_threads,
     in_threads,

@@ -7,7 +7,7 @@ from scipy import integrate, stats
 from pysal_semvb import Priors
 from pysal_semvb.closed_form._marginal import MarginalLikelihood
 from pysal_semvb.model._joint import JointDensity
-from pysal_semvb.parameters._priors import _probit_density
+from pysal_semvb.parameters._densities import NormalLogit, Uniform
 
 WEIGHTS = {"rook": cases.rook(6).full()[0], "knn": cases.nearest(36)}
 WEIGHTS["binary"] = 1.0 * (WEIGHTS["rook"] > 0)
@@ -48,12 +48,12 @@ def test_joint_density_and_its_gradients(kind, psi_y, fixed, lag):
 
     def dense(point):
         values, y = model.parameters.natural(point[:size]), case.y.copy()
-        y[model.missing_rows] = model.to_response(point[size:])
+        y[model.missing_rows] = model.scale.to_response(point[size:])
         x = oracles.reduced(case.x, case.w, values[3], lag)
         total = oracles.log_likelihood(y, x, case.w, values[:3], *values[3:5])
         if psi_y is not None:
             total += oracles.selection_log_likelihood(np.isnan(case.y), y, case.x_miss, values[5:])
-        return total + 36 * np.log(model.scale) + model.prior.evaluate(point[:size])[0]
+        return total + 36 * np.log(model.scale.sd) + model.prior.evaluate(point[:size])[0]
 
     point = np.r_[random_theta(model), np.cos(np.arange(model.outcome.n_missing))]
     value, *gradients = density.evaluate(point[:size], point[size:])
@@ -106,8 +106,8 @@ def test_default_priors_are_those_documented_for_centred_and_scaled_data():
 
 
 def test_the_prior_of_lambda_integrates_to_one():
-    for stated in ([], [(0, 1.0, 0.7)]):
-        mass = integrate.quad(lambda t, own=stated: np.exp(_probit_density(t, own)[0]), -8, 8)[0]
+    for prior in (Uniform(), NormalLogit(1.0, 0.7)):
+        mass = integrate.quad(lambda t, own=prior: np.exp(own.rest(t)[0]), -8, 8)[0]
         assert mass == pytest.approx(1, abs=1e-9)
 
 

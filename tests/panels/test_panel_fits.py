@@ -27,10 +27,6 @@ from pysal_semvb import (
     VB_Lag_MNAR,
     datasets,
 )
-from pysal_semvb.engine._evidence import Evidence
-from pysal_semvb.engine._latent import LatentModel
-from pysal_semvb.integrator._nodes import Need, Request
-from pysal_semvb.record._fit import Run, Tuning
 
 PANEL = Panel("unit", "period")
 
@@ -89,12 +85,11 @@ NAMES = ["plain", "poisson", "binomial", "se", "selection", "flexible"]
 def test_the_gradient_is_exact_with_every_option(name, lag):
     grid, estimator, options = with_options(name, lag)
     model = grid.fit(estimator, max_iter=1, **options)._recipe.model()
-    run = Run(Tuning(), 1e-7, 0.95, np.random.default_rng(0), lambda: None)
-    evidence = Evidence(LatentModel(model), run, precision=1e-6)
+    evidence = cases.evidence_of(model)
     point = np.array([0.5, -0.2, 0.4, 0.3, -0.1])[: len(model.layout.hyperparameters)]
 
     def evaluate(at):
-        return evidence.log_posterior([Request(at, Need(np.ones(len(at))), [])])[0]
+        return cases.node_at(evidence, at)
 
     slopes = oracles.finite_gradient(lambda at: evaluate(at).height, point, 1e-3)
     np.testing.assert_allclose(evaluate(point).gradient, slopes, atol=2e-3, rtol=1e-4)

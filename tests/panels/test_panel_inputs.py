@@ -230,7 +230,7 @@ def test_two_periods_say_that_phi_is_open(grid):
 
 def test_a_panel_that_is_too_large_is_refused_before_its_precision_is_built(monkeypatch):
     long, w = datasets.simulate(2500, periods=40, n_covariates=1, missing=0.1, seed=0)
-    monkeypatch.delattr("pysal_semvb.model._panel.PanelGaps.precision")
+    monkeypatch.delattr("pysal_semvb.terms._field.Field.precision")
     with pytest.raises(ValueError, match=r"This panel would take about .* fewer periods"):
         fit(long, w, Panel("unit", "period"), "y ~ x1", nugget=True, max_factor_gb=1)
 

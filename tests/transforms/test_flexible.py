@@ -21,11 +21,7 @@ from pysal_semvb import (
     VB_Error_MAR,
     sensitivity,
 )
-from pysal_semvb.engine._evidence import Evidence
-from pysal_semvb.engine._latent import LatentModel
-from pysal_semvb.integrator._nodes import Need, Request
 from pysal_semvb.linalg._curves import Curve
-from pysal_semvb.record._fit import Run, Tuning
 
 
 def skewed(case):
@@ -58,8 +54,7 @@ def build(lag, nugget, bounds, selects, se):
     case = skewed(replace(case, nugget=nugget and cases.noisy(case, 1, 0.7).nugget))
     se = np.linspace(0, 2, 24) if se else None
     model = case.model(Priors(), transform="flexible", se=se)
-    run = Run(Tuning(), 1e-7, 0.95, np.random.default_rng(0), lambda: None)
-    return case, model, Evidence(LatentModel(model), run, precision=1e-6)
+    return case, model, cases.evidence_of(model)
 
 
 @pytest.mark.parametrize(
@@ -89,7 +84,7 @@ def test_the_gradient_is_exact_with_every_option(options):
     point = np.r_[0.7, -0.2, [0.4] * options[1], 0.5, -0.2, [1.1] * options[3]]
 
     def evaluate(at):
-        return evidence.log_posterior([Request(at, Need(np.ones(len(at))), [])])[0]
+        return cases.node_at(evidence, at)
 
     slopes = oracles.finite_gradient(lambda at: evaluate(at).height, point, 1e-4)
     np.testing.assert_allclose(evaluate(point).gradient, slopes, atol=5e-4, rtol=1e-4)

@@ -10,9 +10,9 @@ from scipy import sparse
 
 from ..._types import Array
 from ..._warnings import InputWarning
+from ...terms._process_kind import ProcessKind
 from .._design_matrix import Design, Lags
 from .._messages import Remarks, check_choice, check_count, listing, near_match
-from .._problem import ProcessKind
 from ._cells import refuse_kind
 
 

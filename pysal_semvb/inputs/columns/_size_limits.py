@@ -2,7 +2,9 @@
 
 import numpy as np
 
-from ...linalg._precision import Precision, precision_terms
+from ...linalg._filter import filter_pieces
+from ...linalg._precision import Precision
+from ...linalg._symbolic import check_size
 from .._problem import Problem
 
 MOST_COEFFICIENTS = 1000
@@ -11,9 +13,14 @@ BYTES_PER_ENTRY, BYTES_PER_PAIR = 64, 1600
 # Without a closed form, each coefficient has a value at every point of the integrator's rule, and
 # each pair of either equation has one at every node.
 BYTES_FOR_POINTS, BYTES_FOR_NODES = 4e5, 500
-# A panel's precision holds up to nine terms for each link, and the pattern's indices. Where every
+# A panel's precision holds up to nine pieces for each link, and the pattern's indices. Where every
 # cell is unknown, its factor was over this share of one period's, times the periods' square.
 BYTES_PER_PANEL_LINK, LEAST_FILL = 100, 0.4
+LARGE_PANEL = (
+    "This panel would take about {size:.3g} GB or more, above the limit of {limit:g} GB. Fit fewer "
+    "periods or a part of the map, or raise max_factor_gb if the machine has the memory. Counts, "
+    "se and a nugget take far more than gaps alone."
+)
 ADVICE = "Use fewer covariates, levels, regimes or spatial lags"
 
 
@@ -42,7 +49,7 @@ def check_fit_memory(problem: Problem) -> None:
         size += BYTES_FOR_POINTS * (k + n_psi) + BYTES_FOR_NODES * (k + n_psi) ** 2
     _check_memory(k + n_psi, size, problem.origin.max_factor_gb)
     if problem.panel is not None:
-        check_panel_size(_least_panel_bytes(problem), problem.origin.max_factor_gb)
+        check_size(_least_panel_bytes(problem), problem.origin.max_factor_gb, LARGE_PANEL)
     n_sums = 0 if problem.counts is None else len(problem.count_bands.sums)
     size = BYTES_PER_ENTRY * len(problem.y) * n_sums / 1e9
     if n_sums > MOST_COEFFICIENTS or size > problem.origin.max_factor_gb:
@@ -58,7 +65,7 @@ def _least_panel_bytes(problem: Problem) -> float:
     cells = problem.panel
     assert cells is not None
     n, periods = len(cells.ids), cells.n_periods
-    one = Precision(*precision_terms(cells.weights.matrix, n), problem.origin.max_factor_gb)
+    one = Precision(filter_pieces(cells.weights.matrix, n), problem.origin.max_factor_gb)
     is_latent = problem.is_indirect or problem.nugget is not None
     share = 1.0 if is_latent else 1 - np.count_nonzero(~problem.missing) / (n * periods)
     # A cell is linked to its neighbours in up to three periods, and to their effects.
@@ -67,16 +74,6 @@ def _least_panel_bytes(problem: Problem) -> float:
     if is_latent and cells.serial:
         size = max(size, LEAST_FILL * one.bytes * periods * min(periods, np.sqrt(n)))
     return float(size)
-
-
-def check_panel_size(n_bytes: float, max_gb: float) -> None:
-    """Refuse a panel whose precision takes at least `n_bytes`, if that is over the limit."""
-    if n_bytes > max_gb * 1e9:
-        raise ValueError(
-            f"This panel would take about {n_bytes / 1e9:.3g} GB or more, above the limit of "
-            f"{max_gb:g} GB. Fit fewer periods or a part of the map, or raise max_factor_gb if the "
-            "machine has the memory. Counts, se and a nugget take far more than gaps alone."
-        )
 
 
 def _check_memory(count: int, size: float, max_gb: float) -> None:

@@ -7,7 +7,9 @@ import pandas as pd
 from scipy import sparse
 
 from ..._types import Array
+from ..._warnings import InputWarning, SemvbWarning
 from .._messages import Remarks, check_choice, listing
+from .._problem import Problem
 from ..columns._doubts import doubts_about
 from ._per_unit import Units, is_one_value, read_numbers
 
@@ -86,3 +88,36 @@ def read_thresholds(units: Units, threshold: Any) -> Array:
     if np.isnan(values).all():
         raise ValueError(f"threshold has no value. {advice}")
     return values
+
+
+def doubts_about_values(
+    problem: Problem, counted: Array, valued: Array, smooth: bool
+) -> list[SemvbWarning]:
+    """Warn of units that are `counted` without a value, or as exact in spite of their errors."""
+    found: list[SemvbWarning] = []
+    if (lost := counted & ~valued).any():
+        found.append(
+            InputWarning(
+                f"Rows {listing(problem.index[lost])} have no value, so their groups have none. To "
+                "leave those units out, give them a weight of zero."
+            )
+        )
+    if problem.se is not None and not smooth and (problem.se[counted] > 0).any():
+        found.append(
+            InputWarning(
+                "This takes the observed estimates as exact, and so leaves their sampling errors "
+                "out. For the true values, pass smooth=True."
+            )
+        )
+    return found
+
+
+def absent_cells(problem: Problem) -> list[InputWarning]:
+    """Warn of a panel's cells that no group counts, in periods that have other rows."""
+    if (cells := problem.panel) is None or not len(absent := cells.absent_beside_rows):
+        return []
+    message = (
+        f"The table has no row for {cells.named(absent)}, so no total or mean counts them. To "
+        "have them imputed and counted, add their rows, with NaN for the response."
+    )
+    return [InputWarning(message)]

@@ -219,7 +219,6 @@ def _without_constants(problem: Problem, cells: Cells) -> Problem:
     return replace(
         problem,
         design=replace(design, values=design.values[:, kept], names=names, kept=kept),
-        parameter_names=(*names, *problem.parameter_names[len(design.names) :]),
         counts=counts
         and replace(counts, widest_prior=np.resize(counts.widest_prior, len(design.names))[kept]),
     )

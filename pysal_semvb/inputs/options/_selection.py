@@ -9,9 +9,10 @@ import pandas as pd
 
 from ..._types import Array
 from ..._warnings import IdentificationWarning
+from ...terms._process_kind import ProcessKind
 from .._design_matrix import Design
 from .._messages import check_between, listing, near_match
-from .._problem import Mechanism, Problem, ProcessKind, Source
+from .._problem import Mechanism, Problem, Source
 from ..columns._covariates import given_names
 from ..columns._design import Covariate, build_design, distinct_names
 from ..columns._estimability import DUMMY_PRIOR_SD, check_mechanism, unbounded_columns
@@ -43,25 +44,17 @@ def with_mechanism(
     design = build_design(columns, problem.design.omitted)
     terms = [f"psi_{name}" for name in (*design.names, problem.name_y)]
     # The response's coefficient is named first, so that a clash renames the covariate.
-    own, *others = distinct_names([terms[-1], *terms[:-1]], problem.parameter_names, notes)
+    own, *others = distinct_names([terms[-1], *terms[:-1]], problem.design.names, notes)
     fixed = None if psi_y is None else check_between("psi_y", psi_y)
     absent = problem.missing & ~problem.bounded & problem.recordable
     check_mechanism(design, absent, problem)
     widest_prior, found = _find_separation(design, absent, problem.recordable)
     return replace(
         problem,
-        mechanism=Mechanism(design, absent, fixed, widest_prior),
-        parameter_names=(*problem.parameter_names, *others, own),
+        mechanism=Mechanism(design, (*others, own), absent, fixed, widest_prior),
         notes=tuple(notes),
         warnings=(*problem.warnings, *found, *_crowded(design, absent, problem, fixed)),
     )
-
-
-def without_mechanism(problem: Problem) -> Problem:
-    """Take the selection model away again."""
-    assert problem.mechanism is not None
-    names = problem.parameter_names[: -len(problem.mechanism.design.names) - 1]
-    return replace(problem, mechanism=None, parameter_names=names)
 
 
 def refuse_selection_of_counts(process: ProcessKind) -> None:

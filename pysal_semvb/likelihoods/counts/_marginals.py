@@ -1,10 +1,11 @@
-"""Each unit's rate and each gap's count: their tilted distributions, mixed over the nodes.
+"""Each row's rate and each gap's count: their tilted distributions, mixed over the nodes.
 
-All the nodes' densities of a unit are tabulated on one row of cells, so that the count's
+All the nodes' densities of a row are tabulated on one row of cells, so that the count's
 likelihood is computed once for each cell.
 """
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import ndtri
@@ -12,11 +13,11 @@ from scipy.special import ndtri
 from ..._types import Array
 from ...linalg._compiled import compiled
 from ...linalg._threads import in_threads
-from ...model._model import Model
+from .._summary import Summary
 from .._tables import Marginals, in_parts, parts_of
 from .._tilted import Tilted
-from ._band import band, count_below, count_moments, count_quantile
-from ._counts import CountBands
+from ._bands import CountBands
+from ._probability import band, count_below, count_moments, count_quantile
 from ._tilts import extent
 
 # The fewest cells, which give the end of a 95% interval to 0.01 sd; the fewest across any one
@@ -27,83 +28,83 @@ SHARING_ROUNDS = 10
 NO_BAND = (1.0, 0.0)
 
 
-def of_counts(
-    model: Model,
-    nodes: list[Tilted],
-    weights: Array,
-    levels: Array,
-    wanted: Array | None = None,
-    skipped: tuple[float, float] | None = None,
-) -> tuple[Marginals, Marginals, Marginals]:
-    """Return the marginals of every unit's y and rate, and those of the gaps' counts.
+@dataclass(frozen=True)
+class CountMarginals:
+    """Those of some `bands`, whose first `n_gaps` are gaps. The rates' link is y plus `trend`."""
 
-    The `levels` rise. Given a mask of units that are `wanted`, only
-    those need quantiles of their counts, and they are known to lie outside any `skipped` band.
-    """
-    bands, n, n_missing = model.counts, model.outcome.n, len(model.missing_rows)
-    assert bands is not None
-    trend = model.to_response(np.zeros(n))
-    # Whether a unit needs nothing of its count, its moments, or its quantiles too.
-    needs = (np.arange(n) < n_missing) * (2 if wanted is None else 1 + wanted)
-    gaps = np.where(
-        False if wanted is None else wanted, np.c_[list(skipped or NO_BAND)], np.c_[list(NO_BAND)]
-    )
-    units = np.vstack([_units(bands, nodes, weights), np.broadcast_to(gaps, (2, n))])
+    bands: CountBands
+    trend: Array
+    n_gaps: int
+    nodes: list[Tilted]
+    weights: Array
 
-    def work(part: slice) -> Marginals:
-        own, offset = units[:, part].copy(), bands.offset[part] - trend[part]
-        tables = _cavities(bands, nodes, part)
-        found = _mix(weights, tables, own, offset, needs[part], levels, ndtri(levels))
-        return Marginals(found[:, 0], found[:, 1], found[:, 2:])
+    def summaries(self, levels: Array) -> tuple[Summary, Summary]:
+        link, rates, counts = self._tabulated(levels, np.full(self.n_gaps, True), NO_BAND)
+        imputed, smoothed = (
+            Summary(link.mean - self.trend, link.variance, each.quantiles, np.array(each[:2]))
+            for each in (counts, rates)
+        )
+        return imputed, smoothed
 
-    link, rates, counts = map(Marginals, *in_parts(work, n, len(levels)))
-    _add_up(bands, counts.mean, counts.variance)
-    y = Marginals(link.mean - trend, link.variance, link.quantiles - trend)
-    return y, rates, Marginals(*(each[..., :n_missing] for each in counts))
+    def quantiles(self, levels: Array) -> Array:
+        return self.forecasts(levels, np.full(self.n_gaps, True)).quantiles
 
+    def forecasts(
+        self, levels: Array, wanted: Array, skipped: tuple[float, float] | None = None
+    ) -> Marginals:
+        """Return the gaps' counts. Those `wanted` get quantiles, and miss any `skipped` band."""
+        return self._tabulated(levels, wanted, skipped or NO_BAND)[2]
 
-def counts_above(
-    model: Model, nodes: list[Tilted], weights: Array, thresholds: Array, *, rates: bool
-) -> Array:
-    """Return the probability that each of the first units has a count, or a rate, above its own."""
-    bands, rows = model.counts, slice(len(thresholds))
-    assert bands is not None
-    units, limits = _units(bands, nodes, weights), np.floor(thresholds)
-    if rates:
-        most = np.where(np.isfinite(bands.size[rows]), 1.0, np.inf)
-        within = np.clip(thresholds, 0, most)
-        with np.errstate(divide="ignore"):  # A threshold beyond the rates' range is an infinity.
-            link = np.log(within) - np.log1p(-np.where(most == 1, within, 0))
-        limits = link + bands.offset[rows] - model.to_response(0 * bands.offset[rows])
+    def _tabulated(
+        self, levels: Array, wanted: Array, skipped: tuple[float, float]
+    ) -> tuple[Marginals, Marginals, Marginals]:
+        """Return the marginals of every row's link and rate, and those of the gaps' counts."""
+        bands, n = self.bands, len(self.trend)
+        # Whether a row needs nothing of its count, its moments, or its quantiles too.
+        needs = np.pad(1 + wanted, (0, n - self.n_gaps))
+        rows = np.vstack([self._rows(), np.where(needs > 1, np.c_[[*skipped]], np.c_[[*NO_BAND]])])
 
-    def work(part: slice) -> Array:
-        tables = _cavities(bands, nodes, part)
-        return _above(weights, tables, units[:, part].copy(), limits[part], rates)
+        def work(part: slice) -> Marginals:
+            own, offset = rows[:, part].copy(), bands.offset[part] - self.trend[part]
+            tables = self._cavities(part)
+            found = _mix(self.weights, tables, own, offset, needs[part], levels, ndtri(levels))
+            return Marginals(found[:, 0], found[:, 1], found[:, 2:])
 
-    return np.concatenate([np.empty(0), *in_threads(work, parts_of(len(thresholds)))])
+        link, rates, counts = map(Marginals, *in_parts(work, n, len(levels)))
+        _add_up(bands, counts.mean, counts.variance)
+        return link, rates, Marginals(*(each[..., : self.n_gaps] for each in counts))
 
+    def chances_above(self, thresholds: Array, *, smooth: bool) -> Array:
+        bands, rows, limits = self.bands, self._rows(), np.floor(thresholds[: self.n_gaps])
+        if smooth:
+            most = np.where(np.isfinite(bands.size), 1.0, np.inf)
+            within = np.clip(thresholds, 0, most)
+            with np.errstate(divide="ignore"):  # Beyond the rates' range, the link is infinite.
+                link = np.log(within) - np.log1p(-np.where(most == 1, within, 0))
+            limits = link + bands.offset - self.trend
 
-def _units(bands: CountBands, nodes: list[Tilted], weights: Array) -> Array:
-    return np.vstack([bands.size, bands.low, bands.high, _from_totals(bands, nodes, weights)])
+        def work(part: slice) -> Array:
+            own = rows[:, part].copy()
+            return _above(self.weights, self._cavities(part), own, limits[part], smooth)
 
+        return np.concatenate([np.empty(0), *in_threads(work, parts_of(len(limits)))])
 
-def _cavities(bands: CountBands, nodes: list[Tilted], part: slice) -> Array:
-    """Return some units' (m, 2, units) cavities, on the scale of their counts' link."""
-    tables = np.array([node.gaps[2:4, part] for node in nodes])
-    tables[:, 0] += bands.offset[part]
-    return tables
-
-
-def _from_totals(bands: CountBands, nodes: list[Tilted], weights: Array) -> Array:
-    """Return what the rest of its total says of each count: as in `Unit`, merged over the nodes."""
-    merged, rows = np.outer([0, 0, np.inf], np.ones(len(bands.group))), bands.members[0]
-    if own := [node.from_total for node in nodes if node.from_total is not None]:
-        centre, fall, spread = np.swapaxes(own, 0, 1)
-        mean = weights @ [node.gaps[0, rows] for node in nodes]
+    def _rows(self) -> Array:
+        """Return each count's size, band and weight from its total, as in `Row`."""
+        bands, weights, rows = self.bands, self.weights, self.bands.members[0]
+        merged = np.outer([0, 0, np.inf], np.ones(len(bands.group)))
+        centre, fall, spread = np.swapaxes([node.from_total for node in self.nodes], 0, 1)
+        mean = weights @ [node.table[0, rows] for node in self.nodes]
         centre, fall = centre - fall * mean, weights @ fall
         spread = weights @ (spread + (centre - weights @ centre) ** 2)
         merged[:, rows] = weights @ centre + fall * (mean + bands.offset[rows]), fall, spread
-    return merged
+        return np.vstack([bands.size, bands.low, bands.high, merged])
+
+    def _cavities(self, part: slice) -> Array:
+        """Return some rows' (m, 2, rows) cavities, on the scale of their counts' link."""
+        tables = np.array([node.table[2:4, part] for node in self.nodes])
+        tables[:, 0] += self.bands.offset[part]
+        return tables
 
 
 def _add_up(bands: CountBands, mean: Array, variance: Array) -> None:
@@ -120,9 +121,9 @@ def _add_up(bands: CountBands, mean: Array, variance: Array) -> None:
 
 
 @compiled(fastmath={"contract", "arcp"})
-def _tabulate(weights: Array, cavities: Array, unit: Array, for_count: bool) -> Array:
-    """Return one unit's cells, as `count_below` takes them, from the nodes' (m, 2) cavities."""
-    size, low, high, centre, fall, spread = unit[0], unit[1], unit[2], unit[3], unit[4], unit[5]
+def _tabulate(weights: Array, cavities: Array, row: Array, for_count: bool) -> Array:
+    """Return one row's cells, as `count_below` takes them, from the nodes' (m, 2) cavities."""
+    size, low, high, centre, fall, spread = row[0], row[1], row[2], row[3], row[4], row[5]
     start, stop, narrowest = np.inf, -np.inf, np.inf
     for j in range(len(weights)):
         own = cavities[j, 0], cavities[j, 1], size, low, high, centre, fall, spread
@@ -172,19 +173,19 @@ def _rate(eta: float, size: float) -> float:
 def _mix(
     weights: Array,
     tables: Array,
-    units: Array,
+    rows: Array,
     offset: Array,
     needs: Array,
     levels: Array,
     probits: Array,
 ) -> Array:
-    """Return (3, 2 + levels, units): mean, variance and quantiles of y, rate and count."""
+    """Return (3, 2 + levels, rows): mean, variance and quantiles of y, rate and count."""
     found = np.zeros((3, 2 + len(levels), len(offset)))
     for i in range(len(offset)):
-        cells = _tabulate(weights, tables[:, :, i], units[:, i], needs[i] > 1)
+        cells = _tabulate(weights, tables[:, :, i], rows[:, i], needs[i] > 1)
         masses, step, rates = cells[1], cells[0, 1] - cells[0, 0], np.empty(cells.shape[1])
         for cell in range(len(rates)):
-            rates[cell] = _rate(cells[0, cell] - offset[i], units[0, i])
+            rates[cell] = _rate(cells[0, cell] - offset[i], rows[0, i])
         mean, found[0, 1, i] = _moments(masses, cells[0])
         found[0, 0, i] = mean - offset[i]
         found[1, 0, i], found[1, 1, i] = _moments(masses, rates)
@@ -193,19 +194,19 @@ def _mix(
             while cell < len(rates) - 1 and below + masses[cell] < levels[place]:
                 cell, below = cell + 1, below + masses[cell]
             y = cells[0, cell] - offset[i] + step * ((levels[place] - below) / masses[cell] - 0.5)
-            found[0, 2 + place, i], found[1, 2 + place, i] = y, _rate(y, units[0, i])
+            found[0, 2 + place, i], found[1, 2 + place, i] = y, _rate(y, rows[0, i])
         if needs[i]:
             own = levels[: len(levels) if needs[i] > 1 else 0]
-            _of_count(cells, units[:, i], own, probits, found[2, :, i])
+            _of_count(cells, rows[:, i], own, probits, found[2, :, i])
     return found
 
 
 @compiled
-def _of_count(cells: Array, unit: Array, levels: Array, probits: Array, found: Array) -> None:
-    """Fill in the count's mean, variance and quantiles, without the band that ends `unit`."""
-    size, low, high, spread = unit[0], unit[1], unit[2], unit[5]
+def _of_count(cells: Array, row: Array, levels: Array, probits: Array, found: Array) -> None:
+    """Fill in the count's mean, variance and quantiles, without the band that ends `row`."""
+    size, low, high, spread = row[0], row[1], row[2], row[5]
     mean, variance = _moments(cells[1], cells[4])
-    first, last = max(unit[6], low), min(unit[7], high)
+    first, last = max(row[6], low), min(row[7], high)
     lost = shift = 0.0
     for cell in range(cells.shape[1]):
         variance += cells[1, cell] * cells[5, cell]
@@ -229,15 +230,15 @@ def _of_count(cells: Array, unit: Array, levels: Array, probits: Array, found: A
 
 
 @compiled
-def _above(weights: Array, tables: Array, units: Array, limits: Array, rates: bool) -> Array:
+def _above(weights: Array, tables: Array, rows: Array, limits: Array, rates: bool) -> Array:
     """Return the probabilities beyond `limits`, which are counts or, for the `rates`, eta."""
     found = np.zeros(len(limits))
     for i in range(len(limits)):
-        size, low, high, spread = units[0, i], units[1, i], units[2, i], units[5, i]
+        size, low, high, spread = rows[0, i], rows[1, i], rows[2, i], rows[5, i]
         if not rates and not low <= limits[i] < high:
             found[i] = limits[i] < low
             continue
-        cells = _tabulate(weights, tables[:, :, i], units[:, i], not rates)
+        cells = _tabulate(weights, tables[:, :, i], rows[:, i], not rates)
         if rates:
             step = cells[0, 1] - cells[0, 0]
             for cell in range(cells.shape[1]):

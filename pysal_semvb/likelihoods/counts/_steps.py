@@ -6,7 +6,8 @@ import numpy as np
 
 from ..._types import Array
 from ...linalg._compiled import compiled, subroutine
-from ._band import band, count_quantile, link, log_probability, log_ways
+from .._steps import State, centre_of, follow
+from ._probability import band, count_quantile, link, log_probability, log_ways
 
 # Newton's steps for the tilt that gives a group its sum, which only starts the chain.
 MOST_STEPS = 60
@@ -22,17 +23,38 @@ LEAST_SHARE, MOST_SHARE = 0.01, 0.5
 WINDOW, MOST_SHRINKS = 7.0, 100
 
 
+@compiled(fastmath={"contract", "reassoc", "arcp"})
+def count_steps(
+    state: State,
+    offset: Array,
+    size: Array,
+    limits: Array,
+    information: Array,
+    rng: np.random.Generator,
+) -> None:
+    """Move each response, given that its count lies within the limits that a `Walk` has."""
+    for draw in range(state.y.shape[0]):
+        y, noise = state.y[draw], state.noise[draw]
+        for i in range(len(y)):
+            free = state.own[draw, i] + noise[i]
+            if free > 0:
+                centre = centre_of(state, draw, i)
+                count = offset[i], size[i], limits[0, draw, i], limits[1, draw, i], information[i]
+                y[i] = _given_count(y[i], centre, free, count, rng)
+                follow(state, draw, i, centre, rng.standard_normal() if noise[i] else 0.0)
+
+
 @compiled(fastmath={"contract", "arcp"})
-def given_count(
-    y: float, mean: float, variance: float, count: Array, rng: np.random.Generator
+def _given_count(
+    y: float, mean: float, variance: float, count: tuple[float, ...], rng: np.random.Generator
 ) -> float:
-    """Take a slice step (Neal 2003) for a normal y, given a count as `UnitSteps.run` has it."""
-    offset, size, low, high = count[0], count[1], count[2], count[3]
+    """Take a slice step (Neal 2003) for a normal y, given a count's band."""
+    offset, size, low, high, information = count
     if low <= 0 and high >= size:
         return mean + math.sqrt(variance) * rng.standard_normal()
     level = band(y + offset, size, low, high, 0.0, np.inf)[0] - (y - mean) ** 2 / (2 * variance)
     level -= rng.standard_exponential()
-    width = WINDOW / math.sqrt(1 / variance + count[4])
+    width = WINDOW / math.sqrt(1 / variance + information)
     left = y - width * rng.random()
     right = left + width
     for _ in range(MOST_SHRINKS):
@@ -145,19 +167,17 @@ def _pair(first: int, members: int, turn: int, rng: np.random.Generator) -> tupl
 
 @compiled
 def exchange_with_responses(
-    columns: tuple[Array, Array, Array],
-    sigma: float,
-    state: tuple[Array, Array, Array, Array],
+    state: State,
+    draw: int,
     counts: Array,
-    units: Array,
+    rows: Array,
     limits: Array,
     starts: Array,
     rng: np.random.Generator,
 ) -> None:
     """As `exchange`, but each y follows its count. A large count and its y else hold each other.
 
-    `columns` are A's, and `state` has the errors, z, y and the noise's variances. `counts` belong
-    to the `units`, and `limits` is their (4, units) offset, size and band.
+    `counts` belong to the `rows` of one draw, whose offset, size and band are the `limits`.
     """
     moves = np.empty(2)
     for group in range(len(starts) - 1):
@@ -171,36 +191,27 @@ def exchange_with_responses(
                 continue
             gain = 0.0
             for side, place, new in ((0, i, own), (1, j, other)):
-                size, eta = limits[1, place], state[2][units[place]] + limits[0, place]
+                size, eta = limits[1, place], state.y[draw, rows[place]] + limits[0, place]
                 # Half a count keeps the link finite at zero and at the full size.
                 moves[side] = link(new + 0.5, size + 1) - link(counts[place] + 0.5, size + 1)
                 gain += log_probability(eta + moves[side], size, new)
                 gain -= log_probability(eta, size, counts[place])
-                gain += _shift(columns, sigma, state, units[place], moves[side])
+                gain += _shift(state, draw, rows[place], moves[side])
             if gain > -rng.standard_exponential():
                 counts[i], counts[j] = own, other
             else:
-                _shift(columns, sigma, state, units[j], -moves[1])
-                _shift(columns, sigma, state, units[i], -moves[0])
+                _shift(state, draw, rows[j], -moves[1])
+                _shift(state, draw, rows[i], -moves[0])
 
 
 @subroutine
-def _shift(
-    columns: tuple[Array, Array, Array],
-    sigma: float,
-    state: tuple[Array, Array, Array, Array],
-    unit: int,
-    move: float,
-) -> float:
-    """Move a y, and its z by the process's share of the variance. Return the log density's gain."""
-    (starts, rows, values), (errors, z, y, noise) = columns, state
-    own, before, gain = move * sigma**2 / (sigma**2 + noise[unit]), y[unit] - z[unit], 0.0
-    y[unit] += move
-    z[unit] += own
-    for entry in range(starts[unit], starts[unit + 1]):
-        change = own * values[entry]
-        gain -= change * (errors[rows[entry]] + change / 2) / sigma**2
-        errors[rows[entry]] += change
-    if noise[unit]:
-        gain -= ((y[unit] - z[unit]) ** 2 - before**2) / (2 * noise[unit])
-    return gain
+def _shift(state: State, draw: int, row: int, move: float) -> float:
+    """Move a y, and its signal by its own share of the variance. Return the log density's gain."""
+    own, noise, place = state.own[draw, row], state.noise[draw, row], state.first + row
+    if own + noise == 0:
+        return -np.inf
+    # Both squared distances change by their shares of y's own from its centre.
+    gain = -move * (state.y[draw, row] - centre_of(state, draw, row) + move / 2) / (own + noise)
+    state.y[draw, row] += move
+    state.z[draw, place] += move * own / (own + noise)
+    return float(gain)

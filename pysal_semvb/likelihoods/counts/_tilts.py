@@ -1,6 +1,6 @@
 """What a normal cavity makes of a count's site, by quadrature over its natural parameter.
 
-A `Unit` is the cavity's mean and variance; the count's size, low and high end; and any total's
+A `Row` is the cavity's mean and variance; the count's size, low and high end; and any total's
 weight on it: the centre at eta = 0, how fast that falls with eta, and the spread.
 """
 
@@ -11,9 +11,9 @@ from numpy.polynomial import legendre
 
 from ..._types import Array
 from ...linalg._compiled import compiled
-from ._band import band, count_moments, link
+from ._probability import band, count_moments, link
 
-Unit = tuple[float, float, float, float, float, float, float, float]
+Row = tuple[float, float, float, float, float, float, float, float]
 
 # The range ends where the log density has fallen by between these, and is sought at the middle one.
 LEAST_DROP, DROP, MOST_DROP = 13.0, 16.0, 22.0
@@ -27,12 +27,14 @@ NEAR_MODE = 0.02
 # Newton's steps can cycle across an edge, so after this many a closed bracket is halved. That takes
 # at most the second number.
 NEWTON_STEPS, MOST_STEPS = 5, 100
+# The most that a band of counts starts with. The curvature at its edge says little of the whole.
+BAND_PRECISION = 4.0
 
 
 @compiled(fastmath={"contract", "arcp"})
-def _log_density(eta: float, unit: Unit) -> tuple[float, float, float]:
+def _log_density(eta: float, row: Row) -> tuple[float, float, float]:
     """Return the tilted log density up to a constant, its slope, and minus its curvature."""
-    mean, variance, size, low, high, centre, fall, spread = unit
+    mean, variance, size, low, high, centre, fall, spread = row
     centre -= fall * eta
     log_mass, count, count_variance = band(eta, size, low, high, centre, spread)
     expected, information = count_moments(eta, size)
@@ -42,9 +44,9 @@ def _log_density(eta: float, unit: Unit) -> tuple[float, float, float]:
 
 
 @compiled(fastmath={"contract", "arcp"})
-def extent(unit: Unit) -> tuple[float, float, float, float]:
+def extent(row: Row) -> tuple[float, float, float, float]:
     """Return the left end, the mode and the right end of the tilted density, and its top."""
-    mode, variance, size, low, high = unit[:5]
+    mode, variance, size, low, high = row[:5]
     expected = count_moments(mode, size)[0]
     if not low <= expected <= high:
         near = link(low - 0.5 if expected < low else high + 0.5, size)
@@ -53,7 +55,7 @@ def extent(unit: Unit) -> tuple[float, float, float, float]:
     # Newton's steps, or halving where they leave the bracket.
     left, right, top, information = -np.inf, np.inf, 0.0, 1.0
     for step in range(MOST_STEPS):
-        top, slope, information = _log_density(mode, unit)
+        top, slope, information = _log_density(mode, row)
         if slope * slope < NEAR_MODE * information:
             break
         left, right = (mode, right) if slope > 0 else (left, mode)
@@ -61,15 +63,15 @@ def extent(unit: Unit) -> tuple[float, float, float, float]:
         if not left < mode < right or (step >= NEWTON_STEPS and right - left < np.inf):
             mode = (left + right) / 2
     reach = math.sqrt(2 * DROP / information)
-    return _end(unit, mode, top, -reach), mode, _end(unit, mode, top, reach), top
+    return _end(row, mode, top, -reach), mode, _end(row, mode, top, reach), top
 
 
 @compiled(fastmath={"contract", "arcp"})
-def _end(unit: Unit, mode: float, top: float, reach: float) -> float:
+def _end(row: Row, mode: float, top: float, reach: float) -> float:
     """Follow the logarithm of the drop, which is nearly straight even in a double exponential."""
     side, distance, inside, outside = math.copysign(1.0, reach), abs(reach), 0.0, np.inf
     for step in range(MOST_STEPS):
-        height, slope, _ = _log_density(mode + side * distance, unit)
+        height, slope, _ = _log_density(mode + side * distance, row)
         drop = top - height
         if LEAST_DROP < drop < MOST_DROP:
             break
@@ -84,10 +86,10 @@ def _end(unit: Unit, mode: float, top: float, reach: float) -> float:
 
 
 @compiled(fastmath={"contract", "arcp"})
-def _integrate(unit: Unit, edges: Array, found: Array) -> None:
-    """Fill in `tilted_moments` for one unit. `edges` is room for the panels' ends."""
-    mean, variance, size, low, high, centre, fall, spread = unit
-    left, mode, right, top = extent(unit)
+def _integrate(row: Row, edges: Array, found: Array) -> None:
+    """Fill in `tilted_moments` for one row. `edges` is room for the panels' ends."""
+    mean, variance, size, low, high, centre, fall, spread = row
+    left, mode, right, top = extent(row)
     edges[0], count = mode, 1
     for edge, inwards in ((low - 0.5, 1.0), (high + 0.5, -1.0)):
         if 0 < edge < size:
@@ -126,30 +128,38 @@ def _integrate(unit: Unit, edges: Array, found: Array) -> None:
 
 
 @compiled
-def tilted_moments(units: Array) -> Array:
-    """Return (6, n) summaries of the tilted distributions of (8, n) units.
+def tilted_moments(rows: Array) -> Array:
+    """Return (6, n) summaries of the tilted distributions of (8, n) rows.
 
     They are log Z; the regression of the likelihood's score on eta, as minus its slope and its
     value at the cavity's mean; and the count's regression on eta, as that value, the slope and the
     residual variance. The first regression is moment matching, in a form whose digits survive both
     a site that says next to nothing and one that says all.
     """
-    found, edges = np.zeros((6, units.shape[1])), np.empty(5)
-    for i in range(units.shape[1]):
-        own = units[:, i]
+    found, edges = np.zeros((6, rows.shape[1])), np.empty(5)
+    for i in range(rows.shape[1]):
+        own = rows[:, i]
         if own[3] > 0 or own[4] < own[2] or own[7] < np.inf:
-            unit = own[0], own[1], own[2], own[3], own[4], own[5], own[6], own[7]
-            _integrate(unit, edges, found[:, i])
+            row = own[0], own[1], own[2], own[3], own[4], own[5], own[6], own[7]
+            _integrate(row, edges, found[:, i])
     return found
 
 
 def count_tilt(mean: Array, variance: Array, size: Array, low: Array, high: Array) -> Array:
-    """Tilt by the probability of each count's band, as the functions of `_tilts` do."""
+    """Tilt by the probability of each count's band, as `ResponseSites.tilt` does."""
     none = np.zeros(len(mean))
-    units = np.array([mean, variance, size, low, high, none, none, none + np.inf])
-    log_mass, tau, pull = tilted_moments(units)[:3]
+    rows = np.array([mean, variance, size, low, high, none, none, none + np.inf])
+    log_mass, tau, pull = tilted_moments(rows)[:3]
     tau = np.maximum(tau, 0)
     return np.array([log_mass, pull / (1 + tau * variance), -tau / (1 + tau * variance)])
+
+
+def first_sites(near: Array, offset: Array, size: Array, low: Array, high: Array) -> Array:
+    """Return the quadratic expansions `near` some responses. From flat sites, EP diverges."""
+    within, spread, mean, variance = band_moments(near + offset, size, low, high)
+    tau = np.maximum(variance - spread, 0)
+    share = np.where(low < high, BAND_PRECISION / np.maximum(tau, BAND_PRECISION), 1.0)
+    return share * np.array([tau, within - mean + tau * near])
 
 
 @compiled

@@ -1,15 +1,30 @@
-"""EP's sites for the counts that share a total, each a factor in a response and its count."""
+"""Known totals of counts. The sites of a count that shares one are on its response and on itself.
 
-from typing import NamedTuple
+Beside a factor on y, they say that given y the count is a + b y, plus noise of variance r. A total
+is then a Gaussian observation of a weighted sum of the responses.
+"""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.special import digamma, polygamma
 
 from ..._types import Array
-from .._sums import LATTICE_VARIANCE, Totals
-from ._counts import CountBands
-from ._tilts import band_moments, tilted_moments
+from ...parameters._parameter import Entries
+from .._likelihood import Likelihood, Move
+from .._sites import Match, Moments, RowFactors
+from .._steps import Walk
+from .._sums import Sums
+from .._tilted import Tilted
+from ._bands import CountBands
+from ._steps import exchange, exchange_with_responses, start_sums
+from ._tilts import band_moments, first_sites, tilted_moments
 
+# A sum of whole numbers meets its total as if to within this variance, at which a normal density's
+# peak is one. Without it, EP drives the counts of a small group to certainty.
+LATTICE_VARIANCE = 1 / (2 * np.pi)
 # Newton's steps for a first multiplier are at most one, and stop at this error in sd of the sum.
 MOST_STEPS, SUM_ERROR = 60, 1e-3
 # The least variance of a count, lest a total that its bounds all but fix have none.
@@ -34,56 +49,97 @@ class Cavities(NamedTuple):
     spread: Array
 
 
-class Matched(NamedTuple):
-    """The members' new sites on y, their totals' columns, and the mismatches of both.
+class SharedTotals(Likelihood):
+    """The sums of some `bands`, whose responses are expected to lie `near` some values."""
 
-    `log_evidence` is as from `match_moments`. A total can widen a y, but a negative precision could
-    not be factorised. `widening` is the precision that the sites would have had to give up.
-    """
+    is_gaussian = False
 
-    sites: Array
-    totals: Array
-    mismatch: Array
-    log_evidence: float
-    widening: Array
+    def __init__(self, bands: CountBands, near: Array) -> None:
+        self.bands, (self.rows, self._starts) = bands, bands.members
+        self._near, self._own, self.n_sums = (
+            near[self.rows],
+            bands.of_rows(self.rows),
+            len(bands.sums),
+        )
+
+    def start(self) -> Array:
+        """Give each count its share of the total, give or take its own size, whatever its y.
+
+        A line through so rough a guess could throw y far off.
+        """
+        bands, rows = self.bands, self.rows
+        group, eta, limits = bands.group[rows], self._near + bands.offset[rows], self._own
+        tilted, multipliers = band_moments(eta, *limits)[:2], 0.0 * bands.sums
+        for _ in range(MOST_STEPS):
+            total, spread = (np.bincount(group, each) for each in tilted)
+            if ((total - bands.sums) ** 2 <= SUM_ERROR**2 * spread).all():
+                break
+            multipliers += np.clip((total - bands.sums) / (spread + LEAST_VARIANCE), -1, 1)
+            tilted = band_moments(eta - multipliers[group], *limits)[:2]
+        on_y = first_sites(self._near, bands.offset[rows], *limits)
+        return _as_sites(on_y, tilted[0], 0 * eta, 1 + tilted[0] ** 2)
+
+    def add_factors(self, sites: Array, factors: RowFactors) -> None:
+        bands, (on_y, a, b, r) = self.bands, _from_sites(sites)
+        factors.on_responses[:, self.rows] += on_y
+        line = np.zeros((2, len(bands.group)))
+        line[:, self.rows] = a, b
+        noise = np.bincount(bands.group[self.rows], r) + LATTICE_VARIANCE
+        factors.sums = Sums(np.maximum(bands.group, 0), line[0], line[1], bands.sums, noise)
+
+    def match(self, sites: Array, moments: Moments) -> Match:
+        return Members(self.bands, sites, moments).match()
+
+    def shape(self, sites: Array, moments: Moments, tilted: Tilted) -> None:
+        cavities = np.array(Members(self.bands, sites, moments).for_marginals())
+        tilted.table[2:4, self.rows], tilted.from_total = cavities[:2], cavities[2:]
+
+    def prepare_steps(self, walk: Walk, draws: Sequence[tuple[Self, Entries]]) -> list[Move]:
+        """Give each draw counts with these sums. They then take turns with the responses."""
+        bands, rows, state = self.bands, self.rows, walk.state
+        limits = np.array([bands.offset[rows], *self._own])
+        for draw, y in enumerate(state.y):
+            eta = y[rows] + limits[0]
+            counts, tilts = start_sums(eta, *self._own, self._starts, bands.sums, walk.rng)
+            # A large count leaves its y no room to miss the total, and single steps would be slow.
+            own, noise = state.own[draw, rows], state.noise[draw, rows]
+            firmness = counts * (1 - counts / limits[1])
+            moves = -tilts * firmness**2 * (own + noise) / (1 + (firmness * (own + noise)) ** 2)
+            y[rows] += moves * (own + noise)
+            state.z[draw, state.first + rows] += moves * own
+            walk.limits[:, draw, rows] = counts
+        return [partial(self._exchange, walk, limits)]
+
+    def _exchange(self, walk: Walk, limits: Array) -> None:
+        rows, starts = self.rows, self._starts
+        for draw, y in enumerate(walk.state.y):
+            counts = walk.limits[0, draw, rows]
+            exchange(counts, y[rows] + limits[0], *self._own, starts, walk.rng)
+            exchange_with_responses(walk.state, draw, counts, rows, limits, starts, walk.rng)
+            walk.limits[:, draw, rows] = counts
 
 
-def first_totals(bands: CountBands, near: Array) -> Array:
-    """Return the totals' columns for responses `near` some values.
-
-    Each count has its share of the total, give or take its own size, whatever its y. A line through
-    so rough a guess could throw y far off.
-    """
-    rows = bands.members[0]
-    group, eta = bands.group[rows], (near + bands.offset)[rows]
-    limits, multipliers = (bands.size[rows], bands.low[rows], bands.high[rows]), 0.0 * bands.sums
-    tilted = band_moments(eta, *limits)[:2]
-    for _ in range(MOST_STEPS):
-        total, spread = (np.bincount(group, each) for each in tilted)
-        if ((total - bands.sums) ** 2 <= SUM_ERROR**2 * spread).all():
-            break
-        multipliers += np.clip((total - bands.sums) / (spread + LEAST_VARIANCE), -1, 1)
-        tilted = band_moments(eta - multipliers[group], *limits)[:2]
-    return Totals.as_sites(tilted[0], 0 * eta, 1 + tilted[0] ** 2)
+def _as_sites(on_y: Array, a: Array, b: Array, r: Array) -> Array:
+    """Put r above a and b, so that a mixture of sites with no positive r gives up both."""
+    return np.hstack([on_y, [r, a], [r, b]])
 
 
-class SharedCounts:
-    """The members at one sweep, given (2, n) moments of y and (2, n) `sites` on it.
+def _from_sites(sites: Array) -> tuple[Array, Array, Array, Array]:
+    on_y, (r, a), (_, b) = np.hsplit(sites, 3)
+    return on_y, a, b, r
 
-    `multipliers` is (3, n): the mean of each unit's, its covariance with y, and its variance, which
-    is negative because it is imaginary.
-    """
 
-    def __init__(
-        self, bands: CountBands, totals: Totals, moments: Array, multipliers: Array, sites: Array
-    ) -> None:
+class Members:
+    """The counts that share totals, at one sweep."""
+
+    def __init__(self, bands: CountBands, sites: Array, moments: Moments) -> None:
         self._bands, self.rows = bands, (rows := bands.members[0])
-        self._mean, self._variance = mean, variance = moments[:, rows]
-        self._tau, self._nu = tau, nu = sites[:, rows]
-        self._line = a, b, r = totals.intercept[rows], totals.slope[rows], totals.variance[rows]
-        multiplier, covariance, own = multipliers[:, rows]
+        self._mean, self._variance = mean, variance = moments.y[:2, rows]
+        (tau, nu), a, b, r = _from_sites(sites)
+        self._tau, self._nu, self._line = tau, nu, (a, b, r)
+        multiplier, covariance, own = moments.multipliers[:, rows]
         self._counts = a + b * mean - r * multiplier
-        # Each unit's own terms come out of its joint precision with the multiplier.
+        # Each row's own terms come out of its joint precision with the multiplier.
         determinant = variance * own - covariance**2
         precision = np.maximum(own / determinant - tau, LEAST_VARIANCE / variance)
         fall = -covariance / determinant - b
@@ -92,12 +148,12 @@ class SharedCounts:
         shift = (b + fall) * multiplier - nu + tau * mean
         self.cavities = Cavities(mean + shift / precision, 1 / precision, centre, fall, spread)
 
-    def match(self) -> Matched:
+    def match(self) -> Match:
         """Give the Gaussian each member's tilted moments, as far as that leaves it a precision."""
         bands, rows, (mean, variance, centre, fall, spread) = self._bands, self.rows, self.cavities
-        offset, limits = bands.offset[rows], [bands.size[rows], bands.low[rows], bands.high[rows]]
-        units = np.array([mean + offset, variance, *limits, centre + fall * offset, fall, spread])
-        log_mass, information, pull, count, slope, scatter = tilted_moments(units)
+        offset, limits = bands.offset[rows], bands.of_rows(rows)
+        known = np.array([mean + offset, variance, *limits, centre + fall * offset, fall, spread])
+        log_mass, information, pull, count, slope, scatter = tilted_moments(known)
         precision = 1 / variance + information
         y = mean + pull / precision
         r = 1 / np.maximum(
@@ -120,9 +176,14 @@ class SharedCounts:
         own = (at - mean) ** 2 / variance + left**2 / (old_r + spread)
         own += np.log1p(old_r / spread) - np.log(self._variance / variance)
         widening = (tau - wanted) / (precision * self._variance)
-        log_evidence = float(np.sum(log_mass + own / 2))
-        return Matched(
-            np.array([tau, nu]), Totals.as_sites(a, b, r), mismatch, log_evidence, widening
+        log_evidence, sites = (
+            float(np.sum(log_mass + own / 2)),
+            _as_sites(np.array([tau, nu]), a, b, r),
+        )
+        # A total can widen a y, for which its site would need a negative precision.
+        surplus = np.pad([widening, widening * at], [(0, 0), (0, 2 * len(at))])
+        return Match(
+            sites, mismatch.ravel(), log_evidence, excess=surplus if widening.any() else None
         )
 
     def for_marginals(self) -> Cavities:
@@ -134,27 +195,30 @@ class SharedCounts:
         bands, (own, other), (a, b, r) = self._bands, self._bands.pairs, self._line
         centres = self.cavities.centre.copy()
         spreads = np.maximum(self.cavities.spread - LATTICE_VARIANCE, LEAST_VARIANCE)
-        units = self.rows[other]
+        partners = self.rows[other]
         mean, variance = self.cavities.mean[other], self.cavities.variance[other]
-        count = np.clip(self._counts[other], bands.low[units], bands.high[units])
-        size = bands.size[units]
+        count = np.clip(self._counts[other], bands.low[partners], bands.high[partners])
+        size = bands.size[partners]
         # The partner's log probability, as its slope and information at `count`: first as it was.
         narrowed = 1 / (1 / variance + self._tau[other])
         expected = a[other] + b[other] * narrowed * (mean / variance + self._nu[other])
         was, y = 1 / (r[other] + b[other] ** 2 * narrowed), self._mean[other]
         # Then by Laplace's method.
         for _ in range(LAPLACE_STEPS):
-            average, information = band_moments(y + bands.offset[units], size, count, count)[2:]
+            average, information = band_moments(y + bands.offset[partners], size, count, count)[2:]
             width = 1 / (information + 1 / variance)
             y = y + np.clip(width * (count - average - (y - mean) / variance), -1, 1)
         failures = size - count + 1
-        rise = y + bands.offset[units] - digamma(count + 1)
+        rise = y + bands.offset[partners] - digamma(count + 1)
         rise += np.where(np.isfinite(size), digamma(failures), 0)
         rise -= width**2 * information * (1 - 2 * average / size) / 2
         exact = polygamma(1, count + 1) + polygamma(1, failures)
         now = np.maximum(exact - width, exact / (1 + variance / exact) / 2)
 
-        at, fallen = bands.sums[bands.group[units]] - count, (self.cavities.fall * self._mean)[own]
+        at, fallen = (
+            bands.sums[bands.group[partners]] - count,
+            (self.cavities.fall * self._mean)[own],
+        )
         pull = (centres[own] - fallen - at) / spreads[own] + was * (expected - count) - rise
         spreads[own] = 1 / np.maximum(1 / spreads[own] - was + now, now / 2)
         centres[own] = at + pull * spreads[own] + fallen

@@ -15,9 +15,11 @@ from scipy.interpolate import CubicSpline
 from scipy.optimize import minimize_scalar
 
 from ..._types import Array
-from ...likelihoods._steps import Terms, UnitSteps
+from ...likelihoods._bounds import normal_steps
+from ...likelihoods._steps import Neighbours, Walk
+from ...linalg._filter import LogDeterminant, filter_pieces, filter_weights
 from ...linalg._interpolation import Interpolant
-from ...linalg._precision import LogDeterminant
+from ...linalg._precision import Precision
 from ...model._gaps import GapColumns
 from ...parameters._links import SLOPE, to_lambda
 
@@ -68,6 +70,10 @@ class Regression(NamedTuple):
     squares: float
 
 
+def _leading(w: sparse.csr_array, size: int, max_gb: float) -> GapColumns:
+    return GapColumns(w, Precision(filter_pieces(w, size), max_gb))
+
+
 class ColumnSampler:
     """Draws the gaps of one standardised column, which keep to their bounds.
 
@@ -88,11 +94,11 @@ class ColumnSampler:
         self.rows, self._curve = self._order[: missing.sum()], curve
         self.ranges = bounds[0][self.rows], bounds[1][self.rows]
         self._values, self._w = values[self._order], w[self._order][:, self._order].sorted_indices()
-        self._free = self._gaps = GapColumns(self._w, int((missing & ~bounded).sum()), max_gb)
-        self._steps = None
+        self._free = self._gaps = _leading(self._w, int((missing & ~bounded).sum()), max_gb)
+        self._neighbours = None
         if bounded.any():
-            self._gaps = GapColumns(self._w, len(self.rows), max_gb)
-            self._steps = UnitSteps(self._gaps)
+            self._gaps = _leading(self._w, len(self.rows), max_gb)
+            self._neighbours = Neighbours(self._gaps.precision, 0, len(self.rows))
         self._count = len(values) - self._free.size
 
     def step(
@@ -107,13 +113,18 @@ class ColumnSampler:
         lam, sigma = to_lambda(t), np.sqrt(squares / rng.chisquare(self._count - len(design)))
         trend = np.linalg.solve(root.T, scores + sigma * rng.standard_normal(len(design))) @ design
         shock = trend - y + lam * (self._w @ y) + sigma * rng.standard_normal(len(y))
-        with free.precision.factorised(lam) as factor:
+        with free.factorised(lam) as factor:
             y[free.rows] = factor.solve(free.gather(lam, shock))
         state = y[: len(state)].copy()
-        if self._steps is not None:
-            errors, none = y - lam * (self._w @ y) - trend, np.zeros(len(state))
-            terms = Terms(*self.ranges, noise=none, intercept=none, slope=none)
-            self._steps.run(lam, sigma, errors, state.copy(), state, terms, (1, REFLECTIONS), rng)
+        if self._neighbours is not None:
+            y[: len(state)] = 0
+            pulls = self._gaps.gather(lam, y - lam * (self._w @ y) - trend)[None] / sigma**2
+            weights, drawn = np.array([filter_weights(lam)]) / sigma**2, state[None]
+            own = self._neighbours.state(weights, pulls, 0 * drawn, drawn.copy(), drawn)
+            walk = Walk(own, np.empty(0), rng)
+            walk.limits[:, 0] = self.ranges
+            for reflects in [True] * REFLECTIONS + [False]:
+                normal_steps(own, walk.limits, walk.slices, walk.estimates, reflects, rng)
         return state, t
 
     def _products(self, columns: Array) -> Products:
@@ -130,7 +141,7 @@ class ColumnSampler:
         mixing = np.eye(k + 1, k + 2)
         mixing[k, k + 1] = -lam
         gathered = mixing @ (products.own - lam * products.lagged)
-        with self._free.precision.factorised(lam) as factor:
+        with self._free.factorised(lam) as factor:
             gram = mixing @ products.gram @ mixing.T - factor.solve(gathered) @ gathered.T
             height = self._curve(t) - factor.log_determinant / 2
         root = np.linalg.cholesky(gram + products.ridge)

@@ -7,7 +7,8 @@ from scipy import sparse
 
 from ..._types import Array
 from ...linalg._colouring import independent_sets
-from ...linalg._precision import Precision, precision_terms
+from ...linalg._filter import filter_pieces, filter_weights
+from ...linalg._precision import Precision
 from ...model._outcome import Outcome
 
 
@@ -28,7 +29,7 @@ class BlockGroup:
         """Return a fresh draw of the group's responses less their values, given e = Ay - drift."""
         gap = sigma * rng.standard_normal(len(self._rows))
         gap += lam * (self._lag @ y) - y[self._rows] + drift[self._rows]
-        with self._precision.factorised(lam) as factor:
+        with self._precision.factorised(filter_weights(lam)) as factor:
             return factor.solve(gap[self._own] - lam * (self._back @ gap))
 
 
@@ -38,7 +39,7 @@ class Partition:
     def __init__(self, outcome: Outcome, sizes: Array) -> None:
         self._outcome, self.sizes = outcome, sizes
         self._labels = np.repeat(np.arange(len(sizes)), sizes)
-        self._terms = precision_terms(outcome.w, outcome.n_missing)
+        self._pieces = filter_pieces(outcome.w, outcome.n_missing)
 
     @classmethod
     def regular(cls, outcome: Outcome, size: int) -> "Partition":
@@ -55,15 +56,15 @@ class Partition:
     def group(self, blocks: Array) -> BlockGroup:
         """Return the group of some blocks that do not touch."""
         units = np.flatnonzero(np.isin(self._labels, blocks))
-        linear, quadratic = (term[units][:, units] for term in self._terms)
-        precision = Precision(linear, quadratic, self._outcome.gaps.max_gb)
+        pieces = [each[units][:, units] for each in self._pieces]
+        precision = Precision(pieces, self._outcome.gaps.precision.max_gb)
         return BlockGroup(self._outcome, units, self._labels, precision)
 
     @cached_property
     def groups(self) -> list[BlockGroup]:
         """Few groups that hold every block once."""
         count = len(self.sizes)
-        links = (abs(self._terms[0]) + abs(self._terms[1])).tocoo()
+        links = (abs(self._pieces[1]) + abs(self._pieces[2])).tocoo()
         ends = self._labels[links.row], self._labels[links.col]
         touching = sparse.csr_array((np.ones(links.nnz, bool), ends), shape=(count, count))
         return [self.group(blocks) for blocks in independent_sets(touching)]

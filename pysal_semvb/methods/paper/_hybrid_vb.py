@@ -9,7 +9,6 @@ from dataclasses import replace
 import numpy as np
 
 from ..._types import Array
-from ...checks._fit_checks import compare, distance
 from ...closed_form._direct import Direct
 from ...closed_form._exact import ExactPosterior
 from ...closed_form._imputation import impute_directly
@@ -17,7 +16,8 @@ from ...engine._fit import fit_default
 from ...engine._other_posteriors import impute_under
 from ...model._joint import JointDensity
 from ...model._model import Model
-from ...record._fit import Fit, Run
+from ...record._comparison import compare, distance
+from ...record._fit import Fit, Run, draw_responses
 from ...record._posterior import Gaussian
 from ._adadelta import Optimum, optimise
 from ._blocks import Partition
@@ -76,17 +76,17 @@ def fit_hybrid_mar(model: Model, run: Run, *, blocks: bool) -> Fit:
 
 def fit_hybrid_mnar(model: Model, run: Run, *, blocks: bool, random_scan: bool = False) -> Fit:
     """Fit by Metropolis-Hastings in one block, in all blocks, or in a few random ones."""
-    assert model.selection is not None
-    outcome, tuning = model.outcome, run.tuning
+    outcome, (absence,), tuning = model.outcome, model.absences, run.tuning
     default = fit_default(model, run.untuned())
     pilot = pilot_under_mnar(model, default.posterior, run)
-    trial, state = hard_case(model, pilot), default.imputation.completer.draw(model, 1, run.rng)[0]
+    trial = hard_case(model, pilot)
+    (state,) = draw_responses(default.imputation.completer, model, 1, run.rng)[1]
     if blocks and tuning.block_size is None:
         partition = choose_partition(model, trial.mean, state, run)
     else:
         partition = Partition.regular(outcome, tuning.block_size or outcome.n_missing)
     n_blocks = (tuning.n_blocks or 3) if random_scan else None
-    sampler = BlockMetropolis(outcome, model.selection, partition, state, 1, n_blocks)
+    sampler = BlockMetropolis(outcome, absence, partition, state, 1, n_blocks)
     density = JointDensity(model, run.interpolation_tolerance(model))
     needed = tuning.n_sweeps or np.ceil(sweeps_needed(sampler, density, trial, run))
     refused = (sampler.accepted < TRIAL_ACCEPTANCE * sampler.proposed).any()
@@ -112,7 +112,7 @@ def fit_hybrid_mnar(model: Model, run: Run, *, blocks: bool, random_scan: bool =
             f"the best Gaussian's, and an interval has {width:.2f} times its width there. "
             'Use smaller blocks, more sweeps, or method="hvb".'
         )
-    compare(model, fit, default.posterior, warn=fit.converged)
+    compare(model, fit, default.posterior, "default", warn=fit.converged)
     fit.inherit(default)
     return fit
 

@@ -1,19 +1,21 @@
 """The source paper's joint VB (Algorithm 1): one factor Gaussian for theta and the missing y."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 from scipy.optimize import minimize_scalar
 
 from ..._types import Array
-from ...checks._fit_checks import compare
 from ...closed_form._exact import ExactPosterior
 from ...engine._fit import fit_default
+from ...likelihoods._summary import Summary
 from ...linalg._rows import batches
 from ...model._joint import JointDensity
 from ...model._model import Model
 from ...parameters._links import to_lambda
-from ...record._fit import Fit, Imputation, Run, TakeGaps
+from ...record._comparison import compare
+from ...record._fit import Draws, Fit, Imputation, Run, TakeDraws
 from ...record._posterior import Gaussian
 from .._logistic import with_selection_start
 from ._adadelta import optimise
@@ -29,22 +31,17 @@ BIAS = (
 class JointCompleter:
     """Draws the missing responses from the variational distribution itself."""
 
+    follows_model: ClassVar[bool] = False
     family: FactorGaussian
     frame: Gaussian
 
-    def draw(self, model: Model, size: int, rng: np.random.Generator) -> Array:
-        return self._draw(model, size, rng)[1]
-
-    def stream(self, model: Model, size: int, rng: np.random.Generator, take: TakeGaps) -> None:
+    def stream(self, model: Model, size: int, rng: np.random.Generator, take: TakeDraws) -> None:
         """Hand joint draws to `take` a few at a time."""
-        for rows in batches(size, model.outcome.n):
-            take(rows, *self._draw(model, rows.stop - rows.start, rng))
-
-    def _draw(self, model: Model, size: int, rng: np.random.Generator) -> tuple[Array, Array]:
         family = self.family
-        draws = family.mean + np.array([family.deviation(family.noise(rng)) for _ in range(size)])
-        scores, gaps = np.hsplit(draws, [model.layout.size])
-        return self.frame.place(scores), gaps
+        for rows in batches(size, model.n):
+            moves = [family.deviation(family.noise(rng)) for _ in range(rows.stop - rows.start)]
+            scores, y = np.hsplit(family.mean + np.array(moves), [model.layout.size])
+            take(rows, Draws(self.frame.place(scores), y, model.scale.to_users(y), y))
 
 
 def _start(model: Model, rng: np.random.Generator) -> Gaussian:
@@ -57,7 +54,7 @@ def _start(model: Model, rng: np.random.Generator) -> Gaussian:
         return np.log(np.mean((filled - to_lambda(t) * lagged) ** 2))
 
     t = minimize_scalar(
-        lambda t: outcome.n * log_variance(t) / 2 - outcome.log_determinant(to_lambda(t)),
+        lambda t: outcome.n * log_variance(t) / 2 - outcome.process.log_filter(to_lambda(t)),
         bounds=(-2, 2),
         options={"xatol": 0.01},
     ).x
@@ -88,17 +85,18 @@ def fit_joint_vb(model: Model, run: Run) -> Fit:
     entries = size + model.outcome.n_missing
     optimum = optimise(log_density, entries, size, run, default_tol=0.12, burn_in=0.5)
     family = optimum.family
+    imputed = Summary(family.mean[size:], family.variance[size:])
     fit = Fit(
         frame.compose(family.mean[:size], optimum.covariance),
-        Imputation(family.mean[size:], family.variance[size:], JointCompleter(family, frame)),
+        Imputation(imputed, JointCompleter(family, frame)),
         frame.place(optimum.means),
         elbo=optimum.elbo + np.linalg.slogdet(frame.root)[1] + model.log_jacobian,
         notes=[BIAS],
     )
     fit.judge(optimum.converged, optimum.error)
-    if model.gaps_integrate_out:
+    if model.has_closed_form:
         return ExactPosterior(model, run).annotate(fit)
     pilot = fit_default(model, run.untuned())
-    compare(model, fit, pilot.posterior)
+    compare(model, fit, pilot.posterior, "default")
     fit.inherit(pilot)
     return fit

@@ -10,7 +10,7 @@ from typing import Protocol
 import numpy as np
 
 from ..._types import Array
-from ...likelihoods._absence import Selection, odds_against
+from ...likelihoods._absence import Absence, odds_against
 from ...model._outcome import Outcome
 from ._blocks import BlockGroup, Partition
 
@@ -56,13 +56,13 @@ class BlockMetropolis:
     def __init__(
         self,
         outcome: Outcome,
-        selection: Selection,
+        absence: Absence,
         partition: Partition,
         start: Array,
         n_sweeps: int,
         n_blocks: int | None = None,
     ) -> None:
-        self._outcome, self._selection, self._n_blocks = outcome, selection, n_blocks
+        self._outcome, self._absence, self._n_blocks = outcome, absence, n_blocks
         self.partition, self.n_sweeps, self.state = partition, n_sweeps, start.copy()
         self._single = cache(lambda block: partition.group(np.array([block])))
         self.accepted, self.proposed = np.zeros((2, len(partition.sizes)))
@@ -73,17 +73,18 @@ class BlockMetropolis:
         return map(self._single, rng.permutation(len(self.partition.sizes))[: self._n_blocks])
 
     def draw(self, theta: Array, rng: np.random.Generator) -> Array:
-        selection, rows = self._selection, slice(len(self.state))
+        absence, rows = self._absence, slice(len(self.state))
         lam, sigma, y, drift = _conditions(self._outcome, theta, self.state)
-        slope = selection.slope(theta)[0]
-        base = selection.logit(theta, np.zeros(len(self.state)), rows)
-        cost = np.log1p(odds_against(base + slope * y[rows], selection.sign[rows]))
+        entries = self._outcome.layout.read(theta)
+        slope = absence.odds.slope(entries)[0]
+        base = absence.logit(entries, np.zeros(len(self.state)), rows)
+        cost = np.log1p(odds_against(base + slope * y[rows], absence.sign[rows]))
         for _ in range(self.n_sweeps):
             for group in self._scan(rng):
                 units = group.units
                 proposal = y[units] + group.change(lam, sigma, y, drift, rng)
                 logit = base[units] + slope * proposal
-                new_cost = np.log1p(odds_against(logit, selection.sign[units]))
+                new_cost = np.log1p(odds_against(logit, absence.sign[units]))
                 log_ratio = np.bincount(group.block_of_unit, cost[units] - new_cost)
                 accepted = log_ratio > -rng.standard_exponential(len(log_ratio))
                 moved = accepted[group.block_of_unit]

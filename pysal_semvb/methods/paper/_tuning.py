@@ -20,19 +20,19 @@ TRIAL_ACCEPTANCE = 0.25
 
 def hard_case(model: Model, pilot: Gaussian) -> Gaussian:
     """Move the pilot to where selection is plausibly strongest, since chains stick most there."""
-    if (place := model.layout.psi_y) is None:
-        return pilot
-    direction = pilot.root[place] / np.linalg.norm(pilot.root[place])
-    return Gaussian(pilot.place(np.copysign(1.5, pilot.mean[place]) * direction), pilot.root)
+    for place in model.layout.loose:
+        direction = pilot.root[place] / np.linalg.norm(pilot.root[place])
+        pilot = Gaussian(pilot.place(np.copysign(1.5, pilot.mean[place]) * direction), pilot.root)
+    return pilot
 
 
 def choose_partition(model: Model, theta: Array, state: Array, run: Run) -> Partition:
     """Halve each block until enough of its proposals are accepted."""
-    assert model.selection is not None
+    (absence,) = model.absences
     partition = Partition.regular(model.outcome, LARGEST_BLOCK)
     while True:
         run.tick()
-        trial = BlockMetropolis(model.outcome, model.selection, partition, state, n_sweeps=100)
+        trial = BlockMetropolis(model.outcome, absence, partition, state, n_sweeps=100)
         state = trial.draw(theta, run.rng)
         poor = (trial.accepted < ENOUGH_ACCEPTANCE * trial.proposed) & (partition.sizes > 1)
         if not poor.any():

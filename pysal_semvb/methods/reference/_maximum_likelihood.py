@@ -4,14 +4,15 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from ..._types import Array
-from ...checks._fit_checks import check_second_peak
 from ...closed_form._imputation import impute_directly
 from ...closed_form._marginal import MarginalLikelihood
 from ...engine._other_posteriors import centred_on
-from ...linalg._precision import Precision, precision_terms
+from ...linalg._filter import filter_pieces
+from ...linalg._precision import Precision
 from ...model._model import Model
 from ...model._outcome import Outcome
 from ...parameters._links import lambda_slope, to_lambda
+from ...record._comparison import check_second_peak
 from ...record._fit import Fit, Run
 from ...record._posterior import Gaussian
 
@@ -21,7 +22,7 @@ LEAST_CURVATURE = 0.25
 STEP = 1e-4
 
 
-def fit_maximum_likelihood(model: Model, run: Run) -> Fit:
+def fit_plain_likelihood(model: Model, run: Run) -> Fit:
     """Return the estimates, with their asymptotic normal distribution as the posterior."""
     outcome, layout = model.outcome, model.layout
     likelihood = MarginalLikelihood(outcome, 100 * run.epsilon, run.tick)
@@ -72,7 +73,7 @@ def _expected_information(outcome: Outcome, theta: Array) -> Array:
     """Return spreg's information on complete data: that in y's mean, and in its covariance."""
     layout, process, t = outcome.layout, outcome.process, theta[outcome.layout.t]
     beta, lam = theta[layout.beta], to_lambda(t)
-    mean = process.mean_and_slopes(beta, lam, outcome.log_determinant.solve)[0]
+    mean = process.mean_and_slopes(beta, lam)[0]
     slopes = process.filtered(lam, mean)
     slopes[-1] = process.errors(beta, lam, mean)[1] * lambda_slope(t)
     information, pair = np.zeros((layout.size, layout.size)), [layout.t, layout.log_sigma2]
@@ -87,12 +88,12 @@ def _information_in_covariance(outcome: Outcome, t: float) -> Array:
     """Return it for (t, log sigma²), without inverting A."""
     lam = to_lambda(t)
     step = 1e-3 * (1 - abs(lam))
-    below, at, above = (outcome.log_determinant(lam + shift) for shift in (-step, 0, step))
+    below, at, above = (outcome.process.log_filter(lam + shift) for shift in (-step, 0, step))
     trace, trace_of_square = (below - above) / (2 * step), (2 * at - below - above) / step**2
     # The squared norm of W inverse(A) is the derivative of log|M + e W'W| in e.
-    matrix = Precision(*precision_terms(outcome.w, outcome.n), outcome.gaps.max_gb)
+    matrix = Precision(filter_pieces(outcome.w, outcome.n), outcome.gaps.precision.max_gb)
     nudge = 1e-4 * (1 - abs(lam)) ** 2
-    sides = [matrix.log_determinant(lam, square=lam**2 + change) for change in (nudge, -nudge)]
+    sides = [matrix.log_determinant([1, -lam, lam**2 + change]) for change in (nudge, -nudge)]
     norm, slope = (sides[0] - sides[1]) / (2 * nudge), lambda_slope(t)
     cross = trace * slope
     return np.array([[(trace_of_square + norm) * slope**2, cross], [cross, outcome.n / 2]])

@@ -94,7 +94,7 @@ def fit_nuts(model: Model, run: Run) -> Fit:
     target = target_for(model, fit_default(model, run.untuned()), run)
 
     wanted, most = (run.tuning.tol or 0.03) ** -2, run.tuning.max_iter or 20_000
-    workers = min(N_CHAINS, thread_count()) if model.outcome.n >= PARALLEL_UNITS else 1
+    workers = min(N_CHAINS, thread_count()) if model.n >= PARALLEL_UNITS else 1
     starts = list(target.starts(N_CHAINS, run.rng))
     rounds: list[list[Stretch]] = []
     warm_up = int(np.clip(most, LEAST_WARM_UP, WARM_UP))
@@ -120,10 +120,10 @@ def fit_nuts(model: Model, run: Run) -> Fit:
     variance = sum(stretch.squares for stretch in stretches) / (N_CHAINS * done) - shift**2
     # The chains keep no missing responses, so skewed intervals and draws follow from their theta.
     imputation = impute_under(model, chains, run)
-    imputation = replace(imputation, mean=target.centre + shift, variance=variance)
+    imputed = replace(imputation.imputed, mean=target.centre + shift, variance=variance)
     running = chains.draws.mean(axis=0).cumsum(axis=0) / np.arange(1, done + 1)[:, None]
     divergences = sum(stretch.divergences for stretch in stretches)
-    fit = Fit(chains, imputation, running)
+    fit = Fit(chains, replace(imputation, imputed=imputed), running)
     fit.acceptance = float(np.mean([stretch.acceptance for stretch in stretches]))
     fit.diagnostics = {"r_hat": r_hat, "ess": round(ess), "divergences": divergences}
     if not (ess >= wanted and r_hat <= MAX_R_HAT):
@@ -143,14 +143,13 @@ def fit_nuts(model: Model, run: Run) -> Fit:
 
 def _are_apart(model: Model, chains: Chains) -> bool:
     """Tell whether no two chains' values of psi_y have met, as when a deep valley parts them."""
-    if model.layout.psi_y is None or chains.draws.shape[1] < FIRST_DRAWS:
-        return False
-    values = chains.draws[..., model.layout.psi_y]
-    return bool(values.min(axis=1).max() > values.max(axis=1).min())
+    values = chains.draws[..., model.layout.loose]
+    apart = values.min(axis=1).max(axis=0) > values.max(axis=1).min(axis=0)
+    return chains.draws.shape[1] >= FIRST_DRAWS and bool(apart.any())
 
 
 def _or_fix(model: Model) -> str:
-    return "" if model.layout.psi_y is None else ", or fix psi_y"
+    return "".join(f", or fix {each.key}" for each in model.odds.estimated)
 
 
 def _advice(model: Model, chains: Chains, shortfall: float, r_hat: float) -> str:

@@ -13,7 +13,6 @@ from scipy.special import ndtri
 
 from ..._types import Array
 from ..._warnings import IdentificationWarning
-from ...checks._fit_checks import check_second_peak
 from ...engine._coefficients import flat, maximised
 from ...engine._evidence import Evidence, log_likelihood_at
 from ...engine._fit import MOST_ITERATIONS
@@ -23,14 +22,16 @@ from ...engine._starts import starts
 from ...integrator._integrate import integrate
 from ...integrator._nodes import Node, Request
 from ...integrator._rule import Chart, Rule
+from ...likelihoods._estimates import SurveyEstimates
 from ...likelihoods._noise import LEAST_LEVEL, Noise
 from ...model._model import Model
 from ...parameters._layout import Layout
 from ...parameters._links import to_lambda
-from ...parameters._parameters import Parameters
+from ...parameters._maps import Parameters
+from ...record._comparison import check_second_peak
 from ...record._fit import Fit, Run
 from ...record._posterior import Gaussian, Mixture, Posterior, balanced_scores
-from ._maximum_likelihood import LEAST_CURVATURE
+from ._maximum_likelihood import LEAST_CURVATURE, fit_plain_likelihood
 
 # The survey's tolerance, and the share of its points at each end of the level that are thin.
 SURVEY_TOLERANCE, THIN_SHARE = 0.03, 0.01
@@ -97,10 +98,10 @@ class Profile:
 
     def __init__(self, evidence: Evidence, noise: Noise | None) -> None:
         self.evidence, self.noise, layout = evidence, noise, evidence.latent.layout
-        names = [
-            name for name in ("log_kappa", "t", "log_sigma2", "serial") if name in layout.places
-        ]
-        self.places = [layout.places[name].start for name in names]
+        first = () if noise is None else noise.parameters
+        self.places = layout.places(
+            sorted(layout.hyperparameters, key=lambda own: own not in first)
+        )
 
     def points(self, thetas: Array) -> Array:
         """Return the points of a stack of theta."""
@@ -127,11 +128,14 @@ class Profile:
         return np.array(heights), gradients, np.array(thetas)
 
 
-def fit_profile_likelihood(model: Model, run: Run) -> Fit:
+def fit_maximum_likelihood(model: Model, run: Run) -> Fit:
     """Return the estimates, with their asymptotic distribution as the posterior."""
-    noise, layout, latent = model.noise, model.layout, LatentModel(model)
+    if model.has_closed_form:
+        return fit_plain_likelihood(model, run)
+    noise, layout = next(iter(model.every(Noise)), None), model.layout
+    first, latent = starts(model, run), LatentModel(model)
     profile = Profile(Evidence(latent, run), noise)
-    thetas, heights, rule = _survey(profile.evidence, run)
+    thetas, heights, rule = _survey(profile.evidence, first)
     points = profile.points(thetas)
     root = Chart.of(points, rule.weights).root
     searches = [_search(profile, Chart(points[j], root)) for j in _rivals(points, heights, rule)]
@@ -145,7 +149,7 @@ def fit_profile_likelihood(model: Model, run: Run) -> Fit:
     imputation = centred_on(theta, model, impute_under(model, posterior, run))
     fit = Fit(posterior, imputation, theta[None], maximum=(theta, covariance))
     fit.log_likelihood = log_likelihood_at(latent, theta)
-    drops = top - np.r_[heights, _without_process(profile, model.n_known - model.effects.count)]
+    drops = top - np.r_[heights, _without_process(profile, model.rows.n_known - model.n_fixed)]
     _check_width_of_lambda(model, fit, np.r_[thetas[:, layout.t], ENDS][drops < PROFILE_DROP])
     if len(tops := sorted(_tops(heights, rule), key=lambda j: thetas[j, layout.t])) > 1:
         # The climbs did not meet, so a valley lies between each two.
@@ -153,13 +157,13 @@ def fit_profile_likelihood(model: Model, run: Run) -> Fit:
         check_second_peak(model, fit, thetas[tops, layout.t].repeat(2), peaks)
     if noise is not None and best[0] < ZERO_LEVEL:
         fit.notes.append("The nugget's estimate is zero, the end of its range.")
-    if not (found and profile.evidence.log_determinant.accurate):
-        bayesian = model.process.estimator()
+    if not (found and profile.evidence.accurate):
+        bayesian = model.kind.estimator()
         fit.fail(f"the likelihood's maximum was not found. Use a larger epsilon, or {bayesian}.")
     return fit
 
 
-def _survey(evidence: Evidence, run: Run) -> tuple[Array, Array, Rule]:
+def _survey(evidence: Evidence, first: list[tuple[Array, Array]]) -> tuple[Array, Array, Rule]:
     """Return many theta where the profile is high, its heights there, and their rule.
 
     The default prior keeps the survey within bounds, and is then taken out again.
@@ -175,7 +179,7 @@ def _survey(evidence: Evidence, run: Run) -> tuple[Array, Array, Rule]:
             for point, each, value, slope in zip(points, found, priors, slopes, strict=True)
         ]
 
-    integral = integrate(weighted, starts(evidence, run), SURVEY_TOLERANCE, MOST_ITERATIONS)
+    integral = integrate(weighted, first, SURVEY_TOLERANCE, MOST_ITERATIONS)
     points = integral.rule.points()[0]
     thetas = coordinates(points)
     heights = integral.heights - coordinates.log_jacobian(points) - prior.evaluate(thetas)[0]
@@ -242,8 +246,8 @@ def _without_process(profile: Profile, observed: int) -> Array:
 
     If noise alone fits the errors, any lambda does. The survey's prior keeps it from that corner.
     """
-    serial = [0.0] * (profile.evidence.latent.layout.serial is not None)
-    points = np.array([[t, -np.log(HIGHEST_KAPPA), *serial] for t in ENDS])
+    others = [0.0] * (len(profile.places) - 2 - (profile.noise is not None))
+    points = np.array([[t, -np.log(HIGHEST_KAPPA), *others] for t in ENDS])
     if profile.noise is None:
         return profile(points)[0]
     points = np.column_stack([np.full(2, profile.noise.level(np.log(HIGHEST_KAPPA))), points])
@@ -259,13 +263,13 @@ def _check_width_of_lambda(model: Model, fit: Fit, plausible: Array) -> None:
     (theta, covariance), place = fit.maximum, model.layout.t
     plausible = np.r_[plausible, theta[place]]
     if np.abs(plausible - theta[place]).max() > MISLEADING_SD * np.sqrt(covariance[place, place]):
-        low, high = to_lambda(np.array([plausible.min(), plausible.max()])) / model.radius
-        noise = "sampling errors" if model.indirect else "panel's other parameters"
-        noise = noise if model.noise is None else "nugget"
+        low, high = to_lambda(np.array([plausible.min(), plausible.max()])) / model.process.radius
+        noise = "sampling errors" if model.every(SurveyEstimates) else "panel's other parameters"
+        noise = "nugget" if model.every(Noise) else noise
         fit.warnings.append(
             IdentificationWarning(
-                f"The data can hardly tell the {noise} from the process: {model.process.parameter} "
+                f"The data can hardly tell the {noise} from the process: {model.kind.parameter} "
                 f"from {low:.2g} to {high:.2g} fits about as well, far beyond what the standard "
-                f"errors show. {model.process.estimator()} allows for that."
+                f"errors show. {model.kind.estimator()} allows for that."
             )
         )

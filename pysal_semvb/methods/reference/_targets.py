@@ -5,7 +5,7 @@ from scipy.interpolate import PchipInterpolator
 from scipy.special import ndtri
 
 from ..._types import Array
-from ...engine._completer import NodeCompleter
+from ...engine._nodes import NodeRecord
 from ...engine._other_posteriors import local_regression
 from ...model._joint import JointDensity
 from ...model._model import Model
@@ -28,8 +28,8 @@ START_TAIL = 0.01
 
 def target_for(model: Model, pilot: Fit, run: Run) -> "Target | RidgeTarget":
     """Return the coordinates that suit the default's fit."""
-    mixture, place = pilot.posterior.mixture(model.layout), model.layout.psi_y
-    if place is not None:
+    mixture = pilot.posterior.mixture(model.layout)
+    for place in model.layout.loose:
         angles = np.arcsinh(mixture.centres[:, place])
         if np.cov(angles, aweights=mixture.weights) > LOOSE**2:
             return RidgeTarget(model, pilot.imputation, run)
@@ -56,7 +56,7 @@ class Target:
 
     def __init__(self, model: Model, pilot: Gaussian, imputation: Imputation, run: Run) -> None:
         self.pilot, self.size, self._log_sigma2 = pilot, len(pilot.mean), model.layout.log_sigma2
-        self.centre, self.scale = imputation.mean, np.sqrt(imputation.variance)
+        self.centre, self.scale = imputation.imputed.mean, np.sqrt(imputation.imputed.variance)
         self.tolerance = run.interpolation_tolerance(model)
         self.loadings = _loadings(model, pilot)
 
@@ -104,8 +104,8 @@ class RidgeTarget:
 
     def __init__(self, model: Model, imputation: Imputation, run: Run) -> None:
         completer, layout = imputation.completer, model.layout
-        assert isinstance(completer, NodeCompleter) and layout.psi_y is not None
-        self._psi_y, self.size, self.centre = layout.psi_y, layout.size, imputation.mean
+        assert isinstance(completer, NodeRecord)
+        (self._psi_y,), self.size, self.centre = layout.loose, layout.size, imputation.imputed.mean
         self._log_sigma2 = layout.log_sigma2 - (layout.log_sigma2 > self._psi_y)
         self.tolerance = run.interpolation_tolerance(model)
         pilot, (points, shares) = completer.posterior, completer.posterior.rule.points()
@@ -124,7 +124,7 @@ class RidgeTarget:
         self._angle = _angle_of_score(knots, masses)
         self._starts = np.interp([first, last], self._angle(self._angle.x), self._angle.x)
         tilted = completer.tilted(model, np.arange(pilot.rule.size))
-        log_scales = np.log([each.gaps[1] for each in tilted]) / 2
+        log_scales = np.log([each.table[1] for each in tilted]) / 2
         for knot in knots:
             # The kernel's heavy tails leave a knot in a deep valley enough points.
             near = weights * (1 + ((angles - knot) / spacing / 2) ** 2) ** -4

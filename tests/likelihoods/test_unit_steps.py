@@ -9,7 +9,9 @@ import pytest
 from scipy import stats
 from scipy.special import expit
 
-from pysal_semvb.likelihoods._steps import Terms, UnitSteps, truncated_normal
+from pysal_semvb.likelihoods._bounds import truncated_normal
+from pysal_semvb.likelihoods._steps import Neighbours, Walk
+from pysal_semvb.linalg._filter import filter_weights
 
 TAILS = [(start, np.inf) for start in (-np.inf, -40, -1, 0, 0.2, 3, 9, 40)]
 BANDS = [(start, start + width) for start in (-0.5, 2, 40) for width in (1e-7, 0.02, 0.1, 1, 3)]
@@ -28,24 +30,29 @@ def test_truncated_normals_in_far_tails_and_narrow_bands(ends, side):
 
 def chains(model, theta, schedule):
     """Return the gaps after separate runs from zero, with any other z held at its response."""
-    layout, box, rows = model.layout, model.box, model.outcome.gaps.rows
-    steps, rng, none = (
-        UnitSteps(model.outcome.gaps),
-        np.random.default_rng(0),
-        np.zeros(len(box.lower)),
+    outcome, layout, (rounds, reflections) = model.outcome, model.layout, schedule
+    entries, variance = layout.read(theta), layout.sigma(theta) ** 2
+    start = np.clip(0, *model.family.limits)
+    given = (
+        filter_weights(layout.lam(theta).item()) / variance,
+        -outcome.pull(theta) / variance,
+        model.noise.variances(entries, model.n_gaps),
+        start,
+        start,
     )
-    terms = Terms(box.lower, box.upper, none, none, none)
-    if model.noise is not None:
-        terms = terms._replace(noise=model.noise.variance(theta)[rows])
-    if (selection := model.selection) is not None:
-        line = selection.logit(theta, none, rows), selection.slope(theta)
-        terms = Terms(*terms[:3], *(selection.sign[rows] * part for part in line))
-    start = np.clip(none, box.lower, box.upper)
-    errors, states = model.outcome.errors(theta, start)[0], np.tile(start, (DRAWS, 1))
-    for y in states:
-        given = layout.lam(theta).item(), layout.sigma(theta).item(), errors.copy()
-        steps.run(*given, start.copy(), y, terms, schedule, rng)
-    return model.to_response(states)[:, np.argsort(model.missing_rows)]
+    neighbours = Neighbours(outcome.gaps.precision, 0, model.n_gaps)
+    state = neighbours.state(*(np.tile(each, (DRAWS, 1)) for each in given))
+    walk = Walk(state, None, np.random.default_rng(0))
+    moves = [
+        move
+        for each in model.likelihoods
+        for move in each.prepare_steps(walk, [(each, entries)] * DRAWS)
+    ]
+    for reflects in ([True] * reflections + [False]) * rounds:
+        for move in moves:
+            move()
+        model.family.step(walk, reflects)
+    return model.scale.to_response(state.y)[:, np.argsort(model.missing_rows)]
 
 
 @pytest.mark.parametrize("nugget", [False, True])

@@ -1,11 +1,13 @@
-"""The seam for unit effects in the working scale: what x and y are measured from.
+"""What a panel's unit effects absorb of x and y, which are measured from the units' means.
 
-`NoEffects` is a cross-section, or a panel with one constant, and `UnitEffects` overrides it.
+`NoUnitMeans` is a cross-section, or a panel with one constant, and `UnitMeans` overrides it.
 """
 
 import numpy as np
 
 from ..._types import Array
+from ...terms._effects import UnitEffects
+from ...terms._term import Term
 from .._problem import Problem
 
 # The sd of a unit effect's prior, which is flat for every purpose: in residual sd; and for counts,
@@ -13,14 +15,13 @@ from .._problem import Problem
 EFFECT_SD, COUNT_EFFECT_SD = 1e3, 5.0
 
 
-class NoEffects:
-    """`count` effects are estimated, under priors with these (units,) `variances`.
+class NoUnitMeans:
+    """The (observed,) `shares` say how much of each response any effects leave to the likelihood.
 
-    The (observed,) `shares` say how much of each response they leave to the likelihood.
     `log_constant` makes that the density of orthonormal contrasts within each unit.
     """
 
-    count, variances, log_constant = 0, np.empty(0), 0.0
+    log_constant = 0.0
     shares: Array | float = 1.0
 
     def __init__(self, n: int) -> None:
@@ -42,24 +43,20 @@ class NoEffects:
         """Return the centre that a constant takes up, and the (n,) levels that the effects do."""
         return y_centre, np.zeros(self._n)
 
+    def terms(self, y: Array, y_centre: float) -> list[Term]:
+        """Return the effects, for responses that are measured from that origin."""
+        return []
 
-class UnitEffects(NoEffects):
-    """A free constant for each unit of a panel, whose cells are in this `order`.
 
-    They go with x less its (units, k) `x_means`, and y less the (units,) `levels` that `origin`
-    sets.
-    """
+class UnitMeans(NoUnitMeans):
+    """A free constant for each unit of a panel, whose cells are in this `order`."""
 
     def __init__(self, problem: Problem, order: Array, observed: slice) -> None:
         assert problem.panel is not None
         super().__init__(len(order))
-        known, self._is_flat = problem.known_units, problem.counts is None
+        self._problem, self._is_flat = problem, problem.counts is None
         self._unit, self._observed = problem.panel.unit[order], observed
-        self._sizes = np.bincount(self._unit[observed], minlength=len(known))
-        self.count = int(known.sum())
-        self.x_means = problem.unit_means(np.nan_to_num(problem.design.values))
-        # Nothing depends on the effect of a unit that is never observed, so it is held still.
-        self.variances = np.where(known, (EFFECT_SD if self._is_flat else COUNT_EFFECT_SD) ** 2, 1)
+        self._sizes = np.bincount(self._unit[observed], minlength=len(problem.panel.ids))
         # A prior that is flat on the users' scale takes one observation's Jacobian from each unit.
         self.shares = 1 - self.mean_variances()[observed]
         if self._is_flat:
@@ -79,13 +76,21 @@ class UnitEffects(NoEffects):
     def within(self, values: Array) -> Array:
         return values - self.means(values)[self._observed]
 
-    def origin(self, y: Array, y_centre: float) -> tuple[float, Array]:
+    def _centres(self, y: Array, y_centre: float) -> Array:
         # A prior that is not flat has the one centre, and so must the effects.
-        own = (self._sizes > 0) & self._is_flat
-        self.levels = np.where(own, self._unit_means(y), y_centre)
-        return 0.0, self.levels[self._unit]
+        return np.where((self._sizes > 0) & self._is_flat, self._unit_means(y), y_centre)
+
+    def origin(self, y: Array, y_centre: float) -> tuple[float, Array]:
+        return 0.0, self._centres(y, y_centre)[self._unit]
+
+    def terms(self, y: Array, y_centre: float) -> list[Term]:
+        problem, known = self._problem, self._problem.known_units
+        # Nothing depends on the effect of a unit that is never observed, so it is held still.
+        variances = np.where(known, (EFFECT_SD if self._is_flat else COUNT_EFFECT_SD) ** 2, 1)
+        x_means = problem.unit_means(np.nan_to_num(problem.design.values))
+        return [UnitEffects(self._unit, variances, known, x_means, self._centres(y, y_centre))]
 
 
-def effects_of(problem: Problem, order: Array, observed: slice) -> NoEffects:
+def unit_means_of(problem: Problem, order: Array, observed: slice) -> NoUnitMeans:
     """Return those of a problem whose rows are in this `order`."""
-    return UnitEffects(problem, order, observed) if problem.has_effects else NoEffects(len(order))
+    return UnitMeans(problem, order, observed) if problem.has_effects else NoUnitMeans(len(order))

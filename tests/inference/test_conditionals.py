@@ -16,7 +16,7 @@ THETA = np.array([0.2, -0.1, 0.1, 1.1, -0.3, 0.3, 0.4, 1.3])
 
 
 def chain(name, model):
-    outcome, selection, start = model.outcome, model.selection, np.zeros(4)
+    outcome, selection, start = model.outcome, next(iter(model.absences), None), np.zeros(4)
     return {
         "direct": lambda: Direct(outcome),
         "gibbs": lambda: BlockGibbs(outcome, Partition.regular(outcome, 1), start, 3),
@@ -41,7 +41,7 @@ def error(name, draws=DRAWS):
     theta = THETA[: model.layout.size]
     sampler = chain(name, model)
     working = np.array([sampler.draw(theta, rng) for _ in range(draws)])
-    found = model.to_response(working)[:, np.argsort(model.missing_rows)]
+    found = model.scale.to_response(working)[:, np.argsort(model.missing_rows)]
 
     values = model.parameters.natural(theta)
     given = (case.y, case.x, case.w, values[:3], *values[3:5])

@@ -1,11 +1,11 @@
 """Which methods can fit which options, and which priors a model has a use for."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
-from ..inputs._messages import listing
-from ..inputs._problem import Problem
-from ._settings import METHODS, Settings
+from ._messages import listing
+from ._priors import Priors
+from ._problem import Problem
 
 
 class Limit(NamedTuple):
@@ -30,18 +30,21 @@ LIMITS = [
 ]
 
 
-def check_combination(problem: Problem, settings: Settings) -> None:
-    """Refuse a method or a prior that does not go with the problem, and name what does."""
+def check_method(problem: Problem, method: str, kind: str, offered: Iterable[str]) -> None:
+    """Refuse a method that cannot fit the problem, and name those `offered` that can."""
     limits = [each for each in LIMITS if each.needs(problem)]
-    if refused := [each for each in limits if settings.method not in each.methods]:
-        kind = settings.kind if settings.is_bayesian else "MAR"
-        _, *others = (x for x in METHODS[kind] if all(x in each.methods for each in limits))
-        asked = f"method={settings.method!r}" if settings.is_bayesian else "Maximum likelihood"
+    if refused := [each for each in limits if method not in each.methods]:
+        _, *others = (own for own in offered if all(own in each.methods for each in limits))
+        asked = "Maximum likelihood" if method == "ml" else f"method={method!r}"
         raise ValueError(
             f"{asked} cannot {refused[0].do}. Use {problem.process.estimator(kind)} with the "
             f'default method="hvb"{f", or with {listing(others)}" if others else ""}.'
         )
-    priors, is_serial = settings.priors, problem.panel is not None and problem.panel.serial
+
+
+def check_priors(problem: Problem, priors: Priors) -> None:
+    """Refuse a prior for a parameter that the model lacks."""
+    is_serial = problem.panel is not None and problem.panel.serial
     learns_curve = problem.transform == "flexible"
     for name, is_used, lack, mend in [
         ("log_nugget", problem.nugget is not None, "has no nugget", "nugget=True"),

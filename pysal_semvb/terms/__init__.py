@@ -1,0 +1,1 @@
+"""The latent terms of a model, their structures, and their joint Gaussian prior."""

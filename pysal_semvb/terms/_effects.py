@@ -1,0 +1,31 @@
+"""Unit effects: a free constant for each unit of a panel."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._types import Array
+from ._independent import Independent
+from ._term import Term
+
+
+class UnitEffects(Term):
+    """The constants of each row's `unit`, under wide priors with these (units,) `variances`.
+
+    The data tell of the `identified` ones. They go with the covariates less their (units, k)
+    `x_means`, and with y less the (units,) `centres`, both in the users' units.
+    """
+
+    NAME = "unit effects"
+
+    def __init__(
+        self, unit: Array, variances: Array, identified: Array, x_means: Array, centres: Array
+    ) -> None:
+        super().__init__(self.NAME, [Independent(len(variances), variances)], [unit])
+        self.identified, self.n_fixed = identified, int(identified.sum())
+        self._x_means, self._centres = x_means, centres
+
+    def baseline(self, spread: Callable[[Array], Array]) -> tuple[Array, Array]:
+        means = np.empty(self._x_means.T.shape)
+        means[:, self.seen] = spread(self._x_means.T[:, self.seen])
+        return self._centres, means

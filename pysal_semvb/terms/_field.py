@@ -1,0 +1,170 @@
+"""The joint prior of all the terms' values, as a quadratic form in one vector u and (beta, 1).
+
+A row's signal is x beta plus the values that it sees. Where the first term has one value for each
+row, it is *tied* to the rows: u holds the other terms' values, and then each row's signal in place
+of that term's own. An exact response is then an entry of u, and is conditioned away by leaving it
+out. Otherwise u is just the terms' values.
+
+The unknown z is the leading part of u, with each signal measured from its row's *origin*: the
+recorded response, or zero. That keeps the digits of a tiny noise.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from .._types import Array
+from ..linalg._precision import Precision
+from ..linalg._symbolic import TOO_DENSE
+from ..parameters._parameter import Entries
+from ._term import Form, Linear, Term
+
+
+class Blocks(NamedTuple):
+    """What each of p pieces adds to the precision of (z, beta, 1), beside its block in z alone.
+
+    `slopes` is (p, size, k), between z and beta; `shifts` (p, size); `corners` (p, k + 1, k + 1).
+    """
+
+    slopes: Array
+    shifts: Array
+    corners: Array
+
+
+@dataclass(frozen=True)
+class Quadratics:
+    """Each piece's form in u: its sparse `squares`, (p, u, k + 1) `borders`, and `corners`."""
+
+    squares: list[sparse.csr_array]
+    borders: Array
+    corners: Array
+
+    def about(self, origin: Array, size: int) -> Blocks:
+        """Return the forms in the first `size` entries of u less `origin`. The rest are zero."""
+        pulled = np.array([each @ origin for each in self.squares])
+        along, corners = origin @ self.borders, self.corners.copy()
+        corners[:, -1] += along
+        corners[:, :, -1] += along
+        corners[:, -1, -1] += pulled @ origin
+        shifts = self.borders[:, :size, -1] + pulled[:, :size]
+        return Blocks(self.borders[:, :size, :-1], shifts, corners)
+
+    def slopes_at(self, weights: Array, u: Array, coefficients: Array) -> Array:
+        """Return the log density's slope in each entry of u, at one u and (beta, 1)."""
+        pulled = np.array([each @ u for each in self.squares])
+        return np.asarray(-weights @ (pulled + self.borders @ coefficients))
+
+
+class Field:
+    """The prior of some `terms`, beside the (n, k) design `x`.
+
+    `shared` has each term whose values are not tied to rows, with their place in u. A factor that
+    would take more than `max_gb` is refused with the `message`.
+    """
+
+    def __init__(
+        self, terms: Sequence[Term], x: Array, max_gb: float = np.inf, message: str = TOO_DENSE
+    ) -> None:
+        self.terms, self.x, self.max_gb, self.message = terms, x, max_gb, message
+        self.is_tied, self.n_shared = terms[0].is_one_to_one, 0
+        self.shared: list[tuple[Term, slice]] = []
+        for term in terms[self.is_tied :]:
+            self.shared.append((term, slice(self.n_shared, self.n_shared + term.size)))
+            self.n_shared += term.size
+        self._precisions: dict[int, Precision] = {}
+
+    def size(self, n_rows: int) -> int:
+        """Return the length of z, if the signal is unknown in so many leading rows."""
+        return self.n_shared + n_rows * self.is_tied
+
+    def with_signals(self, signals: Array) -> Array:
+        """Return the u that has these (n,) signals if it has any, and is otherwise zero."""
+        return np.r_[np.zeros(self.n_shared), signals[: len(signals) * self.is_tied]]
+
+    def weights(self, theta: Entries) -> list[Array]:
+        """Return those of each term's pieces."""
+        return [term.weights(theta) for term in self.terms]
+
+    def shared_design(self) -> sparse.csr_array:
+        """Return the (n, shared) matrix that says which of those values each row sees."""
+        designs = [term.design for term, _ in self.shared]
+        return sparse.hstack(designs, "csr") if designs else sparse.csr_array((len(self.x), 0))
+
+    def design(self, n_rows: int) -> sparse.csr_array:
+        """Return what takes z to the signal of so many leading rows, but for any x beta."""
+        if self.is_tied:
+            return _picking(n_rows, self.n_shared, self.size(n_rows))
+        return self.shared_design()[:n_rows]
+
+    def tied_values(self, n_rows: int) -> sparse.csr_array:
+        """Return what takes z to the first term's value in each of the n rows, but for x beta."""
+        own = sparse.eye_array(len(self.x), n_rows, format="csr")
+        return sparse.hstack([-self.shared_design(), own], "csr")
+
+    def _forms(self, with_coefficients: bool) -> Iterator[Form]:
+        (n, k), length = self.x.shape, self.size(len(self.x))
+        width = (k + 1) * with_coefficients
+        if self.is_tied:
+            term, dense = self.terms[0], np.zeros((n, width))
+            dense[term.seen, :-1] = -self.x[:, : width and k]
+            yield from term.forms(Linear(term.design.T.tocsr() @ self.tied_values(n), dense))
+        for term, place in self.shared:
+            own = _picking(term.size, place.start, length)
+            yield from term.forms(Linear(own, np.zeros((term.size, width))))
+
+    @cached_property
+    def _squares(self) -> list[sparse.csr_array]:
+        squares = []
+        for left, piece, right in self._forms(with_coefficients=False):
+            square = left.on_latent.T.tocsr() @ piece @ right.on_latent
+            squares.append(square if left is right else (square + square.T) / 2)
+        return squares
+
+    def precision(self, n_rows: int) -> Precision:
+        """Return the pieces of z's precision, on a pattern that those rows' own factors fit too."""
+        if (size := self.size(n_rows)) not in self._precisions:
+            pieces = [each[:size, :size] for each in self._squares]
+            links = [] if self.is_tied else [(seen := abs(self.shared_design())).T @ seen]
+            self._precisions[size] = Precision(
+                pieces, self.max_gb, self._groups(n_rows), links, self.message
+            )
+        return self._precisions[size]
+
+    def share_precisions(self, other: "Field") -> None:
+        """Use those of a field whose terms have the same pieces, so that each is analysed once."""
+        self._precisions, self._squares = other._precisions, other._squares
+
+    def _groups(self, n_rows: int) -> Array | None:
+        """Label z by the first term's last axis, if the pieces link each unit's values too."""
+        first = self.terms[0]
+        is_linked = self.shared or any(each.hyperparameters for each in first.structures[:-1])
+        if not (self.is_tied and is_linked and self.size(n_rows)):
+            return None
+        units, groups = first.levels[-1], np.zeros(self.n_shared, int)
+        for term, place in self.shared:
+            groups[place][term.seen] = units
+        return np.r_[groups, units[:n_rows]]
+
+    def quadratics(self) -> Quadratics:
+        """Return every piece's whole form. The field keeps none of it, since it is large."""
+        squares, width = self._squares, self.x.shape[1] + 1
+        del self._squares
+        borders = np.empty((len(squares), squares[0].shape[0], width))
+        corners = np.empty((len(squares), width, width))
+        for j, (left, piece, right) in enumerate(self._forms(with_coefficients=True)):
+            pulled = piece @ right.dense
+            borders[j], corner = left.on_latent.T @ pulled, left.dense.T @ pulled
+            corners[j] = (corner + corner.T) / 2
+            if left is not right:
+                borders[j] = (borders[j] + right.on_latent.T @ (piece @ left.dense)) / 2
+        return Quadratics(squares, borders, corners)
+
+
+def _picking(count: int, first: int, length: int) -> sparse.csr_array:
+    """Return what picks so many entries of a vector of this length, from the `first` on."""
+    starts = np.arange(count + 1, dtype=np.int32)
+    return sparse.csr_array((np.ones(count), first + starts[:-1], starts), (count, length))
