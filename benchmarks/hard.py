@@ -1,4 +1,4 @@
-"""Time the cases that are hardest for the default, beside version 0.2.0.
+"""Time the cases that are hardest for the default, beside version 0.3.0.
 
 Each fit runs in a process of its own, whose peak memory is shown. It needs Linux, and git.
 """
@@ -29,7 +29,7 @@ from scipy import sparse
 from scipy.ndimage import gaussian_filter
 from scipy.sparse.linalg import spsolve
 
-ROOT, RELEASE, PATIENCE = Path(__file__).parents[1], "18a7a9d", 900
+ROOT, RELEASE, PATIENCE = Path(__file__).parents[1], "33c0e84", 900
 
 
 def fixed_effects(count):
@@ -154,8 +154,8 @@ def main():
     parser.add_argument("--only", action="append", help="cases whose names hold this text")
     options = parser.parse_args()
     describe_machine()
-    columns = ("Fit, s", "Peak, GB", "0.2.0, s", "Its peak, GB", "Times faster")
-    header("Beside 0.2.0", "Case", *columns)
+    columns = ("Fit, s", "Peak, GB", "0.3.0, s", "Its peak, GB", "Times faster")
+    header("Beside 0.3.0", "Case", *columns)
     with tempfile.TemporaryDirectory() as old:
         archive = subprocess.check_output(["git", "archive", RELEASE, "pysal_semvb"], cwd=ROOT)
         subprocess.run(["tar", "x"], input=archive, cwd=old, check=True)

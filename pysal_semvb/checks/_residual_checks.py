@@ -78,7 +78,7 @@ def check_residuals(
         found.errors * maker.shock_slopes(axis, found.field) for axis in range(len(times) + 1)
     )
     nuisance = [
-        total(found.errors**2 + (found.noise**2 if found.noise.size else 0)),
+        total(found.errors**2 + found.noise**2),
         total(in_space + in_mean),
     ]
     # Each further score is a nuisance if the model estimates its parameter, and otherwise a test.

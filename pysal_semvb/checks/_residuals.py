@@ -150,9 +150,10 @@ class ResidualMaker:
         )
         standardised = np.zeros(pulls.shape)
         standardised[:, known] = pulls[:, known] / np.sqrt(_variances(own, rest, total[known]))
+        noise, of_noise = (_in_every_row(each, model.n) for each in (noise, drifts[2]))
         mean_score = None
         if len(self._drift):
-            mean_score = (errors * drifts[1] + (noise * drifts[2] if noise.size else 0)) / sigma[0]
+            mean_score = (errors * drifts[1] + noise * of_noise) / sigma[0]
         return Residuals(known, field, errors, noise, pulls, standardised, mean_score)
 
     @property
@@ -170,6 +171,11 @@ class ResidualMaker:
     def lag(self, values: Array) -> Array:
         """Return W times each row."""
         return apply(self._model.process.w, values)
+
+
+def _in_every_row(noise: Array, n: int) -> Array:
+    """Return the noise as it is, or as zeros that take no memory if no row has any."""
+    return np.broadcast_to(noise if noise.shape[1] else 0.0, (len(noise), n))
 
 
 def _through(matrices: list[sparse.sparray], rows: Array) -> Array:

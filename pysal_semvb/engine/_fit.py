@@ -1,15 +1,18 @@
-"""The default method."""
+"""The default method, and its way to impute: in closed form if there is one, and else by EP."""
 
 import numpy as np
 
 from .._types import Array
 from ..closed_form._exact import fit_closed_form
+from ..closed_form._imputation import impute_directly
 from ..integrator._integrate import Integral, integrate
 from ..model._model import Model
-from ..record._fit import Fit, Run
+from ..record._fit import Fit, Imputation, Run
+from ..record._posterior import Posterior
 from ._evidence import Evidence, log_likelihood_at
 from ._latent import LatentModel
 from ._nodes import impute_at
+from ._other_posteriors import impute_by_nodes
 from ._posterior import NodePosterior
 from ._propagation import mixed
 from ._starts import starts
@@ -32,6 +35,11 @@ def fit_exact(model: Model, run: Run) -> Fit:
     if model.has_closed_form:
         return fit_closed_form(model, run, coarseness=0.1)
     return _fit_engine(model, run, EXACT_PRECISION * TOLERANCE)
+
+
+def impute_under(model: Model, posterior: Posterior, run: Run) -> Imputation:
+    """Integrate the gaps' conditional distribution over a posterior, which they do not update."""
+    return (impute_directly if model.has_closed_form else impute_by_nodes)(model, posterior, run)
 
 
 def _fit_engine(model: Model, run: Run, tol: float) -> Fit:

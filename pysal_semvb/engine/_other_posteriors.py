@@ -7,7 +7,6 @@ from scipy.spatial.distance import cdist
 from scipy.special import ndtri
 
 from .._types import Array
-from ..closed_form._imputation import impute_directly
 from ..integrator._rule import Chart, Patch, Rule, spread_out
 from ..likelihoods._summary import Summary
 from ..model._model import Model
@@ -31,10 +30,8 @@ TEMPERING = 0.7
 LEAST_VARIANCE = 1e-14
 
 
-def impute_under(model: Model, posterior: Posterior, run: Run) -> Imputation:
-    """Integrate the gaps' conditional distribution over a posterior, which they do not update."""
-    if model.has_closed_form:
-        return impute_directly(model, posterior, run)
+def impute_by_nodes(model: Model, posterior: Posterior, run: Run) -> Imputation:
+    """Run EP at nodes of the posterior, with its own coefficients."""
     latent, own = LatentModel(model), with_nodes(posterior, model.layout)
 
     def at(node: int, guess: Array | None) -> FixedPoint:

@@ -58,8 +58,10 @@ class Neighbours:
 
     def __init__(self, precision: Precision, first: int, count: int) -> None:
         upper, self._pieces, self._first = precision.pattern, precision.pieces, first
-        numbered = sparse.csc_array((np.arange(1, upper.nnz + 1), upper.indices, upper.indptr))
-        rows = numbered.maximum(numbered.T).T[first : first + count] if upper.nnz else upper.T
+        numbered = sparse.csc_array(
+            (np.arange(1, upper.nnz + 1), upper.indices, upper.indptr), upper.shape
+        )
+        rows = numbered.maximum(numbered.T).T[first : first + count]
         self._starts = np.pad(rows.indptr, (0, count - rows.shape[0]), "edge").astype(np.int64)
         self._columns, self._places = (
             rows.indices.astype(np.uint32),

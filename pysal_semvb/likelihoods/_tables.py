@@ -68,12 +68,14 @@ class Mixtures:
     def curves(self) -> Array:
         """Each node's packed curve and then the scale's own, or no rows if they have none."""
         scales = [*(each.scale for each in self.nodes), self.scale]
-        return np.array([own.packed for each in scales for own in each.curves] or np.empty((0, 0)))
+        packed = [own.packed for each in scales for own in each.curves]
+        return np.array(packed, ndmin=2)[: len(packed)]
 
     def marginals(self, levels: Array) -> Marginals:
         """Return them on the working scale."""
         # Only nodes whose curves differ need their values moved from one to another.
-        curves = self.curves if (self.curves != self.curves[-1:]).any() else np.empty((0, 0))
+        curves = self.curves
+        curves = curves if (curves != curves[-1:]).any() else curves[:0]
         ends = reaches(min(LOST_SHARE * min(levels.min(), 1 - levels.max()), LOST_MASS))
 
         def work(part: slice) -> Marginals:

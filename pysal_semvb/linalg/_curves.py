@@ -69,8 +69,7 @@ class Curve:
         packed = np.array(
             [*fields, math.sinh(self.skew), self.tail * math.cosh(self.skew), 0, 0, 0, 0]
         )
-        if self.is_learned:
-            packed[9:] = *forward(packed, self.least), *forward(packed, self.most)
+        packed[9:] = *forward(packed, self.least), *forward(packed, self.most)
         return packed
 
     def with_slopes(self, y: Array) -> Array:

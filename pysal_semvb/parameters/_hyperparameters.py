@@ -5,7 +5,7 @@ from scipy.special import log_ndtr, ndtri_exp
 
 from .._types import Array
 from ._densities import ExponentialSd, PriorDensity, Uniform
-from ._links import Exponential, Probit, lambda_slope, to_lambda
+from ._links import Exponential, Probit, to_lambda
 from ._parameter import Hyperparameter, Stage
 
 # The least sd, over its exponential prior's mean. Below it, integrating the latent values out would
@@ -29,9 +29,6 @@ class Correlation(Hyperparameter):
 
     def value(self, entry: Array) -> Array:
         return to_lambda(entry)
-
-    def value_slope(self, entry: Array) -> Array:
-        return lambda_slope(entry)
 
 
 class Variance(Hyperparameter):

@@ -100,10 +100,6 @@ class Hyperparameter(Parameter):
         """Return the value with which terms and likelihoods work."""
         return self.link(entry)
 
-    def value_slope(self, entry: Array) -> Array:
-        """Return its derivative in the entry."""
-        return self.link.slope(entry)
-
     def at_score(self, score: Array) -> tuple[Array, Array | float]:
         """Return the entry, and the logarithm of its slope in the score."""
         return score, 0.0

@@ -8,19 +8,11 @@ import numpy as np
 import pandas as pd
 
 from .._types import Array
+from ..results._wald_tests import ChiSquare
 from ._format import number
 
 COEFFICIENTS = ("Variable", "Coefficient", "Std.Error", "z-Statistic", "Probability")
 TESTS = ("Test", "DF", "Statistic", "Probability")
-
-
-class ChiSquare(NamedTuple):
-    """A test, with its degrees of freedom."""
-
-    name: str
-    df: int
-    statistic: float
-    prob: float
 
 
 class Section(NamedTuple):

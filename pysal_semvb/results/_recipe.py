@@ -10,8 +10,9 @@ from ..checks._crowding import check_crowding
 from ..checks._fit_checks import check_boundary, check_bounds, check_sampling_errors, check_settled
 from ..checks._selection_checks import check_selection
 from ..engine._evidence import log_likelihood_at
+from ..engine._fit import impute_under
 from ..engine._latent import LatentModel
-from ..engine._other_posteriors import centred_on, impute_under
+from ..engine._other_posteriors import centred_on
 from ..inputs._combinations import check_method, check_priors
 from ..inputs._priors import Priors
 from ..inputs._problem import Problem

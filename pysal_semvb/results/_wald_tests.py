@@ -7,7 +7,15 @@ from scipy.special import chdtrc
 
 from .._types import Array
 from ..inputs._design_matrix import Design
-from ..report._report import ChiSquare
+
+
+class ChiSquare(NamedTuple):
+    """A test, with its degrees of freedom."""
+
+    name: str
+    df: int
+    statistic: float
+    prob: float
 
 
 class Chow(NamedTuple):

@@ -13,6 +13,7 @@ class ProcessKind:
     word: str
     with_lags: str
     parameter: str
+    spreg_name: str
     lost_at_bound: str
     lags_y: bool
 
@@ -22,8 +23,8 @@ class ProcessKind:
 
     def label(self, name_y: str) -> str:
         """Return spreg's name for the parameter."""
-        return f"W_{name_y}" if self.lags_y else self.parameter
+        return self.spreg_name.format(name_y)
 
 
-ERROR = ProcessKind("Error", "Durbin error", "lambda", "the constant is", lags_y=False)
-LAG = ProcessKind("Lag", "Durbin", "rho", "indirect and total impacts are", lags_y=True)
+ERROR = ProcessKind("Error", "Durbin error", "lambda", "lambda", "the constant is", lags_y=False)
+LAG = ProcessKind("Lag", "Durbin", "rho", "W_{}", "indirect and total impacts are", lags_y=True)

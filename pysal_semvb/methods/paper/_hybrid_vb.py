@@ -12,8 +12,7 @@ from ..._types import Array
 from ...closed_form._direct import Direct
 from ...closed_form._exact import ExactPosterior
 from ...closed_form._imputation import impute_directly
-from ...engine._fit import fit_default
-from ...engine._other_posteriors import impute_under
+from ...engine._fit import fit_default, impute_under
 from ...model._joint import JointDensity
 from ...model._model import Model
 from ...record._comparison import compare, distance

@@ -8,8 +8,7 @@ import numpy as np
 from ..._optional import require
 from ..._types import Array
 from ...closed_form._exact import START_COARSENESS, ExactPosterior
-from ...engine._fit import fit_default
-from ...engine._other_posteriors import impute_under
+from ...engine._fit import fit_default, impute_under
 from ...linalg._threads import single_threaded_blas, thread_count
 from ...model._joint import JointDensity
 from ...model._model import Model

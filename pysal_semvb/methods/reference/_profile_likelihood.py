@@ -15,9 +15,9 @@ from ..._types import Array
 from ..._warnings import IdentificationWarning
 from ...engine._coefficients import flat, maximised
 from ...engine._evidence import Evidence, log_likelihood_at
-from ...engine._fit import MOST_ITERATIONS
+from ...engine._fit import MOST_ITERATIONS, impute_under
 from ...engine._latent import LatentModel
-from ...engine._other_posteriors import centred_on, impute_under
+from ...engine._other_posteriors import centred_on
 from ...engine._starts import starts
 from ...integrator._integrate import integrate
 from ...integrator._nodes import Node, Request
