@@ -50,8 +50,8 @@ install-check: $(VENV)/.with-dev
 benchmark: $(VENV)/.with-test
 	$(BIN)/python benchmarks/speed.py $(ARGS)
 
-# Beside version 0.2.0. Add ARGS=--million for the largest maps.
-hard-cases: $(VENV)/.with-benchmark
+# Beside version 0.3.0. Add ARGS=--million for the largest maps.
+hard-cases: $(VENV)/.with-test
 	$(BIN)/python benchmarks/hard.py $(ARGS)
 
 calibration: $(VENV)/.with-test

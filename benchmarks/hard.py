@@ -1,6 +1,7 @@
 """Time the cases that are hardest for the default, beside version 0.3.0.
 
-Each fit runs in a process of its own, whose peak memory is shown. It needs Linux, and git.
+Each version fits a case in a process of its own, whose peak memory is shown. The two take turns, so
+that a busy spell of the machine slows both. It needs Linux, and git.
 """
 
 import argparse
@@ -8,11 +9,14 @@ import pickle
 import subprocess
 import sys
 import tempfile
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
+import counts
 import nugget
 import numpy as np
+import panels
 from common import (
     STRONG,
     TOP_CODED,
@@ -29,7 +33,11 @@ from scipy import sparse
 from scipy.ndimage import gaussian_filter
 from scipy.sparse.linalg import spsolve
 
-ROOT, RELEASE, PATIENCE = Path(__file__).parents[1], "33c0e84", 900
+from pysal_semvb import Panel
+
+ROOT, RELEASE = Path(__file__).parents[1], "33c0e84"
+# The versions take turns until they have had this many, or these seconds between them.
+MOST_TURNS, ENOUGH_SECONDS = 15, 14
 
 
 def fixed_effects(count):
@@ -79,6 +87,21 @@ def threshold():
     return arrays(data.drop(columns=["lower", "upper"]), w, "MNAR")
 
 
+def of_counts(name, n):
+    make, design = counts.SPEED[name]
+    design = design | ({"group": n // design["group"]} if "group" in design else {})
+    data, w, options = make(n, 0, kind="knn", **design)
+    options |= {key: data[options[key]] for key in ("exposure", "se") if key in options}
+    options |= {"totals": (data["group"], options["totals"][1])} if "totals" in options else {}
+    return "VB_Error_MAR", (data["y"], data[["x1"]], w), options | {"nugget": "nugget" in design}
+
+
+def of_panel(kind, n, gaps):
+    long, w, options = panels.make(kind, n, 10, "error", gaps, 0)
+    options["panel"] = Panel(long["unit"].to_numpy(), long["period"].to_numpy())
+    return "VB_Error_MAR", (long["y"].to_numpy(), long[["x1"]].to_numpy(), w), options
+
+
 CASES = {
     "A nugget with bounds, 10,000 units": lambda: arrays(
         *nugget.draw(0.0, "top", 0, n=10**4), nugget=True
@@ -110,6 +133,15 @@ CASES = {
     "MNAR, 100,000 units, rook, 75% missing": lambda: plain("rook", 10**5, "MNAR", 0.75),
     "300 fixed effects, MAR": lambda: ("VB_Error_MAR", fixed_effects(300), {}),
     "300 fixed effects, MNAR": lambda: ("VB_Error_MNAR", fixed_effects(300), {}),
+    **{f"{name}, 3,000 units": partial(of_counts, name, 3000) for name in counts.SPEED},
+    "Poisson, half suppressed, 100,000 units": partial(
+        of_counts, "Poisson, half suppressed", 10**5
+    ),
+    **{
+        f"Panel, {n:,} {kind} units by 10, gaps: {gaps}": partial(of_panel, kind, n, gaps)
+        for kind, n in (("rook", 100), ("knn", 3025))
+        for gaps in ("random", "counts")
+    },
 }
 MILLION = {
     f"{mechanism}, a million units, {kind}": partial(plain, kind, 10**6, mechanism, 0.75)
@@ -118,7 +150,7 @@ MILLION = {
 }
 # It runs under either version, so it uses nothing of the benchmarks. The small fits load the code.
 FIT = """
-import pickle, statistics, sys, time, warnings
+import pickle, sys, time, warnings
 from pathlib import Path
 import pysal_semvb, spreg
 
@@ -127,25 +159,43 @@ gdf, w = pysal_semvb.datasets.simulate(missing=0.2, seed=0)
 small, lower = (gdf["y"], gdf[["x1"]], w), gdf["y_true"].where(gdf.index < 50) - 1
 pysal_semvb.VB_Error_MAR(*small)
 pysal_semvb.VB_Error_MNAR(*small, psi_y=0, bounds=(lower, None), max_iter=3)
-(name, data, options), seconds = pickle.loads(Path(sys.argv[1]).read_bytes()), []
-while len(seconds) < 7 and sum(seconds) < 4:
+name, data, options = pickle.loads(Path(sys.argv[1]).read_bytes())
+if "family" in options:
+    counts = gdf["y"].abs().round(), *small[1:]
+    totals = counts[0].sum() + counts[0].isna().sum() if "totals" in options else None
+    pysal_semvb.VB_Error_MAR(*counts, family="poisson", totals=totals, max_iter=3)
+print(flush=True)
+for line in sys.stdin:
     model, start = None, time.perf_counter()
-    model = getattr(pysal_semvb, name)(*data, **options, seed=len(seconds))
-    seconds.append(time.perf_counter() - start)
-peak = Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]
-print(statistics.median(seconds), int(peak) * 1024 / 1e9, int(model.converged))
+    model = getattr(pysal_semvb, name)(*data, **options, seed=0)
+    seconds = time.perf_counter() - start
+    peak = Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]
+    print(seconds, int(peak) * 1024 / 1e9, int(model.converged), flush=True)
 """
 
 
-def measure(folder, data):
-    """Return the seconds of the package that is in `folder`, and cells for them and its peak."""
-    try:
-        command = [sys.executable, "-c", FIT, data]
-        printed = subprocess.check_output(command, cwd=folder, timeout=PATIENCE)
-    except subprocess.TimeoutExpired:
-        return np.nan, f"over {PATIENCE}", ""
-    seconds, peak, converged = map(float, printed.split())
-    return seconds, f"{seconds:.3g}{'' if converged else ', not converged'}", f"{peak:.2f}"
+def measure(folders, data):
+    """Return the least seconds, the peak GB and the convergence of the package in each folder."""
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "bufsize": 1}
+    with ExitStack() as stack:
+        command, turns = [sys.executable, "-c", FIT, data], []
+        workers = [
+            stack.enter_context(subprocess.Popen(command, cwd=at, **pipes)) for at in folders
+        ]
+        for worker in workers:
+            worker.stdout.readline()
+
+        def fit(worker):
+            worker.stdin.write("\n")
+            return [float(each) for each in worker.stdout.readline().split()]
+
+        while (
+            len(turns) < MOST_TURNS
+            and sum(own[0] for turn in turns for own in turn) < ENOUGH_SECONDS
+        ):
+            turns.append([fit(worker) for worker in workers])
+    seconds, peaks, converged = np.transpose(turns)
+    return seconds.min(axis=1), peaks[:, 0], converged.all(axis=1)
 
 
 def main():
@@ -159,12 +209,18 @@ def main():
     with tempfile.TemporaryDirectory() as old:
         archive = subprocess.check_output(["git", "archive", RELEASE, "pysal_semvb"], cwd=ROOT)
         subprocess.run(["tar", "x"], input=archive, cwd=old, check=True)
-        data = Path(old, "data.pickle")
+        data, ratios = Path(old, "data.pickle"), []
         for name, make in (CASES | MILLION if options.million else CASES).items():
             if any(text in name for text in options.only or [""]):
                 data.write_bytes(pickle.dumps(make()))
-                (own, *ours), (before, *theirs) = measure(ROOT, data), measure(old, data)
-                row(name, *ours, *theirs, f"{before / own:.1f}")
+                seconds, peaks, converged = measure([ROOT, old], data)
+                cells = [
+                    (f"{own:.3g}{'' if settled else ', not converged'}", f"{peak:.2f}")
+                    for own, peak, settled in zip(seconds, peaks, converged, strict=True)
+                ]
+                ratios.append(seconds[1] / seconds[0])
+                row(name, *cells[0], *cells[1], f"{ratios[-1]:.2f}")
+    print(f"\nGeometric mean of the ratios: {np.exp(np.log(ratios).mean()):.2f}")
 
 
 if __name__ == "__main__":

@@ -29,11 +29,7 @@ class LatentModel:
         self.model, self.layout, field = model, model.layout, model.field
         self.precision = field.precision(model.n_latent)
         self.signal = SignalDesign(field, self.precision, model.n_latent)
-        self._quadratics = field.quadratics()
-        self.blocks = self._quadratics.about(field.with_signals(model.origin), self.precision.size)
-        if not model.scale.shape:  # The origin never moves, and on a large map these are large.
-            self.blocks = self.blocks._replace(slopes=self.blocks.slopes.copy())
-            del self._quadratics
+        self.blocks = model.blocks
         self._first_sites = [each.start() for each in model.likelihoods]
         ends = np.cumsum([0, *(each.shape[1] for each in self._first_sites)])
         self._columns = [slice(*each) for each in pairwise(ends)]
@@ -42,8 +38,8 @@ class LatentModel:
         """Return the same for `Model.at`."""
         if (model := self.model.at(theta)) is self.model:
             return self
-        latent, origin = copy(self), model.field.with_signals(model.origin)
-        latent.model, latent.blocks = model, self._quadratics.about(origin, self.precision.size)
+        latent = copy(self)
+        latent.model, latent.blocks = model, model.blocks
         return latent
 
     def split(self, sites: Array) -> Iterator[tuple[Likelihood, Array]]:
@@ -67,7 +63,7 @@ class LatentModel:
         """Return the prior's slope in each row's origin, at one z and (beta, 1)."""
         field, u = self.model.field, self.model.field.with_signals(self.model.origin)
         u[: len(z)] += z
-        pulls = self._quadratics.slopes_at(weights, u, coefficients)[field.n_shared :]
+        pulls = field.quadratics.slopes_at(weights, u, coefficients)[field.n_shared :]
         return np.pad(pulls, (0, self.model.n - len(pulls)))
 
     def map(self, work: Callable[[int], Result], nodes: Iterable[int]) -> list[Result]:

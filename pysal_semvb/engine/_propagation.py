@@ -74,14 +74,14 @@ def propagate(
         mismatch = np.concatenate([each.mismatch for each in matches])
         settled = bool(mismatch @ mismatch <= allowed)
         if settled or sweeps >= MOST_SWEEPS:
+            height, gradient = _score(approximation, sweep, matches)
+            theta, columns = approximation.theta.copy(), sweep.gaussian.coefficients[:-1]
+            theta[latent.layout.coefficients] = columns[:, -1]
+            values = _values(approximation, sweep, sites) if keep_values else None
             break
+        del sweep  # On a large map there is room for one at a time.
         sites = updates.next(sites, new, mismatch)
-    height, gradient = _score(approximation, sweep, matches)
-    theta, columns = approximation.theta.copy(), sweep.gaussian.coefficients[:-1]
-    theta[latent.layout.coefficients] = columns[:, -1]
-    values = _values(approximation, sweep, sites) if keep_values else None
     found = FixedPoint(theta, columns[:, :-1], height, gradient, new, values, sweeps, settled)
-    del sweep  # On a large map there is room for one at a time.
     has_excess = any(each.excess is not None for each in matches)
     return _without_excess(found, approximation, sites, matches) if has_excess else found
 

@@ -24,7 +24,7 @@ from ..parameters._densities import Normal
 from ..parameters._layout import Layout
 from ..parameters._maps import Parameters, Prior
 from ..parameters._parameter import Parameter
-from ..terms._field import Field
+from ..terms._field import Blocks, Field
 from ..terms._process import Process
 from ..terms._process_kind import ProcessKind
 from ..terms._term import Term
@@ -55,6 +55,8 @@ class Model:
     `layout`, its `prior` and its map to the users' `parameters` follow from those lists.
     """
 
+    _blocks: Blocks | None
+
     def __init__(
         self,
         beta: Parameter,
@@ -83,7 +85,7 @@ class Model:
 
     def _put_on(self, scale: Scale, likelihoods: Sequence[Likelihood]) -> None:
         self.scale, self.likelihoods = scale, likelihoods
-        (self.family,) = self.every(Family)
+        (self.family,), self._blocks = self.every(Family), None
         # What a signal is measured from: its exact response, or else zero.
         self.origin = np.zeros(self.n)
         for each in self.every(ExactResponses):
@@ -100,6 +102,20 @@ class Model:
         model = copy(self)
         model._put_on(scale, [each.on(scale) for each in self.likelihoods])
         return model
+
+    @property
+    def blocks(self) -> Blocks:
+        """What the terms' pieces give the coefficients and the mean, given the exact responses."""
+        if (blocks := self._blocks) is None:
+            field = self.field
+            blocks = field.quadratics.about(
+                field.with_signals(self.origin), field.size(self.n_latent)
+            )
+            if not self.scale.shape:  # Then the origin never moves.
+                blocks = blocks._replace(slopes=blocks.slopes.copy())
+                field.release()
+            self._blocks = blocks
+        return blocks
 
     def complete(self, unknown: Array) -> Array:
         """Return all the working responses, given the unknown ones."""

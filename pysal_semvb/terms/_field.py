@@ -149,10 +149,15 @@ class Field:
             groups[place][term.seen] = units
         return np.r_[groups, units[:n_rows]]
 
+    def release(self) -> None:
+        """Free the whole forms, which are large. The precisions are kept."""
+        for name in ("_squares", "quadratics"):
+            vars(self).pop(name, None)
+
+    @cached_property
     def quadratics(self) -> Quadratics:
-        """Return every piece's whole form. The field keeps none of it, since it is large."""
+        """Every piece's whole form."""
         squares, width = self._squares, self.x.shape[1] + 1
-        del self._squares
         borders = np.empty((len(squares), squares[0].shape[0], width))
         corners = np.empty((len(squares), width, width))
         for j, (left, piece, right) in enumerate(self._forms(with_coefficients=True)):
