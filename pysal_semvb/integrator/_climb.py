@@ -27,6 +27,10 @@ STEADY_RISE = 3.0
 START_DISTANCE = 0.5
 # Powell's (1978) damping keeps this share of the curvature along a step, so it stays definite.
 LEAST_CURVATURE_KEPT = 0.2
+# Along a step, a quadratic's slope falls by twice its drop below the tangent. Beyond this many
+# times, the step hit a wall. Its curvature is not the peak's, and in many dimensions no later step
+# would unlearn it.
+WALL = 4.0
 # No variable has an sd far above one, and rounding hides curvature below a share of the largest.
 LEAST_CURVATURE, ROUNDING = 0.25, 1e-15
 # Dampings to try in turn, as shares of one that is sure to be enough.
@@ -65,15 +69,18 @@ class Climber:
         step, change = trial.point - self.node.point, self.node.gradient - trial.gradient
         bent, length = self.curvature @ step, np.abs(step).max()
         expected, found = step @ bent, step @ change
+        loss = self.node.height - trial.height
+        worse = loss > TOLERATED_LOSS + LOSS_PER_SLACK * self.slack
+        wall = worse and found > WALL * (step @ self.node.gradient + loss)
         if found < LEAST_CURVATURE_KEPT * expected:
             share = (1 - LEAST_CURVATURE_KEPT) * expected / (expected - found)
             change = share * change + (1 - share) * bent
-        if length:
+        if length and not wall:
             self.curvature = self.curvature + np.outer(change, change) / (step @ change)
             sizes, axes = np.linalg.eigh(self.curvature - np.outer(bent, bent) / expected)
             least = max(LEAST_CURVATURE, ROUNDING * sizes[-1])
             self.curvature = axes * np.maximum(sizes, least) @ axes.T
-        if trial.height < self.node.height - TOLERATED_LOSS - LOSS_PER_SLACK * self.slack:
+        if worse:
             self.radius = length / 2
             return
         # The slope has not halved, so the peak is at least as far again.
