@@ -6,7 +6,7 @@ BIN = $(VENV)/bin
 MARKS ?= not slow
 
 .PHONY: demo test test-slow test-lowest lint docs notebooks stored-notebooks install-check \
-	benchmark hard-cases calibration robustness \
+	benchmark hard-cases calibration robustness integrator-study \
 	selection-study nugget-study counts-study skew-study panel-study checks-study \
 	chained-study reproduce
 
@@ -60,6 +60,10 @@ calibration: $(VENV)/.with-test
 # The default beside a far tighter run of itself.
 robustness: $(VENV)/.with-test
 	$(BIN)/python benchmarks/robustness.py $(ARGS)
+
+# The integrator alone, on densities whose answers are known.
+integrator-study: $(VENV)/.with-test
+	$(BIN)/python benchmarks/integrator.py $(ARGS)
 
 # The plain MNAR call on small maps, and how often each warning fires.
 selection-study: $(VENV)/.with-test

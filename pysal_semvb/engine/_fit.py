@@ -5,7 +5,7 @@ import numpy as np
 from .._types import Array
 from ..closed_form._exact import fit_closed_form
 from ..closed_form._imputation import impute_directly
-from ..integrator._integrate import Integral, integrate
+from ..integrator._integrate import TOLERANCE, Integral, default_tolerance, integrate
 from ..model._model import Model
 from ..record._fit import Fit, Imputation, Run
 from ..record._posterior import Posterior
@@ -17,8 +17,8 @@ from ._posterior import NodePosterior
 from ._propagation import mixed
 from ._starts import starts
 
-# The integrator's error in sd, and its iterations, unless the user sets `tol` or `max_iter`.
-TOLERANCE, MOST_ITERATIONS = 0.01, 200
+# The integrator's iterations, unless the user sets `max_iter`.
+MOST_ITERATIONS = 200
 # The exact method asks for this much less error.
 EXACT_PRECISION = 0.3
 
@@ -27,19 +27,23 @@ def fit_default(model: Model, run: Run) -> Fit:
     """Return the posterior: in closed form under plain MAR, and otherwise from the engine."""
     if model.has_closed_form:
         return fit_closed_form(model, run)
-    return _fit_engine(model, run, run.tuning.tol or TOLERANCE)
+    return _fit_engine(model, run, run.tuning.tol or _usual_tolerance(model))
 
 
 def fit_exact(model: Model, run: Run) -> Fit:
     """Return the same more finely, for a model without sites, in which EP has nothing to guess."""
     if model.has_closed_form:
         return fit_closed_form(model, run, coarseness=0.1)
-    return _fit_engine(model, run, EXACT_PRECISION * TOLERANCE)
+    return _fit_engine(model, run, EXACT_PRECISION * _usual_tolerance(model))
 
 
 def impute_under(model: Model, posterior: Posterior, run: Run) -> Imputation:
     """Integrate the gaps' conditional distribution over a posterior, which they do not update."""
     return (impute_directly if model.has_closed_form else impute_by_nodes)(model, posterior, run)
+
+
+def _usual_tolerance(model: Model) -> float:
+    return default_tolerance(len(model.layout.hyperparameters))
 
 
 def _fit_engine(model: Model, run: Run, tol: float) -> Fit:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import cdist
-from scipy.special import ndtri, softmax
+from scipy.special import chdtrc, chdtri, ndtri, softmax
 
 from .._types import Array
 from ..linalg._compiled import compiled
@@ -14,6 +14,9 @@ from ._nodes import Node
 from ._rule import Chart, Patch
 from ._splines import Hermite
 
+# The distances and depths below hold in up to this many dimensions. In more, a density's mass lies
+# farther from its peak, and they grow with it.
+FEW = 4
 # All distances are in the chart's sd. A node is high if it lies less than HIGH below the basin's
 # top. The spline is trusted within REACH of a high node. Nodes count within NEAR of one, which must
 # be farther, or a mistake could never be corrected; but not within APART of a higher node.
@@ -31,6 +34,16 @@ LOCAL_REACH = 5.0
 DEEPEST_MEMBER = 14.0
 # A point with less than this share of the mean weight is dropped from the rule.
 NEGLIGIBLE = 1e-4
+
+
+def widened(radius: float, dimension: int) -> float:
+    """Return the radius that leaves out as much of a normal as this one does in FEW dimensions."""
+    return float(np.sqrt(chdtri(max(dimension, FEW), chdtrc(FEW, radius**2))))
+
+
+def _deepened(depth: float, dimension: int) -> float:
+    """Return the same for a depth below the peak."""
+    return widened(np.sqrt(2 * depth), dimension) ** 2 / 2
 
 
 class Proposal(NamedTuple):
@@ -61,7 +74,9 @@ class Basin:
         inside = self._holds(points)
         self.top = heights[inside].max()
         distances, depths = cdist(scores, scores), self.top - heights
-        available, members = distances[inside & (depths < HIGH)].min(axis=0) < NEAR, []
+        dimension = points.shape[1]
+        high, cliff = depths < _deepened(HIGH, dimension), _deepened(CLIFF, dimension)
+        available, members = distances[inside & high].min(axis=0) < widened(NEAR, dimension), []
         for j in depths.argsort(kind="stable"):
             if available[j]:
                 members.append(j)
@@ -69,11 +84,11 @@ class Basin:
         self._members = np.array(members)
         self._nodes = scores[members]
         self._depths = depths[members]
-        excess = np.maximum(self._depths / CLIFF, 1)
+        excess = np.maximum(self._depths / cliff, 1)
         self._gradients = np.array([nodes[j].gradient for j in members]) @ chart.root
         self._spline = Hermite(
             self._nodes,
-            -np.minimum(self._depths, CLIFF) - CLIFF * np.log(excess),
+            -np.minimum(self._depths, cliff) - cliff * np.log(excess),
             self._gradients / excess[:, None],
         )
 
@@ -92,16 +107,18 @@ class Basin:
 
     def survey(self, proposal: Proposal) -> Survey:
         """Weigh a fixed set of quasi-random points, by importance sampling."""
-        levels, normals = _quasi_random(proposal.size // 2, self._nodes.shape[1])
+        dimension = self._nodes.shape[1]
+        levels, normals = _quasi_random(proposal.size // 2, dimension)
         shares = np.exp(-proposal.power * np.maximum(self._depths, 0))
         shares /= shares.sum()
         homes = np.searchsorted(shares.cumsum()[:-1], levels)
         scores = np.vstack([WHOLE_SD * normals, self._nodes[homes] + proposal.sd * normals])
         scores = scores[self._holds(self.chart.place(scores))]
+        limits = _deepened(HIGH, dimension), widened(LOCAL_REACH, dimension)
         distances, from_high, tangents, density = _surroundings(
-            scores, self._nodes, self._depths, self._gradients, shares, proposal.sd
+            scores, self._nodes, self._depths, self._gradients, shares, proposal.sd, limits
         )
-        kept = from_high < REACH
+        kept = from_high < widened(REACH, dimension)
         ceilings = np.minimum(tangents[kept] + ABOVE_TANGENT, OVERSHOOT)
         heights = self.top + np.minimum(self._spline(scores[kept]), ceilings)
         log_masses = heights + self.log_volume - np.log(proposal.size * density[kept])
@@ -110,7 +127,8 @@ class Basin:
     def patch(self, survey: Survey, log_total: float) -> tuple[Patch, Array]:
         """Return this basin's part of the rule and its points' heights, given all basins' mass."""
         weights = softmax(survey.log_masses)
-        kept, used = weights > NEGLIGIBLE * weights.mean(), self._depths < DEEPEST_MEMBER
+        deepest = _deepened(DEEPEST_MEMBER, self._nodes.shape[1])
+        kept, used = weights > NEGLIGIBLE * weights.mean(), self._depths < deepest
         share = np.exp(np.logaddexp.reduce(survey.log_masses) - log_total)
         weights = weights[kept] * (share / weights[kept].sum())
         patch = Patch(
@@ -133,14 +151,21 @@ def _quasi_random(size: int, dimension: int) -> tuple[Array, Array]:
 
 @compiled(fastmath={"reassoc", "contract", "nsz", "arcp"})
 def _surroundings(
-    scores: Array, nodes: Array, depths: Array, gradients: Array, shares: Array, sd: float
+    scores: Array,
+    nodes: Array,
+    depths: Array,
+    gradients: Array,
+    shares: Array,
+    sd: float,
+    limits: tuple[float, float],
 ) -> tuple[Array, Array, Array, Array]:
     """Return what the nodes say of each point.
 
     That is its distance from any node and from a high one, the height of the nearest node's tangent
-    there, and the density of the mixture that the points stand for.
+    there, and the density of the mixture that the points stand for. The `limits` are HIGH and
+    LOCAL_REACH in this dimension.
     """
-    dimension, result = scores.shape[1], np.empty((4, len(scores)))
+    dimension, result, (high, reach) = scores.shape[1], np.empty((4, len(scores))), limits
     for i in range(len(scores)):
         local, nearest, least, least_high = 0.0, 0, 1e300, 1e300
         for j in range(len(nodes)):
@@ -149,9 +174,9 @@ def _surroundings(
                 square += (scores[i, a] - nodes[j, a]) ** 2
             if square < least:
                 nearest, least = j, square
-            if depths[j] < HIGH:
+            if depths[j] < high:
                 least_high = min(least_high, square)
-            if square < (LOCAL_REACH * sd) ** 2:
+            if square < (reach * sd) ** 2:
                 local += shares[j] * np.exp(square / (-2 * sd * sd))
         tangent, length = -depths[nearest], 0.0
         for a in range(dimension):

@@ -1,6 +1,7 @@
 """Adaptive integration: climb to each peak, interpolate, and add nodes where there is mass.
 
-It stops when a fresh batch of nodes was predicted well. That batch is the error estimate.
+It stops when a fresh batch of nodes was predicted well. That batch is the error estimate, unless
+the points that stand for the spline err more.
 """
 
 from dataclasses import dataclass, replace
@@ -9,13 +10,22 @@ import numpy as np
 from scipy.special import softmax
 
 from .._types import Array
-from ._basin import Basin, Proposal, Survey
+from ._basin import FEW, Basin, Proposal, Survey, widened
 from ._climb import Climber, climb
 from ._nodes import Density, Need, Node, Nodes
 from ._rule import Chart, Rule, spread_out
 
 # Each basin's points. While nodes are placed they roam, to find where the spline goes astray.
 SEARCH, FINAL = Proposal(2**11, 1.1, 0.15), Proposal(2**14, 0.8, 0.4)
+# Points lie less evenly in more dimensions, so their number grows as the dimension's square: the
+# search's beyond FEW, lest its noise pass for a move of the chart, and the result's beyond this.
+FINAL_SUFFICES = 6
+# The final points double until they meet `tol`. More would fill memory with their nodes' shares.
+MOST_POINTS = 2**17
+# The standard error of a normal's median, over that of its mean.
+MEDIAN_ERROR = np.sqrt(np.pi / 2)
+# The default error in sd in FEW dimensions, and in any: twice that is still within 0.05 sd.
+TOLERANCE, MOST_TOLERANCE = 0.01, 0.02
 # A peak is followed unless its mass is predicted to lie this far below the largest, in logs.
 LOST_PEAK = 10.0
 # The first nodes lie this many sd along each axis.
@@ -35,8 +45,8 @@ STEADY_CHART = 0.25
 # A spurious spike of the spline must not carry a chart off. So this share of the heaviest points
 # count no more than the next, and no batch narrows a chart to less than the second share.
 CAPPED_SHARE, LEAST_NARROWING = 0.01, 0.3
-# Beyond this many nodes, a spline takes longer to fit than further nodes are worth.
-MOST_NODES = 600
+# Beyond this many nodes, or heights and slopes, a spline takes longer to fit than more are worth.
+MOST_NODES, MOST_EQUATIONS = 600, 4800
 
 
 @dataclass(frozen=True)
@@ -66,6 +76,11 @@ class Integral:
         return max(float(gaussian - self.log_total + self.rule.weights @ self.heights), 0.0)
 
 
+def default_tolerance(dimension: int) -> float:
+    """Return the error in sd to ask for. Like the estimate itself, it grows with the dimension."""
+    return min(TOLERANCE * max(dimension / FEW, 1.0), MOST_TOLERANCE)
+
+
 def integrate(
     density: Density, starts: list[tuple[Array, Array]], tol: float, max_iter: int
 ) -> Integral:
@@ -78,7 +93,8 @@ def integrate(
         axes = FIRST_REACH * np.vstack([np.eye(dimension), -np.eye(dimension)])
         needs = [Need(chart.sds) for chart in charts for _ in axes]
         nodes.add(np.vstack([chart.place(axes) for chart in charts]), needs)
-    error, errors, means = np.inf, [], []
+    error, errors, means, proposals = np.inf, [], [], _proposals(dimension)
+    most_nodes = min(MOST_NODES, MOST_EQUATIONS / (dimension + 1))
     while True:
         # A climb that was cut short has nothing better than its rough node.
         usable = [
@@ -88,12 +104,12 @@ def integrate(
         ]
         basins = [Basin(peaks, own, chart, usable) for own, chart in enumerate(charts)]
         # The result's own points must pass too, since they look closer than the search did.
-        for proposal in (SEARCH, FINAL):
+        for proposal in proposals:
             surveys = [basin.survey(proposal) for basin in basins]
             charts, mean, move = _recharted(basins, surveys)
-            converged = error < tol and move < STEADY_CHART
-            stop = converged or nodes.exhausted or len(nodes.all) > MOST_NODES
-            if not stop:
+            settled, noise = error < tol and move < STEADY_CHART, _sampling_error(surveys)
+            stop = settled or nodes.exhausted or len(nodes.all) > most_nodes
+            if not stop or (proposal is not proposals[0] and (noise < tol or not settled)):
                 break
         means.append(mean)
         if stop:
@@ -111,9 +127,27 @@ def integrate(
         best=nodes.best,
         path=np.array([node.point for node in nodes.best[: -len(means)]] + means),
         evaluations=len(nodes.all),
-        error=error,
-        converged=bool(converged),
+        # A batch says nothing of the mass beyond its reach, towards which a chart is still moving.
+        error=float(max(error, noise, 0 if move < STEADY_CHART else move)),
+        converged=bool(settled and noise < tol),
     )
+
+
+def _proposals(dimension: int) -> list[Proposal]:
+    """Return the search's proposal, and then ever finer ones for the result."""
+    excess = max(dimension / FEW, 1)
+    search = SEARCH._replace(size=4 * int(SEARCH.size / 4 * excess**2))
+    size = 4 * int(FINAL.size / 4 * max(dimension / FINAL_SUFFICES, 1) ** 2)
+    # In more dimensions nodes lie deeper and farther apart, and their points must fill a tail.
+    sd, power = 1 - (1 - FINAL.sd) / excess**2, FINAL.power / excess
+    doublings = range(max((MOST_POINTS // size).bit_length(), 1))
+    return [search, *(Proposal(size * 2**each, sd, power) for each in doublings)]
+
+
+def _sampling_error(surveys: list[Survey]) -> float:
+    """Return the error of a median in sd. Even points beat random ones only along its boundary."""
+    weights = softmax(np.concatenate([each.log_masses for each in surveys]))
+    return float(MEDIAN_ERROR * (weights @ weights) ** ((1 + 1 / surveys[0].scores.shape[1]) / 2))
 
 
 def _root(curvature: Array) -> Array:
@@ -151,16 +185,20 @@ def _rechart(chart: Chart, scores: Array, log_masses: Array) -> Chart:
 def _move(old: Chart, new: Chart) -> float:
     """Return how far the centre moved or an sd grew, in sd."""
     growth = np.linalg.norm(np.linalg.solve(old.root, new.root), 2) - 1
-    return float(max(np.linalg.norm(old.scores(new.centre)), growth))
+    # The same small shift in every direction has a length that grows as the root of their number.
+    shift = np.linalg.norm(old.scores(new.centre)) / np.sqrt(max(len(old.centre) / FEW, 1))
+    return float(max(shift, growth))
 
 
 def _refine(nodes: Nodes, basins: list[Basin], surveys: list[Survey], count: int) -> float:
     """Add nodes where the spline is likeliest to be wrong, and return the error that they show."""
     top = max(basin.top + basin.log_volume for basin in basins)
-    candidates = []
+    # Around a normal, worth times cubed distance peaks at the root of 3 over the power. That must
+    # lie as far out in any dimension, or no node would find a long tail.
+    power, candidates = 3 / widened(np.sqrt(3 / TAIL_POWER), len(nodes.all[0].point)) ** 2, []
     for basin, survey in zip(basins, surveys, strict=True):
         level = top - basin.log_volume
-        worth = np.exp(TAIL_POWER * (survey.heights - level))
+        worth = np.exp(power * (survey.heights - level))
         for j in spread_out(survey.scores, worth, survey.distances, count):
             point = basin.chart.place(survey.scores[j])
             candidates.append(
