@@ -13,6 +13,10 @@ from ..parameters._parameter import Entries, Hyperparameter, Stage
 from ._likelihood import Likelihood
 from ._scale import Scale
 
+# A variance grows about as the square of a change of shape. So the quadratic that stands for its
+# logarithm is followed only this far, and then gives way to a logarithm.
+TRUSTED_CHANGE = 3.0
+
 
 class Transform(Likelihood):
     """The scale's slopes at the recorded responses `y`. It has the parameters of any learned curve.
@@ -51,7 +55,9 @@ class FirstShape(NamedTuple):
     def log_variance(self, shapes: Array) -> Array:
         """Return roughly how much the log residual variance is larger at (..., 2) other shapes."""
         moves = shapes - self.shape
-        return moves @ self.growth + np.vecdot(moves @ self.bend, moves) / 2
+        change = moves @ self.growth + np.vecdot(moves @ self.bend, moves) / 2
+        near = np.clip(change, -TRUSTED_CHANGE, TRUSTED_CHANGE)
+        return near + np.arcsinh(change - near)
 
 
 class Shape(Hyperparameter):
