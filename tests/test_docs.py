@@ -39,6 +39,12 @@ def test_a_pages_code_runs_and_prints_what_the_page_shows(page, tmp_path, monkey
         assert line == "..." or any(same_but_for_chance(line, other) for other in printed), line
 
 
+def test_the_example_of_a_new_structure_is_the_tested_one():
+    shown = blocks(ROOT / "docs" / "architecture.md", "py")
+    tested = (ROOT / "tests" / "terms" / "test_own_structure.py").read_text("utf-8")
+    assert len(shown) == 2 and all(block in tested for block in shown)
+
+
 def same_but_for_chance(shown, printed):
     """Compare words exactly, and numbers within the Monte Carlo error of another NumPy's draws."""
     number = r"-?\d+\.\d+"

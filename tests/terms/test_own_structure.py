@@ -129,11 +129,11 @@ def test_the_evidence_its_gradient_and_the_latent_values_equal_dense_algebra(mod
     np.testing.assert_allclose(values.tilted.table[:2], [DESIGN[:GAPS] @ mean, of_gaps], rtol=1e-8)
 
 
-def importance_sample(size=50_000):
+def importance_sample(size=40_000):
     """Return weights, and draws of the parameters, of both terms' values and of the gaps."""
     rng, is_variance = np.random.default_rng(1), np.array([0, 1, 1, 0, 0, 1], bool)
     centre, spread = np.array([0, -1, -1, 0, 0, -1.0]), np.eye(6) / 4
-    for count in (size // 10, size // 10, size):
+    for count in (*[size // 10] * 4, size):
         proposal = stats.multivariate_t(centre, 1.3 * spread, df=6, seed=rng)
         points = proposal.rvs(count).clip(-7, 7)
         values = np.where(is_variance, np.exp(points), np.tanh(points / 2))
