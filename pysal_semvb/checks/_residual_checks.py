@@ -64,12 +64,13 @@ def check_residuals(
     n, maker = model.n, _maker(model, fit)
     count = int(np.clip(AFFORDABLE_VALUES / n, FEWEST_DRAWS, MOST_DRAWS))
     found, n_stretches = maker(count), max(SAMPLES // count, 1)
-    stretches = sparse.csr_array(
-        (np.ones(n), (model.rows.position * n_stretches // n, np.arange(n)))
-    )
+    # The rows of a stretch lie in a few runs.
+    stretch = model.rows.position * n_stretches // n
+    runs = np.flatnonzero(np.diff(stretch, prepend=-1))
+    of_runs = sparse.csr_array((np.ones(len(runs)), (stretch[runs], np.arange(len(runs)))))
 
     def total(values: Array) -> Array:
-        return np.asarray((stretches @ values.T).T)
+        return np.asarray((of_runs @ np.add.reduceat(values, runs, axis=1).T).T)
 
     squares = found.standardised**2
     in_mean = 0 if found.mean_score is None else found.mean_score
@@ -138,7 +139,7 @@ def _sizes(found: Residuals) -> Array:
     does, keeps heavy tails from passing for unequal variances.
     """
     sizes = np.zeros(found.standardised.shape)
-    own = np.cbrt(found.standardised[:, found.known] ** 2)
+    own = np.cbrt(found.standardised.compress(found.known, axis=1) ** 2)
     own = np.minimum(
         own, own.mean(axis=1, keepdims=True) + FARTHEST * own.std(axis=1, keepdims=True)
     )
@@ -150,7 +151,7 @@ def _sizes(found: Residuals) -> Array:
 def _covered(found: Residuals, values: Array) -> float:
     """Return the share of the data's residuals within their intervals, where `values` are high."""
     end = (values >= np.quantile(values, 1 - END_SHARE)) & (values > values.min())
-    return float(np.mean(np.abs(found.standardised[0, found.known][end]) < OUTSIDE))
+    return float(np.mean(np.abs(found.standardised[0][found.known][end]) < OUTSIDE))
 
 
 def _z(statistic: Array, nuisance: list[Array]) -> float:

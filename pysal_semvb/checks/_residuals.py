@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from .._types import Array
+from ..linalg._compiled import compiled
 from ..linalg._precision import Factor
 from ..linalg._rows import apply
 from ..model._model import Model
@@ -135,21 +136,20 @@ class ResidualMaker:
             parts = self._project(rows, factor)
         gram = np.sum([part @ part[:k].T for part in parts[1:]], axis=0)
         slopes = np.linalg.solve(gram[:k], gram[k:].T).T
+        for part in parts:
+            part[k:] -= slopes @ part[:k]
         drifts, (field, errors, noise) = zip(
-            *(np.split(part[k:] - slopes @ part[:k], [len(self._drift)]) for part in parts),
-            strict=True,
+            *(np.split(part[k:], [len(self._drift)]) for part in parts), strict=True
         )
-        pulls = self._back(errors) * known
-        own, rest = pulls[1:, known] ** 2, (whole - pulls[1:])[:, known] ** 2
+        pulls = self._back(errors)
+        pulls *= known
+        standardised = _standardised(pulls, whole, np.where(known, total, 0))
         sigma = np.sqrt(
             (np.vecdot(errors, errors) + np.vecdot(noise, noise))
             / (known.sum() - k - model.n_fixed)
         )
-        field, errors, noise, pulls = (
-            part / sigma[:, None] for part in (field, errors, noise, pulls)
-        )
-        standardised = np.zeros(pulls.shape)
-        standardised[:, known] = pulls[:, known] / np.sqrt(_variances(own, rest, total[known]))
+        for part in (field, errors, noise, pulls, standardised):
+            part /= sigma[:, None]
         noise, of_noise = (_in_every_row(each, model.n) for each in (noise, drifts[2]))
         mean_score = None
         if len(self._drift):
@@ -182,14 +182,29 @@ def _through(matrices: list[sparse.sparray], rows: Array) -> Array:
     return reduce(lambda found, matrix: apply(matrix, found), matrices, rows)
 
 
-def _variances(own: Array, rest: Array, total: Array) -> Array:
-    """Estimate each pull's variance as its share of `total`: for the data, then for each draw.
+@compiled
+def _standardised(pulls: Array, whole: Array, total: Array) -> Array:
+    """Divide each pull by its sd. The variance is a share of `total`, which is zero at a gap.
 
-    A draw's own square is left out of its estimate, and the data's leaves out the first, so that
-    the data and the draws are treated alike.
+    The share is estimated from the draws, without the one at hand. The data's leaves out the first
+    draw, so that the data and the draws are treated alike.
     """
-    prior = PRIOR_DRAWS * total
-    typical = np.mean(own.mean(axis=0) / total)
-    part, both = (squares.sum(axis=0) - squares for squares in (own, own + rest))
-    variances = total * (part + typical * prior) / (both + prior)
-    return np.vstack([variances[0], variances])
+    own, both, found = np.zeros(len(total)), np.zeros(len(total)), np.zeros(pulls.shape)
+    for draw in range(len(whole)):
+        for i in range(len(total)):
+            pull = pulls[1 + draw, i]
+            own[i] += pull**2
+            both[i] += pull**2 + (whole[draw, i] - pull) ** 2
+    typical = count = 0.0
+    for i in range(len(total)):
+        if total[i]:
+            typical, count = typical + own[i] / total[i], count + len(whole)
+    for row in range(len(pulls)):
+        draw = max(row - 1, 0)
+        for i in range(len(total)):
+            if total[i]:
+                pull, prior = pulls[1 + draw, i], PRIOR_DRAWS * total[i]
+                share = own[i] - pull**2 + typical / count * prior
+                share /= both[i] - pull**2 - (whole[draw, i] - pull) ** 2 + prior
+                found[row, i] = pulls[row, i] / np.sqrt(total[i] * share)
+    return found

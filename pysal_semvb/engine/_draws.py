@@ -52,9 +52,9 @@ def corrected(
     entries, models = [layout.read(theta) for theta in thetas], [each.model for each in own]
     weights = np.array([np.concatenate(model.field.weights(each)) for each in entries])
     pulls = np.array(
-        [weight @ each.blocks.shifts for weight, each in zip(weights, own, strict=True)]
+        [weight @ each.blocks.borders[..., -1] for weight, each in zip(weights, own, strict=True)]
     )
-    for weight, slopes in zip(weights.T, latent.blocks.slopes, strict=True):
+    for weight, slopes in zip(weights.T, latent.blocks.borders[..., :-1], strict=True):
         pulls += weight[:, None] * thetas[:, layout.beta] @ slopes.T
     noise = model.noise.variances(layout.read(thetas), model.n_unknown)
     walk, moves = Walk(neighbours.state(weights, pulls, noise, z, y), information, rng), []

@@ -117,8 +117,8 @@ class Approximation:
         )
         if self._dense.size:
             self._add_dense_part(on_signal, factors, border, corner)
-        values = latent.signal.precision(on_signal)
-        values += self.prior.values
+        values = self.prior.values.copy()
+        latent.signal.add_precisions(on_signal, values)
         with latent.precision.factorised_from(values) as factor:
             loadings = factor.solve_columns(border)
             corner -= border.T @ loadings

@@ -19,10 +19,9 @@ class NodePrior:
         self._by_term = latent.model.field.weights(self._theta)
         self.weights = weights = np.concatenate(self._by_term)
         self.values = weights @ latent.precision.pieces
-        slopes, self.corner = (
-            np.tensordot(weights, each, 1) for each in (blocks.slopes, blocks.corners)
+        self.border, self.corner = (
+            (weights @ _flat(each)).reshape(each.shape[1:]) for each in blocks
         )
-        self.border = np.column_stack([slopes, weights @ blocks.shifts])
         sizes = np.abs(weights) @ np.abs(blocks.corners.diagonal(axis1=1, axis2=2))
         self.corner += np.diag(ROUNDING * sizes)
 
@@ -41,14 +40,18 @@ class NodePrior:
         )
         deviance += (2 * z[:, -1] @ self.border + mean @ self.corner) @ mean
         # The gradient needs one number from each piece: the expectation of its quadratic form.
-        expected = precision.pieces @ moments + 2 * blocks.shifts @ z[:, -1]
-        expected += 2 * np.tensordot(blocks.slopes, z @ coefficients[:-1].T)
-        expected += np.tensordot(blocks.corners, coefficients @ coefficients.T)
+        expected = precision.pieces @ moments
+        expected += 2 * (_flat(blocks.borders) @ (z @ coefficients.T).ravel())
+        expected += _flat(blocks.corners) @ (coefficients @ coefficients.T).ravel()
         gradient, start = self._latent.layout.read(0 * self._theta.array), 0
         for term, weights in zip(self._latent.model.terms, self._by_term, strict=True):
             term.add_slopes(self._theta, expected[start : start + len(weights)], gradient)
             start += len(weights)
         return float(-deviance / 2), gradient.array
+
+
+def _flat(blocks: Array) -> Array:
+    return blocks.reshape(len(blocks), -1)
 
 
 @compiled(fastmath={"reassoc", "contract"})

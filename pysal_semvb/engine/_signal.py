@@ -1,7 +1,6 @@
 """What the rows whose signal is unknown see of the latent values z."""
 
 import numpy as np
-from scipy import sparse
 
 from .._types import Array
 from ..linalg._precision import Precision
@@ -26,13 +25,10 @@ class SignalDesign:
             )
             for side in (0, 1)
         )
-        entries = np.concatenate(rows), precision.places(*self.design.indices[[one, other],])
-        products, shape = (
-            self.design.data[one] * self.design.data[other],
-            (n_rows, precision.pattern.nnz),
-        )
-        self._products = sparse.csr_array((products, entries), shape).T
-        self._both_triangles = sparse.csr_array((products * (1 + (one != other)), entries), shape)
+        first, second = self.design.indices[one], self.design.indices[other]
+        self._rows, self._places = np.concatenate(rows), precision.places(first, second)
+        self._products = self.design.data[one] * self.design.data[other]
+        self._in_both_triangles = self._products * (1 + (one != other))
 
     def dense(self, origin: Array) -> Array:
         """Return that part, given the rows' origins."""
@@ -45,10 +41,11 @@ class SignalDesign:
             return z[self._field.n_shared :]
         return np.asarray(self.design @ z + dense @ coefficients)
 
-    def precision(self, precisions: Array) -> Array:
-        """Return what factors with these precisions on the signals add to the entries of z's."""
-        return np.asarray(self._products @ precisions)
+    def add_precisions(self, precisions: Array, values: Array) -> None:
+        """Add what factors with these precisions on the signals give the `values` of z's."""
+        np.add.at(values, self._places, self._products * precisions[self._rows])
 
     def variances(self, inverse: Array) -> Array:
         """Return the signals', given the entries of z's covariance."""
-        return np.asarray(self._both_triangles @ inverse)
+        parts = self._in_both_triangles * inverse[self._places]
+        return np.bincount(self._rows, parts, self.design.shape[0]).astype(float, copy=False)

@@ -322,7 +322,7 @@ class Problem:
             kept = kept & np.isfinite(self.counts.exposure)
         return kept if self.nugget is None else kept & np.isfinite(self.nugget)
 
-    @property
+    @cached_property
     def limits(self) -> tuple[Array, Array]:
         """The lower and the upper bound of each gap, and infinities for all other units."""
         lower, upper = (self.bounds.lower, self.bounds.upper) if self.bounds else (-np.inf, np.inf)

@@ -61,13 +61,14 @@ class Patch:
         dimension = self.nodes.shape[1]
         costs = np.repeat(MOMENT_COSTS, [1, dimension, dimension * (dimension + 1) // 2])
 
-        def features(scores: Array) -> Array:
-            near = np.exp(cdist(scores, self.nodes, "sqeuclidean") / -4)
-            return np.column_stack([monomials(scores) * costs, near])
+        def features(scores: Array, weights: Array) -> Array:
+            near = cdist(scores / 2, self.nodes / 2, "sqeuclidean")
+            np.exp(np.negative(near, out=near), out=near)
+            return np.hstack([weights @ monomials(scores) * costs, weights @ near])
 
-        mass = self.weights.sum()
-        wanted = self.weights @ features(self.scores) / mass
-        weights = nnls(features(self.nodes).T, wanted, maxiter=100 * len(self.nodes))[0]
+        mass, own = self.weights.sum(), features(self.nodes, np.eye(len(self.nodes)))
+        wanted = features(self.scores, self.weights / mass)
+        weights = nnls(own.T, wanted, maxiter=100 * len(self.nodes))[0]
         return weights * (mass / weights.sum())
 
 
@@ -113,7 +114,7 @@ class Rule:
     def _locate(self, scores: list[Array]) -> tuple[Array, Array]:
         points = [patch.chart.place(each) for patch, each in zip(self.patches, scores, strict=True)]
         shares = [cardinal(each) for cardinal, each in zip(self._cardinals, scores, strict=True)]
-        return np.vstack(points), np.vstack(shares)
+        return np.vstack(points), shares[0] if len(shares) == 1 else np.vstack(shares)
 
 
 def spread_out(points: Array, worth: Array, distances: Array, count: int) -> list[int]:

@@ -111,10 +111,13 @@ class Precision:
 
     def places(self, rows: Array, columns: Array) -> Array:
         """Return where some entries, of either triangle, lie among those of the pattern."""
-        lengths = np.diff(self.pattern.indptr)
-        keys = np.arange(self.size, dtype=np.int64).repeat(lengths) * self.size
-        wanted = np.maximum(rows, columns, dtype=np.int64) * self.size + np.minimum(rows, columns)
-        return np.asarray((keys + self.pattern.indices).searchsorted(wanted))
+        places = self.on_diagonal[rows].astype(np.int64)
+        if (apart := rows != columns).any():
+            lengths, pairs = np.diff(self.pattern.indptr), np.sort([rows[apart], columns[apart]], 0)
+            keys = np.arange(self.size, dtype=np.int64).repeat(lengths) * self.size
+            wanted = pairs[1].astype(np.int64) * self.size + pairs[0]
+            places[apart] = (keys + self.pattern.indices).searchsorted(wanted)
+        return places
 
     def factorised(
         self, weights: Iterable[float], extra: Array | None = None

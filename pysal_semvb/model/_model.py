@@ -112,7 +112,6 @@ class Model:
                 field.with_signals(self.origin), field.size(self.n_latent)
             )
             if not self.scale.shape:  # Then the origin never moves.
-                blocks = blocks._replace(slopes=blocks.slopes.copy())
                 field.release()
             self._blocks = blocks
         return blocks

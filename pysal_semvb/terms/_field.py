@@ -27,11 +27,10 @@ from ._term import Form, Linear, Term
 class Blocks(NamedTuple):
     """What each of p pieces adds to the precision of (z, beta, 1), beside its block in z alone.
 
-    `slopes` is (p, size, k), between z and beta; `shifts` (p, size); `corners` (p, k + 1, k + 1).
+    The `borders` are (p, size, k + 1), and the `corners` (p, k + 1, k + 1).
     """
 
-    slopes: Array
-    shifts: Array
+    borders: Array
     corners: Array
 
 
@@ -50,8 +49,9 @@ class Quadratics:
         corners[:, -1] += along
         corners[:, :, -1] += along
         corners[:, -1, -1] += pulled @ origin
-        shifts = self.borders[:, :size, -1] + pulled[:, :size]
-        return Blocks(self.borders[:, :size, :-1], shifts, corners)
+        borders = self.borders[:, :size].copy()
+        borders[..., -1] += pulled[:, :size]
+        return Blocks(borders, corners)
 
     def slopes_at(self, weights: Array, u: Array, coefficients: Array) -> Array:
         """Return the log density's slope in each entry of u, at one u and (beta, 1)."""
@@ -103,7 +103,7 @@ class Field:
     def tied_values(self, n_rows: int) -> sparse.csr_array:
         """Return what takes z to the first term's value in each of the n rows, but for x beta."""
         own = sparse.eye_array(len(self.x), n_rows, format="csr")
-        return sparse.hstack([-self.shared_design(), own], "csr")
+        return sparse.hstack([-self.shared_design(), own], "csr") if self.shared else own
 
     def _forms(self, with_coefficients: bool) -> Iterator[Form]:
         (n, k), length = self.x.shape, self.size(len(self.x))
@@ -111,7 +111,7 @@ class Field:
         if self.is_tied:
             term, dense = self.terms[0], np.zeros((n, width))
             dense[term.seen, :-1] = -self.x[:, : width and k]
-            yield from term.forms(Linear(term.design.T.tocsr() @ self.tied_values(n), dense))
+            yield from term.forms(Linear(self.tied_values(n)[term.seen.argsort()], dense))
         for term, place in self.shared:
             own = _picking(term.size, place.start, length)
             yield from term.forms(Linear(own, np.zeros((term.size, width))))
@@ -120,7 +120,7 @@ class Field:
     def _squares(self) -> list[sparse.csr_array]:
         squares = []
         for left, piece, right in self._forms(with_coefficients=False):
-            square = left.on_latent.T.tocsr() @ piece @ right.on_latent
+            square = _times(_times(left.on_latent.T, piece), right.on_latent)
             squares.append(square if left is right else (square + square.T) / 2)
         return squares
 
@@ -167,6 +167,14 @@ class Field:
             if left is not right:
                 borders[j] = (borders[j] + right.on_latent.T @ (piece @ left.dense)) / 2
         return Quadratics(squares, borders, corners)
+
+
+def _times(left: sparse.sparray, right: sparse.sparray) -> sparse.csr_array:
+    """Return their product, which takes no time if one is the identity, as it mostly is."""
+    for one, other in ((left, right), (right, left)):
+        if one.nnz == one.shape[0] == one.shape[1] and (one.diagonal() == 1).all():
+            return other.tocsr()
+    return left.tocsr() @ right
 
 
 def _picking(count: int, first: int, length: int) -> sparse.csr_array:

@@ -115,6 +115,8 @@ class Term:
 
     def along(self, axis: int, operation: Callable[[Array], Array], rows: Array) -> Array:
         """Apply an operation on stacks of one structure's values to (r, n) values by row."""
+        if len(self.shape) == 1 and (np.diff(self.seen) == 1).all():
+            return operation(rows)
         grid: Array = np.empty(rows.shape)
         grid[:, self.seen] = rows
         grid = np.moveaxis(grid.reshape(-1, *self.shape), 1 + axis, -1)
