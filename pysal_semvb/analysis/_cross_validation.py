@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._types import Array, Seed
+from .._warnings import IdentificationWarning, emit
 from ..inputs._messages import listing
 from ..inputs._problem import Problem
 from ..inputs.weights._labels import match
@@ -186,12 +187,19 @@ def _predictions(
                 f"With {prefix}fold {label!r} hidden: {error} Or use smaller folds."
             ) from error
     folds = run_refits(partial(forecast, recipe.problem.y), recipes, rng, n_jobs)
-    return [pd.concat(tables).sort_index() for tables in zip(*folds, strict=True)]
+    tables = [pd.concat(tables).sort_index() for tables in zip(*folds, strict=True)]
+    if (unknown := tables[0].index[tables[0]["mean"].isna()]).size:
+        message = (
+            f"The {prefix}forecasts of rows {listing(recipe.problem.index[unknown])} have so long "
+            "a tail that their means are NaN, and so is the rmse. Go by the crps."
+        )
+        emit([IdentificationWarning(message)])
+    return tables
 
 
 def _scores(table: pd.DataFrame) -> dict[str, float]:
     return {
-        "rmse": float(np.sqrt(np.mean((table["observed"] - table["mean"]) ** 2))),
+        "rmse": float(np.sqrt(((table["observed"] - table["mean"]) ** 2).mean(skipna=False))),
         "crps": float(table["crps"].mean()),
         "coverage": float(table["observed"].between(table["lower"], table["upper"]).mean()),
         "n": len(table),

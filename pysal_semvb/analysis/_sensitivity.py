@@ -180,8 +180,9 @@ def _read(
         impacts = found.table.drop(columns="median").set_axis(impact_names(found.table.index))
         impacts["converged"] = solution.fit.converged
     table = solution.estimates.table.iloc[solution.model.layout.outcome].drop(columns="median")
-    values = solution.imputed()["mean"]
-    mean, sd = values.mean(), sd_of_total(solution, rng) / values.count()
+    values = solution.imputed().dropna(subset="lower")
+    mean, sd = values["mean"].mean(skipna=False), sd_of_total(solution, rng) / len(values)
+    sd = np.nan if values["sd"].hasnans else sd
     reach = ndtri((1 + solution.settings.level) / 2) * sd
     table.loc["mean_y"] = [mean, sd, mean - reach, mean + reach]
     return table.assign(converged=solution.fit.converged), impacts, solution.mean_of_withheld()

@@ -97,7 +97,7 @@ def check_sampling_errors(model: Model, fit: Fit, level: float) -> None:
     shared = reach @ information / information.sum()
     shift = np.mean(smoothed[rows] - estimates - shared * pulls)
     sd = np.sqrt((reach - shared) ** 2 @ information) / len(pulls)
-    if abs(shift) < max(CLEAR_DRIFT * sd, LEAST_DRIFT * estimates.std()):
+    if not abs(shift) >= max(CLEAR_DRIFT * sd, LEAST_DRIFT * estimates.std()):
         return
     share = f", or {abs(shift / estimates.mean()):.0%}" if estimates.min() >= 0 else ""
     remedy, scale = "se=np.sqrt(np.nanmean(se**2 * size) / size)", ""

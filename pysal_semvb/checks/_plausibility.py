@@ -1,5 +1,7 @@
 """Checks imputations against the values that were observed."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import pandas as pd
 
@@ -62,7 +64,7 @@ def implausible(
     # Censoring cuts the observed range short, so the bounded gaps extend it.
     values, known = (
         model.scale.through(each)[0]
-        for each in (mean, np.r_[ends, imputed["mean"][problem.bounded]])
+        for each in (mean, np.r_[ends, imputed["mean"][problem.bounded].dropna()])
     )
     excess = np.maximum(values - known.max(), known.min() - values) / np.ptp(known)
     if (excess > FAR_BEYOND).any():
@@ -70,6 +72,21 @@ def implausible(
     elif (excess > BEYOND).any():
         remarks.notes.append(f"{stated(excess > BEYOND)} {causes}")
     return remarks
+
+
+def open_moments(tables: Mapping[str, pd.DataFrame | None]) -> list[str]:
+    """Say which rows of some tables, by their names, have an interval but lack a moment."""
+    found = []
+    for name, table in tables.items():
+        if table is not None and (rows := table["sd"].isna() & table["lower"].notna()).any():
+            means = table["mean"][rows].isna().sum()
+            also = f", and so is the mean in {means} of them" * bool(means)
+            found.append(f"The sd of {name} is NaN in rows {listing(table.index[rows])}{also}.")
+    cause = (
+        "Those values have a long upper tail, so that such a moment would rest on parameters that "
+        "are very unlikely. Use the intervals, from lower to upper, which do not."
+    )
+    return [" ".join([*found, cause])] if found else []
 
 
 def unseen_tails(problem: Problem, model: Model, fit: Fit) -> Remarks:

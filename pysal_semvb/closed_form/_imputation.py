@@ -59,12 +59,21 @@ def impute_directly(model: Model, posterior: Posterior, run: Run) -> Imputation:
         spread = (contrasts - centre).T * weights @ (contrasts - centre)
         spread[:-1, :-1] += weight * mixture.within_at(t)[layout.beta, layout.beta]
         variance += np.einsum("ij,ij->j", spread @ loadings, loadings)
-        masses.append(weight)
-        moments.append([centre @ loadings, np.maximum(variance / weight, 0)])
+        mean, variance = centre @ loadings, np.maximum(variance / weight, 0)
+        parts = _stretches(sigma2, weights / weight)
+        masses += [weight * share for share, _ in parts]
+        moments += [[mean, variance * stretch] for _, stretch in parts]
     normals = Normals(np.array(masses), np.array(moments))
     mean = normals.weights @ normals.moments[:, 0]
     variance = normals.weights @ (normals.moments[:, 1] + (normals.moments[:, 0] - mean) ** 2)
     return Imputation(Summary(mean, variance, normals=normals), DirectCompleter(posterior))
+
+
+def _stretches(sigma2: Array, weights: Array) -> list[tuple[float, float]]:
+    """Return the weights of a few values of sigma², and those values over their mean."""
+    nodes = [(weights @ own**2, np.exp(at)) for at, own in gauss_rule(np.log(sigma2), weights)]
+    mean = sum(share * value for share, value in nodes)
+    return [(share, value / mean) for share, value in nodes]
 
 
 def gauss_rule(t: Array, weights: Array) -> Iterator[tuple[float, Array]]:

@@ -9,12 +9,13 @@ from scipy.linalg import lapack
 from scipy.special import ndtri
 
 from .._types import Array
+from ..linalg._normal_mixtures import mixture_quantiles
 from ..linalg._rows import batches
 from ..model._model import Model
 from ..parameters._layout import Layout
 from ..parameters._links import to_lambda
 from ..parameters._maps import Parameters
-from ..record._posterior import Mixture, mixture_quantiles
+from ..record._posterior import Mixture
 from ._marginal import DROP, FEWEST_CELLS, MarginalLikelihood
 
 # Cells along each axis of the first grid, which spans about 11 sd: four to an sd.

@@ -4,7 +4,7 @@ import numpy as np
 
 from .._types import Array
 from ..linalg._compiled import compiled
-from ..record._posterior import mixture_quantiles
+from ..linalg._normal_mixtures import mixture_quantiles
 
 # For a coefficient's quantiles, the points' normals merge if they share a bin of the mean, in sd
 # of the means, and one of the logarithm of the sd.

@@ -3,9 +3,9 @@
 import numpy as np
 
 from .._types import Array
+from ..linalg._normal_mixtures import mixture_quantiles
 from ..model._model import Model
 from ..record._fit import TermValues
-from ..record._posterior import mixture_quantiles
 
 
 def shared_moments(model: Model, theta: Array, root: Array, columns: Array, own: Array) -> Array:

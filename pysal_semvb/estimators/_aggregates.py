@@ -58,11 +58,12 @@ class Aggregates(FitState):
         -------
         pandas.DataFrame
             The ``mean``, ``sd``, ``lower`` and ``upper`` of each group, in the units of y. A group
-            gets NaN, with a warning, if it counts a unit that has no value.
+            gets NaN, with a warning, if it counts a unit that has no value. Where a long tail
+            leaves a unit's mean or sd NaN, its group has the interval but not that moment.
         """
         solution, remarks = self._solution(), Remarks()
         table = _values(solution, smooth)
-        valued = table["mean"].notna().to_numpy()
+        valued = table["lower"].notna().to_numpy()
         groups = read_groups(self._units(remarks), by, weights, how, valued, remarks)
         counted = np.isin(np.arange(len(table)), groups.shares.indices)
         emit(remarks.distinct_warnings)
@@ -89,7 +90,7 @@ class Aggregates(FitState):
         solution, remarks = self._solution(), Remarks()
         thresholds = read_thresholds(self._units(remarks), threshold)
         table = _values(solution, smooth)
-        counted = ~np.isnan(thresholds) & table["mean"].notna().to_numpy()
+        counted = ~np.isnan(thresholds) & table["lower"].notna().to_numpy()
         emit(
             [
                 *remarks.distinct_warnings,
@@ -97,7 +98,7 @@ class Aggregates(FitState):
             ]
         )
         chances = solution.chances_above(np.where(counted, thresholds, 0.0), smooth=smooth)
-        chances = np.where(table["sd"] > 0, chances, table["mean"] > thresholds)
+        chances = np.where(table["sd"] != 0, chances, table["mean"] > thresholds)
         return pd.Series(np.where(counted, chances, np.nan), table.index, name="exceedance")
 
     def _units(self, remarks: Remarks) -> Units:
@@ -127,14 +128,17 @@ def _values(solution: Solution, smooth: bool) -> pd.DataFrame:
 
 def _totals(draws: JointDraws, groups: Groups, table: pd.DataFrame) -> pd.DataFrame:
     """Return the exact means, with the spread of the draws wherever a member is uncertain."""
-    mean = np.where(groups.empty, np.nan, groups.shares @ table["mean"].to_numpy())
-    level = draws.solution.settings.level
+    mean, lower = np.where(
+        groups.empty, np.nan, (groups.shares @ table[["mean", "lower"]].values).T
+    )
+    level, widest = draws.solution.settings.level, abs(groups.shares) @ table["sd"].to_numpy()
     found = np.array([mean, np.where(np.isnan(mean), np.nan, 0), mean, mean])
-    varies = np.isfinite(mean) & (abs(groups.shares) @ (table["sd"] > 0).to_numpy() > 0)
+    varies = np.isfinite(lower) & (widest != 0)
     if varies.any():
         cost = len(table) * draws.solution.model.family.cost
         size = int(np.clip(VALUES / cost, FEWEST_DRAWS, MOST_DRAWS))
-        shares, tally = groups.shares[varies], Tally(mean[varies], size, level)
+        centres = np.where(np.isnan(mean), lower, mean)[varies]
+        shares, tally = groups.shares[varies], Tally(centres, size, level)
         with progress_bar(None, "Aggregating") as tick:
 
             def take(_: Array | slice, __: Array, values: Array) -> None:
@@ -144,4 +148,6 @@ def _totals(draws: JointDraws, groups: Groups, table: pd.DataFrame) -> pd.DataFr
             # A seed of its own, so that the totals depend on the posterior alone.
             draws.stream(size, np.random.default_rng(0), take)
         found[1:, varies] = tally.result()
+        # No sum varies more than its members together, though a far draw can make it seem to.
+        found[1, varies] = np.minimum(found[1], widest)[varies]
     return pd.DataFrame(found.T, groups.labels, ["mean", "sd", "lower", "upper"])

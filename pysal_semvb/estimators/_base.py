@@ -10,7 +10,7 @@ import pandas as pd
 
 from .._types import Array
 from .._warnings import emit
-from ..checks._plausibility import implausible, unseen_tails
+from ..checks._plausibility import implausible, open_moments, unseen_tails
 from ..inputs._build import Arguments, build_problem
 from ..inputs._priors import Priors
 from ..inputs.columns._design import omits
@@ -125,6 +125,7 @@ class FittedModel(Unseen, Aggregates, Plots, Summaries):
         for found in (far_out, unseen_tails(problem, solution.model, self._fit)):
             self._fit.notes += found.notes
             self._fit.warnings += found.warnings
+        self._fit.notes += open_moments({"imputed": self.imputed, "smoothed": self.smoothed})
 
     def _set_process_attributes(self, solution: Solution) -> None:
         """Set `predy`, `u`, and whatever else spreg's class for the process has."""

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from .._types import Seed
-from .._warnings import emit
-from ..checks._plausibility import implausible
+from .._warnings import IdentificationWarning, emit
+from ..checks._plausibility import implausible, open_moments
 from ..inputs._messages import check_count
 from ..inputs.new_units._extension import NewUnits, with_new_units
 from ..inputs.options._panel import Panel
@@ -107,7 +107,9 @@ class Unseen(FitState):
             ``missing_x="omit"``, a unit with a gap in x gets NaN. For counts they are counts, and
             with `se` true values.
         """
-        return self._extended(NewUnits(x, w, regimes, nugget, exposure, align, panel))[1]
+        table = self._extended(NewUnits(x, w, regimes, nugget, exposure, align, panel))[1]
+        emit(map(IdentificationWarning, open_moments({"the prediction": table})))
+        return table
 
     def predict_draws(
         self,

@@ -11,9 +11,11 @@ import numpy as np
 from scipy.special import ndtri
 
 from .._types import Array
+from ..linalg._normal_mixtures import mixture_quantiles
+from ..linalg._rows import batches
 from ._expectations import chances_above, moments_for_users
 from ._scale import Scale
-from ._tables import Mixtures
+from ._tables import ROWS_AT_ONCE, Mixtures
 from ._tilted import Tilted
 
 
@@ -22,6 +24,19 @@ class Normals(NamedTuple):
 
     weights: Array
     moments: Array
+
+    def quantiles(self, levels: Array) -> Array:
+        """Return them as (levels, rows)."""
+        means, sds = self.moments[:, 0], np.sqrt(np.maximum(self.moments[:, 1], 1e-300))
+        if len(means) == 1:
+            return means + ndtri(levels)[:, None] * sds
+        parts = batches(means.shape[1], len(means) * len(levels), most=ROWS_AT_ONCE)
+        return np.hstack(
+            [
+                mixture_quantiles(self.weights, means[:, each], sds[:, each], levels)
+                for each in parts
+            ]
+        )
 
 
 @dataclass(frozen=True)
@@ -39,12 +54,16 @@ class Summary:
     normals: Normals | None = None
 
     def normal_quantiles(self, levels: Array) -> Array:
-        """Return the (levels, rows) quantiles of normal distributions with these moments."""
-        return self.mean + np.outer(ndtri(levels), np.sqrt(np.maximum(self.variance, 0)))
+        """Return the (levels, rows) quantiles of those normal distributions."""
+        return self._normals.quantiles(levels)
+
+    @property
+    def _normals(self) -> Normals:
+        return self.normals or Normals(np.ones(1), np.array([[self.mean, self.variance]]))
 
     def normal_mixtures(self, scale: Scale) -> Mixtures:
         """Return those normals."""
-        weights, moments = self.normals or (np.ones(1), [(self.mean, self.variance)])
+        weights, moments = self._normals
         return Mixtures(scale, [Tilted(np.array(each), scale) for each in moments], weights)
 
     def in_users_units(self, scale: Scale, level: float) -> Array:

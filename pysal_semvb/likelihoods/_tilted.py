@@ -15,8 +15,8 @@ class Tilted:
     `table` is (6, unknown): EP's mean and variance, the cavity's, the intercept and the slope. It
     is on the node's own `scale`. If noise parts y from the signal, `signal` has that one's (2, n)
     mean and variance, `noise` has the (n,) means of the noise, and `correlation` is each unknown
-    y's with its signal. `from_total` is (3, members) for the counts that share a total: how the
-    rest of it weighs each.
+    y's with its signal. `from_total` is (10, members) for the counts that share a total: how the
+    rest of it weighs each, and then their `StandIns`.
     """
 
     table: Array
@@ -25,7 +25,7 @@ class Tilted:
     signal: Array = field(default_factory=lambda: np.empty((2, 0)))
     noise: Array = field(default_factory=lambda: np.empty(0))
     correlation: Array = field(default_factory=lambda: np.empty(0))
-    from_total: Array = field(default_factory=lambda: np.empty((3, 0)))
+    from_total: Array = field(default_factory=lambda: np.empty((10, 0)))
 
     @classmethod
     def normal(cls, mean: Array, variance: Array, scale: Scale) -> "Tilted":

@@ -80,7 +80,7 @@ class Solution:
         sd = np.zeros(model.n)
         sd[model.missing_rows] = spread
         sd = sd[self._rows]
-        sd[problem.design.omitted], sd[np.isnan(mean)] = 0, np.nan
+        sd[problem.design.omitted], sd[np.isnan(lower)] = 0, np.nan
         columns = {"mean": mean, "sd": sd, "lower": lower, "upper": upper}
         missing = np.isnan(problem.response)
         return pd.DataFrame({**columns, "missing": missing}, index=problem.index.copy())
@@ -89,7 +89,7 @@ class Solution:
         """Return the mean of the gaps that were not censored."""
         problem = self.problem
         rows = problem.missing & problem.recordable & ~problem.bounded
-        return float(self.imputed()["mean"][rows].mean())
+        return float(self.imputed()["mean"][rows].mean(skipna=False))
 
     def _describe(self, summary: Summary) -> Array:
         with own_threads(self.settings.n_threads):

@@ -113,7 +113,7 @@ def test_shares_of_a_total_are_multinomial(total):
     rng, shares, groups = np.random.default_rng(0), np.array([0.1, 0.3, 0.6]), 6000
     eta, starts = np.tile(np.log(shares), groups), 3 * np.arange(groups + 1)
     limits = np.full(len(eta), INF), np.zeros(len(eta)), np.full(len(eta), float(total))
-    counts = start_sums(eta, *limits, starts, np.full(groups, float(total)), rng)[0]
+    counts = start_sums(eta, *limits, starts, np.full(groups, float(total)), rng)
     for _ in range(3):
         exchange(counts, eta, *limits, starts, rng)
     counts, variances = counts.reshape(-1, 3), total * shares * (1 - shares)

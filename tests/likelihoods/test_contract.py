@@ -115,8 +115,6 @@ def counted(trials=INF, total=None):
     low, high = np.array([[0, 1, 0, 3, 2, 5], [trials, 9, 4, trials, 6, 5]], float)
     offset = np.full(N, 1.0 if trials == INF else -1.0)
     group = np.where(np.arange(N) < 5 * (total is not None), 0, -1)
-    if total is not None:
-        high = np.minimum(high, total)
     sums = np.array([total] * (total is not None), float)
     bands = CountBands(np.full(N, trials), offset, low, high, group, sums)
     likelihoods = [BandedCounts(bands, MEANS, int(total is None), 5)]
@@ -213,10 +211,12 @@ def test_the_tilt_gives_the_likelihood_and_the_responses_moments(name, noisy):
 @every_case
 def test_the_marginal_is_the_integrals(name, noisy):
     approximation, found, (_, masses, data) = solved(name, noisy)
-    model, limit = approximation.model, 0.15 if name == "totals" else 0.02
+    model, limit = approximation.model, 0.02
     marginals = model.family.marginals(model.scale, [found.values.tilted], np.ones(1))
     imputed, expected = marginals.summaries(LEVELS)[0], describe(*data)
-    assert_close(np.array([imputed.mean, np.sqrt(imputed.variance)]), describe(GRID, masses), limit)
+    # The responses behind a total take the rest of it for normal, but its counts do not.
+    moments = np.array([imputed.mean, np.sqrt(imputed.variance)])
+    assert_close(moments, describe(GRID, masses), 0.1 if name == "totals" else limit)
     mean, lower, upper, sd = imputed.in_users_units(model.scale, 0.95)[:, : model.n_gaps]
     assert_close(np.array([mean, sd]), expected, limit)
     # A count's end is a whole number, which an error of a little mass can move.

@@ -102,6 +102,11 @@ class Frame:
         assert problem.counts is not None
         exposure = np.where(problem.recordable, problem.counts.exposure, 0.0)[order]
         low, high, group, sums = problem.count_bands
+        # A limit that a total implies would count twice beside it. One at twice that distance does
+        # not, and still keeps EP from running off along a long tail.
+        least, most = problem.count_limits
+        loose = least, np.minimum(most, 2 * high - least + 1)
+        low, high = np.where(group < 0, (low, high), loose)
         size, offset = np.full(len(order), np.inf), np.full(len(order), NO_EXPOSURE)
         np.log(exposure, out=offset, where=exposure > 0)
         if problem.counts.family == "binomial":

@@ -67,6 +67,10 @@ def stand_in(bands: CountBands, x: Array, rows: slice, means: NoUnitMeans) -> tu
     (size, low, high), x, is_poisson = bands.of_rows(rows), x[rows], bands.size[0] == np.inf
     exposure = np.exp(bands.offset[rows]) if is_poisson else size
     typical = np.where(np.isfinite(high), (low + high) / 2, low)
+    # Of a count that only its total caps, that says more than its band.
+    groups = bands.group[rows]
+    capped = high > np.append(bands.sums, np.inf)[groups]
+    typical[capped] = (bands.sums / np.diff(bands.members[1]))[groups[capped]]
     share = (typical.sum() + 0.5) / (exposure.sum() + (not is_poisson))
     pooled = float(np.log(share) if is_poisson else logit(share))
     trend = np.full(len(low), pooled)

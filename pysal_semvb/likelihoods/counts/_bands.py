@@ -1,4 +1,4 @@
-"""Counts as the algorithms see them: a band for each row, narrowed by any totals."""
+"""Counts as the algorithms see them: a band for each row, and any totals."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -29,12 +29,13 @@ class CountBands:
         rows = np.argsort(self.group, kind="stable")[np.count_nonzero(self.group < 0) :]
         return rows, np.searchsorted(self.group[rows], np.arange(len(self.sums) + 1))
 
-    @property
-    def pairs(self) -> tuple[Array, Array]:
-        """The places among the `members` of those in groups of two, and of each one's partner."""
-        starts = self.members[1]
-        firsts = starts[:-1][np.diff(starts) == 2]
-        return np.r_[firsts, firsts + 1], np.r_[firsts + 1, firsts]
+    @cached_property
+    def within_reach(self) -> tuple[Array, Array]:
+        """The least and the most that each of the `members` can be, given its total."""
+        rows = self.members[0]
+        group, low = self.group[rows], self.low[rows]
+        high = np.minimum(self.high[rows], low + (self.sums - np.bincount(group, low))[group])
+        return np.maximum(low, high - (np.bincount(group, high) - self.sums)[group]), high
 
     def of_rows(self, rows: slice | Array) -> tuple[Array, Array, Array]:
         """Return the size, low and high of some rows."""

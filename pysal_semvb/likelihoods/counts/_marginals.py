@@ -1,7 +1,7 @@
 """Each row's rate and each gap's count: their tilted distributions, mixed over the nodes.
 
 All the nodes' densities of a row are tabulated on one row of cells, so that the count's
-likelihood is computed once for each cell.
+likelihood is computed once for each cell. The counts that share totals come from `_shares`.
 """
 
 import math
@@ -13,18 +13,20 @@ from scipy.special import ndtri
 from ..._types import Array
 from ...linalg._compiled import compiled
 from ...linalg._threads import in_threads
+from .._expectations import SQUARE_SHIFT, mixed_moments
 from .._summary import Summary
 from .._tables import Marginals, in_parts, parts_of
 from .._tilted import Tilted
 from ._bands import CountBands
 from ._probability import band, count_below, count_moments, count_quantile
+from ._shares import shared_counts
 from ._tilts import extent
 
 # The fewest cells, which give the end of a 95% interval to 0.01 sd; the fewest across any one
 # node's density; and the most, where counts are so large that a cell holds many of their sd.
 CELLS, CELLS_FOR_NODE, MOST_CELLS = 64, 16, 512
-# Means that are moved to add up may meet their bounds, and the rest is then shared out again.
-SHARING_ROUNDS = 10
+# A rate that nothing caps is followed to where its square has its mass, under up to this variance.
+MOST_VARIANCE = 9.0
 NO_BAND = (1.0, 0.0)
 
 
@@ -61,7 +63,7 @@ class CountMarginals:
         """Return the marginals of every row's link and rate, and those of the gaps' counts."""
         bands, n = self.bands, len(self.trend)
         # Whether a row needs nothing of its count, its moments, or its quantiles too.
-        needs = np.pad(1 + wanted, (0, n - self.n_gaps))
+        needs = np.pad(1 + wanted, (0, n - self.n_gaps)) * (bands.group < 0)
         rows = np.vstack([self._rows(), np.where(needs > 1, np.c_[[*skipped]], np.c_[[*NO_BAND]])])
 
         def work(part: slice) -> Marginals:
@@ -71,7 +73,9 @@ class CountMarginals:
             return Marginals(found[:, 0], found[:, 1], found[:, 2:])
 
         link, rates, counts = map(Marginals, *in_parts(work, n, len(levels)))
-        _add_up(bands, counts.mean, counts.variance)
+        if len(bands.sums):
+            for whole, shared in zip(counts, self._shared(levels, np.zeros(n))[0], strict=True):
+                whole[..., bands.members[0]] = shared
         return link, rates, Marginals(*(each[..., : self.n_gaps] for each in counts))
 
     def chances_above(self, thresholds: Array, *, smooth: bool) -> Array:
@@ -87,13 +91,20 @@ class CountMarginals:
             own = rows[:, part].copy()
             return _above(self.weights, self._cavities(part), own, limits[part], smooth)
 
-        return np.concatenate([np.empty(0), *in_threads(work, parts_of(len(limits)))])
+        found = np.concatenate([np.empty(0), *in_threads(work, parts_of(len(limits)))])
+        if len(bands.sums) and not smooth:
+            found[bands.members[0]] = self._shared(np.empty(0), limits)[1]
+        return found
+
+    def _shared(self, levels: Array, thresholds: Array) -> tuple[Marginals, Array]:
+        nodes, rows = np.array([node.from_total[3:] for node in self.nodes]), self.bands.members[0]
+        return shared_counts(self.bands, nodes, self.weights, levels, thresholds[rows])
 
     def _rows(self) -> Array:
         """Return each count's size, band and weight from its total, as in `Row`."""
         bands, weights, rows = self.bands, self.weights, self.bands.members[0]
         merged = np.outer([0, 0, np.inf], np.ones(len(bands.group)))
-        centre, fall, spread = np.swapaxes([node.from_total for node in self.nodes], 0, 1)
+        centre, fall, spread = np.swapaxes([node.from_total[:3] for node in self.nodes], 0, 1)
         mean = weights @ [node.table[0, rows] for node in self.nodes]
         centre, fall = centre - fall * mean, weights @ fall
         spread = weights @ (spread + (centre - weights @ centre) ** 2)
@@ -107,40 +118,33 @@ class CountMarginals:
         return tables
 
 
-def _add_up(bands: CountBands, mean: Array, variance: Array) -> None:
-    """Share out what the means lack of each total by their variances, as a slight tilt would."""
-    rows = np.flatnonzero(bands.group >= 0)
-    group, share = bands.group[rows], variance[rows] + 1e-12
-    for _ in range(SHARING_ROUNDS if len(rows) else 0):
-        lack = (bands.sums - np.bincount(group, mean[rows]))[group]
-        free = share * np.where(
-            lack > 0, mean[rows] < bands.high[rows], mean[rows] > bands.low[rows]
-        )
-        moved = mean[rows] + lack * free / np.maximum(np.bincount(group, free), 1e-300)[group]
-        mean[rows] = np.clip(moved, bands.low[rows], bands.high[rows])
-
-
 @compiled(fastmath={"contract", "arcp"})
-def _tabulate(weights: Array, cavities: Array, row: Array, for_count: bool) -> Array:
-    """Return one row's cells, as `count_below` takes them, from the nodes' (m, 2) cavities."""
+def _tabulate(weights: Array, cavities: Array, row: Array, for_count: bool) -> tuple[Array, Array]:
+    """Return one row's cells, as `count_below` takes them, and each node's masses in them.
+
+    The nodes have (m, 2) `cavities`.
+    """
     size, low, high, centre, fall, spread = row[0], row[1], row[2], row[3], row[4], row[5]
-    start, stop, narrowest = np.inf, -np.inf, np.inf
+    start, stop, narrowest, high_up = np.inf, -np.inf, np.inf, 0.0
     for j in range(len(weights)):
         own = cavities[j, 0], cavities[j, 1], size, low, high, centre, fall, spread
-        left, _, right, _ = extent(own)
-        start, stop, narrowest = min(start, left), max(stop, right), min(narrowest, right - left)
+        left, mode, right, _ = extent(own)
+        farther = SQUARE_SHIFT * min(own[1], MOST_VARIANCE) * _has_long_tail(row)
+        start, stop = min(start, left), max(stop, right + farther)
+        narrowest = min(narrowest, right - left)
+        high_up += weights[j] * (mode + right) / 2
     fineness = CELLS_FOR_NODE / narrowest
     if for_count:
-        fineness = max(fineness, math.sqrt(count_moments((start + stop) / 2, size)[1]))
+        fineness = max(fineness, math.sqrt(count_moments(high_up, size)[1]))
     count = int(min(max(CELLS, (stop - start) * fineness), MOST_CELLS))
-    cells, density = np.zeros((6, count)), np.empty(count)
+    cells, densities = np.zeros((6, count)), np.empty((len(weights), count))
     for cell in range(count):
         cells[0, cell] = eta = start + (stop - start) * (cell + 0.5) / count
         cells[2, cell] = centre - fall * eta
         found = band(eta, size, low, high, cells[2, cell], spread)
         cells[3, cell], cells[4, cell], cells[5, cell] = found
     for j in range(len(weights)):
-        top, total = -np.inf, 0.0
+        density, top, total = densities[j], -np.inf, 0.0
         for cell in range(count):
             density[cell] = cells[3, cell] - (cells[0, cell] - cavities[j, 0]) ** 2 / (
                 2 * cavities[j, 1]
@@ -150,11 +154,31 @@ def _tabulate(weights: Array, cavities: Array, row: Array, for_count: bool) -> A
             density[cell] = math.exp(density[cell] - top)
             total += density[cell]
         for cell in range(count):
-            cells[1, cell] += weights[j] * density[cell] / total
-    return cells
+            density[cell] /= total
+            cells[1, cell] += weights[j] * density[cell]
+    return cells, densities
 
 
 @compiled
+def _has_long_tail(row: Array) -> bool:
+    """Tell whether no trials, bound or total cap a count."""
+    return bool(row[2] == np.inf and row[5] == np.inf)
+
+
+@compiled
+def _left_open(
+    weights: Array, densities: Array, values: Array, scatter: Array, found: Array
+) -> None:
+    """Make the mean and variance that begin `found` NaN, if the nodes do not settle them."""
+    means, variances = np.empty(len(weights)), np.empty(len(weights))
+    for j in range(len(weights)):
+        means[j], variances[j] = _moments(densities[j], values)
+        variances[j] += _moments(densities[j], scatter)[0]
+    for place, moment in enumerate(mixed_moments(weights, means, variances, True)):
+        found[place] = found[place] if np.isfinite(moment) else np.nan
+
+
+@compiled(fastmath={"contract", "reassoc"})
 def _moments(masses: Array, values: Array) -> tuple[float, float]:
     mean = variance = 0.0
     for cell in range(len(masses)):
@@ -182,7 +206,7 @@ def _mix(
     """Return (3, 2 + levels, rows): mean, variance and quantiles of y, rate and count."""
     found = np.zeros((3, 2 + len(levels), len(offset)))
     for i in range(len(offset)):
-        cells = _tabulate(weights, tables[:, :, i], rows[:, i], needs[i] > 1)
+        cells, densities = _tabulate(weights, tables[:, :, i], rows[:, i], needs[i] > 1)
         masses, step, rates = cells[1], cells[0, 1] - cells[0, 0], np.empty(cells.shape[1])
         for cell in range(len(rates)):
             rates[cell] = _rate(cells[0, cell] - offset[i], rows[0, i])
@@ -198,6 +222,9 @@ def _mix(
         if needs[i]:
             own = levels[: len(levels) if needs[i] > 1 else 0]
             _of_count(cells, rows[:, i], own, probits, found[2, :, i])
+        if _has_long_tail(rows[:, i]):
+            _left_open(weights, densities, rates, 0 * rates, found[1, :, i])
+            _left_open(weights, densities, cells[4], cells[5], found[2, :, i])
     return found
 
 
@@ -225,6 +252,7 @@ def _of_count(cells: Array, row: Array, levels: Array, probits: Array, found: Ar
         guess = (found[0] + 1) * math.exp(
             probits[place] * math.sqrt(log_variance) - log_variance / 2
         )
+        guess = guess if guess < 1e15 else 1.0  # The moments may have overflowed.
         level = levels[place] * kept + (lost if levels[place] * kept > before else 0.0)
         found[2 + place] = count_quantile(level, cells, size, low, high, spread, guess - 1, sd)
 
@@ -238,7 +266,7 @@ def _above(weights: Array, tables: Array, rows: Array, limits: Array, rates: boo
         if not rates and not low <= limits[i] < high:
             found[i] = limits[i] < low
             continue
-        cells = _tabulate(weights, tables[:, :, i], rows[:, i], not rates)
+        cells = _tabulate(weights, tables[:, :, i], rows[:, i], not rates)[0]
         if rates:
             step = cells[0, 1] - cells[0, 0]
             for cell in range(cells.shape[1]):

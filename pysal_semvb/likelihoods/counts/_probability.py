@@ -14,8 +14,9 @@ from ..._types import Array
 from ...linalg._compiled import compiled
 
 LOG_FACTORIALS = gammaln(np.arange(1.0, 257))
-# A band is summed term by term if it, or the count's variance, is no larger, or if its terms fall
-# by this logarithm from the first. Otherwise a saddlepoint formula gives its tails to about 1e-5.
+# A band is summed term by term if it, the count's variance or the spread is no larger, or if
+# its terms fall by this logarithm from the first. Otherwise a saddlepoint formula gives its tails
+# to about 1e-5.
 MOST_TERMS, QUICK_FALL = 64, 0.2
 # A sum stops at terms this far below its largest.
 LEAST_TERM = 1e-13
@@ -24,7 +25,8 @@ MOST_ETA = 300.0
 # Within this many sd of the mean, the saddlepoint formula is replaced by its limit. Beyond the
 # second, erfc would underflow.
 NEAR_MEAN, FAR_TAIL = 1e-3, 25.0
-# The search for a quantile stops within this share of the sd, unless one count is more.
+# The search for a quantile stops within this share of the sd and of the count, unless one count is
+# more. A long tail can make the sd far larger than any quantile.
 QUANTILE_ERROR = 2e-3
 
 
@@ -63,9 +65,15 @@ def log_ways(count: float, size: float) -> float:
 
 
 @compiled
+def log_kernel(eta: float, size: float, count: float) -> float:
+    """Return the other part."""
+    return count * eta - _cumulant(eta, size)
+
+
+@compiled
 def log_probability(eta: float, size: float, count: float) -> float:
     """Return that of one count."""
-    return count * eta - _cumulant(eta, size) + log_ways(count, size)
+    return log_kernel(eta, size, count) + log_ways(count, size)
 
 
 @compiled
@@ -84,7 +92,7 @@ def band(
     eta: float, size: float, low: float, high: float, centre: float, spread: float
 ) -> tuple[float, float, float]:
     """Return the band's weighted log probability, and the count's mean and variance within it."""
-    if _has_few_terms(eta, size, low, high):
+    if spread <= MOST_TERMS or _has_few_terms(eta, size, low, high):
         return _summed(eta, size, low, high, centre, spread)
     if spread == np.inf:
         return _from_tails(eta, size, low, high)
@@ -214,8 +222,8 @@ def count_quantile(
     sd: float,
 ) -> float:
     """Return the least count at which `count_below` reaches the level: stride out, then halve."""
-    below, above, stride = low - 1, high, max(np.floor(sd / 4), 1.0)
-    while above - below > max(1.0, QUANTILE_ERROR * sd) and below < 1e15:
+    below, above, stride = low - 1, high, max(np.floor(min(sd, guess) / 4), 1.0)
+    while above - below > max(1.0, QUANTILE_ERROR * min(sd, below)) and below < 1e15:
         inside = below < np.floor(guess) < above
         count = np.floor(guess) if inside else min(max(np.floor(guess), below + 1), above - 1)
         if not inside and below >= low and above < high:

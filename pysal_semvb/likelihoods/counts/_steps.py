@@ -17,8 +17,9 @@ EXCHANGES = 6
 REACH = 3.0
 # Log-odds beyond this leave a share of nothing, and exp could overflow on them.
 LARGEST_LOG_ODDS = 50.0
-# An exchange that takes the responses along moves between these shares of a pair's sum.
-LEAST_SHARE, MOST_SHARE = 0.01, 0.5
+# An exchange that takes the responses along moves up to a pair's whole sum, and at least this share
+# of what is typical of the smaller count.
+LEAST_SHARE = 0.04
 # A slice's window is this many sd wide. It shrinks towards the old value, and ends there at last.
 WINDOW, MOST_SHRINKS = 7.0, 100
 
@@ -97,12 +98,12 @@ def start_sums(
     starts: Array,
     sums: Array,
     rng: np.random.Generator,
-) -> tuple[Array, Array]:
-    """Return counts with these sums, for groups that lie between the `starts`, and their tilts.
+) -> Array:
+    """Return counts with these sums, for groups that lie between the `starts`.
 
     They are drawn under the tilt that gives the sum on average, and then share out what is left.
     """
-    counts, variances, tilts = np.empty(len(eta)), np.empty(len(eta)), np.empty(len(eta))
+    counts, variances = np.empty(len(eta)), np.empty(len(eta))
     for group in range(len(sums)):
         first, stop, tilt = starts[group], starts[group + 1], 0.0
         for _ in range(MOST_STEPS):
@@ -116,7 +117,7 @@ def start_sums(
         lack = sums[group]
         for i in range(first, stop):
             counts[i] = _draw(eta[i] - tilt, size[i], low[i], high[i], rng)
-            lack, tilts[i] = lack - counts[i], tilt
+            lack -= counts[i]
         while lack:
             weights = np.zeros(stop - first)
             for i in range(first, stop):
@@ -128,7 +129,7 @@ def start_sums(
                 owed += share * weights[i - first]
                 moved = min(max(counts[i] + np.floor(owed), low[i]), high[i]) - counts[i]
                 counts[i], lack, owed = counts[i] + moved, lack - moved, owed - np.floor(owed)
-    return counts, tilts
+    return counts
 
 
 @compiled
@@ -177,15 +178,18 @@ def exchange_with_responses(
 ) -> None:
     """As `exchange`, but each y follows its count. A large count and its y else hold each other.
 
-    `counts` belong to the `rows` of one draw, whose offset, size and band are the `limits`.
+    `counts` belong to the `rows` of one draw. `limits` has their offset, size, band and typical
+    count.
     """
     moves = np.empty(2)
     for group in range(len(starts) - 1):
         first, members = starts[group], starts[group + 1] - starts[group]
         for turn in range(EXCHANGES * members):
             i, j = _pair(first, members, turn, rng)
-            share = LEAST_SHARE * (MOST_SHARE / LEAST_SHARE) ** rng.random()
-            move = np.ceil(share * (counts[i] + counts[j])) * (1.0 if rng.random() < 0.5 else -1.0)
+            both = counts[i] + counts[j] + 1
+            least = max(LEAST_SHARE * min(limits[4, i], limits[4, j], both), 0.5)
+            move = np.floor(least * (both / least) ** rng.random() + 0.5)
+            move *= 1.0 if rng.random() < 0.5 else -1.0
             own, other = counts[i] + move, counts[j] - move
             if not (limits[2, i] <= own <= limits[3, i] and limits[2, j] <= other <= limits[3, j]):
                 continue

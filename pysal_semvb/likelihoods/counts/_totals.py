@@ -9,7 +9,6 @@ from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy.special import digamma, polygamma
 
 from ..._types import Array
 from ...parameters._parameter import Entries
@@ -19,6 +18,7 @@ from .._steps import Walk
 from .._sums import Sums
 from .._tilted import Tilted
 from ._bands import CountBands
+from ._shares import StandIns
 from ._steps import exchange, exchange_with_responses, start_sums
 from ._tilts import band_moments, first_sites, tilted_moments
 
@@ -29,11 +29,14 @@ LATTICE_VARIANCE = 1 / (2 * np.pi)
 MOST_STEPS, SUM_ERROR = 60, 1e-3
 # The least variance of a count, lest a total that its bounds all but fix have none.
 LEAST_VARIANCE = 1e-6
-# Whole numbers can scatter more than the rest of their sum allows. A count's own variance is then
-# held to this many times the rest's.
-MOST_VARIANCE_RATIO = 10.0
-# From a response's posterior mean, these Newton's steps reach its mode given one count.
-LAPLACE_STEPS = 4
+# Whole numbers can scatter more than a rest of about that variance allows. A count's own variance
+# is then held to the first of these times the rest's. That effect dies out as a normal's Fourier
+# transform, and leaves the second, beyond which rounding would decide.
+MOST_VARIANCE_RATIO, ROUNDING_RATIO = 10.0, 1e8
+# A stand-in's variance is scaled this many times, by what its count's variance lacks.
+SCALINGS = 10
+# Its factor leaves it some variance of its own, which that scaling can then mend.
+MOST_CORRELATION = 0.95
 
 
 class Cavities(NamedTuple):
@@ -91,24 +94,33 @@ class SharedTotals(Likelihood):
         return Members(self.bands, sites, moments).match()
 
     def shape(self, sites: Array, moments: Moments, tilted: Tilted) -> None:
-        cavities = np.array(Members(self.bands, sites, moments).for_marginals())
-        tilted.table[2:4, self.rows], tilted.from_total = cavities[:2], cavities[2:]
+        members = Members(self.bands, sites, moments)
+        mean, variance, centre, fall, spread = members.cavities
+        tilted.table[2:4, self.rows] = mean, variance
+        tilted.from_total = np.array([centre, fall, spread, *members.stand_ins()])
 
     def prepare_steps(self, walk: Walk, draws: Sequence[tuple[Self, Entries]]) -> list[Move]:
         """Give each draw counts with these sums. They then take turns with the responses."""
         bands, rows, state = self.bands, self.rows, walk.state
-        limits = np.array([bands.offset[rows], *self._own])
-        for draw, y in enumerate(state.y):
-            eta = y[rows] + limits[0]
-            counts, tilts = start_sums(eta, *self._own, self._starts, bands.sums, walk.rng)
-            # A large count leaves its y no room to miss the total, and single steps would be slow.
-            own, noise = state.own[draw, rows], state.noise[draw, rows]
-            firmness = counts * (1 - counts / limits[1])
-            moves = -tilts * firmness**2 * (own + noise) / (1 + (firmness * (own + noise)) ** 2)
-            y[rows] += moves * (own + noise)
-            state.z[draw, state.first + rows] += moves * own
-            walk.limits[:, draw, rows] = counts
-        return [partial(self._exchange, walk, limits)]
+        offset, size = bands.offset[rows], bands.size[rows]
+        counts = np.array(
+            [
+                start_sums(y[rows] + offset, *self._own, self._starts, bands.sums, walk.rng)
+                for y in state.y
+            ]
+        )
+        walk.limits[:, :, rows] = counts
+        # A large count fixes its y, which single steps would be slow to bring there. The more so,
+        # the more of y's distance from the count is drawn afresh.
+        free, firmness = state.own[:, rows] + state.noise[:, rows], counts * (1 - counts / size)
+        share = 1 - 1 / (1 + (firmness * free) ** 2)
+        link = np.log(counts + 0.5) - np.log(np.where(size < np.inf, size - counts + 0.5, 1))
+        moves = share * (link - offset - state.y[:, rows])
+        moves += np.sqrt(share * (2 - share) / (firmness + 0.5)) * walk.rng.normal(size=moves.shape)
+        state.y[:, rows] += moves
+        state.z[:, state.first + rows] += moves * state.own[:, rows] / np.where(free, free, 1)
+        typical = band_moments(self._near + offset, *self._own)[0]
+        return [partial(self._exchange, walk, np.array([offset, *self._own, typical]))]
 
     def _exchange(self, walk: Walk, limits: Array) -> None:
         rows, starts = self.rows, self._starts
@@ -138,7 +150,7 @@ class Members:
         (tau, nu), a, b, r = _from_sites(sites)
         self._tau, self._nu, self._line = tau, nu, (a, b, r)
         multiplier, covariance, own = moments.multipliers[:, rows]
-        self._counts = a + b * mean - r * multiplier
+        self._multiplier = multiplier
         # Each row's own terms come out of its joint precision with the multiplier.
         determinant = variance * own - covariance**2
         precision = np.maximum(own / determinant - tau, LEAST_VARIANCE / variance)
@@ -156,9 +168,9 @@ class Members:
         log_mass, information, pull, count, slope, scatter = tilted_moments(known)
         precision = 1 / variance + information
         y = mean + pull / precision
-        r = 1 / np.maximum(
-            1 / np.maximum(scatter, LEAST_VARIANCE) - 1 / spread, 1 / (MOST_VARIANCE_RATIO * spread)
-        )
+        ripple = np.exp(-2 * np.pi**2 * np.maximum(spread - 2 * LATTICE_VARIANCE, 0))
+        least = ripple / MOST_VARIANCE_RATIO + 1 / ROUNDING_RATIO
+        r = 1 / np.maximum(1 / np.maximum(scatter, LEAST_VARIANCE) - 1 / spread, least / spread)
         excess = count + slope * (y - mean) - centre + fall * y
         b = slope + r * (slope + fall) / spread
         a = count + slope * (y - mean) + r * excess / spread - b * y
@@ -186,40 +198,34 @@ class Members:
             sites, mismatch.ravel(), log_evidence, excess=surplus if widening.any() else None
         )
 
-    def for_marginals(self) -> Cavities:
-        """Return the cavities under the exact totals, since nothing feeds back from them.
+    def stand_ins(self) -> StandIns:
+        """Return priors with one common factor that, under the sites, give the counts' moments."""
+        (_, variance, _, fall, spread), (a, b, r) = self.cavities, self._line
+        tau, y, multiplier = self._tau, self._mean, self._multiplier
+        group, narrowed = self._bands.group[self.rows], 1 / (1 / variance + tau)
+        scatter = (r + b**2 * narrowed) * spread + fall**2 * narrowed * r
+        scatter /= r + (b + fall) ** 2 * narrowed + spread
 
-        Each count of a pair is weighed without its partner's band. Its own band holds the partner
-        to that already, and twice over would narrow it by a fifth.
-        """
-        bands, (own, other), (a, b, r) = self._bands, self._bands.pairs, self._line
-        centres = self.cavities.centre.copy()
-        spreads = np.maximum(self.cavities.spread - LATTICE_VARIANCE, LEAST_VARIANCE)
-        partners = self.rows[other]
-        mean, variance = self.cavities.mean[other], self.cavities.variance[other]
-        count = np.clip(self._counts[other], bands.low[partners], bands.high[partners])
-        size = bands.size[partners]
-        # The partner's log probability, as its slope and information at `count`: first as it was.
-        narrowed = 1 / (1 / variance + self._tau[other])
-        expected = a[other] + b[other] * narrowed * (mean / variance + self._nu[other])
-        was, y = 1 / (r[other] + b[other] ** 2 * narrowed), self._mean[other]
-        # Then by Laplace's method.
-        for _ in range(LAPLACE_STEPS):
-            average, information = band_moments(y + bands.offset[partners], size, count, count)[2:]
-            width = 1 / (information + 1 / variance)
-            y = y + np.clip(width * (count - average - (y - mean) / variance), -1, 1)
-        failures = size - count + 1
-        rise = y + bands.offset[partners] - digamma(count + 1)
-        rise += np.where(np.isfinite(size), digamma(failures), 0)
-        rise -= width**2 * information * (1 - 2 * average / size) / 2
-        exact = polygamma(1, count + 1) + polygamma(1, failures)
-        now = np.maximum(exact - width, exact / (1 + variance / exact) / 2)
+        def total(values: Array) -> Array:
+            return np.bincount(group, values)[group]
 
-        at, fallen = (
-            bands.sums[bands.group[partners]] - count,
-            (self.cavities.fall * self._mean)[own],
+        # The factor has the responses' mean correlation, weighted by their parts in the total.
+        part = b * np.sqrt(narrowed)
+        pairs = np.maximum(total(part * (total(part) - part)), LEAST_VARIANCE)
+        correlation = np.clip(total(b * fall * narrowed) / pairs, 0, MOST_CORRELATION)
+        loading, common = np.sqrt(correlation * narrowed), np.sqrt(correlation) * part
+        variance = 1 / (1 / (narrowed * (1 - correlation)) - tau)
+        for _ in range(SCALINGS):
+            own = r + b**2 / (1 / variance + tau)
+            rest, shared = total(own) - own + LATTICE_VARIANCE, total(common) - common
+            found = (own + common**2) * rest + own * shared**2
+            found /= own + rest + total(common) ** 2
+            # A count that dwarfs the rest scatters as that does, whatever its own variance is.
+            variance = variance * (scatter / found) ** (rest / (own + rest))
+        own = total(r + b**2 / (1 / variance + tau)) + LATTICE_VARIANCE
+        loading *= (1 + variance * tau) * np.sqrt(own / (own + total(common) ** 2))
+        mean, count = (
+            y + variance * (tau * y - self._nu + b * multiplier),
+            a + b * y - r * multiplier,
         )
-        pull = (centres[own] - fallen - at) / spreads[own] + was * (expected - count) - rise
-        spreads[own] = 1 / np.maximum(1 / spreads[own] - was + now, now / 2)
-        centres[own] = at + pull * spreads[own] + fallen
-        return self.cavities._replace(centre=centres, spread=spreads)
+        return StandIns(mean, variance, loading, y, count, scatter, multiplier)
