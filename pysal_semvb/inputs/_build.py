@@ -324,10 +324,14 @@ def _normal_response(
         scales = [*(inputs.formula.measured if inputs.formula else ()), (problem.name_y, problem.y)]
         hidden = bool(codes) or bool(problem.bounded.any())
         doubts = [] if arguments.se is not None else small_count_warnings(scales, hidden)
-        piles = limit_warnings(scales, true_zeros=arguments.transform == "sqrt")
+        # A small sample often finds none, or all, of what its share counts.
+        natural = (
+            (0, 1, 100) if arguments.se is not None else (0,) * (arguments.transform == "sqrt")
+        )
+        piles = limit_warnings(scales, natural)
         remarks.warnings += (doubts or piles) + _idle_bounds(problem, inputs)
     if (se := inputs.option("se")) is not None:
-        problem = with_sampling_errors(problem, se)
+        problem = with_sampling_errors(problem, se, remarks)
     return _with_any_nugget(problem, arguments, inputs, remarks)
 
 

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import Any
 
 import numpy as np
@@ -85,9 +85,12 @@ def piles_up(distances: Array) -> bool:
 
 
 def limit_warnings(
-    scales: Iterable[tuple[str, Array]], *, true_zeros: bool = False
+    scales: Iterable[tuple[str, Array]], natural: Collection[float] = ()
 ) -> list[InputWarning]:
-    """Warn of a top or bottom code in a variable, on the first of its scales that shows one."""
+    """Warn of a top or bottom code in a variable, on the first of its scales that shows one.
+
+    Values may well pile up at the `natural` ends.
+    """
     found: dict[str, InputWarning] = {}
     for name, values in scales:
         if sentinel_warnings(values, name):
@@ -96,7 +99,7 @@ def limit_warnings(
         for end, codes in CENSUS_LIMITS.items() if len(seen) else ():
             limit = seen.max() if end == "top" else seen.min()
             census = np.isclose(limit, np.r_[codes, np.log(codes), np.log10(codes)], 1e-10, 0).any()
-            if census or (piles_up(seen - limit) and not (true_zeros and limit == 0)):
+            if census or (piles_up(seen - limit) and limit not in natural):
                 count = int((seen == limit).sum())
                 found.setdefault(end, _limit_warning(name, end, limit, count, census))
     return list(found.values())

@@ -4,13 +4,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._messages import listing
+from ..._warnings import InputWarning
+from .._messages import Remarks, listing
 from .._problem import Problem
 from ..columns._reader import Column
 from ._per_unit import read_numbers
 
+# An error under this share of both the largest one and the estimates' own spread is what rounding
+# leaves of a zero.
+DUST = 1e-6
 
-def with_sampling_errors(problem: Problem, column: Column) -> Problem:
+
+def with_sampling_errors(problem: Problem, column: Column, remarks: Remarks) -> Problem:
     """Add them. Those of gaps are never looked at."""
     seen, index = ~problem.missing, problem.index
     advice = "Give standard errors, such as a 90% margin of error over 1.645."
@@ -26,4 +31,12 @@ def with_sampling_errors(problem: Problem, column: Column) -> Problem:
             f"se is missing or infinite in rows {listing(index[bad])}, where {problem.name_y!r} is "
             "observed. Give zero for an exact value, or make the estimate NaN there."
         )
+    spread = np.subtract(*np.quantile(problem.y[seen], [0.9, 0.1]))
+    if (dust := seen & (values > 0) & (values < DUST * min(values[seen].max(), spread))).any():
+        message = (
+            f"se is all but zero in rows {listing(index[dust])} ({values[dust][0]:.3g} in the "
+            "first), so those estimates were taken as exact. A sample whose values are all alike "
+            "gives such an error. Give those rows a realistic one, or exactly zero if they are exact."
+        )
+        remarks.warnings.append(InputWarning(message))
     return replace(problem, se=np.where(seen, values, 0.0))
