@@ -171,6 +171,7 @@ class Model:
     def outcome(self) -> Outcome:
         """The process with the exact responses, which is all of a plain model."""
         precision = self.field.precision(self.n_unknown)
+        self.field.release()
         return Outcome(self.layout, self.process, self.origin[self.n_unknown :], precision)
 
     def as_if_plain(self) -> "Model | None":

@@ -9,7 +9,7 @@ The unknown z is the leading part of u, with each signal measured from its row's
 recorded response, or zero. That keeps the digits of a tiny noise.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -36,15 +36,15 @@ class Blocks(NamedTuple):
 
 @dataclass(frozen=True)
 class Quadratics:
-    """Each piece's form in u: its sparse `squares`, (p, u, k + 1) `borders`, and `corners`."""
+    """Each piece's whole form in u, with its (p, u, k + 1) `borders` and its `corners`."""
 
-    squares: list[sparse.csr_array]
+    forms: list[Form]
     borders: Array
     corners: Array
 
     def about(self, origin: Array, size: int) -> Blocks:
         """Return the forms in the first `size` entries of u less `origin`. The rest are zero."""
-        pulled = np.array([each @ origin for each in self.squares])
+        pulled = self._squares_times(origin)
         along, corners = origin @ self.borders, self.corners.copy()
         corners[:, -1] += along
         corners[:, :, -1] += along
@@ -55,8 +55,15 @@ class Quadratics:
 
     def slopes_at(self, weights: Array, u: Array, coefficients: Array) -> Array:
         """Return the log density's slope in each entry of u, at one u and (beta, 1)."""
-        pulled = np.array([each @ u for each in self.squares])
-        return np.asarray(-weights @ (pulled + self.borders @ coefficients))
+        return np.asarray(-weights @ (self._squares_times(u) + self.borders @ coefficients))
+
+    def _squares_times(self, u: Array) -> Array:
+        found = np.empty((len(self.forms), len(u)))
+        for own, (left, piece, right) in zip(found, self.forms, strict=True):
+            own[:] = piece @ (right.on_latent @ u) @ left.on_latent
+            if left is not right:
+                own[:] = (own + piece @ (left.on_latent @ u) @ right.on_latent) / 2
+        return found
 
 
 class Field:
@@ -105,29 +112,22 @@ class Field:
         own = sparse.eye_array(len(self.x), n_rows, format="csr")
         return sparse.hstack([-self.shared_design(), own], "csr") if self.shared else own
 
-    def _forms(self, with_coefficients: bool) -> Iterator[Form]:
-        (n, k), length = self.x.shape, self.size(len(self.x))
-        width = (k + 1) * with_coefficients
+    @cached_property
+    def _forms(self) -> list[Form]:
+        (n, k), length, forms = self.x.shape, self.size(len(self.x)), list[Form]()
         if self.is_tied:
-            term, dense = self.terms[0], np.zeros((n, width))
-            dense[term.seen, :-1] = -self.x[:, : width and k]
-            yield from term.forms(Linear(self.tied_values(n)[term.seen.argsort()], dense))
+            term, dense = self.terms[0], np.zeros((n, k + 1))
+            dense[term.seen, :-1] = -self.x
+            forms += term.forms(Linear(self.tied_values(n)[term.seen.argsort()], dense))
         for term, place in self.shared:
             own = _picking(term.size, place.start, length)
-            yield from term.forms(Linear(own, np.zeros((term.size, width))))
-
-    @cached_property
-    def _squares(self) -> list[sparse.csr_array]:
-        squares = []
-        for left, piece, right in self._forms(with_coefficients=False):
-            square = _times(_times(left.on_latent.T, piece), right.on_latent)
-            squares.append(square if left is right else (square + square.T) / 2)
-        return squares
+            forms += term.forms(Linear(own, np.zeros((term.size, k + 1))))
+        return forms
 
     def precision(self, n_rows: int) -> Precision:
         """Return the pieces of z's precision, on a pattern that those rows' own factors fit too."""
         if (size := self.size(n_rows)) not in self._precisions:
-            pieces = [each[:size, :size] for each in self._squares]
+            pieces = [_square(each, size) for each in self._forms]
             links = [] if self.is_tied else [(seen := abs(self.shared_design())).T @ seen]
             self._precisions[size] = Precision(
                 pieces, self.max_gb, self._groups(n_rows), links, self.message
@@ -136,7 +136,7 @@ class Field:
 
     def share_precisions(self, other: "Field") -> None:
         """Use those of a field whose terms have the same pieces, so that each is analysed once."""
-        self._precisions, self._squares = other._precisions, other._squares
+        self._precisions, self._forms = other._precisions, other._forms
 
     def _groups(self, n_rows: int) -> Array | None:
         """Label z by the first term's last axis, if the pieces link each unit's values too."""
@@ -151,30 +151,31 @@ class Field:
 
     def release(self) -> None:
         """Free the whole forms, which are large. The precisions are kept."""
-        for name in ("_squares", "quadratics"):
+        for name in ("_forms", "quadratics"):
             vars(self).pop(name, None)
 
     @cached_property
     def quadratics(self) -> Quadratics:
         """Every piece's whole form."""
-        squares, width = self._squares, self.x.shape[1] + 1
-        borders = np.empty((len(squares), squares[0].shape[0], width))
-        corners = np.empty((len(squares), width, width))
-        for j, (left, piece, right) in enumerate(self._forms(with_coefficients=True)):
+        forms, width = self._forms, self.x.shape[1] + 1
+        borders = np.empty((len(forms), self.size(len(self.x)), width))
+        corners = np.empty((len(forms), width, width))
+        for j, (left, piece, right) in enumerate(forms):
             pulled = piece @ right.dense
             borders[j], corner = left.on_latent.T @ pulled, left.dense.T @ pulled
             corners[j] = (corner + corner.T) / 2
             if left is not right:
                 borders[j] = (borders[j] + right.on_latent.T @ (piece @ left.dense)) / 2
-        return Quadratics(squares, borders, corners)
+        return Quadratics(forms, borders, corners)
 
 
-def _times(left: sparse.sparray, right: sparse.sparray) -> sparse.csr_array:
-    """Return their product, which takes no time if one is the identity, as it mostly is."""
-    for one, other in ((left, right), (right, left)):
-        if one.nnz == one.shape[0] == one.shape[1] and (one.diagonal() == 1).all():
-            return other.tocsr()
-    return left.tocsr() @ right
+def _square(form: Form, size: int) -> sparse.csr_array:
+    """Return a form's symmetric block in the first `size` entries of u."""
+    left, right = (each.on_latent[:, :size] for each in (form.left, form.right))
+    if form.left is form.right and left.nnz == size and (left.diagonal() == 1).all():
+        return form.piece[:size, :size]  # The products would only pick it out.
+    square = left.T.tocsr() @ form.piece @ right
+    return square if form.left is form.right else (square + square.T) / 2
 
 
 def _picking(count: int, first: int, length: int) -> sparse.csr_array:
