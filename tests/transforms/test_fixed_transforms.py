@@ -141,8 +141,12 @@ def test_predictions_and_omitted_rows_are_in_the_users_units():
         for y, name in [(own.y, "log"), (transformed.y, None)]
     )
     np.testing.assert_allclose(found.imputed["upper"], np.exp(logs.imputed["upper"]))
+    draws = logs.predict_draws(x[90:], own.w, 100_000, seed=0)
     found, logs = found.predict(x[90:], own.w), logs.predict(x[90:], own.w)
-    np.testing.assert_allclose(found["mean"], np.exp(logs["mean"] + logs["sd"] ** 2 / 2), 1e-3)
+    # The log of the mean is a sum over the cumulants, of which the first two are exact.
+    further = draws.skew(axis=1) * logs["sd"] ** 3 / 6 + draws.kurt(axis=1) * logs["sd"] ** 4 / 24
+    expected = np.exp(logs["mean"] + logs["sd"] ** 2 / 2 + further)
+    np.testing.assert_allclose(found["mean"], expected, 1e-3)
 
 
 @pytest.mark.parametrize(

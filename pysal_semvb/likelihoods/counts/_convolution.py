@@ -25,7 +25,7 @@ MOST_STEPS, NEAR_MODE = 200, 0.01
 REACH = 6.0
 # A lattice has at least this many steps to an sd, which give a quantile to 0.02 sd, unless it would
 # have over the second number of points.
-STEPS_PER_SD, MOST_POINTS = 4.0, 2048
+STEPS_PER_SD, MOST_POINTS = 8.0, 4096
 # A small group can afford this many points in all, and so is often exact. No lattice has fewer than
 # the second number, unless it holds every count.
 SPARE_POINTS, FEWEST_POINTS = 2048, 32

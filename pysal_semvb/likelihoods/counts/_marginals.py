@@ -27,6 +27,11 @@ from ._tilts import extent
 CELLS, CELLS_FOR_NODE, MOST_CELLS = 64, 16, 512
 # A rate that nothing caps is followed to where its square has its mass, under up to this variance.
 MOST_VARIANCE = 9.0
+# A table reaches this many sd farther than a normal's moments need.
+SPARE_REACH = 2.0
+# Cells must suit the counts at an interval's upper end, which is about this share of a table's
+# reach above the mode.
+UPPER_END = 1 / 3
 NO_BAND = (1.0, 0.0)
 
 
@@ -125,17 +130,18 @@ def _tabulate(weights: Array, cavities: Array, row: Array, for_count: bool) -> t
     The nodes have (m, 2) `cavities`.
     """
     size, low, high, centre, fall, spread = row[0], row[1], row[2], row[3], row[4], row[5]
-    start, stop, narrowest, high_up = np.inf, -np.inf, np.inf, 0.0
+    start, stop, narrowest, upper = np.inf, -np.inf, np.inf, 0.0
     for j in range(len(weights)):
         own = cavities[j, 0], cavities[j, 1], size, low, high, centre, fall, spread
         left, mode, right, _ = extent(own)
-        farther = SQUARE_SHIFT * min(own[1], MOST_VARIANCE) * _has_long_tail(row)
+        farther = SQUARE_SHIFT * min(own[1], MOST_VARIANCE) - SPARE_REACH * math.sqrt(own[1])
+        farther = max(farther, 0.0) * _has_long_tail(row)
         start, stop = min(start, left), max(stop, right + farther)
         narrowest = min(narrowest, right - left)
-        high_up += weights[j] * (mode + right) / 2
+        upper += weights[j] * min(right, mode + UPPER_END * (mode - left))
     fineness = CELLS_FOR_NODE / narrowest
     if for_count:
-        fineness = max(fineness, math.sqrt(count_moments(high_up, size)[1]))
+        fineness = max(fineness, math.sqrt(count_moments(upper, size)[1]))
     count = int(min(max(CELLS, (stop - start) * fineness), MOST_CELLS))
     cells, densities = np.zeros((6, count)), np.empty((len(weights), count))
     for cell in range(count):

@@ -25,6 +25,9 @@ MOST_ETA = 300.0
 # Within this many sd of the mean, the saddlepoint formula is replaced by its limit. Beyond the
 # second, erfc would underflow.
 NEAR_MEAN, FAR_TAIL = 1e-3, 25.0
+# This many sd, and as many counts more for the skew of small ones, settle on which side a cell's
+# count lies. A cell with less than the second mass goes by its mean.
+SURE, LEAST_CELL = 6.0, 1e-6
 # The search for a quantile stops within this share of the sd and of the count, unless one count is
 # more. A long tail can make the sd far larger than any quantile.
 QUANTILE_ERROR = 2e-3
@@ -105,6 +108,7 @@ def band(
             log_mass, mean, variance = _from_tails(eta - shift, size, low, high)
         step = (mean - centre - shift * spread) / (variance + spread)
         if step * step * (variance + spread) < 1e-8:
+            mean -= step * variance  # A far narrower weight would magnify what is left.
             break
         shift += min(max(step, -1.0), 1.0)
     log_mass += _cumulant(eta - shift, size) - _cumulant(eta, size) + shift * mean
@@ -200,8 +204,8 @@ def count_below(count: float, cells: Array, size: float, low: float, spread: flo
     """
     total = 0.0
     for j in range(cells.shape[1] if count >= low else 0):
-        # Twelve sd, and some counts more for the skew of small ones, settle the matter.
-        distance, reach = count - cells[4, j], 12 * (math.sqrt(cells[5, j]) + 1)
+        distance, reach = count - cells[4, j], SURE * (math.sqrt(cells[5, j]) + 1)
+        reach *= cells[1, j] > LEAST_CELL
         if distance > reach:
             total += cells[1, j]
         elif distance > -reach:

@@ -18,7 +18,8 @@ from .._tables import Marginals
 from ._bands import CountBands
 from ._convolution import REACH, given_sum
 
-# A count's table leaves out about this much of each node's tail.
+# A count's table leaves out about this much of each node's tail. It reaches half a variance
+# farther, for the sake of a long tail's moments.
 LOST_MASS = 1e-5
 # The total leaves the factor so little room that these two scores integrate it as well as five.
 SCORES = (-1, 1)
@@ -29,7 +30,7 @@ SHARING_ROUNDS = 10
 class StandIns(NamedTuple):
     """For each member at one node, its stand-in's `mean`, `variance` and `loading` on the factor.
 
-    The rest is what EP found: its response's mean `y`, its `count`'s mean and `scatter`, and its
+    The rest is what EP found: its response's mean `y`, its `expected` count and `scatter`, and its
     total's `multiplier`.
     """
 
@@ -37,7 +38,7 @@ class StandIns(NamedTuple):
     variance: Array
     loading: Array
     y: Array
-    count: Array
+    expected: Array
     scatter: Array
     multiplier: Array
 
@@ -51,13 +52,12 @@ def shared_counts(
     """
     (rows, starts), own = bands.members, StandIns(*np.swapaxes(nodes, 0, 1))
     (size, *ends), (low, high) = bands.of_rows(rows), bands.within_reach
-    offset, mean = bands.offset[rows], weights @ own.count
-    variance = weights @ (own.scatter + (own.count - mean) ** 2)
-    reach = -ndtri(np.minimum(LOST_MASS / weights, 0.5))[:, None] * np.hypot(
-        np.sqrt(own.variance), own.loading
-    )
+    offset, mean = bands.offset[rows], weights @ own.expected
+    variance = weights @ (own.scatter + (own.expected - mean) ** 2)
+    sd = np.hypot(np.sqrt(own.variance), own.loading)
+    reach = -ndtri(np.minimum(LOST_MASS / weights, 0.5))[:, None] * sd
     least = _expected((own.y - reach).min(axis=0) + offset, size, high)
-    most = _expected((own.y + reach).max(axis=0) + offset, size, high)
+    most = _expected((own.y + reach + sd**2 / 2).max(axis=0) + offset, size, high)
     mean = np.clip(mean, low, high)
     below = np.maximum(mean - least, 0) + REACH * np.sqrt(least + 1)
     above = np.maximum(most - mean, 0) + REACH * np.sqrt(most + 1)
