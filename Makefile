@@ -7,7 +7,8 @@ MARKS ?= not slow
 
 .PHONY: demo test test-slow test-lowest lint docs notebooks stored-notebooks install-check \
 	benchmark hard-cases calibration robustness integrator-study \
-	selection-study nugget-study counts-study skew-study panel-study checks-study \
+	selection-study nugget-study counts-study small-counts false-alarms \
+	skew-study panel-study checks-study \
 	chained-study reproduce
 
 demo: $(VENV)/.installed
@@ -75,6 +76,13 @@ nugget-study: $(VENV)/.with-test
 # Counts and survey estimates. ARGS=calibration or ARGS=speed runs one part.
 counts-study: $(VENV)/.with-test
 	$(BIN)/python benchmarks/counts.py $(ARGS)
+
+# Small models of counts: `imputed` beside its own draws.
+small-counts: $(VENV)/.with-test
+	$(BIN)/python benchmarks/small_counts.py $(ARGS)
+
+false-alarms: $(VENV)/.with-test
+	$(BIN)/python benchmarks/false_alarms.py $(ARGS)
 
 # Transforms, and MNAR on real responses. ARGS=real, covariates, calibration or speed runs one part.
 skew-study: $(VENV)/.with-test

@@ -56,7 +56,8 @@ def cross_validate(
     Under MNAR a hidden unit still counts as having responded. The scores therefore describe units
     like the observed ones, and cannot show whether the missingness mechanism is right. Likewise,
     where `bounds` give a limit that no observed value passes, a hidden unit is known to keep to it,
-    and a warning says that the scores describe the observed range only.
+    and a warning says that the scores describe the observed range only. A hidden count is taken out
+    of any total that it belongs to.
 
     Parameters
     ----------

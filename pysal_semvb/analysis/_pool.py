@@ -7,7 +7,9 @@ import pandas as pd
 from scipy.special import stdtr, stdtrit
 
 from .._types import Array
+from ..inputs._description import scale_name
 from ..inputs._messages import check_between, listing
+from ..results._state import FitState, findings_of
 
 # Estimates that differ by this share are the same but for the order of their sums.
 ROUNDING = 8 * np.finfo(float).eps
@@ -95,6 +97,7 @@ def pool(
 def _from_models(models: Any) -> tuple[pd.DataFrame, Array]:
     names = [list(getattr(model, "name_z", None) or model.name_x) for model in models]
     _check_same_terms(names)
+    _check_same_scale(models)
     values = np.array([np.ravel(model.betas) for model in models], dtype=float)
     within = np.full(values.shape, np.nan)
     for row, model in zip(within, models, strict=True):
@@ -106,6 +109,21 @@ def _from_models(models: Any) -> tuple[pd.DataFrame, Array]:
             values[place], within[place] = values[place, order], within[place, order]
     labels = names[0] if len(names[0]) == values.shape[1] else None
     return pd.DataFrame(values, columns=labels), within
+
+
+def _check_same_scale(models: Any) -> None:
+    """Raise unless the coefficients are all for one link or transform. spreg's have none."""
+    scales = [
+        scale_name(findings_of(model).recipe.problem) if isinstance(model, FitState) else None
+        for model in models
+    ]
+    if others := [place for place, scale in enumerate(scales) if scale != scales[0]]:
+        first, other = (scales[place] or "response itself" for place in (0, others[0]))
+        raise ValueError(
+            f"The first model is for the {first}, but that at position {others[0]} is for the "
+            f"{other}, so their coefficients cannot be pooled. Fit the same model to each "
+            "imputation."
+        )
 
 
 def _from_tables(tables: Any) -> tuple[pd.DataFrame, Array]:

@@ -12,6 +12,7 @@ from scipy.special import fdtrc, stdtr
 from .._types import Array
 from ..model._model import Model
 from ..record._fit import Fit
+from ._outliers import Outliers, find_outliers
 from ._residuals import ResidualMaker, Residuals
 
 # Simulated sets: this many values in all, within limits.
@@ -56,10 +57,11 @@ def standardised_residuals(model: Model, fit: Fit) -> Array:
 
 def check_residuals(
     model: Model, fit: Fit, covariates: Array
-) -> tuple[dict[str, tuple[float, float]], dict[int, Spread]]:
+) -> tuple[dict[str, tuple[float, float]], dict[int, Spread], Outliers]:
     """Return each check's statistic and p-value: chi-square for normality, and otherwise z.
 
-    Return the spreads too, by column of the (n, c) `covariates`, and at -1 for the fitted value.
+    Return the spreads too, by column of the (n, c) `covariates`, and at -1 for the fitted value,
+    and any outliers.
     """
     n, maker = model.n, _maker(model, fit)
     count = int(np.clip(AFFORDABLE_VALUES / n, FEWEST_DRAWS, MOST_DRAWS))
@@ -125,7 +127,7 @@ def check_residuals(
             spreads[key] = Spread(z, float(prob), _covered(found, values * np.sign(z)))
     if spreads:
         checks[UNEQUAL] = max(spreads.values(), key=lambda each: abs(each.z))[:2]
-    return checks, spreads
+    return checks, spreads, find_outliers(found.standardised[0], found.known, maker.links)
 
 
 def _varies(values: Array) -> bool:

@@ -161,6 +161,14 @@ class ResidualMaker:
         """Each row's mean given x alone."""
         return self._model.scale.to_response(self._mean)
 
+    @property
+    def links(self) -> list[sparse.sparray]:
+        """Matrices whose product has an entry for any two rows that bear on each other."""
+        shared = [
+            each for term, _ in self._model.field.shared for each in (term.design, term.design.T)
+        ]
+        return [*(each.T for each in self._roots), *self._roots, *shared]
+
     def shock_slopes(self, axis: int, field: Array) -> Array:
         """Return minus the derivative of each row's shocks in one filter's coefficient."""
         process, matrices = self._model.process, [*self._roots]

@@ -139,7 +139,8 @@ def impute_at(
     ]
     terms = mixed_terms(model, np.array(moments), shared[used], weights, levels)
     settled = all(nodes[j].settled for j in used)
-    return Imputation(imputed, record, smoothed, terms, record.marginals, settled)
+    misses = np.tensordot(weights, [values[j].tilted.of_sums for j in used], 1)
+    return Imputation(imputed, record, smoothed, terms, record.marginals, settled, misses)
 
 
 def _values(node: FixedPoint) -> NodeValues:

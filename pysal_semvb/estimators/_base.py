@@ -17,6 +17,7 @@ from ..inputs.columns._design import omits
 from ..inputs.columns._frames import check_row_count
 from ..inputs.formulas._formula import FormulaData
 from ..inputs.new_units._extension import FOR_NEW_UNITS
+from ..inputs.options._published_counts import doubts_about_counts
 from ..inputs.options._selection import SelectionArguments
 from ..inputs.weights._matrix import MAX_FACTOR_GB, read_weights
 from ..linalg._threads import single_threaded_blas
@@ -79,7 +80,7 @@ class FittedModel(Unseen, Aggregates, Plots, Summaries):
         self.smoothed = solution.smoothed()
         self.unit_effects = solution.term_values().get(UnitEffects.NAME)
         self._n_fixed = solution.model.n_fixed
-        self.residual_checks, self._spreads = solution.residual_checks()
+        self.residual_checks, self._spreads, self._outliers = solution.residual_checks()
         self.missing, self.omitted = np.isnan(problem.response), problem.design.omitted.copy()
         self.n_missing = int(self.missing.sum())
         self.method, self.epsilon = settings.method, settings.epsilon
@@ -122,7 +123,8 @@ class FittedModel(Unseen, Aggregates, Plots, Summaries):
         problem = solution.problem
         gaps = problem.missing & problem.recordable
         far_out = implausible(problem, solution.model, self.imputed, gaps, problem.index[gaps])
-        for found in (far_out, unseen_tails(problem, solution.model, self._fit)):
+        of_counts = doubts_about_counts(problem, self._fit.imputation.misses_of_sums, self.smoothed)
+        for found in (far_out, unseen_tails(problem, solution.model, self._fit), of_counts):
             self._fit.notes += found.notes
             self._fit.warnings += found.warnings
         self._fit.notes += open_moments({"imputed": self.imputed, "smoothed": self.smoothed})
@@ -193,7 +195,7 @@ class FittedModel(Unseen, Aggregates, Plots, Summaries):
             impacts=None if own is None else shown_impacts(own.table, problem, settings),
             checks=self.residual_checks.copy(),
             notes=notes(problem, settings, fit, self._estimates.far_from_normal)
-            + advice(self.residual_checks, self._spreads, problem),
+            + advice(self.residual_checks, self._spreads, self._outliers, problem),
             warnings=[str(warning) for warning in (*problem.warnings, *fit.warnings)],
         )
 

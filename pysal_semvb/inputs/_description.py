@@ -194,7 +194,9 @@ def _counts(problem: Problem) -> Words:
         "a provider's terms may forbid publishing them."
     )
     totals = [] if counts.totals is None else [("Known totals", len(counts.totals.sums))]
-    return Words(f" {counts.family.upper()}", "", totals, [note])
+    named = "one for each row" if counts.name is None else repr(counts.name)
+    size = f"The {'exposure is' if counts.family == 'poisson' else 'trials are'} {named}."
+    return Words(f" {counts.family.upper()}", "", totals, [f"{size} {note}"])
 
 
 def _nugget(problem: Problem) -> Words:

@@ -61,16 +61,32 @@ class PublishedTotals:
 
 @dataclass(frozen=True)
 class Counts:
-    """Counts. `exposure` is NaN at a gap that has none, and is one unless it `was_given`.
+    """Counts. `exposure` is NaN at a gap that has none, and is one unless it has a `name`.
 
     `widest_prior` limits the default prior of each standardised column.
     """
 
     family: str
     exposure: Array
-    was_given: bool
+    name: str | None
     totals: PublishedTotals | None = None
     widest_prior: Array | float = np.inf
+
+    @property
+    def was_given(self) -> bool:
+        """Whether the user passed an exposure."""
+        return self.name is not None
+
+    def without(self, rows: Array, y: Array) -> "Counts":
+        """Return them with some rows, whose counts are among `y`, taken out of their totals."""
+        if (totals := self.totals) is None:
+            return self
+        leaving = rows & (totals.group >= 0)
+        sums = totals.sums - np.bincount(totals.group[leaving], y[leaving], len(totals.sums))
+        group = np.where(leaving, -1, totals.group)
+        used, group[group >= 0] = np.unique(group[group >= 0], return_inverse=True)
+        left = PublishedTotals(group, sums[used], totals.labels[used])
+        return replace(self, totals=left if len(used) else None)
 
     @property
     def most(self) -> Array:

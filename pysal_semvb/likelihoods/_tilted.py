@@ -16,7 +16,8 @@ class Tilted:
     is on the node's own `scale`. If noise parts y from the signal, `signal` has that one's (2, n)
     mean and variance, `noise` has the (n,) means of the noise, and `correlation` is each unknown
     y's with its signal. `from_total` is (10, members) for the counts that share a total: how the
-    rest of it weighs each, and then their `StandIns`.
+    rest of it weighs each, and then their `StandIns`. `of_sums` is (2, sums): by how much each
+    exceeds what all else predicts, and the sd of that.
     """
 
     table: Array
@@ -26,6 +27,7 @@ class Tilted:
     noise: Array = field(default_factory=lambda: np.empty(0))
     correlation: Array = field(default_factory=lambda: np.empty(0))
     from_total: Array = field(default_factory=lambda: np.empty((10, 0)))
+    of_sums: Array = field(default_factory=lambda: np.empty((2, 0)))
 
     @classmethod
     def normal(cls, mean: Array, variance: Array, scale: Scale) -> "Tilted":

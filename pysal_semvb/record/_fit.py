@@ -100,7 +100,8 @@ class Imputation:
 
     `terms` has the values of those that rows share, by name. `marginals` gives the rows'
     distributions again, unless they are normal. They are not `settled` if EP did not reach its
-    fixed point.
+    fixed point. `misses_of_sums` is (2, sums): how far each known sum is above what all else
+    predicts, and the sd of that.
     """
 
     imputed: Summary
@@ -109,6 +110,7 @@ class Imputation:
     terms: Mapping[str, TermValues] = field(default_factory=dict)
     marginals: Callable[[Model], RowMarginals] | None = None
     settled: bool = True
+    misses_of_sums: Array = field(default_factory=lambda: np.empty((2, 0)))
 
     def marginals_in(self, model: Model) -> RowMarginals:
         """Return the rows' distributions."""

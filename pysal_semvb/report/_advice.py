@@ -2,6 +2,7 @@
 
 import pandas as pd
 
+from ..checks._outliers import Outliers
 from ..checks._residual_checks import (
     CORRELATION,
     ERRORS,
@@ -12,17 +13,23 @@ from ..checks._residual_checks import (
     Spread,
 )
 from ..inputs._description import remedies
+from ..inputs._messages import listing
 from ..inputs._problem import Problem
 
 # With four or five checks, a sound model gets advice about once in twenty-five fits.
 CLEAR_FAILURE = 0.01
-# Advice names no more variables than this.
-MOST_NAMED = 3
+# Advice names no more variables than this, and no more rows than the second number.
+MOST_NAMED, MOST_ROWS = 3, 10
 
 
-def advice(checks: pd.DataFrame, spreads: dict[str | None, Spread], problem: Problem) -> list[str]:
+def advice(
+    checks: pd.DataFrame, spreads: dict[str | None, Spread], outliers: Outliers, problem: Problem
+) -> list[str]:
     """Return what to try, for each residual check that clearly fails, and the fit has not tried."""
     shown, sizes = list(checks.index[checks["prob"] < CLEAR_FAILURE]), checks["statistic"].abs()
+    wild = _outlier_notes(outliers, problem) if NORMALITY in shown else []
+    if wild and outliers.explain_shape:  # They would distort the other checks too.
+        return wild
     # A nugget shows as leftover correlation too.
     if {CORRELATION, NUGGET} <= set(shown) and sizes[NUGGET] > sizes[CORRELATION]:
         shown.remove(CORRELATION)
@@ -40,7 +47,19 @@ def advice(checks: pd.DataFrame, spreads: dict[str | None, Spread], problem: Pro
         NUGGET: f"The responses seem to have noise of their own, which pulls {parameter} down. Try "
         "nugget=True, and compare the two models.",
     }
-    return [f"Note: {texts[name]}" for name in shown]
+    return wild + [f"Note: {texts[name]}" for name in shown]
+
+
+def _outlier_notes(outliers: Outliers, problem: Problem) -> list[str]:
+    if not len(outliers.rows):
+        return []
+    note = (
+        f"Note: {problem.name_y!r} lies far from what the covariates and the neighbours predict in "
+        f"rows {listing(problem.index[outliers.rows], MOST_ROWS)}, by up to "
+        f"{outliers.sizes[0]:.0f} sd of the other residuals. A few such values can decide "
+        f"{problem.process.parameter} and the intervals. Check them, and make any wrong ones NaN."
+    )
+    return [note]
 
 
 def _unequal_variances(spreads: dict[str | None, Spread], scales: list[str]) -> str:

@@ -90,8 +90,13 @@ class Recipe:
         return Solution(self.problem, settings, model.at(path[0]), extended)
 
     def hiding(self, rows: Array) -> "Recipe":
-        """Return the recipe without some observed responses, whose units still count as given."""
-        problem = replace(self.problem, y=np.where(rows, np.nan, self.problem.y))
+        """Return the recipe without some observed responses, whose units still count as given.
+
+        Counts leave their totals too, which would give them away.
+        """
+        problem = self.problem
+        counts = problem.counts and problem.counts.without(rows, problem.y)
+        problem = replace(problem, y=np.where(rows, np.nan, problem.y), counts=counts)
         check_estimable(problem)
         return replace(self, problem=problem)
 

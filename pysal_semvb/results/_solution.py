@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._types import Array
+from ..checks._outliers import Outliers
 from ..checks._residual_checks import Spread, check_residuals, standardised_residuals
 from ..inputs._problem import Problem
 from ..likelihoods._summary import Summary
@@ -180,14 +181,25 @@ class Solution:
         """Return rows of smoothed values in the caller's order, with NaN where there is none."""
         return np.asarray(np.clip(values[:, self._places], *self._smoothed_limits))
 
-    def residual_checks(self) -> tuple[pd.DataFrame, dict[str | None, Spread]]:
-        """Return each check's statistic and p-value, and the spreads. None is the fitted value."""
-        names = self.problem.covariate_names
-        covariates = self.problem.whole.design.unsplit[self.model.rows.order, 1 : 1 + len(names)]
+    def residual_checks(self) -> tuple[pd.DataFrame, dict[str | None, Spread], Outliers]:
+        """Return each check's statistic and p-value, the spreads, and any outliers among the data.
+
+        The spread of None is by the fitted value.
+        """
+        names, order = self.problem.covariate_names, self.model.rows.order
+        covariates = np.nan_to_num(self.problem.whole.design.unsplit[order, 1 : 1 + len(names)])
         with single_threaded_blas():
-            checks, spreads = check_residuals(self.model, self.fit, np.nan_to_num(covariates))
+            checks, spreads, (rows, sizes, explain) = check_residuals(
+                self.model, self.fit, covariates
+            )
         table = pd.DataFrame.from_dict(checks, orient="index", columns=["statistic", "prob"])
-        return table, {None if key < 0 else names[key]: each for key, each in spreads.items()}
+        seen = ~self.problem.whole.missing[order[rows]]
+        outliers = Outliers(order[rows][seen], sizes[seen], explain and bool(seen.all()))
+        return (
+            table,
+            {None if key < 0 else names[key]: each for key, each in spreads.items()},
+            outliers,
+        )
 
     def residuals(self) -> Array:
         """Return each unit's standardised residual, and NaN for a gap."""

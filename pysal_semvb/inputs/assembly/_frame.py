@@ -14,7 +14,7 @@ from ...linalg._rows import orthonormal
 from ...terms._process import LagProcess, Process, Trend
 from .._priors import Priors, stated_for
 from .._problem import SHAPE_NAMES, Problem
-from ._rough import first_shape, stand_in
+from ._rough import first_shape, stand_in, without_wild_estimates
 from ._unit_means import unit_means_of
 
 # The offset that stands for no exposure, at which only a count of zero is possible.
@@ -62,6 +62,10 @@ class Frame:
             self.first_shape = first_shape(self.curve, self.recorded, x, prior, self.unit_means)
             self.curve = self.curve.shaped(*self.first_shape.shape)
         self.y = self.recorded if self.curve is None else self.curve(self.recorded)
+        if problem.se is not None:
+            se = problem.se[self.order[self.fitted]]
+            slopes = 1.0 if self.curve is None else self.curve.slopes_for_errors(self.recorded, se)
+            self.y = without_wild_estimates(self.y, se * slopes)
         self.y_centre, self.y_sd = float(self.y.mean()), float(self.y.std())
 
     def _fit_trend(self, problem: Problem) -> None:

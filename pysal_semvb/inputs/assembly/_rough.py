@@ -1,4 +1,4 @@
-"""Rough fits that set the working scale and start the engine: of a curve, of counts, and of phi."""
+"""Rough fits that set the working scale and start the engine: of a curve, of data, and of phi."""
 
 from collections.abc import Callable
 
@@ -20,6 +20,8 @@ FARTHEST_SHAPE, SHAPE_DECIMALS = 3.0, 3
 STEP = 0.01
 # Each round takes the stand-in's trend most of the way, which is enough for a start.
 ROUNDS = 8
+# An error is wild at this many times the spread and the errors of this share of the estimates.
+WILD_ERROR, MOST = 3.0, 0.75
 # No start of phi lies farther out, where its likelihood may be flat.
 FARTHEST_PHI = 0.95
 
@@ -51,6 +53,14 @@ def first_shape(curve: Curve, y: Array, x: Array, prior: Array, means: NoUnitMea
     return FirstShape(
         best, axes * np.maximum(sizes, 1) @ axes.T, slopes[:, 1, 1, 1], hessians[..., 1]
     )
+
+
+def without_wild_estimates(y: Array, se: Array) -> Array:
+    """Move to the median any estimate whose error dwarfs the rest, lest it set a scale."""
+    median = np.median(y)
+    limit = WILD_ERROR * np.hypot(*np.quantile([np.abs(y - median), se], MOST, axis=1))
+    wild = (se > limit) & (limit > 0)
+    return np.where(wild, median + (y - median) * (limit / np.where(wild, se, 1)) ** 2, y)
 
 
 def inverse_link(bands: CountBands) -> Callable[[Array], Array]:

@@ -14,12 +14,15 @@ from ..columns._estimability import DUMMY_PRIOR_SD, unbounded_columns
 from ..columns._reader import Column
 from ._bounds import bounds_hints, limits_left_in, read_sides
 from ._per_unit import read_numbers
+from ._published_counts import logged_exposure_warnings
 
 FAMILIES = ("normal", "poisson", "binomial")
 # A count that was computed, as a rate times a population, may be off by this share of itself.
 ROUNDING = 1e-9
 # Floats hold every whole number up to here with room to spare.
 LARGEST_COUNT = 1e14
+# A dummy takes no more values than this, under any coding of its contrasts.
+MOST_DUMMY_VALUES = 3
 # Whole numbers look like small counts if this share of them are gaps with a code, or under the
 # second number, and if they are this skewed, as ratings are not.
 SMALL_SHARE, SMALL_COUNT, LEAST_SKEWNESS = 0.25, 10, 0.8
@@ -89,7 +92,10 @@ def with_counts(
     omitted = problem.design.omitted
     problem = replace(problem, y=np.where(omitted, np.nan, y), set_aside=y[omitted], bounds=bounds)
     remarks.warnings += _island_warnings(problem)
-    return replace(problem, counts=Counts(family, sizes, exposure is not None))
+    counts = Counts(family, sizes, None if exposure is None else exposure.name)
+    problem = replace(problem, counts=counts)
+    remarks.warnings += logged_exposure_warnings(problem)
+    return problem
 
 
 def read_exposure(column: Column, family: str) -> Array:
@@ -182,13 +188,17 @@ def with_identified_counts(problem: Problem, remarks: Remarks) -> Problem:
                 f"Every count of {problem.name_y!r} {fault}, for all that its values and bounds "
                 "say, so the rate cannot be estimated. Check the bounds, or pass totals."
             )
+    if (group >= 0).any():
+        below = _holding_levels(problem, x, below)
     signs = np.repeat([1.0, -1.0], [below.sum(), above.sum()])
     stacked = np.vstack([x[below], x[above]])
     columns = np.flatnonzero(unbounded_columns(stacked, signs)[0] & (problem.design.constants == 0))
     if not len(columns):
         return problem
     widest = np.full(x.shape[1], np.inf)
-    steps = [np.ptp(each) if len(np.unique(each)) <= 3 else 1.0 for each in x.T[columns]]
+    steps = [
+        np.ptp(each) if len(np.unique(each)) <= MOST_DUMMY_VALUES else 1.0 for each in x.T[columns]
+    ]
     widest[columns] = DUMMY_PRIOR_SD / np.array(steps)
     message = (
         f"The counts bound the coefficients of {listing(np.array(problem.design.names)[columns])} "
@@ -197,6 +207,15 @@ def with_identified_counts(problem: Problem, remarks: Remarks) -> Problem:
     )
     remarks.warnings.append(IdentificationWarning(message))
     return replace(problem, counts=replace(problem.counts, widest_prior=widest))
+
+
+def _holding_levels(problem: Problem, x: Array, below: Array) -> Array:
+    """Return the rows that keep their dummies' level from zero, as a total does if it needs it."""
+    assert problem.counts is not None
+    dummies = [each for each in x.T if len(np.unique(each)) <= MOST_DUMMY_VALUES]
+    levels = np.unique(np.transpose(dummies), axis=0, return_inverse=True)[1].ravel()
+    needed = below & problem.counts.holding_rates(problem.count_limits, levels)[0]
+    return needed if needed.any() else below
 
 
 def small_count_warnings(scales: Iterable[tuple[str, Array]], coded: bool) -> list[InputWarning]:

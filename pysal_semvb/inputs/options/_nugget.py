@@ -33,7 +33,7 @@ def with_nugget(problem: Problem, column: Column | None, remarks: Remarks) -> Pr
         return replace(problem, nugget=np.ones(len(problem.y)))
     values, seen = read_relative_variances(column), ~problem.missing
     # A censored estimate is published without its margin of error, but its bounds still hold.
-    assumed = np.isnan(values) & (problem.bounded | (seen & column.coded))
+    assumed = ~np.isfinite(values) & problem.bounded | np.isnan(values) & seen & column.coded
     known = (seen | problem.informative) & np.isfinite(values)
     assumed |= ~np.isfinite(values) & (problem.exposure == 0)
     if (bad := seen & ~known & ~(assumed & known.any())).any():

@@ -36,7 +36,7 @@ def with_sampling_errors(problem: Problem, column: Column, remarks: Remarks) -> 
         message = (
             f"se is all but zero in rows {listing(index[dust])} ({values[dust][0]:.3g} in the "
             "first), so those estimates were taken as exact. A sample whose values are all alike "
-            "gives such an error. Give those rows a realistic one, or exactly zero if they are exact."
+            "gives such an error. Give those rows a realistic one, or zero if they are exact."
         )
         remarks.warnings.append(InputWarning(message))
     return replace(problem, se=np.where(seen, values, 0.0))

@@ -98,6 +98,9 @@ class SharedTotals(Likelihood):
         mean, variance, centre, fall, spread = members.cavities
         tilted.table[2:4, self.rows] = mean, variance
         tilted.from_total = np.array([centre, fall, spread, *members.stand_ins()])
+        multiplier, _, own = moments.multipliers[:, self.rows[self._starts[:-1]]]
+        precision = np.maximum(-own, np.finfo(float).tiny ** 0.5)
+        tilted.of_sums = np.array([-multiplier / precision, precision**-0.5])
 
     def prepare_steps(self, walk: Walk, draws: Sequence[tuple[Self, Entries]]) -> list[Move]:
         """Give each draw counts with these sums. They then take turns with the responses."""
