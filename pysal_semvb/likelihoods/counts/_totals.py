@@ -33,6 +33,9 @@ LEAST_VARIANCE = 1e-6
 # is then held to the first of these times the rest's. That effect dies out as a normal's Fourier
 # transform, and leaves the second, beyond which rounding would decide.
 MOST_VARIANCE_RATIO, ROUNDING_RATIO = 10.0, 1e8
+# The sites describe the counts within about this much of the link. Under a wider prior, as beside a
+# free effect, they would carry a total's prediction much too far.
+LINEAR_RANGE = 1.0
 # A stand-in's variance is scaled this many times, by what its count's variance lacks.
 SCALINGS = 10
 # Its factor leaves it some variance of its own, which that scaling can then mend.
@@ -99,7 +102,8 @@ class SharedTotals(Likelihood):
         tilted.table[2:4, self.rows] = mean, variance
         tilted.from_total = np.array([centre, fall, spread, *members.stand_ins()])
         multiplier, _, own = moments.multipliers[:, self.rows[self._starts[:-1]]]
-        precision = np.maximum(-own, np.finfo(float).tiny ** 0.5)
+        slope, noise = np.add.reduceat(_from_sites(sites)[2:], self._starts[:-1], axis=1)
+        precision = np.maximum(-own, 1 / (noise + (LINEAR_RANGE * slope) ** 2))
         tilted.of_sums = np.array([-multiplier / precision, precision**-0.5])
 
     def prepare_steps(self, walk: Walk, draws: Sequence[tuple[Self, Entries]]) -> list[Move]:
