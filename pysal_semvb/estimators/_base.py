@@ -240,8 +240,8 @@ class FittedModel(Unseen, Aggregates, Plots, Summaries):
             data, options.pop("missing_values", None), context, omit=omit, max_gb=limit
         )
         # Before any column is read, or a file's footer would pass for gaps in x.
-        if options.get("panel") is None:
-            check_row_count([source.frame], "data", len(read_weights(w)[1]))
+        n_units = len(read_weights(w)[1]) if options.get("panel") is None else None
+        check_row_count(len(source.frame), "data", n_units)
         y, x = source.outcome(formula)
         model = cls(y, x, w, **cls._with_formulas(source, options))  # type: ignore[call-arg]
         model._formula = source.keep({key: options.get(key) for key in FOR_NEW_UNITS})

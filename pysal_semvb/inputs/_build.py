@@ -236,7 +236,7 @@ def _check_shapes(frames: dict[str, pd.DataFrame], n: int, max_gb: float) -> Non
                 f"y has {len(frames['y'])} rows but {key} has {len(frame)}. Keep a row for every "
                 "unit in both, with NaN in y where the response is missing."
             )
-    check_row_count([frames[key] for key in ("y", "x") if key in frames], "y", n)
+    check_row_count(len(frames["y"]), "y", n)
     for key in frames.keys() & {"x", "x_miss"}:
         check_coefficient_count(1 + frames[key].shape[1], n, key, max_gb)
 

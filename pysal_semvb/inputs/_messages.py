@@ -1,6 +1,5 @@
 """Wording shared by the input checks."""
 
-import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
@@ -74,21 +73,8 @@ def check_names(names: Sequence[str] | None, known: list[str]) -> list[str]:
 
 def near_match(name: Any, known: Iterable[Any]) -> str:
     """Return a space and a sentence on any known name that is nearly this one."""
-
-    def bare(text: Any) -> str:
-        # The three letters are a byte-order mark that was read as Latin-1.
-        return re.sub(r"^\xef\xbb\xbf|[\W_]", "", str(text)).casefold()
-
-    others = {bare(label): label for label in known if label != name}
-    if bare(name) in others:
-        label = others[bare(name)]
-        marked = str(label).startswith(("\ufeff", "\xef\xbb\xbf"))
-        cause = "a byte-order mark" if marked else "its spaces, case or punctuation"
-        return (
-            f" There is {label!r}, which differs only by {cause}: "
-            f".rename(columns={{{label!r}: {name!r}}}) mends that."
-        )
-    close = get_close_matches(bare(name), others, 1, SIMILAR)
+    others = {str(label).strip().casefold(): label for label in known if label != name}
+    close = get_close_matches(str(name).casefold(), others, 1, SIMILAR)
     return f" Did you mean {others[close[0]]!r}?" if close else ""
 
 

@@ -81,8 +81,8 @@ def read_table(
     check_between("max_factor_gb", max_gb, 0)
     chosen, cells, own = _chosen(frame, columns, bounds, missing_values), None, frame.index
     remarks = Remarks(warnings=[*label_warnings(w)])
+    check_row_count(len(frame), "data", len(ids) if panel is None else None)
     if panel is None:
-        check_row_count([frame], "data", len(ids))
         alignment = align_rows({"data": own} if labelled else {}, ids, align, {"data": frame})
         remarks.warnings += alignment.warnings
         weights = prepare_weights(matrix, ids, alignment.rows.get("w"), max_gb)
@@ -219,7 +219,7 @@ def _imputable(column: Column) -> Array:
     if kind in "iuf" or gaps.all() or (column.is_numbers_as_text and column.coded.any()):
         return column.finite_numbers()
     if column.is_numbers_as_text:
-        raise ValueError(column.text_message(levels=False))
+        raise ValueError(column.text_message())
     raise ValueError(
         f"{column.name!r} has gaps in rows {listing(column.stored.index[gaps])}, but holds "
         f"{column.stored.dtype} values, and only numbers can be imputed. Give those rows a level "

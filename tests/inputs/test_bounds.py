@@ -115,7 +115,7 @@ def test_only_a_code_that_may_hide_a_limit_gets_the_hint(houses, code, hint):
         ((1, 2, 3), TypeError, "pair"),
         (("15", None), TypeError, "only from_formula"),
         ((np.zeros(10), None), ValueError, "144 rows but the lower bound has 10"),
-        ((None, ["high"] * 144), TypeError, "text, such as 'high', in rows {first}"),
+        ((None, ["high"] * 144), TypeError, "text.*'high', in rows {first}"),
         ((np.ones(144, bool), None), TypeError, "True or False"),
         ((16, 12), ValueError, "above the upper in rows {first}"),
         ((12, 12), ValueError, "equal in rows {first}.*observation"),

@@ -54,7 +54,7 @@ def test_such_a_column_can_still_be_used_as_text_and_leading_zeros_stay_codes(su
     )
     expected = np.column_stack([df.rooms == 3, 1 + (df.rooms > 9)])
     np.testing.assert_array_equal(np.delete(found.x[:, 1:], 3, 0), np.delete(expected, 3, 0))
-    with pytest.raises(ValueError, match="'code' holds text that spells numbers"):
+    with pytest.raises(ValueError, match=r"'code' holds text.*numbers: '0"):
         ML_Error_MAR.from_formula("y ~ code", dirty, w, **options)
 
 
@@ -182,7 +182,7 @@ WAYS = {
 def test_two_spellings_of_a_level_are_both_quoted(survey, usual, odd):
     df, w = survey
     df["zone"] = df.zone.replace("North", usual).mask(df.index < 6, odd)
-    quoted = re.escape(f"'zone' holds both {usual!r} and {odd!r}")
+    quoted = re.escape(f"'zone' holds both {usual!a} and {odd!a}")
     for way, fit in WAYS.items():
         with pytest.warns(InputWarning, match=quoted):
             fit(df.astype({"zone": "category"}) if way == "constructor" else df, w, "zone")
@@ -208,64 +208,75 @@ def test_labels_that_are_meant_pass_in_silence(survey, levels):
     assert WAYS["formula"](df.assign(zone=np.resize(levels, 144)), w, "zone").k == len(levels) + 1
 
 
-FORMATS = {
-    "thousands separators": ("{:,}".format, 1443),
-    "thousands separators.": (lambda value: f"{value:,}".replace(",", "\u202f"), 1443),
-    "a decimal comma": (lambda value: str(value).replace(".", ","), 2.5),
-    "thousands separators and a decimal comma": (
-        lambda value: f"{value:,}".translate({44: ".", 46: ","}),
-        1443.5,
-    ),
-    r"a unit or a flag \('%'\)": ("{}%".format, 1),
-    r"a unit or a flag \('\$'\)": ("${}".format, 10),
-    r"a unit or a flag \('km'\)": ("{} km".format, 0.5),
-    r"a unit or a flag \('R\$'\)": ("R$ {}".format, 1),
-    r"a unit or a flag \('m2'\)": ("{} m2".format, 10),
-    r"a unit or a flag \('± 0.5'\)": ("{} ± 0.5".format, 1.0),
-    r"separators\.": (lambda value: f"{value // 100000},00,000", 100_000),
-    r"separators and a unit": ("$ {:,}".format, 1443),
-    r"a unit or a flag \('\(Unreliable\)'\)": (
-        lambda value: f"{value} (Unreliable)" if value < 9 else str(value),
-        1.0,
-    ),
-    "a typographic minus": (lambda value: str(value).replace("-", "\N{MINUS SIGN}"), -1),
-}
+CELLS = [
+    *("1,443", "1\u202f443", "2,5", "1.443,5", "7%", "$10", "R$ 1", "12.0 (Unreliable)", "428K"),
+    *("\N{MINUS SIGN}3", "0.13-", "9-Jan", "±4,935", "1-9", "<10", "Suppressed"),
+]
 
 
-@pytest.mark.parametrize("cause", FORMATS)
-@pytest.mark.parametrize("name", ["rooms", "y"])
-def test_formatted_numbers_get_their_cause_and_a_mend_that_works(survey, cause, name):
-    (df, w), (write, unit) = survey, FORMATS[cause]
-    numbers = df.rooms * unit
-    for fit in WAYS.values():
-        data = df.assign(**{name: numbers.map(write)})
-        with pytest.raises(
-            (ValueError, TypeError), match=f"'{name}' holds text.*{cause}"
-        ) as caught:
-            fit(data, w, "pop" if name == "y" and fit is not WAYS["table"] else name)
-        assert "missing_values" not in str(caught.value)
-        exec(re.search("`(.*)`", str(caught.value))[1], {"data": data, "pd": pd})
-        np.testing.assert_array_equal(data[name], numbers)
+def refusals_of_text(df, w):
+    """Each passes the column `rooms` where numbers are needed, and raises this class of error."""
+    clean, small = cases.survey()[0].iloc[12:], cases.rook(11, 12)
+    by_formula = ML_Error_MAR.from_formula("y ~ rooms", clean, small)
+    by_columns = ML_Error_MAR(clean.y, clean[["rooms"]], small)
+    fitted, gappy = ML_Error_MAR(df.y, df.x, w), df.assign(x=df.x.mask(df.index == 0))
+    counts = {"y": df["pop"], "x": df.x, "w": w, "family": "poisson"}
+    return [
+        (ValueError, lambda: ML_Error_MAR(df.rooms, df.x, w)),
+        (TypeError, lambda: ML_Error_MAR(df.y, df.rooms, w)),
+        (ValueError, lambda: ML_Error_MAR.from_formula("rooms ~ x", df, w)),
+        (ValueError, lambda: ML_Error_MAR.from_formula("y ~ rooms", df, w)),
+        (ValueError, lambda: ML_Error_MAR.from_formula("y ~ np.log(rooms)", df, w)),
+        (TypeError, lambda: ML_Error_MAR.from_formula("y ~ x", df, w, se="rooms")),
+        (ValueError, lambda: ML_Error_MAR.from_formula("y ~ x", df, w, nugget="1 / rooms")),
+        (TypeError, lambda: VB_Error_MAR(**counts, exposure=df.rooms)),
+        (TypeError, lambda: VB_Error_MAR(**counts, totals=(df.index, df.rooms))),
+        (TypeError, lambda: VB_Error_MAR(df.y.mask(df.index < 9), df.x, w, bounds=(df.rooms, 99))),
+        (ValueError, lambda: impute_frame(gappy, w, 1, columns=["rooms", "x"])),
+        (ValueError, lambda: by_formula.predict(df.iloc[:12], w, align="position")),
+        (TypeError, lambda: by_columns.predict(df.iloc[:12], w, align="position")),
+        (TypeError, lambda: fitted.aggregate(weights=df.rooms)),
+        (TypeError, lambda: fitted.plot_residuals(against=df.rooms)),
+    ]
 
 
-def test_the_mend_leaves_codes_for_missing_values(survey):
+def message_for(cell):
+    return re.escape(
+        f"'rooms' holds text or other objects, but must be numbers: {cell!r}, in rows 3, 7. "
+    ) + (r"Convert.*pd\.to_numeric.*thousands and decimal.*missing_values.*bounds\. For a cov")
+
+
+def test_text_gets_the_same_message_wherever_numbers_are_needed(survey):
     df, w = survey
-    data = df.assign(y=df["pop"].map("{:,}".format).mask(df.index < 9, "Not Available"))
-    with pytest.raises(
-        ValueError, match=r"separators.*missing_values=\['Not Available'\]"
-    ) as caught:
-        ML_Error_MAR(data.y, df.x, w)
-    exec(re.search("`(.*)`", str(caught.value))[1], {"data": data})
-    found = ML_Error_MAR(data.y, df.x, w, missing_values=["Not Available"])
-    np.testing.assert_array_equal(found.y[:, 0], df["pop"].mask(df.index < 9))
+    for kind, call in refusals_of_text(df.assign(rooms=as_text(df.rooms, [3, 7], "9-Jan")), w):
+        with pytest.raises(kind, match=message_for("9-Jan")):
+            call()
+
+
+@pytest.mark.parametrize("cell", CELLS)
+def test_that_message_quotes_any_cell_and_guesses_no_repair(survey, cell):
+    df, w = survey
+    with pytest.raises(ValueError, match=message_for(cell)) as caught:
+        WAYS["formula"](df.assign(rooms=as_text(df.rooms, [3, 7], cell)), w, "rooms")
+    assert str(caught.value).count(repr(cell)[1:-1]) == 1
+
+
+@pytest.mark.parametrize(
+    "form", ["{:,}", "{}%", "${}", "{}.5 km", "R$ {}", "{} m2", "{}.0 ± 0.5", "$ {:,}", "{},5"]
+)
+def test_a_whole_column_of_formatted_numbers_never_passes_for_categories(survey, form):
+    df, w = survey
+    for fit in WAYS.values():
+        with pytest.raises((ValueError, TypeError), match="'rooms' holds text"):
+            fit(df.assign(rooms=(1443 * df.rooms).map(form.format)), w, "rooms")
 
 
 def test_impute_frame_never_leaves_out_numbers_in_silence(survey):
     df, w = survey
     df = df.assign(x=df.x.mask(df.index < 9), rent=as_text(df["pop"], [4], "Suppressed"))
-    with pytest.raises(ValueError, match=r"'rent' holds text.*missing_values=\['Suppressed'\]"):
+    with pytest.raises(ValueError, match=r"'rent' holds text.*'Suppressed', in rows 4\."):
         impute_frame(df, w, 1, columns=["rent", "x"])
-    with pytest.raises(ValueError, match="'rent' holds text that spells numbers"):
+    with pytest.raises(ValueError, match=r"'rent' holds text.*and 139 more"):
         impute_frame(df.assign(rent=as_text(df["pop"])), w, 1, columns=["rent", "x"])
     with pytest.warns(InputWarning, match="'rent' holds text.*It was left out"):
         impute_frame(df[["rent", "x"]], w, 1, seed=0)
@@ -287,18 +298,16 @@ def test_a_header_that_nearly_matches_is_named(survey, header):
         lambda: impute_frame(data, w, columns=["x", "y"]),
         lambda: model.predict(data.iloc[132:], w),
     ):
-        with pytest.raises(ValueError, match=re.escape(f"There is {header!r}")):
+        with pytest.raises(ValueError, match=re.escape(repr(header))):
             call()
 
 
 @pytest.mark.parametrize("note", [None, "Dataset: deaths by county"])
-def test_a_footer_is_pointed_to(survey, note):
+def test_a_footer_does_not_pass_for_gaps_in_x(survey, note):
     df, w = survey
     data = df.reindex(range(147)).assign(notes=[None] * 145 + [note] * 2)
     for fit in WAYS.values():
-        with pytest.raises(
-            ValueError, match=r"147 rows but w has 144.*144, 145, 146 are empty"
-        ) as caught:
+        with pytest.raises(ValueError, match=r"147 rows but w has 144.*footer") as caught:
             fit(data, w, "rooms")
         assert "missing_x" not in str(caught.value)
 
@@ -361,7 +370,7 @@ def dirtied(column, store, code):
     if code == "n/a" and gaps.any():
         return cells, "'n/a'"
     made_text = cells.dtype.kind == "O" and (is_text or isinstance(code, str))
-    return cells, "spells numbers" if made_text and not (code and gaps.any()) else None
+    return cells, "must be numbers" if made_text and not (code and gaps.any()) else None
 
 
 @pytest.mark.slow
@@ -407,14 +416,6 @@ def test_a_dirty_table_gives_the_clean_fit_or_a_message_that_names_the_cause(
             np.testing.assert_allclose(found, expected[way], atol=0.01, err_msg=way)
 
 
-@pytest.mark.parametrize("cells", [("428K", "1.9M"), ("535 m", "2.3 km"), ("0.13-", "0.2")])
-def test_no_mend_is_offered_that_would_change_a_size_or_a_sign(survey, cells):
-    df, w = survey
-    with pytest.raises(ValueError, match="Convert each to one unit") as caught:
-        ML_Error_MAR(np.resize(cells, 144), df.x, w)
-    assert "replace" not in str(caught.value)
-
-
 def test_a_code_that_is_declared_for_an_options_own_column(top_coded):
     df, w, expected = top_coded
     data = df.assign(limit=np.where(df.top, 4.5, 99))
@@ -437,5 +438,5 @@ def test_impute_frame_says_when_a_named_column_goes_unused(survey):
     with pytest.warns(InputWarning, match="'name' is neither numbers nor a few levels"):
         impute_frame(df, w, 1, columns=["name", "x"], seed=0)
     rent = df["pop"].map("{:,}".format).astype("category")
-    with pytest.raises(ValueError, match="thousands separators"):
+    with pytest.raises(ValueError, match="'rent' holds text"):
         impute_frame(df.assign(rent=rent), w, 1, columns=["rent", "x"])

@@ -134,7 +134,7 @@ def with_stray(df, kind="object"):
     return df.assign(beds=df.beds.astype(str).mask(df.index == 17, "-").astype(kind))
 
 
-STRAY = r"'beds' holds text.*'-' in row 17.*missing_values.*C\(\)"
+STRAY = r"'beds' holds text.*'-', in rows 17.*missing_values.*C\(\)"
 
 
 @pytest.mark.parametrize("kind", TEXT)
@@ -172,11 +172,12 @@ def test_the_constructor_and_the_selection_model_quote_the_same_cell(df, houses)
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (lambda beds: beds.astype(str), "spells numbers"),
-        (lambda beds: beds.astype(str).where(beds.index < 30, "n/a"), "'n/a' in row 30"),
-        (lambda beds: beds.astype(object).mask(beds.index == 9, "?"), r"'\?' in row 9"),
-        (lambda beds: beds.map("${},000".format), r"'\$\d,000' in row 0"),
+        (lambda beds: beds.astype(str), r"must be numbers: '\d', "),
+        (lambda beds: beds.astype(str).where(beds.index < 30, "n/a"), "'n/a', in rows 30"),
+        (lambda beds: beds.astype(object).mask(beds.index == 9, "?"), r"'\?', in rows 9"),
+        (lambda beds: beds.map("${},000".format), r"'\$\d,000'.*in rows 0"),
         (lambda beds: [f"house {row}" for row in beds.index], "144 levels for 144 rows"),
+        (lambda beds: [f"±4,{row:03}" for row in beds.index], "must be numbers: '±4,000'"),
     ],
 )
 def test_other_text_that_is_no_category(df, spoil, message):
@@ -290,7 +291,7 @@ def test_odd_names_need_backticks_and_work_with_them(df, name):
     data = df.rename(columns={"age": name})
     with pytest.raises(ValueError, match="backticks") as caught:
         design(f"rooms + np.log({name})", data)
-    assert str(caught.value).endswith(f"price ~ rooms + np.log(`{name}`)")
+    assert str(caught.value).endswith(f"need backticks: {name!r}.")
     found = design(f"`{name}` + np.log(`{name}`)", data)
     assert list(found) == [name, f"np.log(`{name}`)"]
     np.testing.assert_allclose(found, np.column_stack([df.age, np.log(df.age)]))

@@ -39,7 +39,7 @@ def test_a_bad_variance_names_its_unit(sized, value, message):
     [
         ({"nugget": 0.5}, TypeError, "log_nugget"),
         ({"nugget": "1 / size"}, TypeError, "only from_formula"),
-        ({"nugget": ["a"] * 144}, TypeError, "as numbers"),
+        ({"nugget": ["a"] * 144}, TypeError, "must be numbers: .a."),
         ({"nugget": np.ones(144, bool)}, TypeError, "as numbers"),
         ({"nugget": np.ones(3)}, ValueError, "nugget has 3"),
         ({"nugget": np.ones((144, 2))}, ValueError, "single column"),

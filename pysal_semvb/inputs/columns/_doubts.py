@@ -63,12 +63,10 @@ def _spelling_warnings(labels: pd.Series, name: str) -> list[InputWarning]:
         word = TYPING_MARKS.sub("", unicodedata.normalize("NFKD", str(label)).casefold())
         first = known.setdefault(BETWEEN_WORDS.sub("", word), label)
         if first is not label:
-            # Two Unicode forms of one word print alike.
-            alike = len({unicodedata.normalize("NFKC", str(each)) for each in (first, label)}) == 1
-            escaped = f" ({first!a} and {label!a}, when escaped)" * alike
+            # Escaped, since two Unicode forms of one word print alike.
             message = (
-                f"{name!r} holds both {first!r} and {label!r}{escaped}, which count as different "
-                f"levels. If they are one, mend it with .replace({label!a}, {first!a})."
+                f"{name!r} holds both {first!a} and {label!a}, which count as different levels. "
+                "If they are one, spell them alike."
             )
             return [InputWarning(message)]
     return []

@@ -10,6 +10,7 @@ from ...linalg._logistic import logistic_mode
 from .._design_matrix import Design
 from .._messages import listing
 from .._problem import Problem
+from ._text import text_message
 
 # Below this relative singular value, rounding in the data decides the coefficients.
 COLLINEAR = 1e-7
@@ -180,9 +181,10 @@ def _check_rank(
 
 def check_level_count(column: pd.Series, name: str) -> None:
     """Raise if a categorical has about as many levels as rows, as an id has."""
-    count = len(column.cat.categories)
+    count, is_text = len(column.cat.categories), column.cat.categories.inferred_type == "string"
     if count > 1 and 2 * count > len(column):
         raise ValueError(
             f"{name!r} has {count} levels for {len(column)} rows, too many to estimate. "
             "Leave it out, or merge its levels."
+            + (f" Otherwise, {text_message(column, name)}" if is_text else "")
         )

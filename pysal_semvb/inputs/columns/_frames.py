@@ -6,8 +6,6 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._messages import listing
-
 
 def as_frame(data: Any, argument: str) -> pd.DataFrame:
     """Return any one- or two-dimensional input as a frame."""
@@ -31,24 +29,16 @@ def as_frame(data: Any, argument: str) -> pd.DataFrame:
     return pd.DataFrame(array)
 
 
-def check_row_count(frames: list[pd.DataFrame], name: str, n: int) -> None:
-    """Raise unless these parts of one table have a row for each of W's n units."""
-    count = len(frames[0])
-    if count == n:
-        return
-    advice = "Build w from the same rows, including those with gaps."
-    if count > n:
-        columns = [column for frame in frames for _, column in frame.items()]
-        filled = np.sum(
-            [each.notna() & (each.astype(str).str.strip() != "") for each in columns], 0
+def check_row_count(count: int, name: str, n: int | None) -> None:
+    """Raise unless a table has rows: one for each of W's n units, or any number in a panel."""
+    if not count:
+        raise ValueError(f"{name} has no rows. Check the filter or the merge that made it.")
+    if n is not None and count != n:
+        raise ValueError(
+            f"{name} has {count} rows but w has {n} units. Build w from the same rows, including "
+            "those with gaps, and drop any that are no units, such as a file's footer. For a long "
+            "table, with a row for each unit and period, pass panel=Panel(unit, time)."
         )
-        # A footer has at most its text, in one cell.
-        empty = np.flatnonzero(filled <= (len(columns) > 2))
-        footer = empty[-(count - n) :]
-        if len(empty) == count - n or np.array_equal(footer, np.arange(n, count)):
-            rows = listing(frames[0].index[footer])
-            advice = f"Rows {rows} are empty, or nearly so, as a file's footer is. Drop those rows."
-    raise ValueError(f"{name} has {count} rows but w has {n} units. {advice}")
 
 
 def is_table(data: Any) -> bool:

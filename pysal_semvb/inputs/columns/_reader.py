@@ -83,7 +83,7 @@ class Column:
             return self.values.to_numpy(float, copy=True)
         cells = self.values.astype(object)
         if not reads_as_number(cells.dropna()).all():
-            raise ValueError(self.text_message(levels=False))
+            raise ValueError(self.text_message())
         return cells.to_numpy(float, na_value=np.nan)
 
     def finite_numbers(self) -> Array:
@@ -108,9 +108,9 @@ class Column:
         is_levels = isinstance(values.dtype, pd.CategoricalDtype)
         return values.astype(values.cat.categories.dtype) if is_levels else values
 
-    def text_message(self, *, levels: bool = True) -> str:
-        """Say why the values are no numbers, and what to do about it."""
-        return text_message(self.values, self.name, coded=bool(self.coded.any()), levels=levels)
+    def text_message(self) -> str:
+        """Quote the values that are no numbers."""
+        return text_message(self.values, self.name)
 
     def where(self, rows: Array) -> "Column":
         """Return some rows. Integers and bools keep their type if those rows have no gap."""

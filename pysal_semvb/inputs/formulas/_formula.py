@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..._types import Array
-from .._messages import Remarks, check_between, check_known_names, near_match
+from .._messages import Remarks, check_between, check_known_names, listing, near_match
 from ..columns._design import find_gaps
 from ..columns._doubts import doubts_about
 from ..columns._frames import as_frame, is_foreign, is_foreign_table
@@ -18,15 +18,7 @@ from ..columns._text import is_numbers_as_text, reads_as_number
 from ..weights._matrix import MAX_FACTOR_GB
 from ._expression import Expression
 from ._kept import KeptColumn, KeptFormula, KeptTable, Scope
-from ._syntax import (
-    CONSTANT_TERM,
-    FormulaSide,
-    Operand,
-    Unreadable,
-    backtick_hint,
-    misread_names,
-    parse,
-)
+from ._syntax import CONSTANT_TERM, FormulaSide, Operand, Unreadable, misread_names, parse, unquoted
 from ._terms import RightSide, left_side, right_side
 
 
@@ -165,15 +157,18 @@ class FormulaData:
 
     @contextmanager
     def _explained(self, formula: str) -> Iterator[None]:
-        """Add to an error the backticks that the formula lacks, or a column of a like name."""
+        """Add to an error the names that lack their backticks, or a column of a like name."""
         try:
             yield
         except Unreadable as error:
-            hint = backtick_hint(formula, self._labels)
+            hint = ""
             if error.unknown is not None and error.unknown in self.frame.index.names:
                 hint = " It is a level of the index, not a column: use reset_index() first."
-            elif error.unknown is not None and not hint:
-                hint = near_match(error.unknown, self._labels)
+            elif names := unquoted(formula, self._labels):
+                hint = f" Names that are no Python identifiers need backticks: {listing(names)}."
+            elif error.unknown is not None:
+                hint = f" The columns are {listing([*self._labels], 20)}."
+                hint += near_match(error.unknown, self._labels)
             raise ValueError(f"{str(error).rstrip('.')}.{hint}") from error.__cause__
 
     def _parse(

@@ -97,16 +97,6 @@ def parse(formula: Any, columns: Collection[str]) -> tuple[FormulaSide | None, F
     return None, terms(parsed)
 
 
-def backtick_hint(formula: Any, columns: Iterable[str]) -> str:
-    """Return a sentence that shows the formula with the backticks that it lacks, if any."""
-    names = _unquoted(formula, columns)
-    if not names:
-        return ""
-    pattern = re.compile("|".join([QUOTED.pattern, f"(?P<name>{_whole_words(names)})"]))
-    mended = pattern.sub(lambda found: f"`{found[0]}`" if found["name"] else found[0], formula)
-    return f" A column whose name is not a Python identifier needs backticks, as in: {mended}"
-
-
 def misread_names(formula: Any, terms: FormulaSide, columns: Iterable[str]) -> list[InputWarning]:
     """Warn where a name such as ``income-tax`` was read as an operation on other columns."""
     written = [":".join(factor.text for factor in term) for term in terms]
@@ -115,12 +105,12 @@ def misread_names(formula: Any, terms: FormulaSide, columns: Iterable[str]) -> l
             f"data has a column {name!r}, but the formula reads those words as an operation. "
             f"To use the column, write `{name}` with the backticks."
         )
-        for name in _unquoted(formula, columns)
+        for name in unquoted(formula, columns)
         if not any(name in term for term in written)
     ]
 
 
-def _unquoted(formula: Any, columns: Iterable[str]) -> list[str]:
+def unquoted(formula: Any, columns: Iterable[str]) -> list[str]:
     """Return the columns that the formula spells out without the backticks that they need."""
     bare = QUOTED.sub("``", formula) if isinstance(formula, str) else ""
     return [
@@ -128,14 +118,9 @@ def _unquoted(formula: Any, columns: Iterable[str]) -> list[str]:
         for name in columns
         if not _is_identifier(name.strip())
         and any(map(str.isalpha, name))
-        and re.search(_whole_words([name]), bare)
+        and re.search(rf"(?<![\w.]){re.escape(name)}(?!\w)", bare)
     ]
 
 
 def _is_identifier(name: str) -> bool:
     return name.isidentifier() and not keyword.iskeyword(name)
-
-
-def _whole_words(names: list[str]) -> str:
-    longest_first = sorted(names, key=len, reverse=True)
-    return rf"(?<![\w.])(?:{'|'.join(map(re.escape, longest_first))})(?!\w)"

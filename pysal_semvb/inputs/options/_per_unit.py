@@ -15,7 +15,7 @@ from ..columns._cells import refuse_kind
 from ..columns._doubts import is_sentinel
 from ..columns._frames import as_frame
 from ..columns._reader import Column, as_number, codes_for
-from ..columns._text import reads_as_number, text_advice
+from ..columns._text import reads_as_number, text_message
 from ..weights._alignment import rows_like
 
 
@@ -81,12 +81,8 @@ def read_numbers(column: Column, name: str, advice: str, needed: Array | bool = 
         return column.numbers()
     text = ~(reads_as_number(values).to_numpy() | column.gaps)
     if (faults := text & needed).any():
-        own = "" if column.name.lower() == name.lower() else f" ({column.name!r})"
-        raise TypeError(
-            f"{name}{own} holds text, such as {values[faults].iloc[0]!r}, in rows "
-            f"{listing(values.index[faults])}. {advice} "
-            + text_advice(values, column.name, coded=bool(column.coded.any()))
-        )
+        option = "" if column.name.lower() == name.lower() else f"{name}: "
+        raise TypeError(option + text_message(values[faults], column.name))
     return values.astype(object).mask(text).to_numpy(float, na_value=np.nan)
 
 
@@ -104,8 +100,9 @@ def read_variable(values: Any, argument: str, problem: Problem, frame: Any) -> p
             )
         values = frame[values]
     column = Units.of(problem).take(values, argument)
+    refuse_kind(column.values, argument)
     if column.values.dtype.kind not in "iufb":
-        raise TypeError(f"{argument} must be numbers, not values of type {column.values.dtype}.")
+        raise TypeError(column.text_message())
     if not np.isfinite(column.numbers()[~problem.missing]).any():
         raise ValueError(f"{argument} has no value at any observed unit. Check the column.")
     return pd.Series(column.numbers(), name=column.name)
