@@ -12,7 +12,7 @@ from .._types import Array
 from .._warnings import ApproximationWarning, emit
 from ..inputs._messages import check_choice, check_count, listing
 from ..inputs._problem import Problem
-from ..inputs.options._per_unit import Units
+from ..inputs.options._per_unit import Units, crossed
 from ._patches import GAP_FOLDS, NO_GAPS, patch_labels, steps_from_seen
 
 # Gaps this many times deeper than the hidden units are imputed noticeably worse.
@@ -34,14 +34,14 @@ def make_folds(problem: Problem, folds: Any, rng: np.random.Generator) -> dict[A
         check_choice("folds, if it is text,", folds, ["gaps"])
         labels = pd.Series((_run_labels if problem.panel else _tile_labels)(problem, rng))
         seen &= labels.to_numpy() > 0
-    elif np.ndim(folds) == 0:
+    elif not isinstance(folds, list | tuple) and np.ndim(folds) == 0:
         if check_count("folds", folds, least=2) > seen.sum():
             raise ValueError(f"folds is {folds}, but only {seen.sum()} responses are observed.")
         labels = pd.Series(np.zeros(len(seen), dtype=int))
         labels[seen] = 1 + rng.permutation(seen.sum()) % folds
         emit(_clustering_warnings(problem, labels.to_numpy() == 1))
     else:
-        labels = Units.of(problem).take(folds, "folds").values
+        labels = crossed(Units.of(problem).groups(folds, "folds"))
     unlabelled = seen & labels.isna().to_numpy()
     if unlabelled.any():
         raise ValueError(f"folds has no label in rows {listing(problem.index[unlabelled])}.")

@@ -41,13 +41,14 @@ class Aggregates(FitState):
 
         Parameters
         ----------
-        by : array-like or str, optional
+        by : array-like, str, DataFrame or list of columns, optional
             A label for each unit. A Series is matched by index, if the fit's data had one. After
-            `from_formula` it may name a column of the data, or be an expression. By default all
-            units form one group.
+            `from_formula` it may name a column of the data, or be an expression. A DataFrame, or a
+            list of Series or of names, groups by all its columns, and the result is then on a
+            MultiIndex of the combinations that occur. By default all units form one group.
         weights : array-like or str, optional
-            What each unit's value is multiplied by, such as its population, given like `by`. Zero
-            or False leaves a unit out.
+            What each unit's value is multiplied by, such as its population, given like one column
+            of `by`. Zero or False leaves a unit out.
         how : {"sum", "mean"}, default "sum"
             "mean" divides by the group's total weight, and is NaN if that is zero.
         smooth : bool, default False

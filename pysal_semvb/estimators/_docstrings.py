@@ -18,8 +18,9 @@ slx_lags : int, default 0
 slx_vars : "All", list of bool or list of str, default "All"
     Which columns of `x` to lag. In a formula, a term's name stands for all of its columns.
 regimes : array-like, optional
-    A label for each unit. Each regime gets its own coefficients, under a common spatial
-    parameter and variance.""",
+    A label for each unit, or a DataFrame or list of several such columns, whose combinations are
+    the labels. Each regime gets its own coefficients, under a common spatial parameter and
+    variance.""",
     "output": """epsilon : float, default 1e-7
     Numerical precision of the work on lambda or rho. A smaller value adds interpolation nodes.
 vm : bool, default False
@@ -61,7 +62,9 @@ exposure : array-like, optional
     For counts: each unit's population, person-years or expected count; or its binomial trials.
 totals : number or pair, optional
     For counts: their published sum, or ``(groups, sums)``, with a label for each unit and a Series
-    by label. Sums include the observed counts. A group that is absent or NaN has no total.""",
+    by label. The groups may be a DataFrame or a list of columns, with sums on a MultiIndex, as
+    ``groupby`` gives them; its levels are matched by name, or else in order. Sums include the
+    observed counts. A group that is absent or NaN has no total.""",
     "no counts": """family, exposure, totals
     Only `VB_Error_MAR` and `VB_Lag_MAR` fit counts.""",
     "se": """se : array-like, optional

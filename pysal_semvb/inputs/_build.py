@@ -30,7 +30,7 @@ from .columns._design import (
     omits,
     spatial_lags,
 )
-from .columns._doubts import doubts_about, limit_warnings, sentinel_warnings
+from .columns._doubts import limit_warnings, sentinel_warnings, spelling_doubts
 from .columns._estimability import check_estimable
 from .columns._frames import as_frame, check_row_count, has_labels, is_foreign
 from .columns._reader import Column
@@ -40,7 +40,7 @@ from .options._bounds import SIDES, idle_expression_warnings, split_bounds, with
 from .options._counts import is_counts, small_count_warnings, with_counts, with_identified_counts
 from .options._nugget import has_values, with_nugget
 from .options._panel import numbering_warnings, read_cells, split_panel, with_panel
-from .options._per_unit import Units, is_one_value
+from .options._per_unit import Units, crossed, is_one_value, split_groups
 from .options._sampling_errors import with_sampling_errors
 from .options._selection import (
     SelectionArguments,
@@ -49,7 +49,7 @@ from .options._selection import (
     select_covariates,
     with_mechanism,
 )
-from .options._totals import GROUPS, split_totals, with_totals
+from .options._totals import GROUPS, groups_of, with_totals
 from .options._transform import check_transform, with_transform
 from .weights._alignment import align_rows
 from .weights._labels import is_default
@@ -109,6 +109,14 @@ class Inputs:
             return None
         return self.units.take(self.frames.get(key, self.given[key]), key, any_number=any_number)
 
+    def groups(self, key: str) -> list[Column]:
+        """Return the columns of labels that a keyword was given, if any."""
+        parts = {own: data for own, data in self.given.items() if own.partition("[")[0] == key}
+        taken = (
+            self.units.take_all(self.frames.get(own, data), own) for own, data in parts.items()
+        )
+        return [column for columns in taken for column in columns]
+
     def limits(self) -> dict[str, Column]:
         """Return each side of the bounds that was given."""
         return {name: side for name in SIDES if (side := self.option(name, any_number=True))}
@@ -154,15 +162,19 @@ def build_problem(
 
 def _given(arguments: Arguments, selection: SelectionArguments | None, n: int) -> dict[str, Any]:
     """Return all that may hold a value for each unit, by the name that messages use."""
-    given = {"x": arguments.x, "regimes": arguments.regimes}
+    by_formula = isinstance(arguments.y, Evaluated)
+    given = {"x": arguments.x} | split_groups(
+        arguments.regimes, "regimes", n, by_formula=by_formula
+    )
     if selection is not None and not is_names(selection.x_miss, n):
         given["x_miss"] = selection.x_miss
     if has_values(arguments.nugget):
         given["nugget"] = arguments.nugget
     given |= {"exposure": arguments.exposure, "se": arguments.se}
-    given |= split_bounds(arguments.bounds) | split_totals(arguments.totals)
-    y = arguments.y.response if isinstance(arguments.y, Evaluated) else arguments.y
-    given |= split_panel(arguments.panel, arguments.y.source.frame if y is not arguments.y else y)
+    given |= split_bounds(arguments.bounds)
+    given |= split_groups(groups_of(arguments.totals), GROUPS, n, by_formula=by_formula)
+    y = arguments.y.response if by_formula else arguments.y
+    given |= split_panel(arguments.panel, arguments.y.source.frame if by_formula else y)
     return {"y": y} | {key: data for key, data in given.items() if data is not None}
 
 
@@ -260,11 +272,10 @@ def _outcome(
     """Return the problem without its options, and the covariates before any lags or regimes."""
     y, process, formula = response.finite_numbers(), arguments.process, inputs.formula
     remarks.warnings += sentinel_warnings(y, response.name)
-    regimes, omit = inputs.option("regimes", any_number=True), omits(arguments.missing_x, process)
+    regimes, omit = inputs.groups("regimes"), omits(arguments.missing_x, process)
     needed = [(column.name, column.values) for column in (*columns, *selecting)]
-    if regimes is not None:
-        needed.append(("regimes", regimes.labels))
-        remarks.warnings += doubts_about(regimes) if regimes.labels.dtype.kind == "O" else []
+    needed += [("regimes", column.labels) for column in regimes]
+    remarks.warnings += spelling_doubts(regimes)
     omitted = find_gaps(needed, len(y), omit=omit)
     columns = in_kept_rows(columns, omitted)
     covariates = read_covariates(columns, remarks, max_gb)
@@ -275,7 +286,7 @@ def _outcome(
         covariates, names, inputs.terms, arguments.slx_lags, arguments.slx_vars, remarks
     )
 
-    groups = None if regimes is None else regimes.labels
+    groups = crossed(regimes) if regimes else None
     width = 1 + len(covariates) + len(lags.covariates) * lags.orders
     count = width * (1 if groups is None else groups.nunique())
     check_coefficient_count(count, len(y), "x, with its lags and regimes,", max_gb)
@@ -345,7 +356,7 @@ def _counted_response(
     remarks.warnings += _idle_bounds(problem, inputs)
     problem = _with_any_nugget(problem, arguments, inputs, remarks)
     if arguments.totals is not None:
-        groups, declared = inputs.option(GROUPS, any_number=True), inputs.units.missing_values
+        groups, declared = inputs.groups(GROUPS), inputs.units.missing_values
         problem = with_totals(problem, arguments.totals, groups, declared, remarks)
     check_estimable(problem)
     return with_identified_counts(problem, remarks)

@@ -1,4 +1,5 @@
 import io
+import unicodedata
 
 import cases
 import libpysal
@@ -248,3 +249,16 @@ def test_a_square_frame_whose_labels_disagree(houses, base):
     for w in (near, near.set_axis(CODES, axis=1)):
         with pytest.warns(InputWarning, match="columns of w were taken to be in the order"):
             assert_same_units(fit_houses(df, w), base, IDS)
+
+
+@pytest.mark.parametrize("respell", [str.upper, lambda name: unicodedata.normalize("NFD", name)])
+def test_names_that_differ_only_in_case_or_unicode_form_are_said_to(houses, respell):
+    df, w = houses
+    names = pd.Index([f"Doña Ana {row}" for row in range(144)])
+    w, df = pd.DataFrame(w.full()[0], names, names), df.set_axis(names.map(respell))
+    said = "differ only in case or Unicode form"
+    for data in (df.iloc[::-1], df.iloc[::-1].reset_index()):
+        with pytest.raises(ValueError, match=said):
+            VB_Error_MAR.from_formula("price ~ rooms", data, w)
+    with pytest.warns(InputWarning, match=said):
+        VB_Error_MAR.from_formula("price ~ rooms", df, w)

@@ -37,6 +37,12 @@ def doubts_about(column: Column) -> list[InputWarning]:
     return _spelling_warnings(column.values, column.name) if is_words else []
 
 
+def spelling_doubts(labels: Iterable[Column]) -> list[InputWarning]:
+    """Warn of words that are spelt in two ways. Among labels, any number may be meant."""
+    words = (column for column in labels if column.labels.dtype.kind == "O")
+    return [warning for column in words for warning in doubts_about(column)]
+
+
 def is_sentinel(code: Any) -> bool:
     """Tell whether this is a well-known number for a gap."""
     return bool(np.isclose(as_number(code), SENTINELS, rtol=1e-6).any())

@@ -19,7 +19,7 @@ from ..formulas._kept import KeptFormula
 from ..options._counts import read_exposure
 from ..options._nugget import read_relative_variances
 from ..options._panel import check_absent
-from ..options._per_unit import Units
+from ..options._per_unit import Units, crossed
 from ..weights._matrix import read_weights
 from ._cells import frame_of_cells, with_new_cells
 from ._covariates import NewFormulaData, as_levels, check_known, named_column, new_covariates
@@ -82,7 +82,9 @@ def with_new_units(
         if not was_fitted:
             raise ValueError(f"The model was fitted without {key}. Leave it out here too.")
         units = Units(frame.index, True, problem.origin.missing_values, named)
-        return units.take(values, key, any_number=key == "regimes")
+        if key == "regimes":
+            return Column(key, crossed(units.groups(values, key)))
+        return units.take(values, key)
 
     design = _design(
         problem, covariates, option("regimes", problem.design.regimes is not None), weights

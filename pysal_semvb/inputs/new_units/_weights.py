@@ -11,7 +11,7 @@ from ..._types import Array
 from ..._warnings import InputWarning, SemvbWarning
 from .._messages import check_choice, listing
 from .._problem import Problem
-from ..weights._labels import SHARED, holds_positions, is_default, loose_keys, match
+from ..weights._labels import SHARED, holds_positions, is_default, loose_keys, match, spelt_alike
 from ..weights._matrix import (
     Weights,
     check_link_count,
@@ -157,6 +157,7 @@ def _places_of_new(old: Array, ids: pd.Index, labels: pd.Index | None, align: st
         f"The index of x ({listing([] if labels is None else labels, 3)}) does not match the ids "
         f"of the new units in w ({listing(ids[rest], 3)}). Give both the same unique ids, or pass "
         'align="position" if w has the fitted units first, and then those of x in order.'
+        + ("" if labels is None else spelt_alike(labels, ids[rest]))
     )
 
 

@@ -10,8 +10,8 @@ from ..._types import Array
 from ..._warnings import InputWarning, SemvbWarning
 from .._messages import Remarks, check_choice, listing
 from .._problem import Problem
-from ..columns._doubts import doubts_about
-from ._per_unit import Units, is_one_value, read_numbers
+from ..columns._doubts import doubts_about, spelling_doubts
+from ._per_unit import Units, crossed, is_one_value, read_numbers
 
 
 class Groups(NamedTuple):
@@ -53,16 +53,20 @@ def read_groups(
 def _read_labels(units: Units, by: Any, remarks: Remarks) -> tuple[Array, pd.Index]:
     if is_one_value(by):
         raise TypeError(f"by is {by!r}, but must be a label for each unit, or None for one group.")
-    column = units.take(by, "by", any_number=True)
-    if (gaps := column.labels.isna().to_numpy()).any():
+    columns = units.groups(by, "by")
+    if (gaps := crossed(columns).isna().to_numpy()).any():
         raise ValueError(
             f"by has no label in rows {listing(units.index[gaps])}. Give those units a group of "
             'their own, as .fillna("other") does.'
         )
-    remarks.warnings += doubts_about(column) if column.labels.dtype.kind == "O" else []
-    codes, found = pd.factorize(column.labels, sort=True)
-    name = None if column.name == "by" else column.name
-    return codes, pd.Index(found.tolist(), name=name, tupleize_cols=False)
+    remarks.warnings += spelling_doubts(columns)
+    codes, found = zip(*(pd.factorize(each.labels, sort=True) for each in columns), strict=True)
+    levels = [pd.Index(each.tolist(), tupleize_cols=False) for each in found]
+    names = [None if each.name.partition("[")[0] == "by" else each.name for each in columns]
+    if len(columns) == 1:
+        return codes[0], levels[0].rename(names[0])
+    present, places = np.unique(codes, axis=1, return_inverse=True)
+    return places.ravel(), pd.MultiIndex(levels, present, names=names)
 
 
 def _read_weights(units: Units, weights: Any, valued: Array, remarks: Remarks) -> Array:

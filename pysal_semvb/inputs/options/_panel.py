@@ -14,7 +14,7 @@ from .._messages import Remarks, check_choice, listing, near_match
 from .._problem import Problem
 from ..columns._estimability import check_estimable
 from ..columns._reader import Column
-from ..weights._labels import as_numbers, is_counter, is_default, match
+from ..weights._labels import as_numbers, is_counter, is_default, match, spelt_alike
 from ..weights._matrix import prepare_weights
 from ._clock import read_clock
 
@@ -140,6 +140,7 @@ def _place_units(unit: Column, ids: pd.Index, align: str) -> tuple[Array, pd.Ind
     raise ValueError(
         f"w has no unit {listing(labels[lacking])} of {unit.name!r}; its ids are "
         f"{listing(ids, 3)}. Build w on every unit, once, with these labels as its ids."
+        + spelt_alike(labels[lacking], ids)
     )
 
 
@@ -162,6 +163,7 @@ def place_new_units(cells: Cells, unit: Column) -> Array:
         raise ValueError(
             f"The fit has no unit {listing(labels[~labels.isin(cells.labels)])}. A panel predicts "
             "for the units of its own w: refit with the new ones in it."
+            + spelt_alike(labels, cells.labels)
         )
     return np.asarray(places[codes])
 

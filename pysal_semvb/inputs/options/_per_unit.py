@@ -1,6 +1,6 @@
 """The one way to take a value for each unit, whichever keyword it is for."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Number
 from typing import Any
@@ -18,10 +18,37 @@ from ..columns._reader import Column, as_number, codes_for
 from ..columns._text import reads_as_number, text_message
 from ..weights._alignment import rows_like
 
+# Nobody groups by more columns than this. A longer list is one of labels, whatever its length.
+MOST_GROUP_COLUMNS = 10
+
 
 def is_one_value(given: Any) -> bool:
     """Tell a value for all units from one for each."""
     return isinstance(given, Number) or given is pd.NA or getattr(given, "shape", None) == ()
+
+
+def split_groups(given: Any, name: str, n: int, *, by_formula: bool) -> dict[str, Any]:
+    """Return each of a list of columns under a key of its own, and other labels under `name`."""
+    if not isinstance(given, list | tuple) or len(given) == n or len(given) > MOST_GROUP_COLUMNS:
+        return {name: given}
+    names = {each for each in given if isinstance(each, str)}
+    if not 0 < len(given) == len(names) + sum(map(pd.api.types.is_list_like, given)):
+        return {name: given}
+    if names and not by_formula:
+        raise ValueError(
+            f"{name} is {len(given)} names or labels, but there are {n} rows. Only a formula's "
+            "data has columns to name: pass the columns themselves, as a DataFrame."
+        )
+    return {f"{name}[{place}]": each for place, each in enumerate(given)}
+
+
+def crossed(columns: Sequence[Column]) -> pd.Series:
+    """Return one column's labels or, for several, tuples with a gap wherever a part has one."""
+    first, *others = parts = [column.labels for column in columns]
+    if not others:
+        return first
+    tuples = pd.Series(list(zip(*parts, strict=True)), first.index)
+    return tuples.mask(np.any([column.gaps for column in columns], axis=0))
 
 
 @dataclass(frozen=True)
@@ -49,20 +76,38 @@ class Units:
         If it may be `any_number`, as a limit or a label may, an ordinary number is a code only
         if declared for this very column: a top code is a gap in the response, but its own bound.
         """
+        columns = self.take_all(given, name, any_number=any_number)
+        if len(columns) > 1:
+            shape = len(self.index), len(columns)
+            raise ValueError(f"{name} must be a single column, but has shape {shape}.")
+        return columns[0]
+
+    def groups(self, given: Any, name: str) -> list[Column]:
+        """Return the columns that label the groups: one, a table's, or those of a list."""
+        parts = split_groups(given, name, len(self.index), by_formula=self.evaluate is not None)
+        return [column for key, part in parts.items() for column in self.take_all(part, key)]
+
+    def take_all(self, given: Any, name: str, *, any_number: bool = True) -> list[Column]:
+        """Return what `take` does, but for each column of a table."""
         if isinstance(given, str):
             if self.evaluate is None:
                 raise TypeError(
                     f"{name} is the text {given!r}. Pass a value for each unit; only from_formula "
                     "takes an expression."
                 )
-            return self.evaluate(given, any_number).on(self.index)
+            return [self.evaluate(given, any_number).on(self.index)]
         if is_one_value(given):
-            return Column(name, pd.Series(np.asarray(given)[()], self.index))
+            return [Column(name, pd.Series(np.asarray(given)[()], self.index))]
         frame = as_frame(given, name)
-        if frame.shape[1] != 1:
-            raise ValueError(f"{name} must be a single column, but has shape {frame.shape}.")
+        if not frame.shape[1]:
+            raise ValueError(f"{name} has no columns.")
         by_index = self.by_index and isinstance(given, pd.Series | pd.DataFrame)
-        cells = rows_like(frame.iloc[:, 0], self.index, name, by_index=by_index)
+        aligned = (
+            rows_like(each, self.index, name, by_index=by_index) for _, each in frame.items()
+        )
+        return [self._column(cells, name, any_number) for cells in aligned]
+
+    def _column(self, cells: pd.Series, name: str, any_number: bool) -> Column:
         codes = codes_for(self.missing_values, cells.name)
         is_own = isinstance(self.missing_values, Mapping) and cells.name not in self.response
         if any_number and not is_own:

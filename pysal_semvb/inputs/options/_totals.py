@@ -11,40 +11,40 @@ from ..._types import Array
 from ..._warnings import InputWarning
 from .._messages import Remarks, listing
 from .._problem import Problem, PublishedTotals
-from ..columns._doubts import doubts_about
+from ..columns._doubts import spelling_doubts
 from ..columns._frames import as_frame
 from ..columns._reader import Column
-from ..weights._labels import as_numbers
+from ..weights._labels import as_numbers, spelt_alike
 from ._counts import whole_numbers
-from ._per_unit import Units, is_one_value, read_numbers
+from ._per_unit import Units, crossed, is_one_value, read_numbers
 
 GROUPS = "the groups of totals"
 FORMS = "totals must be one number, or a pair (groups, sums) in which sums is a Series by group"
 
 
-def split_totals(totals: Any) -> dict[str, Any]:
-    """Return the groups by name, if the totals have any."""
+def groups_of(totals: Any) -> Any:
+    """Return the groups, if the totals have any."""
     if totals is None or (is_one_value(totals) and not isinstance(totals, bool | np.bool_)):
-        return {}
+        return None
     if not isinstance(totals, tuple | list) or len(totals) != 2:
         raise TypeError(f"{FORMS}, not {type(totals).__name__}.")
     if not isinstance(totals[1], pd.Series | pd.DataFrame | Mapping):
         raise TypeError(f"{FORMS}, but its sums are a {type(totals[1]).__name__}.")
-    return {GROUPS: totals[0]}
+    return totals[0]
 
 
 def with_totals(
-    problem: Problem, totals: Any, groups: Column | None, missing_values: Any, remarks: Remarks
+    problem: Problem, totals: Any, groups: list[Column], missing_values: Any, remarks: Remarks
 ) -> Problem:
     """Add one total or, with each unit's label among the `groups`, a total for each of those."""
     assert problem.counts is not None
-    sums = pd.Series(np.asarray(totals)[()], ["all units"]) if groups is None else totals[1]
+    sums = totals[1] if groups else pd.Series(np.asarray(totals)[()], ["all units"])
     sums = as_frame(pd.Series(sums) if isinstance(sums, Mapping) else sums, "totals")
     column = Units(sums.index, missing_values=missing_values).take(sums, "totals", any_number=True)
     values = read_numbers(column, "totals", "Give each group's sum, or NaN if it has none.")
     values = whole_numbers(values, "totals", sums.index, "It holds sums of counts.")
     group = np.zeros(len(problem.y), int)
-    if groups is not None:
+    if groups:
         group = _places(groups, sums.index, remarks)
     used = np.isin(np.arange(len(values)), group) & np.isfinite(values)
     if not used.any():
@@ -56,24 +56,21 @@ def with_totals(
     return replace(problem, counts=replace(problem.counts, totals=published))
 
 
-def _places(groups: Column, labels: pd.Index, remarks: Remarks) -> Array:
+def _places(groups: list[Column], labels: pd.Index, remarks: Remarks) -> Array:
     """Return where each unit's group is among the labels of the sums, or -1."""
     if labels.has_duplicates:
         repeated = listing(labels[labels.duplicated()].unique())
         raise ValueError(f"totals has several sums for {repeated}. Give each group one.")
-    own, known = pd.Index(groups.labels.astype(object), tupleize_cols=False), groups.labels.notna()
-    places = labels.to_flat_index().astype(object).get_indexer(own)
-    # A file turns "01" into 1.
-    numbers = pd.Series(np.arange(len(labels)), as_numbers(labels))
-    numbers = numbers[numbers.index.notna() & ~numbers.index.duplicated(keep=False)]
-    by_number = numbers.reindex(as_numbers(own), fill_value=-1).to_numpy()
-    places = np.where(known, np.where(places < 0, by_number, places), -1)
-    lacking = own[known & (places < 0)].unique()
+    own = pd.Index(crossed(groups).astype(object), tupleize_cols=False)
+    places = _find(own, labels) if len(groups) == 1 else _find_by_level(groups, labels)
+    places = np.where(own.notna(), places, -1)
+    lacking = own[own.notna() & (places < 0)].unique()
     spare = labels.delete(np.unique(places[places >= 0]))
     if len(spare) == len(labels):
         raise ValueError(
             f"The sums of totals are for {listing(labels)}, but the units' groups are "
             f"{listing(lacking)}. Index the sums by the groups' labels."
+            + spelt_alike(lacking, labels)
         )
     if len(lacking) and len(spare):
         message = (
@@ -81,8 +78,35 @@ def _places(groups: Column, labels: pd.Index, remarks: Remarks) -> Array:
             "units. If those are the same, spell them alike; otherwise leave the spare sums out."
         )
         remarks.warnings.append(InputWarning(message))
-    remarks.warnings += doubts_about(groups) if groups.labels.dtype.kind == "O" else []
+    remarks.warnings += spelling_doubts(groups)
     return np.asarray(places)
+
+
+def _find(own: pd.Index, labels: pd.Index) -> Array:
+    """Return where each is among the distinct labels, or -1. A file turns "01" into 1."""
+    places = labels.to_flat_index().astype(object).get_indexer(own)
+    numbers = pd.Series(np.arange(len(labels)), as_numbers(labels))
+    numbers = numbers[numbers.index.notna() & ~numbers.index.duplicated(keep=False)]
+    return np.where(places < 0, numbers.reindex(as_numbers(own), fill_value=-1), places)
+
+
+def _find_by_level(groups: list[Column], labels: pd.Index) -> Array:
+    """Do so for several columns, each in the level of its own name, or else in the next one."""
+    names = [column.name for column in groups]
+    if labels.nlevels != len(groups):
+        raise ValueError(
+            f"The groups of totals have {len(groups)} columns, so its sums need an index with as "
+            f"many levels, as groupby gives them, but they are for {listing(labels)}."
+        )
+    others = iter(place for place, name in enumerate(labels.names) if name not in names)
+    own, theirs = [], []
+    for place, column in enumerate(groups):
+        is_named = column.name in labels.names and names.index(column.name) == place
+        level = labels.get_level_values(column.name if is_named else next(others, place))
+        codes, distinct = pd.factorize(level, use_na_sentinel=False)
+        own.append(_find(pd.Index(column.labels.astype(object)), distinct))
+        theirs.append(codes)
+    return pd.MultiIndex.from_arrays(theirs).get_indexer(pd.MultiIndex.from_arrays(own))
 
 
 def _check_reach(problem: Problem, totals: PublishedTotals) -> None:

@@ -10,7 +10,15 @@ from ..._types import Array
 from ..._warnings import InputWarning
 from .._messages import check_choice, listing
 from ._id_columns import check_id_columns
-from ._labels import as_numbers, compare, differences, holds_positions, is_default, match
+from ._labels import (
+    as_numbers,
+    compare,
+    differences,
+    holds_positions,
+    is_default,
+    match,
+    spelt_alike,
+)
 
 
 @dataclass(frozen=True)
@@ -92,7 +100,7 @@ def rows_like(series: pd.Series, index: pd.Index, name: str, *, by_index: bool) 
     raise ValueError(
         f"The index of {name} does not match the model's: "
         f"{differences(name, series.index, 'the model', index)}. Pass the same rows that the "
-        "model was fitted to."
+        f"model was fitted to.{spelt_alike(series.index, index)}"
     )
 
 
@@ -138,7 +146,7 @@ def _pair_by_position(
         raise ValueError(
             f"{lead} and {name} cannot be matched by index: "
             f"{differences(lead, labels, name, other)}. Give both the same unique ids, or pass "
-            'align="position" if their rows are in the same order.'
+            'align="position" if their rows are in the same order.' + spelt_alike(labels, other)
         )
     cause = (
         f"The labels of {lead} ({listing(labels, 3)}) are not the ids of {name} "
@@ -150,6 +158,6 @@ def _pair_by_position(
     return [
         InputWarning(
             f"{cause}, so rows were matched by position. Give both the same unique ids, or pass "
-            'align="position" if the order is right.'
+            'align="position" if the order is right.' + spelt_alike(labels, other)
         )
     ]

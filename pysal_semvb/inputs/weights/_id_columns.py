@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..._warnings import InputWarning
 from ..columns._cells import plain_column
-from ._labels import compare, differences, is_counter, is_default, loose_keys, match
+from ._labels import compare, differences, is_counter, is_default, loose_keys, match, spelt_alike
 
 # So many cells show whether a column could hold the ids, without reading a million of them.
 SAMPLE = 50
@@ -92,5 +92,5 @@ def _message(name: object, labels: pd.Index, ids: pd.Index) -> str:
         f"{name!r} holds {'the' if exact else 'most of the'} ids of w, in another order than "
         f"w's.{strays} To match rows by it, make it the index of a pandas frame, with "
         f'.set_index({name!r}), and pass align="index". If '
-        'the rows are already in the order of w, pass align="position".'
+        'the rows are already in the order of w, pass align="position".' + spelt_alike(labels, ids)
     )

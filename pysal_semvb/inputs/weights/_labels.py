@@ -1,6 +1,7 @@
 """Compares two lists of labels for the same units."""
 
 import re
+import unicodedata
 from typing import Literal
 
 import numpy as np
@@ -62,8 +63,21 @@ def loose_keys(index: pd.Index) -> pd.Index:
     if not words.any():
         return pd.Index(numbers)
     keys = numbers.astype(object)
-    keys[words] = [re.sub(r"[\W_]", "", str(label).casefold()) for label in index[words]]
+    keys[words] = [re.sub(r"[\W_]", "", _folded(label)) for label in index[words]]
     return pd.Index(keys)
+
+
+def _folded(label: object) -> str:
+    return unicodedata.normalize("NFKC", str(label)).casefold()
+
+
+def spelt_alike(strays: pd.Index, ids: pd.Index) -> str:
+    """Return a space and a sentence, if only case or Unicode form parts a label from an id."""
+    known = {_folded(each): each for each in ids}
+    for label in strays:
+        if str(twin := known.get(_folded(label), label)) != str(label):
+            return f" {label!a} and {twin!a} differ only in case or Unicode form."
+    return ""
 
 
 def compare(labels: pd.Index, ids: pd.Index) -> Likeness:
