@@ -15,7 +15,7 @@ from ..inputs._build import Arguments, build_problem
 from ..inputs._priors import Priors
 from ..inputs.columns._design import omits
 from ..inputs.columns._frames import check_row_count
-from ..inputs.formulas._formula import FormulaData
+from ..inputs.formulas._formula import Evaluated, FormulaData
 from ..inputs.new_units._extension import FOR_NEW_UNITS
 from ..inputs.options._published_counts import doubts_about_counts
 from ..inputs.options._selection import SelectionArguments
@@ -35,6 +35,7 @@ from ..results._wald_tests import Chow, chow_tests
 from ..terms._effects import UnitEffects
 from ..terms._process_kind import ProcessKind
 from ._aggregates import Aggregates
+from ._other_keywords import check_other_keywords
 from ._unseen import Unseen
 
 
@@ -68,6 +69,7 @@ class FittedModel(Unseen, Aggregates, Plots, Summaries):
 
     def _construct(self, kind: str, given: Mapping[str, Any]) -> None:
         """Fit. This is the body of every constructor, which passes its arguments by name."""
+        check_other_keywords(type(self).__name__, given["others"], given)
         self._recipe = _read_recipe(kind, {**given, "process": self._process})
         problem, settings = self._recipe.problem, self._recipe.settings
         rng = np.random.default_rng(given["seed"])
@@ -222,10 +224,11 @@ class FittedModel(Unseen, Aggregates, Plots, Summaries):
             Spatial weights.
         **options
             Any other argument of the class. The MNAR classes also take `missing_formula`, as in
-            ``"~ rooms"``, for the selection model's covariates. `nugget`, `exposure`, `se`, the
-            groups of `totals` and each side of `bounds` may be the name of a column of `data`, or
-            an expression such as ``"1 / pop"``. There, ``pooled_se(se, size)`` gives standard
-            errors that follow each unit's size alone.
+            ``"~ rooms"``, for the selection model's covariates, and `x_miss` may name any column of
+            `data`. `nugget`, `exposure`, `se`, `regimes`, the groups of `totals` and each side of
+            `bounds` may be the name of a column, or an expression such as ``"1 / pop"``. There,
+            ``pooled_se(se, size)`` gives standard errors that follow each unit's size alone.
+            `regimes` and the groups may be a list of those.
 
         Returns
         -------
@@ -242,12 +245,12 @@ class FittedModel(Unseen, Aggregates, Plots, Summaries):
         # Before any column is read, or a file's footer would pass for gaps in x.
         n_units = len(read_weights(w)[1]) if options.get("panel") is None else None
         check_row_count(len(source.frame), "data", n_units)
-        y, x = source.outcome(formula)
-        model = cls(y, x, w, **cls._with_formulas(source, options))  # type: ignore[call-arg]
+        y, x = source.outcome(formula, is_long=n_units is None)
+        model = cls(y, x, w, **cls._with_formulas(y, x, options))  # type: ignore[call-arg]
         model._formula = source.keep({key: options.get(key) for key in FOR_NEW_UNITS})
         return model
 
     @staticmethod
-    def _with_formulas(source: FormulaData, options: dict[str, Any]) -> dict[str, Any]:
+    def _with_formulas(y: Evaluated, x: pd.DataFrame, options: dict[str, Any]) -> dict[str, Any]:
         """Evaluate any further formulas among the options."""
         return options

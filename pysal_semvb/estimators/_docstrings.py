@@ -114,6 +114,9 @@ max_iter : int, optional
 block_size, n_sweeps : int, optional
     Missing values in a block, and sweeps of the sampler in each iteration. They are chosen by
     trial runs if left out. A tuning keyword that the method does not use is an error.""",
+    "others": """**others
+    spreg's `constant_regi`, `cols2regi`, `regime_err_sep` and `regime_lag_sep`, where they ask for
+    what `regimes` does: "many", "all", False and False. Anything else is an error.""",
     "results": """summary : str
     The results as text.
 imputed : pandas.DataFrame

@@ -38,6 +38,7 @@ class VB_Error_MAR(ErrorModel, BayesianModel):
     [options]
     [tuning]
     [paper tuning]
+    [others]
 
     Attributes
     ----------
@@ -93,6 +94,7 @@ class VB_Error_MAR(ErrorModel, BayesianModel):
         n_factors: int | None = None,
         block_size: int | None = None,
         n_sweeps: int | None = None,
+        **others: Any,
     ) -> None:
         self._construct("MAR", locals())
 
@@ -125,6 +127,7 @@ class VB_Error_MNAR(ErrorModel, SelectionModel):
     [paper tuning]
     n_blocks : int, optional
         Blocks that "hvb-3b" updates in each sweep; 3 by default.
+    [others]
 
     Attributes
     ----------
@@ -185,6 +188,7 @@ class VB_Error_MNAR(ErrorModel, SelectionModel):
         block_size: int | None = None,
         n_sweeps: int | None = None,
         n_blocks: int | None = None,
+        **others: Any,
     ) -> None:
         self._construct("MNAR", locals())
 
@@ -212,6 +216,7 @@ class ML_Error_MAR(ErrorModel):
     [panel]
     [omit]
     [options]
+    [others]
 
     Attributes
     ----------
@@ -253,6 +258,7 @@ class ML_Error_MAR(ErrorModel):
         progress: bool | None = None,
         n_threads: int | None = None,
         max_factor_gb: float = MAX_FACTOR_GB,
+        **others: Any,
     ) -> None:
         check_spreg_method(method, epsilon)
         self._construct("ML", locals() | {"method": "ml"})

@@ -37,6 +37,7 @@ class VB_Lag_MAR(LagModel, BayesianModel):
     [no omit]
     [options]
     [tuning]
+    [others]
 
     Attributes
     ----------
@@ -91,6 +92,7 @@ class VB_Lag_MAR(LagModel, BayesianModel):
         max_factor_gb: float = MAX_FACTOR_GB,
         tol: float | None = None,
         max_iter: int | None = None,
+        **others: Any,
     ) -> None:
         self._construct("MAR", locals())
 
@@ -120,6 +122,7 @@ class VB_Lag_MNAR(LagModel, SelectionModel):
     [tuning]
     n_sweeps : int, optional
         Accepted, so that older programs run. It changes nothing.
+    [others]
 
     Attributes
     ----------
@@ -172,6 +175,7 @@ class VB_Lag_MNAR(LagModel, SelectionModel):
         tol: float | None = None,
         max_iter: int | None = None,
         n_sweeps: int | None = None,
+        **others: Any,
     ) -> None:
         self._construct("MNAR", locals())
 
@@ -200,6 +204,7 @@ class ML_Lag_MAR(LagModel):
     [panel]
     [no omit]
     [options]
+    [others]
 
     Attributes
     ----------
@@ -243,6 +248,7 @@ class ML_Lag_MAR(LagModel):
         progress: bool | None = None,
         n_threads: int | None = None,
         max_factor_gb: float = MAX_FACTOR_GB,
+        **others: Any,
     ) -> None:
         check_spreg_method(method)
         self._construct("ML", locals() | {"method": "ml"})

@@ -10,7 +10,8 @@ import pandas as pd
 from .._warnings import IdentificationWarning
 from ..inputs._description import notes_on_means
 from ..inputs._messages import brief
-from ..inputs.formulas._formula import FormulaData
+from ..inputs.formulas._formula import Evaluated
+from ..inputs.options._selection import is_names
 from ..report._report import Report
 from ..results._recipe import Recipe
 from ..results._solution import Solution
@@ -59,14 +60,31 @@ class SelectionModel(BayesianModel):
         return replace(report, means=table, notes=[*report.notes, *doubts])
 
     @staticmethod
-    def _with_formulas(source: FormulaData, options: dict[str, Any]) -> dict[str, Any]:
-        source.check_x_miss(options.get("x_miss"))
+    def _with_formulas(y: Evaluated, x: pd.DataFrame, options: dict[str, Any]) -> dict[str, Any]:
+        source, x_miss = y.source, options.get("x_miss")
+        source.check_x_miss(x_miss)
         formula = options.pop("missing_formula", None)
         if formula is not None:
-            if options.get("x_miss") is not None:
+            if x_miss is not None:
                 raise ValueError("Pass either missing_formula or x_miss, not both.")
             options["x_miss"] = source.selection(formula)
+        elif x_miss is not None and is_names(x_miss, len(x)):
+            options["x_miss"] = _with_other_columns(x_miss, y, x)
         return options
+
+
+def _with_other_columns(x_miss: Any, y: Evaluated, x: pd.DataFrame) -> Any:
+    """Return the covariates that `x_miss` names, if some are columns that the formula lacks."""
+    names = [x_miss] if isinstance(x_miss, str) else list(x_miss)
+    places = y.terms | {name: [place] for place, name in enumerate(x)}
+    others = [name for name in names if name not in places]
+    if not others or not set(others) <= set(y.source.frame):
+        return x_miss
+    parts = [
+        y.source.selection(f"~ `{name}`") if name in others else x.iloc[:, places[name]]
+        for name in names
+    ]
+    return pd.concat(parts, axis=1)
 
 
 def _refit(recipe: Recipe, progress: bool | None = False) -> Solution:

@@ -28,6 +28,7 @@ from .options._bounds import (
 )
 from .options._panel import numbering_warnings
 from .options._per_unit import Units, is_one_value
+from .options._swap import swap_warnings
 from .weights._alignment import align_rows
 from .weights._id_columns import ID_NAME
 from .weights._matrix import label_warnings, prepare_weights, read_weights
@@ -108,6 +109,8 @@ def read_table(
         "data, with its spatial lags,",
         max_gb,
     )
+    if cells is not None and gappy:
+        remarks.warnings += swap_warnings(cells, lambda: gappy[0].values)
     predictors = np.reshape(complete, (-1, len(frame)))
     table = GappyTable(frame, gappy, predictors, weights, remarks.distinct_warnings, cells)
     _check_no_perfect_fit(table)

@@ -9,12 +9,14 @@ from scipy import sparse
 
 from pysal_semvb import (
     InputWarning,
+    ML_Error_MAR,
     Panel,
     Priors,
     VB_Error_MAR,
     VB_Error_MNAR,
     VB_Lag_MAR,
     datasets,
+    impute_frame,
 )
 
 NAMES = np.array([f"state {chr(122 - each)}" for each in range(16)])
@@ -64,6 +66,9 @@ def test_results_are_on_the_callers_rows_in_any_order(grid, base):
         lambda year: year.astype(float).astype("category"),
         lambda year: pd.to_datetime(year.astype(str)),
         lambda year: pd.to_datetime(year.astype(str)).dt.date,
+        lambda year: year.astype(str) + "-01-01",
+        lambda year: ("2020-0" + (year - 1999).astype(str)).astype("category"),
+        lambda year: ("2020-02-29T0" + (year - 2000).astype(str) + ":30+01:00").astype("string"),
         lambda year: (
             pd.to_datetime({"year": 2020, "month": year - 1999, "day": 1}) + pd.offsets.MonthEnd()
         ),
@@ -108,6 +113,11 @@ def test_units_are_matched_to_the_ids_of_w(grid, base):
         VB_Error_MAR(*arrays, grid.w, panel=Panel([*grid.long["unit"]], grid.long["year"].array)),
         base,
     )
+
+
+def test_units_that_differ_from_the_ids_only_in_case_are_said_to(grid):
+    with pytest.raises(ValueError, match=r"'STATE .' and 'state .' differ only in case"):
+        fit(grid.long.assign(unit=np.char.upper(NAMES)[grid.long["unit"]]), named(grid))
 
 
 def test_weights_without_ids_are_matched_by_order_only_where_that_is_plain(grid):
@@ -195,6 +205,8 @@ def test_what_the_effects_absorb_of_a_covariate_does_not_tighten_its_prior(grid,
         (lambda t: t.assign(year=t["year"].replace(2004, 2101)), "uneven.*2003 to 2101"),
         (lambda t: t.assign(year=t["year"].replace(2004, 2010) + 18201), "uneven.*20204 to 20211"),
         (lambda t: t.assign(year="Q" + t["year"].astype(str)), "PeriodIndex"),
+        (lambda t: t.assign(year=t["year"].astype(str) + "-02-29"), "'2001-02-29' in rows 'r16'"),
+        (lambda t: t[:0], "data has no rows"),
         (lambda t: t.assign(year=t["year"].mask(t.index == "r5")), "time is missing in rows 'r5'"),
         (lambda t: t[t["year"] == 2000], "single period 2000.*leave panel out"),
         (lambda t: t.assign(x=t["unit"] ** 2), "effects absorb 'x'.*effects=False"),
@@ -221,6 +233,99 @@ def test_other_refusals(grid):
         Panel("unit", "year", serial="no")
     with pytest.raises(ValueError, match="has no phi"):
         fit(grid.long, grid.w, Panel("unit", "year", serial=False), priors=Priors(logit_phi=(0, 1)))
+
+
+def test_a_long_table_without_panel_and_an_empty_one_are_named(grid):
+    for table, panel, message in (
+        (grid.long, None, r"80 rows but w has 16.*panel=Panel\(unit, time\)"),
+        (grid.long[:0], Panel([], []), "has no rows"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            VB_Error_MAR.from_formula("y ~ x", table, grid.w, panel=panel)
+        with pytest.raises(ValueError, match=message):
+            VB_Error_MAR(table["y"], table["x"], grid.w, panel=panel)
+        with pytest.raises(ValueError, match=message):
+            impute_frame(table, grid.w, panel=panel)
+
+
+def two_years(first, base, last, step=1):
+    return [(first + year) * base + part for year in (0, 1) for part in range(1, last + 1, step)]
+
+
+def with_times(times):
+    index = pd.MultiIndex.from_product([times, range(16)], names=["year", "unit"])
+    values = np.random.default_rng(0).normal(size=(len(index), 2))
+    return pd.DataFrame(values, index, ["x", "y"]).reset_index()
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        two_years(2021, 100, 52),
+        two_years(2021, 100, 52)[:53],
+        [str(each) for each in two_years(2020, 100, 53)],
+        two_years(2021, 100, 52, step=2),
+        two_years(21, 100, 52),
+        two_years(2021, 100, 12),
+        two_years(202101, 100, 28),
+        two_years(2021, 1000, 365),
+        two_years(2021, 1000, 365, step=8),
+    ],
+)
+def test_a_code_for_a_year_and_its_part_is_refused(grid, times):
+    with pytest.raises(ValueError, match=r"jumps from \d+ to \d+1, as a code for a year"):
+        fit(with_times(times), grid.w)
+
+
+def test_such_codes_are_steps_within_a_year_but_forecast_no_further(grid):
+    model = fit(with_times(range(202146, 202152)), grid.w, estimator=ML_Error_MAR)
+    assert model.predict(with_times([202152]), grid.w)["sd"].gt(0).all()
+    with pytest.raises(ValueError, match="jumps from 202151 to 202201"):
+        model.predict(with_times([202201]), grid.w)
+
+
+@pytest.mark.parametrize(
+    "times", [[1997, 1998, 2001, 2002], [*range(1900, 1951, 10), 2000], [2003, 2004, 2005, 2007]]
+)
+def test_skipped_years_are_no_code(grid, times):
+    assert fit(with_times(times), grid.w, estimator=ML_Error_MAR).n == 16 * len(times)
+
+
+@pytest.mark.parametrize(
+    ("periods", "first", "cause"),
+    [(5, 0, "'period' has 5 of w's 25"), (5, 1, "'period' has 5"), (25, 0, "w links the values")],
+)
+def test_a_swapped_panel_warns_and_the_right_one_does_not(periods, first, cause):
+    long, w = datasets.simulate(25, periods=periods, phi=0.5, beta=[1, 2], missing=0.1, seed=0)
+    long = long.assign(unit=long["unit"] + first, period=long["period"] + first)
+    fit(long, w, Panel("unit", "period"), "y ~ x1", ML_Error_MAR)
+    if not first:
+        fit(long[long["unit"] != 7], w, Panel("unit", "period"), "y ~ x1", ML_Error_MAR)
+    with pytest.warns(InputWarning) as caught:
+        fit(long, w, Panel("period", "unit"), "y ~ x1", ML_Error_MAR)
+    assert any(f"may be swapped: {cause}" in str(each.message) for each in caught)
+
+
+@pytest.mark.parametrize("term", ["C(year):z", "C(z > 1):C(year)"])
+def test_an_interaction_with_the_periods_needs_one_period_dropped(grid, term):
+    long = grid.long.assign(z=grid.long["unit"] % 4)
+    with pytest.raises(ValueError, match=r"Leave out 1 of.*keep the variable and drop one period"):
+        fit(long, grid.w, formula=f"y ~ x + {term}")
+    others = " + ".join(f"I(z * (year == {year}))" for year in range(2001, 2005))
+    assert fit(long, grid.w, formula=f"y ~ {others}", estimator=ML_Error_MAR).k == 4
+
+
+@pytest.mark.parametrize("term", ["lag(x)", "np.exp(lag(x, 2))", "{x.shift()}", "{x.diff()}"])
+def test_a_shift_across_units_is_refused_and_one_within_them_is_shown(grid, term):
+    with pytest.raises(ValueError, match=r'across units.*groupby\("unit"\)\["x"\].shift\(\)'):
+        fit(grid.table, grid.w, formula=f"y ~ {term}")
+
+
+def test_a_shift_whose_gap_is_filled_warns_unless_it_is_within_units(grid):
+    with pytest.warns(InputWarning, match="across units"):
+        fit(grid.table, grid.w, None, "y ~ {x.shift().fillna(0)}", ML_Error_MAR)
+    model = fit(grid.table, grid.w, None, "y ~ {x.groupby(unit).shift().fillna(0)}", ML_Error_MAR)
+    np.testing.assert_array_equal(model.x[16:, 0], grid.table["x"][:-16])
 
 
 def test_two_periods_say_that_phi_is_open(grid):

@@ -74,14 +74,17 @@ def _check_not_absorbed(design: Design, within: Array, where: str) -> None:
     null = directions[sizes < COLLINEAR]
     if len(null):
         names = np.array(design.names)[np.linalg.norm(null, axis=0) > 1e-4]
-        what = (
-            listing(names, 20)
-            if len(names) == len(null)
-            else f"a combination of {listing(names, 20)}"
-        )
+        what, mend = listing(names, 20), "Leave it out"
+        if len(names) > len(null):
+            what = f"a combination of {what}"
+            mend = (
+                f"Leave out {len(null)} of those columns. If they cross a variable with the "
+                "periods, keep the variable and drop one period's term, by writing each of the "
+                "others out, as in I(z * (year == 2001))"
+            )
         raise ValueError(
-            f"The unit effects absorb {what}, which never changes within a unit {where}. Leave it "
-            "out, or pass Panel(..., effects=False)."
+            f"The unit effects absorb {what}, which never changes within a unit {where}. {mend}, "
+            "or pass Panel(..., effects=False)."
         )
 
 

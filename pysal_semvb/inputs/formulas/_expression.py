@@ -13,6 +13,7 @@ from ..._types import Array
 from ..columns._cells import plain_column
 from ..columns._reader import Column
 from ..columns._text import is_numbers_as_text
+from ._foreign import FUNCTIONS, SHIFTS
 from ._mentions import Mentions
 from ._syntax import QUOTED, Backticks, Operand, Unreadable
 
@@ -113,6 +114,11 @@ class Expression:
                 cells = cells.astype(object).mask(unknown, UNKNOWN)
         return Column(self.text, cells, (UNKNOWN,) if cells.dtype == object else ())
 
+    def shifts_rows(self, context: Mapping[str, Any]) -> bool:
+        """Tell whether it moves values along the rows, without groups or the caller's own code."""
+        own = {name for name in self.names if callable(context.get(name))}
+        return "groupby" not in self._called and not SHIFTS.isdisjoint(self._called - own)
+
     def _without_overflow(self, frame: pd.DataFrame, context: Mapping[str, Any]) -> Attempt:
         """Evaluate on integers, which name levels and index tables, unless they overflow."""
         whole = self._attempt(frame, context)
@@ -138,6 +144,9 @@ class Expression:
         for name in self._called & TRANSFORMS.keys():
             if not callable(names[name]):  # The caller has a variable such as `scale`.
                 names[name] = TRANSFORMS[name]
+        for name in self._called & self.names & FUNCTIONS.keys():
+            if not callable(names.get(name)):
+                raise ValueError(f"Cannot evaluate {self.text!r}. {FUNCTIONS[name]}")
         if names["C"] is TRANSFORMS["C"]:
             names["C"] = _categories
         for alias, mention in self._mentions.items():
@@ -155,8 +164,14 @@ class Expression:
 
 
 def _pooled_se(se: Any, size: Any = 1) -> Any:
-    """Return standard errors of the same mean variance for their size, which follow size alone."""
-    return np.sqrt(np.nanmean(se**2 * size) / size) + 0 * se
+    """Return standard errors of the same mean variance for their size, which follow size alone.
+
+    A value that is no error, such as a negative code, is kept for the checks on `se` to find.
+    """
+    spread = se**2 * size
+    valid = (se >= 0) & (spread >= 0) & np.isfinite(spread)
+    pooled = np.sum(np.extract(valid, spread)) / np.sum(valid)
+    return np.sqrt(pooled / size) * (se >= 0) + se * (se < 0)
 
 
 def _categories(data: Any, *arguments: Any, levels: Any = None, **options: Any) -> Any:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..._types import Array
+from ..._warnings import InputWarning
 from .._messages import Remarks, check_between, check_known_names, listing, near_match
 from ..columns._design import find_gaps
 from ..columns._doubts import doubts_about
@@ -17,6 +18,7 @@ from ..columns._reader import Column, codes_for
 from ..columns._text import is_numbers_as_text, reads_as_number
 from ..weights._matrix import MAX_FACTOR_GB
 from ._expression import Expression
+from ._foreign import ACROSS_UNITS
 from ._kept import KeptColumn, KeptFormula, KeptTable, Scope
 from ._syntax import CONSTANT_TERM, FormulaSide, Operand, Unreadable, misread_names, parse, unquoted
 from ._terms import RightSide, left_side, right_side
@@ -71,10 +73,12 @@ class FormulaData:
         # The first column of measurements on the left side, as `deaths` is in deaths / pop.
         self._measured: list[str] = []
         self._right: FormulaSide = []
+        self._is_long = False
         self._learnt: dict[Operand, Expression] = {}
 
-    def outcome(self, formula: str) -> tuple[Evaluated, pd.DataFrame]:
-        """Evaluate ``response ~ covariates``."""
+    def outcome(self, formula: str, is_long: bool = False) -> tuple[Evaluated, pd.DataFrame]:
+        """Evaluate ``response ~ covariates``, perhaps on a panel's long table."""
+        self._is_long = is_long
         with self._explained(formula):
             left, _ = self._parse(formula)
             if left is None:
@@ -217,9 +221,21 @@ class FormulaData:
         columns = self._read([name for own in expressions.values() for name in own.columns])
         cells = [(name, column.values) for name, column in columns.items()]
         find_gaps(cells, len(self.frame), omit=self._omit)
-        return right_side(
-            terms, expressions, columns, self._context, self.frame.index, self._max_gb
-        )
+        shifts = [
+            f"{own.text!r} {ACROSS_UNITS}"
+            for own in expressions.values()
+            if self._is_long and own.shifts_rows(self._context)
+        ]
+        # A shift leaves a gap, which is an error, unless the formula fills it.
+        self.remarks.warnings += map(InputWarning, shifts)
+        try:
+            return right_side(
+                terms, expressions, columns, self._context, self.frame.index, self._max_gb
+            )
+        except ValueError as error:
+            if shifts:
+                raise ValueError(f"{shifts[0]} As it is, {error}") from error
+            raise
 
 
 def _is_column(value: Any, n: int) -> bool:

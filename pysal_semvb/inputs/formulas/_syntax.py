@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..._warnings import InputWarning
+from ._foreign import BAR
 
 # Strings are matched too, so that a backtick within one is left alone.
 QUOTED = re.compile(r"""`([^`]+)`|"[^"]*"|'[^']*'""")
@@ -79,6 +80,7 @@ def parse(formula: Any, columns: Collection[str]) -> tuple[FormulaSide | None, F
     except (FormulaicError, SyntaxError) as error:
         # formulaic follows its message with the formula in terminal colours.
         cause = backticks.show(str(error).partition("\n")[0])
+        cause += f" {BAR}" * ("|" in str(hidden))
         raise Unreadable(f"Cannot evaluate the formula {formula!r}: {cause}") from error
 
     def factor(own: Any) -> Operand:
@@ -89,7 +91,7 @@ def parse(formula: Any, columns: Collection[str]) -> tuple[FormulaSide | None, F
 
     def terms(side: Any) -> FormulaSide:
         if not isinstance(side, SimpleFormula):
-            raise ValueError(f"The formula {formula!r} has several parts. Leave out the '|'.")
+            raise ValueError(f"The formula {formula!r} has several parts. {BAR}")
         return [tuple(map(factor, term.factors)) for term in side]
 
     if hasattr(parsed, "lhs"):

@@ -10,7 +10,7 @@ from scipy import sparse
 from .._map import TIME, UNIT, Cells
 from .._messages import listing
 from .._problem import Problem
-from ..options._clock import ticks
+from ..options._clock import LEAST_CODE, refuse_codes, ticks
 from ..options._panel import Panel, check_distinct, place_new_units, split_panel
 from ..options._per_unit import Units, is_one_value
 from ..weights._labels import match
@@ -54,6 +54,9 @@ def with_new_cells(problem: Problem, frame: pd.DataFrame, panel: Any, w: Any) ->
             f"or near the fit's steps, which run from {clock.labels[0]} to "
             f"{clock.labels[cells.n_periods - 1]}. Code it as those were."
         )
+    if kind == "numbers" and clock.origin >= LEAST_CODE:
+        times = np.union1d(clock.origin + clock.step * cells.period, counted)
+        refuse_codes(time.name, times, clock.step)
     new = replace(cells, unit=place_new_units(cells, unit), period=period)
     if (fitted := np.isin(new.numbers, cells.numbers)).any():
         raise ValueError(

@@ -12,8 +12,11 @@ from ..columns._reader import Column
 from ..weights._labels import as_numbers
 
 CALENDAR_KINDS = ("date", "datetime", "period")
-# Whole numbers in this range that all end in 1 to 4 are a year and its quarter.
-QUARTER_CODES = 18001, 21004
+# A year may be followed by its quarter, its month or week, or its day. For each: what the year is
+# multiplied by, and the least and the most that follow it.
+QUARTERS, WEEKS, DAYS = (10, 1, 4), (100, 0, 53), (1000, 1, 366)
+# Smaller numbers are mostly years themselves, and are codes only as 2152 is, in steps of one.
+LEAST_CODE = 10_000
 
 
 def ticks(time: Column, kind: str | None = None) -> tuple[Array, str]:
@@ -23,18 +26,29 @@ def ticks(time: Column, kind: str | None = None) -> tuple[Array, str]:
         values = values.astype(object)
     if values.dtype == object and (held := pd.api.types.infer_dtype(values)) in CALENDAR_KINDS:
         values = values.infer_objects() if held == "period" else pd.to_datetime(values)
+    if (
+        pd.api.types.infer_dtype(values) == "string"
+        and np.isnan(as_numbers(pd.Index(values))).all()
+    ):
+        dates = pd.to_datetime(values, format="ISO8601", utc=True, errors="coerce")
+        _refuse_times(time.name, values[dates.isna()])
+        values = dates.dt.tz_localize(None)
     if isinstance(values.dtype, pd.PeriodDtype):
         return values.array.asi8, values.dtype.name
     if values.dtype.kind == "M":
         return _date_ticks(values, kind)
     numbers = as_numbers(pd.Index(values)).astype(float)
-    if (bad := ~(numbers == np.round(numbers)) | np.isinf(numbers)).any():
-        raise ValueError(
-            f"{time.name!r} is {values[bad].iloc[0]!r} in rows {listing(values.index[bad])}, but a "
-            "panel's time must be whole numbers, dates or periods. Convert it, as pd.to_datetime "
-            'or pd.PeriodIndex(values, freq="Q") does.'
-        )
+    _refuse_times(time.name, values[~(numbers == np.round(numbers)) | np.isinf(numbers)])
     return numbers.astype(np.int64), "numbers"
+
+
+def _refuse_times(name: str, bad: pd.Series) -> None:
+    if len(bad):
+        raise ValueError(
+            f"{name!r} is {listing(bad.tolist()[:1])} in rows {listing(bad.index)}, but a panel's "
+            "time must be whole numbers, periods, or dates, which may be ISO text. Convert it, as "
+            'pd.to_datetime or pd.PeriodIndex(values, freq="Q") does.'
+        )
 
 
 def _date_ticks(values: pd.Series, kind: str | None) -> tuple[Array, str]:
@@ -66,9 +80,10 @@ def read_clock(time: Column) -> tuple[Clock, Array]:
     jumps = np.diff(distinct)
     step = jumps.min()
     odd = jumps % step > 0
-    # So many periods without a row are rather a coding such as 202012, 202101.
-    is_coded = jumps.sum() >= 2 * len(distinct) * step or (step == 1 and _are_quarters(distinct))
-    if is_coded and not odd.any():
+    if kind == "numbers":
+        refuse_codes(time.name, distinct, step)
+    # So many periods without a row are rather some other coding.
+    if jumps.sum() >= 2 * len(distinct) * step and not odd.any():
         odd = jumps > step
     if odd.any():
         (least,), first = np.flatnonzero(jumps == step)[:1], odd.argmax()
@@ -83,16 +98,29 @@ def read_clock(time: Column) -> tuple[Clock, Array]:
     return Clock(kind, int(distinct[0]), int(step), labels), (counted - distinct[0]) // step
 
 
-def _are_quarters(times: Array) -> bool:
-    within = (QUARTER_CODES[0] <= times) & (times <= QUARTER_CODES[1])
-    return bool((within & np.isin(times % 10, [1, 2, 3, 4])).all())
+def refuse_codes(name: str, times: Array, step: int) -> None:
+    """Refuse sorted times such as 202152 and 202201, whose last digits start again each year."""
+    short = [WEEKS] if step == 1 else []
+    for base, least, most in [QUARTERS, WEEKS, DAYS] if times[0] >= LEAST_CODE else short:
+        year, part = np.divmod(times, base)
+        jumps = np.flatnonzero((np.diff(year) == 1) & (np.diff(times) > step))
+        if len(jumps) and step < most and least <= part.min() and part.max() <= most:
+            raise ValueError(
+                f"The steps of {name!r} are uneven: it jumps from {times[jumps[0]]} to "
+                f"{times[jumps[0] + 1]}, as a code for a year and its week, month, quarter or day "
+                "does. The numbers between would count as empty periods. Give dates or pandas "
+                "periods, or number the periods one by one."
+            )
 
 
 def find_period(cells: Cells, period: Any) -> int:
     """Return the step of a time, as the user gave it or as its text, or else the last step."""
     labels = cells.clock.labels
     for step, label in labels.items():
-        if str(label).removesuffix(" 00:00:00") == str(period) or label == period:
+        if (
+            len({str(each).removesuffix(" 00:00:00") for each in (label, period)}) == 1
+            or label == period
+        ):
             return step
     if period is not None:
         known = listing([str(each) for each in labels.values()], 20)

@@ -17,6 +17,7 @@ from ..columns._reader import Column
 from ..weights._labels import as_numbers, is_counter, is_default, match, spelt_alike
 from ..weights._matrix import prepare_weights
 from ._clock import read_clock
+from ._swap import swap_warnings
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +32,8 @@ class Panel:
         Each row's unit, as one of the ids of `w`. Text names a level of the index or, in
         `from_formula` and `impute_frame`, a column.
     time : array-like or str
-        Each row's period, given like `unit`: whole numbers, dates or pandas periods, evenly spaced.
+        Each row's period, given like `unit`: whole numbers, dates, ISO text or pandas periods,
+        evenly spaced. Codes such as 202152, for a year and its week, must not span years.
     effects : bool, default True
         Whether to add a free constant to y for each unit, in place of ``CONSTANT``. The fit's
         ``unit_effects`` has them.
@@ -190,6 +192,7 @@ def with_panel(problem: Problem, remarks: Remarks) -> Problem:
     """Let any effects take the constants' place, once all the other options are read."""
     if (cells := problem.panel) is None:
         return problem
+    remarks.warnings += swap_warnings(cells, lambda: _residuals(problem))
     if cells.effects:
         problem = _without_constants(problem, cells)
         _remark_on_open_effects(problem, cells, remarks)
@@ -207,6 +210,15 @@ def with_panel(problem: Problem, remarks: Remarks) -> Problem:
         )
         remarks.warnings.append(InputWarning(message))
     return problem
+
+
+def _residuals(problem: Problem) -> Array:
+    """Return rough ones, by least squares. Those of counts are of log rates."""
+    y, x = problem.transformed, problem.design.standardised()[0]
+    if problem.counts is not None:
+        y = np.log(y + 0.5) - np.log(np.where(problem.exposure > 0, problem.exposure, np.nan))
+    seen = np.isfinite(y)
+    return np.asarray(y - x @ np.linalg.lstsq(x[seen], y[seen])[0])
 
 
 def _without_constants(problem: Problem, cells: Cells) -> Problem:
