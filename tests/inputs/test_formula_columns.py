@@ -289,9 +289,8 @@ ODD = ["yield", "class", "med inc", "pop.density", "2020_pop", "owner's age", "%
 @pytest.mark.parametrize("name", ODD)
 def test_odd_names_need_backticks_and_work_with_them(df, name):
     data = df.rename(columns={"age": name})
-    with pytest.raises(ValueError, match="backticks") as caught:
+    with pytest.raises(ValueError, match="backticks"):
         design(f"rooms + np.log({name})", data)
-    assert str(caught.value).endswith(f"need backticks: {name!r}.")
     found = design(f"`{name}` + np.log(`{name}`)", data)
     assert list(found) == [name, f"np.log(`{name}`)"]
     np.testing.assert_allclose(found, np.column_stack([df.age, np.log(df.age)]))

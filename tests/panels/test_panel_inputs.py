@@ -225,7 +225,7 @@ def test_other_refusals(grid):
         grid.fit(formula="y ~ x + year + I(unit + year)")
     with pytest.raises(ValueError, match=r'cannot fit a panel. Use VB_.* default method="hvb"'):
         grid.fit(method="hmc")
-    with pytest.raises(ValueError, match="level of the index, not a column"):
+    with pytest.raises(ValueError, match="level of the index, use reset_index"):
         fit(grid.long.set_index(["unit", "year"]), grid.w, formula="y ~ C(year)")
     with pytest.raises(TypeError, match="panel must be a Panel"):
         fit(grid.long, grid.w, ("unit", "year"))

@@ -15,7 +15,7 @@ from ..columns._reader import Column
 from ..columns._text import is_numbers_as_text
 from ._foreign import FUNCTIONS, SHIFTS
 from ._mentions import Mentions
-from ._syntax import QUOTED, Backticks, Operand, Unreadable
+from ._syntax import BACKTICKS, QUOTED, Backticks, Operand, on_columns
 
 # Integers and floats agree to rounding, or else differ grossly through overflow.
 SAME_NUMBER = 1e-9
@@ -43,7 +43,7 @@ class Expression:
     ) -> None:
         self._state = self.learnt = state or {}
         self.factor, self.text, self.is_name = factor, factor.text, factor.kind == "lookup"
-        backticks = Backticks()
+        self._available, backticks = available, Backticks()
         if self.is_name:
             code = f"Q({self.text!r})"
         else:
@@ -51,7 +51,7 @@ class Expression:
         try:
             tree = ast.parse(code.strip(), mode="eval")
         except SyntaxError as error:
-            raise Unreadable(f"Cannot evaluate {self.text!r}: {error.msg}.") from error
+            raise ValueError(f"Cannot evaluate {self.text!r}: {error.msg}. {BACKTICKS}") from error
         mentions = Mentions(tree, available, backticks)
         self._code = ast.unparse(mentions.visit(tree))
         self._mentions, self._called = mentions.found, mentions.called
@@ -158,7 +158,8 @@ class Expression:
         except Exception as error:  # noqa: BLE001 (the user's code may raise anything)
             cause = f"{type(error).__name__}: {str(error).rstrip('.')}"
             unknown = error.name if isinstance(error, NameError) else None
-            failure = Unreadable(f"Cannot evaluate {self.text!r} ({cause}).", unknown)
+            hint = f" {on_columns(unknown, self._available)}" if unknown else ""
+            failure = ValueError(f"Cannot evaluate {self.text!r} ({cause}).{hint}")
             failure.__cause__ = error
             return Attempt(failure, state)
 

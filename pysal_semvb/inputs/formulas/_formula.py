@@ -1,7 +1,6 @@
 """A user's frame, on which formulas and the expressions of options are evaluated."""
 
-from collections.abc import Collection, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +9,7 @@ import pandas as pd
 
 from ..._types import Array
 from ..._warnings import InputWarning
-from .._messages import Remarks, check_between, check_known_names, listing, near_match
+from .._messages import Remarks, check_between, check_known_names
 from ..columns._design import find_gaps
 from ..columns._doubts import doubts_about
 from ..columns._frames import as_frame, is_foreign, is_foreign_table
@@ -20,7 +19,7 @@ from ..weights._matrix import MAX_FACTOR_GB
 from ._expression import Expression
 from ._foreign import ACROSS_UNITS
 from ._kept import KeptColumn, KeptFormula, KeptTable, Scope
-from ._syntax import CONSTANT_TERM, FormulaSide, Operand, Unreadable, misread_names, parse, unquoted
+from ._syntax import CONSTANT_TERM, FormulaSide, Operand, misread_names, parse
 from ._terms import RightSide, left_side, right_side
 
 
@@ -79,16 +78,15 @@ class FormulaData:
     def outcome(self, formula: str, is_long: bool = False) -> tuple[Evaluated, pd.DataFrame]:
         """Evaluate ``response ~ covariates``, perhaps on a panel's long table."""
         self._is_long = is_long
-        with self._explained(formula):
-            left, _ = self._parse(formula)
-            if left is None:
-                raise ValueError(f'The formula {formula!r} has no response. Write "y ~ a + b".')
-            expressions = self._expressions(left)
-            columns = self._left_columns(expressions)
-            response = left_side(left, expressions, columns, self._context, self.frame.index)
-            _, right = self._parse(formula, taken=list(columns))
-            self._right, self._learnt = right, self._right_expressions(right, formula)
-            covariates, categories, terms = self._covariates(right, self._learnt)
+        left, _ = self._parse(formula)
+        if left is None:
+            raise ValueError(f'The formula {formula!r} has no response. Write "y ~ a + b".')
+        expressions = self._expressions(left)
+        columns = self._left_columns(expressions)
+        response = left_side(left, expressions, columns, self._context, self.frame.index)
+        _, right = self._parse(formula, taken=list(columns))
+        self._right, self._learnt = right, self._right_expressions(right, formula)
+        covariates, categories, terms = self._covariates(right, self._learnt)
         self.remarks.warnings += misread_names(formula, left + right, self._labels)
         measured = [(name, columns[name].numbers()) for name in self._measured]
         codes = [code for name in columns for code in self.column(name).held_codes]
@@ -96,26 +94,24 @@ class FormulaData:
 
     def selection(self, formula: str) -> pd.DataFrame:
         """Evaluate ``~ covariates``."""
-        with self._explained(formula):
-            left, right = self._parse(formula)
-            if left is not None:
-                raise ValueError(
-                    f'missing_formula must have no left side, as in "~ a + b", but is {formula!r}.'
-                )
-            self.remarks.warnings += misread_names(formula, right, self._labels)
-            return self._covariates(right, self._right_expressions(right, formula)).matrix
+        left, right = self._parse(formula)
+        if left is not None:
+            raise ValueError(
+                f'missing_formula must have no left side, as in "~ a + b", but is {formula!r}.'
+            )
+        self.remarks.warnings += misread_names(formula, right, self._labels)
+        return self._covariates(right, self._right_expressions(right, formula)).matrix
 
     def option(self, text: str, is_limit: bool = False) -> Column:
         """Evaluate the name of a column, or an expression.
 
         In a limit the response keeps its codes, which may be the bounds or say which they are.
         """
-        with self._explained(text):
-            expression = self._option(text)
-            columns = self._read(expression.columns)
-            return expression.as_column(
-                columns, self._context, self.frame.index, self._measured if is_limit else ()
-            )
+        expression = self._option(text)
+        columns = self._read(expression.columns)
+        return expression.as_column(
+            columns, self._context, self.frame.index, self._measured if is_limit else ()
+        )
 
     def keep(self, options: Mapping[str, Any]) -> KeptFormula:
         """Return what it takes to evaluate the last outcome, and these options, at new places."""
@@ -159,22 +155,6 @@ class FormulaData:
             self.remarks.warnings += doubts_about(column)
         return columns
 
-    @contextmanager
-    def _explained(self, formula: str) -> Iterator[None]:
-        """Add to an error the names that lack their backticks, or a column of a like name."""
-        try:
-            yield
-        except Unreadable as error:
-            hint = ""
-            if error.unknown is not None and error.unknown in self.frame.index.names:
-                hint = " It is a level of the index, not a column: use reset_index() first."
-            elif names := unquoted(formula, self._labels):
-                hint = f" Names that are no Python identifiers need backticks: {listing(names)}."
-            elif error.unknown is not None:
-                hint = f" The columns are {listing([*self._labels], 20)}."
-                hint += near_match(error.unknown, self._labels)
-            raise ValueError(f"{str(error).rstrip('.')}.{hint}") from error.__cause__
-
     def _parse(
         self, formula: str, taken: Collection[str] = ()
     ) -> tuple[FormulaSide | None, FormulaSide]:
@@ -211,7 +191,7 @@ class FormulaData:
 
     def _right_expressions(self, terms: FormulaSide, formula: str) -> dict[Operand, Expression]:
         if CONSTANT_TERM not in terms:
-            raise Unreadable(
+            raise ValueError(
                 f"The formula {formula!r} removes the constant, but these models always have one. "
                 "Leave out '- 1' or '0 +'."
             )

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ..columns._reader import Column
-from ._syntax import Backticks, Unreadable
+from ._syntax import Backticks, on_columns
 
 ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow, ast.USub, ast.UAdd)
 # Functions and methods that look for their other arguments among a column's cells.
@@ -118,7 +118,7 @@ class Mentions(ast.NodeTransformer):
 
     def _alias(self, node: ast.AST, name: str) -> ast.Name:
         if name not in self._available:
-            raise Unreadable(f"data has no column {name!r}.", name)
+            raise ValueError(f"data has no column {name!r}. {on_columns(name, self._available)}")
         alias, path = f"_column_{len(self.found)}_", [node]
         while path[-1] in self._parents:
             path.append(self._parents[path[-1]])

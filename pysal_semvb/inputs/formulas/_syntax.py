@@ -7,19 +7,21 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..._warnings import InputWarning
+from .._messages import listing, near_match
 from ._foreign import BAR
 
 # Strings are matched too, so that a backtick within one is left alone.
 QUOTED = re.compile(r"""`([^`]+)`|"[^"]*"|'[^']*'""")
 ALIAS = re.compile(r"_quoted_\d+_")
+BACKTICKS = "A column's name that is no Python identifier needs backticks."
 
 
-class Unreadable(ValueError):
-    """A fault in a formula's text, perhaps from missing backticks, or from an `unknown` name."""
-
-    def __init__(self, message: str, unknown: str | None = None) -> None:
-        super().__init__(message)
-        self.unknown = unknown
+def on_columns(unknown: str, columns: Collection[str]) -> str:
+    """Return what to tell of the data's columns, if a formula has a name that is none of them."""
+    return (
+        f"The columns are {listing(list(columns), 20)}.{near_match(unknown, columns)} {BACKTICKS} "
+        "For a level of the index, use reset_index() first."
+    )
 
 
 class Backticks:
@@ -80,8 +82,8 @@ def parse(formula: Any, columns: Collection[str]) -> tuple[FormulaSide | None, F
     except (FormulaicError, SyntaxError) as error:
         # formulaic follows its message with the formula in terminal colours.
         cause = backticks.show(str(error).partition("\n")[0])
-        cause += f" {BAR}" * ("|" in str(hidden))
-        raise Unreadable(f"Cannot evaluate the formula {formula!r}: {cause}") from error
+        hint = BAR if "|" in str(hidden) else BACKTICKS
+        raise ValueError(f"Cannot evaluate the formula {formula!r}: {cause} {hint}") from error
 
     def factor(own: Any) -> Operand:
         kind = own.eval_method.value
@@ -102,25 +104,17 @@ def parse(formula: Any, columns: Collection[str]) -> tuple[FormulaSide | None, F
 def misread_names(formula: Any, terms: FormulaSide, columns: Iterable[str]) -> list[InputWarning]:
     """Warn where a name such as ``income-tax`` was read as an operation on other columns."""
     written = [":".join(factor.text for factor in term) for term in terms]
+    bare = QUOTED.sub("``", formula) if isinstance(formula, str) else ""
     return [
         InputWarning(
             f"data has a column {name!r}, but the formula reads those words as an operation. "
             f"To use the column, write `{name}` with the backticks."
         )
-        for name in unquoted(formula, columns)
-        if not any(name in term for term in written)
-    ]
-
-
-def unquoted(formula: Any, columns: Iterable[str]) -> list[str]:
-    """Return the columns that the formula spells out without the backticks that they need."""
-    bare = QUOTED.sub("``", formula) if isinstance(formula, str) else ""
-    return [
-        name
         for name in columns
         if not _is_identifier(name.strip())
         and any(map(str.isalpha, name))
         and re.search(rf"(?<![\w.]){re.escape(name)}(?!\w)", bare)
+        and not any(name in term for term in written)
     ]
 
 
