@@ -9,7 +9,7 @@ import pandas as pd
 
 from .._warnings import IdentificationWarning
 from ..inputs._description import notes_on_means
-from ..inputs._messages import brief
+from ..inputs._messages import brief, check_known_names
 from ..inputs.formulas._formula import Evaluated
 from ..inputs.options._selection import is_names
 from ..report._report import Report
@@ -78,8 +78,9 @@ def _with_other_columns(x_miss: Any, y: Evaluated, x: pd.DataFrame) -> Any:
     names = [x_miss] if isinstance(x_miss, str) else list(x_miss)
     places = y.terms | {name: [place] for place, name in enumerate(x)}
     others = [name for name in names if name not in places]
-    if not others or not set(others) <= set(y.source.frame):
+    if not others:
         return x_miss
+    check_known_names("x_miss", others, list(y.source.frame))
     parts = [
         y.source.selection(f"~ `{name}`") if name in others else x.iloc[:, places[name]]
         for name in names

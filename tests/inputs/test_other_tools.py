@@ -72,6 +72,11 @@ def test_x_miss_may_name_columns_that_the_formula_lacks(survey, x_miss, formula)
     assert found.posterior.equals(expected.posterior)
 
 
+def test_x_miss_blames_only_the_name_that_is_no_column(survey):
+    with pytest.raises(ValueError, match="x_miss names 'size', but"):
+        VB_Error_MNAR.from_formula("y ~ x", *survey, x_miss=["pop", "size"])
+
+
 def test_pooled_se_refuses_a_code_as_se_does_and_ignores_one_at_a_gap(survey):
     df, w = survey
     coded = df.assign(moe=df.moe.mask(df.index == 4, -555555555))

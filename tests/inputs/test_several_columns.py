@@ -36,7 +36,7 @@ def by_one(model):
     "by",
     [
         lambda df: KEYS,
-        lambda df: tuple(KEYS),
+        lambda df: df[KEYS].columns,
         lambda df: df[KEYS].iloc[::-1],
         lambda df: [df.zone.iloc[::-1], df.sex],
         lambda df: ["zone", df.sex],

@@ -306,6 +306,13 @@ def test_a_swapped_panel_warns_and_the_right_one_does_not(periods, first, cause)
     assert any(f"may be swapped: {cause}" in str(each.message) for each in caught)
 
 
+@pytest.mark.slow
+def test_impute_frame_warns_of_a_swapped_panel():
+    long, w = datasets.simulate(25, periods=5, phi=0.5, beta=[1, 2], missing=0.1, seed=0)
+    with pytest.warns(InputWarning, match="may be swapped"):
+        impute_frame(long, w, 1, columns=["y", "x1"], panel=Panel("period", "unit"), seed=0)
+
+
 @pytest.mark.parametrize("term", ["C(year):z", "C(z > 1):C(year)"])
 def test_an_interaction_with_the_periods_needs_one_period_dropped(grid, term):
     long = grid.long.assign(z=grid.long["unit"] % 4)

@@ -29,15 +29,16 @@ def is_one_value(given: Any) -> bool:
 
 def split_groups(given: Any, name: str, n: int, *, by_formula: bool) -> dict[str, Any]:
     """Return each of a list of columns under a key of its own, and other labels under `name`."""
-    if not isinstance(given, list | tuple) or len(given) == n or len(given) > MOST_GROUP_COLUMNS:
+    is_list = isinstance(given, list | tuple | pd.Index)
+    if not is_list or len(given) == n or len(given) > MOST_GROUP_COLUMNS:
         return {name: given}
     names = {each for each in given if isinstance(each, str)}
     if not 0 < len(given) == len(names) + sum(map(pd.api.types.is_list_like, given)):
         return {name: given}
     if names and not by_formula:
         raise ValueError(
-            f"{name} is {len(given)} names or labels, but there are {n} rows. Only a formula's "
-            "data has columns to name: pass the columns themselves, as a DataFrame."
+            f"{name} is {len(given)} names or labels, but there are {n} rows. Names cannot be "
+            "looked up here: pass the columns themselves, as a DataFrame."
         )
     return {f"{name}[{place}]": each for place, each in enumerate(given)}
 
