@@ -110,7 +110,9 @@ def read_table(
         max_gb,
     )
     if cells is not None and gappy:
-        remarks.warnings += swap_warnings(cells, lambda: gappy[0].values)
+        # The added rows would hide how few units the caller's own have.
+        given = replace(cells, unit=cells.unit[: len(own)], period=cells.period[: len(own)])
+        remarks.warnings += swap_warnings(given, lambda: gappy[0].values[: len(own)])
     predictors = np.reshape(complete, (-1, len(frame)))
     table = GappyTable(frame, gappy, predictors, weights, remarks.distinct_warnings, cells)
     _check_no_perfect_fit(table)

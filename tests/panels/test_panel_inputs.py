@@ -306,10 +306,10 @@ def test_a_swapped_panel_warns_and_the_right_one_does_not(periods, first, cause)
     assert any(f"may be swapped: {cause}" in str(each.message) for each in caught)
 
 
-@pytest.mark.slow
-def test_impute_frame_warns_of_a_swapped_panel():
+@pytest.mark.filterwarnings("error::pysal_semvb.InputWarning")
+def test_impute_frame_warns_of_a_swapped_panel_before_it_imputes():
     long, w = datasets.simulate(25, periods=5, phi=0.5, beta=[1, 2], missing=0.1, seed=0)
-    with pytest.warns(InputWarning, match="may be swapped"):
+    with pytest.raises(InputWarning, match="may be swapped"):
         impute_frame(long, w, 1, columns=["y", "x1"], panel=Panel("period", "unit"), seed=0)
 
 
