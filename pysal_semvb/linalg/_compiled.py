@@ -1,13 +1,17 @@
 """Compiles kernels with numba, once for each installation where a cache can be written."""
 
+import hashlib
 import logging
+import re
 import time
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
+from pathlib import Path
 from typing import Any, TypeVar, cast, overload
 
 import numba
 from numba.core import event
+from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.extending import register_jitable
 
 Kernel = TypeVar("Kernel", bound=Callable[..., Any])
@@ -19,6 +23,18 @@ EVERY_TIME = (
     "pysal_semvb is compiling its numerical routines, and has no folder in which to keep them. "
     "Set NUMBA_CACHE_DIR to a writable folder, so that this happens only once."
 )
+DAMAGED = "pysal_semvb could not read its cache of compiled routines ({}), and compiles afresh."
+NOT_KEPT = (
+    "pysal_semvb could not keep its compiled routines ({}), so the next process will compile them "
+    "again. NUMBA_CACHE_DIR sets the folder for them."
+)
+# The package imports from itself in this way alone. Parsing the files would slow every start.
+RELATIVE_IMPORT = re.compile(r"^ *from (\.+)([\w.]*) import ", re.MULTILINE)
+
+
+@cache
+def _log_once(message: str) -> None:
+    logging.getLogger("pysal_semvb").warning(message)
 
 
 class _Notice(event.Listener):
@@ -27,7 +43,7 @@ class _Notice(event.Listener):
     def __init__(self) -> None:
         self.kernels: set[object] = set()
         self.message = ONCE
-        self._seconds, self._given = 0.0, False
+        self._seconds = 0.0
         # Kernels compile those that they call, but numba lets only one thread compile at a time.
         self._depth, self._since = 0, 0.0
 
@@ -44,13 +60,82 @@ class _Notice(event.Listener):
         self._since = now
         if compilation.data["dispatcher"] in self.kernels:
             self._depth += step
-        if self._seconds > SLOW_SECONDS and not self._given:
-            self._given = True
-            logging.getLogger("pysal_semvb").warning(self.message)
+        if self._seconds > SLOW_SECONDS:
+            _log_once(self.message)
 
 
 _notice = _Notice()
 event.register("numba:compile", _notice)
+
+
+@cache
+def _read(path: Path) -> tuple[str, list[Path]]:
+    """Return a file's digest, and the package's files that it imports."""
+    source = path.read_bytes()
+    imported: list[Path] = []
+    for dots, name in RELATIVE_IMPORT.findall(source.decode()):
+        target = path.parents[len(dots) - 1].joinpath(*name.split("."))
+        imported += target.glob("*.py") if target.is_dir() else [target.with_suffix(".py")]
+    return hashlib.sha256(source).hexdigest(), imported
+
+
+def _sources(path: Path) -> set[Path]:
+    """Return the files whose functions and constants a file's kernels could have built in."""
+    found, waiting = set(), [path]
+    while waiting:
+        if (file := waiting.pop()) not in found:
+            found.add(file)
+            waiting += _read(file)[1]
+    return found
+
+
+@cache
+def _stamp(path: Path) -> str:
+    digests = sorted(_read(file)[0] for file in _sources(path))
+    return hashlib.sha256("".join(digests).encode()).hexdigest()
+
+
+class _LabelledFiles(IndexDataCacheFile):
+    """Machine code that says what it was made from.
+
+    numba writes its index first and reuses file names, so after a failed write the new index
+    would point to old code.
+    """
+
+    def save(self, key: Any, data: Any) -> None:
+        super().save(key, ((self._version, self._source_stamp, key), data))
+
+    def load(self, key: Any) -> Any:
+        entry = super().load(key)
+        return entry[1] if entry and entry[0] == (self._version, self._source_stamp, key) else None
+
+
+class _KernelCache(FunctionCache):
+    """A cache that follows all of a kernel's sources, and whose faults cost only time."""
+
+    def __init__(self, function: Any) -> None:
+        super().__init__(function)
+        # Read now, at import: an upgrade may replace the files before the first call.
+        stamp = _stamp(Path(function.__globals__["__file__"]))
+        self._cache_file = _LabelledFiles(self.cache_path, self._impl.filename_base, stamp)
+        self._is_damaged = False
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            return super().load_overload(signature, context)
+        except Exception as error:  # noqa: BLE001 (a damaged pickle can raise anything)
+            _log_once(DAMAGED.format(type(error).__name__))
+            self._is_damaged = True
+            return None
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        try:
+            if self._is_damaged:  # Saving starts by reading the index.
+                self.flush()
+                self._is_damaged = False
+            super().save_overload(signature, result)
+        except OSError as error:
+            _log_once(NOT_KEPT.format(error.strerror))
 
 
 @overload
@@ -60,17 +145,16 @@ def compiled(**options: Any) -> Callable[[Kernel], Kernel]: ...
 def compiled(function: Any = None, /, **options: Any) -> Any:
     """Compile a function on its first call. It releases the GIL, and divides as NumPy does.
 
-    `options` go to `numba.njit`. The cache notices a change to the kernel's own file alone, and
-    not to a function that it calls in another.
+    `options` go to `numba.njit`.
     """
     if function is None:
         return partial(compiled, **options)
     # No kernel is passed as a value, and the wrapper for that would add to the time of compiling.
     options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, **options}
+    kernel = numba.njit(**options)(function)
     try:
-        kernel = numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # Neither the package's folder nor the user's cache is writable.
-        kernel = numba.njit(**options)(function)
+        kernel._cache = _KernelCache(function)
+    except (RuntimeError, OSError):  # No folder is writable, or the sources are not plain files.
         _notice.message = EVERY_TIME
     _notice.kernels.add(kernel)
     return kernel
