@@ -5,10 +5,10 @@ import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
 from functools import cache
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import scipy.linalg  # noqa: F401 (a controller sees only a BLAS that is loaded)
 from threadpoolctl import ThreadpoolController
@@ -29,14 +29,15 @@ SHARE_VARIABLES = (
 )
 
 _lock = threading.Lock()
-_limits = ExitStack()
+# The user's setting of each BLAS that has one for the whole process, while fits hold it at one.
+_shared: dict[Any, int] = {}
 _users = 0
 _n_threads: ContextVar[int] = ContextVar("n_threads", default=1)
 
 
 @cache
 def _controller() -> ThreadpoolController:
-    return ThreadpoolController()
+    return ThreadpoolController().select(user_api="blas")
 
 
 def available_threads() -> int:
@@ -86,11 +87,14 @@ def thread_count() -> int:
 
 @contextmanager
 def single_threaded_blas() -> Iterator[None]:
-    """Limit BLAS until the last of any overlapping fits ends, then restore the user's setting."""
+    """Limit BLAS, and then restore the user's setting.
+
+    A limit that holds for the whole process stays until the last of any overlapping fits ends.
+    """
     global _users
     with _lock:
-        if _users == 0:
-            _limits.enter_context(_controller().limit(limits=1, user_api="blas"))
+        own, shared = _limit_blas()
+        _shared.update(shared)
         _users += 1
     try:
         yield
@@ -98,7 +102,44 @@ def single_threaded_blas() -> Iterator[None]:
         with _lock:
             _users -= 1
             if _users == 0:
-                _limits.close()
+                own |= _shared
+                _shared.clear()
+            _set_blas(own)
+
+
+def _limit_blas() -> tuple[dict[Any, int], dict[Any, int]]:
+    """Set one thread. Return the settings that this changed: the thread's own, and the process's.
+
+    Which kind a BLAS has depends on its build, on the system and on threadpoolctl's version, so
+    another thread watches whether the change reaches it.
+    """
+    found = {blas: count for blas, count in _blas_threads().items() if count != 1}
+    if not found:
+        return {}, {}
+    with ThreadPoolExecutor(1) as witness:
+        before = witness.submit(_blas_threads).result()
+        _set_blas(dict.fromkeys(found, 1))
+        after = witness.submit(_blas_threads).result()
+    shared = {blas: found.pop(blas) for blas in list(found) if before[blas] != after[blas]}
+    return found, shared
+
+
+def _blas_threads() -> dict[Any, int]:
+    return {blas: blas.num_threads for blas in _controller().lib_controllers}
+
+
+def _set_blas(counts: dict[Any, int]) -> None:
+    for blas, count in counts.items():
+        blas.set_num_threads(count)
+    if counts:
+        # threadpoolctl ignores other threads until the one that set a limit leaves such a block.
+        with _controller().limit():
+            pass
+
+
+def _start_worker() -> None:
+    """Limit BLAS in a new thread, which inherits no limit from OpenMP or MKL."""
+    _set_blas(dict.fromkeys(_controller().lib_controllers, 1))
 
 
 def tasks_at_once(n_rows: int, n_bytes: float) -> int:
@@ -121,7 +162,7 @@ def in_threads(
         return [work(item) for item in items]
     context = copy_context()
     context.run(_n_threads.set, 1)
-    pool = ThreadPoolExecutor(count)
+    pool = ThreadPoolExecutor(count, initializer=_start_worker)
     try:
         return list(pool.map(lambda item: context.copy().run(work, item), items))
     finally:
