@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -16,11 +17,16 @@ class TextTable(pd.DataFrame):
     def _constructor(self) -> type["TextTable"]:
         return TextTable
 
+    @property
+    def _constructor_sliced(self) -> type["TextColumn"]:
+        return TextColumn
+
     def to_latex(self, *args: Any, **options: Any) -> Any:
         """As pandas does, but with each term named once, and all text escaped unless told."""
         table = self._chosen(options)
         if "escape" not in options:
             table, options["escape"] = _relabelled(table, escaped).map(escaped), False
+            options |= _new_labels(options, escaped)
         if table.index.names == ["term", "statistic"]:
             terms = table.index.get_level_values("term")
             table = table.set_axis(terms.where(~terms.duplicated(), "").rename(None))
@@ -32,6 +38,7 @@ class TextTable(pd.DataFrame):
         """As pandas does, but with nothing that a spreadsheet would take for something else."""
         # It would read a standard error in brackets as a negative number.
         table = self._chosen(options).replace(r"^\(([\d.e+-]+)\)$", r"\1", regex=True)
+        options |= _new_labels(options, _no_formula)
         return _relabelled(table, _no_formula).map(_no_formula).to_csv(*args, **options)
 
     def _chosen(self, options: dict[str, Any]) -> pd.DataFrame:
@@ -40,11 +47,46 @@ class TextTable(pd.DataFrame):
         return table if columns is None else table[list(columns)]
 
 
-def _relabelled(table: pd.DataFrame, change: Callable[[Any], Any]) -> pd.DataFrame:
-    def of_text(label: Any) -> Any:
-        return change(str(label)) if isinstance(label, str | tuple) else label
+class TextColumn(pd.Series):
+    """One column or row of such a table, with the same exports."""
 
-    return table.rename(index=of_text, columns=of_text)
+    @property
+    def _constructor(self) -> type["TextColumn"]:
+        return TextColumn
+
+    @property
+    def _constructor_expanddim(self) -> type[TextTable]:
+        return TextTable
+
+    def to_latex(self, *args: Any, **options: Any) -> Any:
+        """As a table of one column does."""
+        return self.to_frame().to_latex(*args, **options)
+
+    def to_csv(self, *args: Any, **options: Any) -> Any:
+        """As a table of one column does."""
+        return self.to_frame().to_csv(*args, **options)
+
+
+def _relabelled(table: pd.DataFrame, change: Callable[[Any], Any]) -> pd.DataFrame:
+    """Change the labels of both axes, and the axes' own names."""
+    of_text = partial(_of_text, change)
+    index, columns = ([*map(of_text, axis.names)] for axis in table.axes)
+    return table.rename(index=of_text, columns=of_text).rename_axis(index=index, columns=columns)
+
+
+def _new_labels(options: dict[str, Any], change: Callable[[Any], Any]) -> dict[str, Any]:
+    """Change any labels that the options put in their place."""
+    given = {key: options[key] for key in ("header", "index_label") if key in options}
+    return {
+        key: [_of_text(change, label) for label in own]
+        if pd.api.types.is_list_like(own)
+        else _of_text(change, own)
+        for key, own in given.items()
+    }
+
+
+def _of_text(change: Callable[[Any], Any], label: Any) -> Any:
+    return change(str(label)) if isinstance(label, str | tuple) else label
 
 
 def _no_formula(cell: Any) -> Any:

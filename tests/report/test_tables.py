@@ -190,6 +190,26 @@ def test_a_spreadsheet_finds_no_formula_and_no_negative_error(houses):
     assert read[("Response", "value")] == "'-price" and "'=1+1" in read
 
 
+def test_the_axes_names_new_headers_and_single_columns_stay_text(models):
+    table, name, safe = summary_table(models), "a_b & 5%", r"a\_b \& 5\%"
+    for text in (
+        table.rename_axis(columns=name).to_latex(),
+        table.rename_axis(index=[name, "statistic"]).to_latex(),
+        table.rename_axis(columns=name).T.to_latex(),
+        table.to_latex(header=[name, "b", "c"]),
+        table["Lag"].rename(name).to_latex(),
+    ):
+        assert safe in text and name not in text
+    assert name in table.rename_axis(columns=name).to_latex(escape=False)
+    for text in (
+        table.rename_axis(index=["=A1", "statistic"]).to_csv(),
+        table.to_csv(header=["=A1", "b", "c"]),
+        table.to_csv(index_label=["=A1", "statistic"]),
+        table["Lag"].rename("=A1").to_csv(),
+    ):
+        assert "'=A1" in text
+
+
 def test_latex_follows_renaming_and_leaves_escaping_to_whoever_asks(models):
     table = summary_table(models).rename(index={"rooms": "rooms_%"}).drop(columns="Lag")
     assert r"rooms\_\% &" in table.to_latex() and table.to_latex().count("lambda") == 1
