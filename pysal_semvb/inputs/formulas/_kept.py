@@ -42,6 +42,11 @@ class KeptTable:
     def __getstate__(self) -> dict[str, Any]:
         return {"_frame": None}
 
+    @property
+    def if_kept(self) -> pd.DataFrame | None:
+        """The data, unless a pickle left it behind."""
+        return self._frame
+
     def frame(self, wanted: str) -> pd.DataFrame:
         """Return the data, in which some text is `wanted`."""
         if self._frame is None:
