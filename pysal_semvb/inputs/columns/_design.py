@@ -12,8 +12,11 @@ from ..._types import Array
 from ..._warnings import InputWarning
 from ...terms._process_kind import ProcessKind
 from .._design_matrix import Design, Lags
+from .._map import Cells
 from .._messages import Remarks, check_choice, check_count, listing, near_match
+from .._problem import Problem
 from ._cells import refuse_kind
+from ._estimability import COLLINEAR
 
 
 @dataclass(frozen=True)
@@ -32,17 +35,77 @@ def choose_lags(
     slx_lags: int,
     slx_vars: Any,
     remarks: Remarks,
+    cells: Cells | None,
+    fitted: Array,
 ) -> Lags:
-    """Return which covariates to lag, and how often. Each of a formula's `terms` names several."""
+    """Return which covariates to lag, and how often. Each of a formula's `terms` names several.
+
+    `cells` are a panel's, and `fitted` marks the rows that may tell of the coefficients.
+    """
     orders, chosen = check_count("slx_lags", slx_lags, least=0), list(range(len(sources)))
-    if not (isinstance(slx_vars, str) and slx_vars.lower() == "all"):
+    idle: list[int] = []
+    if isinstance(slx_vars, str) and slx_vars.lower() == "all":
+        if orders and cells is not None:
+            idle = _without_lags(columns, orders, cells, fitted, remarks)
+    else:
         varying = sorted({column.source for column in columns})
         chosen = _chosen_sources(slx_vars, sources, terms, varying)
         if chosen and not orders:
             message = "slx_vars is given, but slx_lags is 0, so nothing is lagged. Pass slx_lags=1."
             remarks.warnings.append(InputWarning(message))
-    places = tuple(place for place, column in enumerate(columns) if column.source in chosen)
-    return Lags(places, orders) if places and orders else Lags()
+    places = [place for place, column in enumerate(columns) if column.source in chosen]
+    places = [place for place in places if place not in idle]
+    return Lags(tuple(places), orders) if places and orders else Lags()
+
+
+def _without_lags(
+    columns: list[Covariate], orders: int, cells: Cells, fitted: Array, remarks: Remarks
+) -> list[int]:
+    """Return the places of what changes with the period alone, if its lags only repeat it."""
+    by_period = {place: _by_period(each.values, cells) for place, each in enumerate(columns)}
+    own = {place: values for place, values in by_period.items() if values is not None}
+    if not (own and fitted.any()):
+        return []
+    # Such a column's lag is the column times the row's sum of weights.
+    sums, blocks = np.ones(len(cells.ids)), [np.transpose([*own.values()])[cells.period]]
+    for _ in range(orders):
+        sums = cells.weights.matrix @ sums
+        blocks.append(blocks[0] * sums[cells.unit, None])
+    whole, names = np.hstack(blocks), listing([columns[place].name for place in own])
+    whole /= np.linalg.norm(whole, axis=0).clip(np.finfo(float).tiny)
+    # The constant, or the unit effects, take the means.
+    groups = cells.unit[fitted] * cells.effects
+    whole = whole[fitted] - pd.DataFrame(whole[fitted]).groupby(groups).transform("mean").to_numpy()
+    if np.linalg.matrix_rank(whole, rtol=COLLINEAR) == whole.shape[1]:
+        remarks.notes.append(
+            f"The lags of {names}, which change with the period alone, measure only how the sums "
+            "of W's rows differ. slx_vars can leave them out."
+        )
+        return []
+    remarks.notes.append(f"Not lagged, since they change with the period alone: {names}.")
+    return list(own)
+
+
+def _by_period(values: Array, cells: Cells) -> Array | None:
+    """Return each period's value, if all of its rows that have one share it."""
+    known, found = ~np.isnan(values), np.zeros(cells.n_periods)
+    found[cells.period[known]] = values[known]
+    return found if (found[cells.period] == values)[known].all() else None
+
+
+def period_dummies(problem: Problem) -> set[str]:
+    """Return the names of the covariates that each pick out one period of a panel."""
+    if (cells := problem.panel) is None:
+        return set()
+    design, count = problem.design, len(problem.covariate_names)
+    by_period = (_by_period(column, cells) for column in design.unsplit[:, 1 : 1 + count].T)
+    # A sum-to-zero contrast has -1 in its base period.
+    flags = [
+        own is not None and (own == 1).sum() == 1 and np.isin(own, (-1, 0, 1)).all()
+        for own in by_period
+    ]
+    families = zip(design.columns_by_covariate(), flags * design.n_regimes, strict=True)
+    return {design.names[columns[0]] for columns, is_dummy in families if is_dummy}
 
 
 def spatial_lags(columns: list[Covariate], lags: Lags, w: sparse.csr_array) -> list[Covariate]:
