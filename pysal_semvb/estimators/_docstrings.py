@@ -17,6 +17,7 @@ slx_lags : int, default 0
     Number of spatial lags of the covariates to add.
 slx_vars : "All", list of bool or list of str, default "All"
     Which columns of `x` to lag. In a formula, a term's name stands for all of its columns.
+    In a panel, "All" leaves out period dummies, whose lags would repeat them.
 regimes : array-like, optional
     A label for each unit, or a DataFrame or list of several such columns, whose combinations are
     the labels. Each regime gets its own coefficients, under a common spatial parameter and

@@ -282,9 +282,10 @@ def _outcome(
     labels = inputs.frames["x"].columns if has_labels(arguments.x) else [None] * len(columns)
     sources = describe_sources(columns, covariates, labels)
     names = [column.name for column in columns]
-    lags = choose_lags(
-        covariates, names, inputs.terms, arguments.slx_lags, arguments.slx_vars, remarks
-    )
+    # A hidden count may have bounds or a total, which are read later.
+    fitted = ~omitted & (~np.isnan(y) | (arguments.family != "normal"))
+    slx = arguments.slx_lags, arguments.slx_vars
+    lags = choose_lags(covariates, names, inputs.terms, *slx, remarks, inputs.cells, fitted)
 
     groups = crossed(regimes) if regimes else None
     width = 1 + len(covariates) + len(lags.covariates) * lags.orders
