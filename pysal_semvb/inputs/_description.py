@@ -1,7 +1,7 @@
 """A problem's options in words. Summaries, tables and plots read these, and not the options."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,8 +16,6 @@ TRANSFORMS = {
     "logit": ("LOGIT", "logit"),
     "flexible": ("FLEXIBLE", "learned curve"),
 }
-# Rates are mapped per the first of these at which their median is at least the second number.
-RATE_UNITS, LEAST_SHOWN = (1, 100, 1_000, 100_000, 1_000_000), 0.5
 # Up to this many periods, free effects bias a censored panel's slopes. At ten they hardly do.
 SHORT_PANEL = 5
 
@@ -63,13 +61,10 @@ def smoothed_title(problem: Problem) -> str:
     return "Values without the noise" if problem.counts is None else "Smoothed rates"
 
 
-def map_scale(problem: Problem, smoothed: Any) -> tuple[int, str]:
-    """Return the least usual denominator at which rates are easy to read, and a key's label."""
-    if problem.counts is None or not problem.counts.was_given:
-        return 1, problem.name_y
-    typical = smoothed["mean"].median()
-    per = next((each for each in RATE_UNITS if typical * each >= LEAST_SHOWN), RATE_UNITS[-1])
-    return per, f"{problem.name_y} per {f'{per:,}' if per > 1 else 'unit of exposure'}"
+def map_label(problem: Problem) -> str:
+    """Return what a map's key calls the values, which are in the units of `smoothed`."""
+    is_rate = problem.counts is not None and problem.counts.was_given
+    return problem.name_y + " per unit of exposure" * is_rate
 
 
 def layout_cells(problem: Problem) -> dict[str, str]:

@@ -28,17 +28,39 @@ def colour_scale(values: Array, style: Mapping[str, Any]) -> Any:
     from matplotlib.colors import BoundaryNorm, Normalize
 
     palette, norm = colormaps.get_cmap(style["cmap"]), style.get("norm")
-    values = values if len(values) else np.arange(2.0)
-    if style.get("scheme") is not None:
-        options = {"k": style.get("k", CLASSES), **(style.get("classification_kwds") or {})}
-        classify = require("mapclassify", "plot", "A scheme").classify
-        tops = np.unique(classify(values, style["scheme"], **options).bins)
-        # A class holds its top, and matplotlib's hold their bottom.
-        edges = np.r_[min(values.min(), tops[0]), np.nextafter(tops, np.inf)]
-        norm = BoundaryNorm(edges, palette.N)
-    norm = Normalize(style.get("vmin"), style.get("vmax")) if norm is None else copy(norm)
+    norm = Normalize() if norm is None else copy(norm)
+    norm.vmin, norm.vmax = style.get("vmin", norm.vmin), style.get("vmax", norm.vmax)
+    limits = norm.vmin, norm.vmax
+    if not len(values):
+        return ScalarMappable(Normalize(0, 1), palette)
     norm.autoscale_None(values)
+    # matplotlib would swap the two ends, and so show colours that nobody asked for.
+    if norm.vmin > norm.vmax:
+        raise ValueError(
+            f"The colours would run from {norm.vmin:g} down to {norm.vmax:g}. vmin and vmax are in "
+            f"the units of the values, which lie between {values.min():g} and {values.max():g}."
+        )
+    if style.get("scheme") is not None:
+        norm = BoundaryNorm(_class_edges(values, *limits, style), palette.N)
     return ScalarMappable(norm, palette)
+
+
+def _class_edges(
+    values: Array, low: float | None, high: float | None, style: Mapping[str, Any]
+) -> Array:
+    """Classify the values within any limits, which are then the ends of the outer classes."""
+    options = {"k": style.get("k", CLASSES), **(style.get("classification_kwds") or {})}
+    classify = require("mapclassify", "plot", "A scheme").classify
+    inside = values[values == values.clip(low, np.inf if high is None else high)]
+    inside = inside if len(inside) else values
+    tops = np.unique(classify(inside, style["scheme"], **options).bins)
+    if high is not None:
+        # A top that is merely the largest value gives way, and one that the user chose stays.
+        tops = np.r_[tops[(tops < high) & ((tops < tops[-1]) | (tops != inside.max()))], high]
+    bottom = min(values.min(), tops[0]) if low is None else low
+    tops = tops[tops >= bottom] if tops[-1] >= bottom else np.array([bottom])
+    # A class holds its top, and matplotlib's hold their bottom.
+    return np.r_[bottom, np.nextafter(tops, np.inf)]
 
 
 def bar_options(legend_kwds: Mapping[str, Any]) -> dict[str, Any]:

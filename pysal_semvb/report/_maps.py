@@ -23,6 +23,8 @@ TITLE, KEY, BAR, BAR_THICKNESS, MARGIN = 0.45, 0.35, 0.85, 0.14, 0.2
 PADDING = 0.02  # Round the data, as a part of its longer side, so that no marker is cut.
 LETTER = 0.54  # The width of a letter, as a part of the font's size.
 TICKS_PER_INCH = 1.3
+# Below this, as rare events' rates are, matplotlib would print a shared exponent over the label.
+TINY = 1e-4
 GREY = "0.85"
 # A few wild residuals must not wash out the colours of the rest.
 LARGEST_RESIDUAL = 3.0
@@ -68,6 +70,9 @@ class Canvas:
             for key, values in self._look.items()
             if not isinstance(values, tuple) and np.shape(values)[:1] == (len(mapped.gdf),)
         }
+        self._marks: dict[Any, dict[str, Any]] = {}
+        # The caller's layout gives up no room to a bar that is not wanted.
+        self._has_bars = ax is None or self._colours.get("legend", True)
         if ax is None and "figsize" not in style:
             self.axes = _new_axes(pyplot, height / width)
         else:
@@ -81,15 +86,19 @@ class Canvas:
     def shade(self, first: Layer, *others: Layer) -> None:
         """Colour each panel by its layer. The user's colours are for the first."""
         layers = [first._replace(colours={**first.colours, **self._colours}), *others]
-        scales = [_colour_bar(panel, own) for panel, own in zip(self.axes, layers, strict=True)]
+        scales = [colour_scale(own.values[np.isfinite(own.values)], own.colours) for own in layers]
+        if self._has_bars:
+            for panel, layer, scale in zip(self.axes, layers, scales, strict=True):
+                _colour_bar(panel, layer, scale)
         for panel, (values, _, colours, grey), scale in zip(self.axes, layers, scales, strict=True):
             known = np.isfinite(values)
+            blank = ~known if grey is None else ~known & ~grey[0]
             if grey is not None:
                 self.grey(panel, *grey)
             if not known.any():
                 continue
-            if "missing_kwds" in colours and not known.all():
-                self._plot(panel, ~known, **colours["missing_kwds"])
+            if "missing_kwds" in colours and blank.any():
+                self._plot(panel, blank, **colours["missing_kwds"])
             if self._look:
                 self._plot(panel, known, column=values[known], cmap=scale.cmap, norm=scale.norm)
             else:  # Many times faster than geopandas, and true to the colours of a dense map.
@@ -113,7 +122,21 @@ class Canvas:
 
         if rows.any():
             self.shapes.fill(panel, rows, 0 * rows, ListedColormap([GREY]), Normalize(0, 1))
-            _key(panel, label, self.shapes.are_points, GREY, GREY)
+            self.key(panel, label, GREY, GREY)
+
+    def key(self, panel: Any, label: str, face: str, edge: str) -> None:
+        """Explain a mark, beside any others, just below the map, where it covers nothing."""
+        from matplotlib.lines import Line2D
+        from matplotlib.patches import Patch
+
+        marks = self._marks.setdefault(panel, {})
+        marks[label] = (
+            Line2D([], [], marker="o", linestyle="", markerfacecolor=face, markeredgecolor=edge)
+            if self.shapes.are_points
+            else Patch(facecolor=face, edgecolor=edge)
+        )
+        place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": 0.1}
+        panel.legend(marks.values(), marks.keys(), frameon=False, ncols=len(marks), **place)
 
     def finish(self, *titles: str) -> Array:
         """Give each panel its title and the map's frame, and return the axes."""
@@ -133,34 +156,48 @@ class Canvas:
 def imputation_maps(
     imputed: pd.DataFrame, mapped: Mapped, name: str, ax: Any, **style: Any
 ) -> Array:
-    """Map the completed response with imputed units marked, and their standard deviations."""
+    """Map the completed response with imputed units marked, and their uncertainty."""
     canvas = Canvas(mapped, ax, style)
     left, rows = canvas.axes[0], imputed.iloc[canvas.rows]
-    known = rows["mean"].notna().to_numpy()
+    known = rows["lower"].notna().to_numpy()
     missing = rows["missing"].to_numpy() & known
-    values, spread = _layers(rows["mean"], rows["sd"].where(missing), name)
+    values, spread, other_title = _layers(rows, missing, name)
     canvas.shade(values, spread._replace(grey=(known & ~missing, "Observed")))
     if missing.any() and not canvas.shapes.are_dense:
         canvas.outline(left, missing)
-        _key(left, "Imputed", canvas.shapes.are_points, "none", "black")
+        canvas.key(left, "Imputed", "none", "black")
     return canvas.finish(
-        f"Observed and imputed values{mapped.when}", "Uncertainty of the imputations"
+        f"Observed and imputed values{mapped.when}", other_title or "Uncertainty of the imputations"
     )
 
 
 def smoothed_maps(
     smoothed: pd.DataFrame, mapped: Mapped, name: str, title: str, ax: Any, **style: Any
 ) -> Array:
-    """Map every unit's value without noise, and its standard deviation."""
+    """Map every unit's value without noise, and its uncertainty."""
     canvas = Canvas(mapped, ax, style)
     rows = smoothed.iloc[canvas.rows]
-    canvas.shade(*_layers(rows["mean"], rows["sd"], name))
-    return canvas.finish(title + mapped.when, "Their uncertainty")
+    values, spread, other_title = _layers(rows, rows["lower"].notna().to_numpy(), name)
+    canvas.shade(values, spread)
+    return canvas.finish(title + mapped.when, other_title or "Their uncertainty")
 
 
-def _layers(mean: pd.Series, sd: pd.Series, name: str) -> tuple[Layer, Layer]:
-    spread = Layer(sd.to_numpy(), f"Standard deviation, in units of {name}", {"cmap": "plasma"})
-    return Layer(mean.to_numpy(), name, {"cmap": "viridis"}), spread
+def _layers(rows: pd.DataFrame, estimated: Array, name: str) -> tuple[Layer, Layer, str]:
+    """Return the means, the uncertainty of the `estimated` rows, and any title that it needs.
+
+    Under a long tail a row has an interval, but may lack its sd or its mean.
+    """
+    spread, label, title = rows["sd"], "Standard deviation", ""
+    if spread[estimated].hasnans:
+        spread, label, title = rows["upper"] - rows["lower"], "Width", "Width of the intervals"
+    unsettled = estimated & rows["mean"].isna().to_numpy(), "No mean"
+    return (
+        Layer(rows["mean"].to_numpy(), name, {"cmap": "viridis"}, unsettled),
+        Layer(
+            spread.where(estimated).to_numpy(), f"{label}, in units of {name}", {"cmap": "plasma"}
+        ),
+        title,
+    )
 
 
 def residual_map(residuals: Array, mapped: Mapped, panel: Any, **style: Any) -> None:
@@ -203,14 +240,14 @@ def _inches(panel: Any) -> Array:
     return np.asarray(box.size / panel.figure.dpi)
 
 
-def _colour_bar(panel: Any, layer: Layer) -> Any:
-    """Put a colour bar below the panel, with room for a key between them, and return its scale."""
+def _colour_bar(panel: Any, layer: Layer, scale: Any) -> None:
+    """Put a colour bar below the panel, with room for a key between them."""
     from matplotlib.ticker import MaxNLocator
 
     values = layer.values[np.isfinite(layer.values)]
     is_wanted = layer.colours.get("legend", True)
     options = bar_options(layer.colours.get("legend_kwds", {}) if is_wanted else {})
-    scale, label = colour_scale(values, layer.colours), options.get("label", layer.label)
+    label = options.get("label", layer.label)
     (across, up), share = _inches(panel), 0.8
     text = plain(label, max(int(72 * across / (LETTER * panel.xaxis.label.get_fontsize())), 1))
     below = BAR + BAR_THICKNESS * max(text.count("\n") - 1, 0)
@@ -226,23 +263,10 @@ def _colour_bar(panel: Any, layer: Layer) -> Any:
     }
     if "location" in options or options.get("orientation") == "vertical":
         layout = {"extend": layout["extend"]}
+    if max(abs(scale.norm.vmin), abs(scale.norm.vmax)) < TINY:
+        layout["format"] = "%.3g"
     bar = panel.figure.colorbar(scale, ax=panel, **{**layout, **options, "label": text})
     if isinstance(bar.locator, MaxNLocator):
         bar.locator.set_params(nbins=max(int(TICKS_PER_INCH * share * across), 2))
     # An unused bar still keeps the two maps level.
     bar.ax.set_visible(len(values) > 0 and is_wanted)
-    return scale
-
-
-def _key(panel: Any, label: str, points: bool, face: str, edge: str) -> None:
-    """Explain a mark just below the map, where it covers nothing."""
-    from matplotlib.lines import Line2D
-    from matplotlib.patches import Patch
-
-    handle = (
-        Line2D([], [], marker="o", linestyle="", markerfacecolor=face, markeredgecolor=edge)
-        if points
-        else Patch(facecolor=face, edgecolor=edge)
-    )
-    place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": 0.1}
-    panel.legend([handle], [label], frameon=False, **place)

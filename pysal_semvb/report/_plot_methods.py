@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 
 from .._types import Array
-from ..inputs._description import map_scale, process_name, smoothed_title
+from ..inputs._description import map_label, process_name, smoothed_title
 from ..inputs._messages import check_names, listing
-from ..inputs.options._geometry import read_geometry
+from ..inputs._moved_rows import check_rows, check_shapes
+from ..inputs.columns._design import period_dummies
+from ..inputs.options._geometry import Mapped, read_geometry
 from ..inputs.options._per_unit import read_variable
 from ..results._solution import check_smoothing
 from ..results._state import FitState
@@ -32,13 +34,14 @@ class Plots(FitState):
     ) -> Array:
         """Map the completed response with the imputed units marked, and its uncertainty.
 
-        Counts are shown over their exposure.
+        Counts are shown over their exposure, in the units of `smoothed`.
 
         Parameters
         ----------
         gdf : geopandas.GeoDataFrame or geopandas.GeoSeries
             Polygons, lines or points, matched to the model's rows by index if its data had one. A
-            subset of the rows, such as one state's, maps those alone.
+            subset of the rows, such as one state's, maps those alone. It is refused if a column
+            that the fit used has moved to other rows.
         period : optional
             In a panel, the time to show: by default the only one in `gdf`, or else the last. `gdf`
             may then have a row for each unit, in place of one for each row of the data.
@@ -47,6 +50,7 @@ class Plots(FitState):
         **style
             Keywords of ``GeoDataFrame.plot``. Those for colours, such as `cmap`, `vmax`, `scheme`
             and `legend_kwds`, are for the values. Others, such as `edgecolor`, are for both maps.
+            Limits and bins are in the values' own units.
 
         Returns
         -------
@@ -54,10 +58,14 @@ class Plots(FitState):
             The two axes.
         """
         problem, table = self._recipe.problem, self.imputed
-        per, name = map_scale(problem, self.smoothed)
-        sizes = np.where(problem.exposure > 0, problem.exposure, np.nan) / per
-        table = table.assign(mean=table["mean"] / sizes, sd=table["sd"] / sizes)
-        return imputation_maps(table, read_geometry(problem, gdf, period), name, ax, **style)
+        sizes = np.where(problem.exposure > 0, problem.exposure, np.nan)
+        table = table.assign(**table[["mean", "sd", "lower", "upper"]].div(sizes, axis=0))
+        return imputation_maps(table, self._mapped(gdf, period), map_label(problem), ax, **style)
+
+    def _mapped(self, gdf: Any, period: Any) -> Mapped:
+        mapped = read_geometry(self._recipe.problem, gdf, period)
+        check_shapes(self._recipe.problem, self._formula, mapped)
+        return mapped
 
     def plot_smoothed(
         self, gdf: geopandas.GeoDataFrame, *, period: Any = None, ax: Any = None, **style: Any
@@ -78,10 +86,9 @@ class Plots(FitState):
         """
         check_smoothing(self._fit)
         assert self.smoothed is not None
-        problem = self._recipe.problem
-        (per, name), mapped = map_scale(problem, self.smoothed), read_geometry(problem, gdf, period)
+        problem, mapped = self._recipe.problem, self._mapped(gdf, period)
         return smoothed_maps(
-            per * self.smoothed, mapped, name, smoothed_title(problem), ax, **style
+            self.smoothed, mapped, map_label(problem), smoothed_title(problem), ax, **style
         )
 
     def plot_impacts(self, variables: Sequence[str] | None = None, *, ax: Any = None) -> Array:
@@ -90,7 +97,8 @@ class Plots(FitState):
         Parameters
         ----------
         variables : list of str, optional
-            Which covariates to show; all by default.
+            Which covariates to show. By default all, but for a panel's period dummies, unless `ax`
+            has room for those too.
         ax : matplotlib axes, optional
             One for each covariate, since their units differ; a new figure by default.
 
@@ -108,6 +116,9 @@ class Plots(FitState):
         if table.empty:
             raise ValueError("The model has no covariates, and so no impacts to plot.")
         names = check_names(variables, table.index.unique("variable").tolist())
+        if variables is None and (ax is None or np.size(ax) != len(names)):
+            dummies = period_dummies(self._recipe.problem)
+            names = [name for name in names if name not in dummies] or names
         point = "median" if settings.is_bayesian else "mean"
         return impact_intervals(
             table, names, point, process_name(self._recipe.problem), settings.level, ax
@@ -151,7 +162,7 @@ class Plots(FitState):
         problem = self._recipe.problem
         if gdf is None and style.keys() - {"figsize"}:
             raise TypeError(f"{listing(list(style))} can only be for a map. Pass gdf too.")
-        mapped = None if gdf is None else read_geometry(problem, gdf, period)
+        mapped = None if gdf is None else self._mapped(gdf, period)
         if against is None:
             variable = pd.Series(self._fitted_values, name="Fitted value")
         else:
@@ -163,4 +174,8 @@ class Plots(FitState):
                     "for all. Pass all its values as against."
                 )
             variable = read_variable(against, "against", problem, gdf if is_long else None)
+            if isinstance(against, pd.Series):
+                check_rows(problem, self._formula, against.to_frame(), "against")
+            elif is_long and isinstance(against, str) and against in getattr(gdf, "columns", ()):
+                check_rows(problem, self._formula, gdf, "gdf")
         return residual_plots(self._solution().residuals(), variable, mapped, ax, **style)

@@ -160,6 +160,7 @@ def draw(geometry, missing=None, ax=None):
     missing = np.random.default_rng(0).random(n) < 0.3 if missing is None else missing
     mean = np.linspace(0, 1, n)
     table = pd.DataFrame({"mean": mean, "sd": missing * (1 + mean), "missing": missing})
+    table["lower"], table["upper"] = mean - table["sd"], mean + table["sd"]
     mapped = Mapped(geometry, np.arange(n), np.arange(n))
     axes = imputation_maps(table, mapped, "np.log(median household income)", ax)
     axes[0].figure.canvas.draw()
