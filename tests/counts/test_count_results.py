@@ -95,8 +95,8 @@ def test_maps_show_rates(model):
     crude = model.imputed["mean"] / DATA["size"]
     for plot, rates in ((model.plot_smoothed, model.smoothed["mean"]), (model.plot_imputed, crude)):
         left = plot(points)[0]
-        assert left.collections[0].norm.vmax == pytest.approx(100 * rates.max())
-        assert "y per 100" in [each.get_xlabel() for each in left.figure.axes]
+        assert left.collections[0].norm.vmax == pytest.approx(rates.max())
+        assert "y per unit of exposure" in [each.get_xlabel() for each in left.figure.axes]
     assert len(model.plot_residuals(points)) == 3
     pyplot.close("all")
 
