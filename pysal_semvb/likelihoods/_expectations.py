@@ -90,8 +90,11 @@ def _moments(
 def mixed_moments(
     weights: Array, means: Array, variances: Array, has_long_tail: bool
 ) -> tuple[float, float]:
-    """Mix the nodes' moments. Under an exponential's tail, one that is left open is NaN."""
-    mean = variance = of_mean = of_variance = 0.0
+    """Mix the nodes' moments. Under an exponential's tail, one that is left open is NaN.
+
+    The variance goes by the mean square. It varies as much where it may just be near zero.
+    """
+    mean = variance = of_mean = of_square = 0.0
     for j in range(len(weights)):
         mean += weights[j] * (means[j] - means[0])
     mean += means[0]
@@ -101,8 +104,8 @@ def mixed_moments(
         return mean, variance
     for j in range(len(weights)):
         of_mean += weights[j] * (means[j] / mean) ** 2
-        of_variance += weights[j] * ((variances[j] + (means[j] - mean) ** 2) / variance) ** 2
-    if of_variance < OPEN_MOMENT:
+        of_square += weights[j] * ((variances[j] + means[j] ** 2) / (variance + mean**2)) ** 2
+    if of_square < OPEN_MOMENT:
         return mean, variance
     return mean if of_mean < OPEN_MOMENT else np.nan, np.nan
 

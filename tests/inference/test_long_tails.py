@@ -76,3 +76,12 @@ def test_scores_and_predictions_say_why_a_moment_is_nan():
     wider[16, 15] = 1
     with pytest.warns(IdentificationWarning, match="sd of the prediction is NaN"):
         assert model.predict(np.zeros((1, 1)), wider).notna()["upper"].all()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_variance_that_may_be_zero_is_no_long_tail(seed):
+    data = table(seed)
+    counts = np.random.default_rng(seed).poisson(13, 144)
+    model = fit(data.assign(y=np.where(data.chance < 0.3, np.nan, counts)), family="poisson")
+    assert model.posterior.loc["sigma2", "lower"] < 1e-3
+    assert model.smoothed.notna().all(axis=None) and model.imputed.notna().all(axis=None)
