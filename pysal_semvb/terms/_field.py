@@ -57,12 +57,19 @@ class Quadratics:
         """Return the log density's slope in each entry of u, at one u and (beta, 1)."""
         return np.asarray(-weights @ (self._squares_times(u) + self.borders @ coefficients))
 
+    @cached_property
+    def _transposes(self) -> list[tuple[sparse.sparray, sparse.sparray]]:
+        """Those of each form's two sides. On a small map they take longer than the products."""
+        return [(each.left.on_latent.T, each.right.on_latent.T) for each in self.forms]
+
     def _squares_times(self, u: Array) -> Array:
         found = np.empty((len(self.forms), len(u)))
-        for own, (left, piece, right) in zip(found, self.forms, strict=True):
-            own[:] = piece @ (right.on_latent @ u) @ left.on_latent
+        for own, (left, piece, right), back in zip(
+            found, self.forms, self._transposes, strict=True
+        ):
+            own[:] = back[0] @ (piece @ (right.on_latent @ u))
             if left is not right:
-                own[:] = (own + piece @ (left.on_latent @ u) @ right.on_latent) / 2
+                own[:] = (own + back[1] @ (piece @ (left.on_latent @ u))) / 2
         return found
 
 
