@@ -17,7 +17,8 @@ LEAST_MASS = 1e-3
 def starts(model: Model, run: Run) -> list[tuple[Array, Array]]:
     """Return points in `Coordinates`, each with a guess of minus the Hessian."""
     hyperparameters, found = model.layout.hyperparameters, []
-    rows = [each.first_curvature(model.n) for each in hyperparameters]
+    sizes = {each.key: min(term.size, model.n) for term in model.terms for each in term.parameters}
+    rows = [each.first_curvature(sizes.get(each.key) or model.n) for each in hyperparameters]
     guess = np.array([[row.get(each.key, 0.0) for each in hyperparameters] for row in rows])
     for leading, own in _of_process(model, run):
         curvature, count = guess.copy(), len(leading)

@@ -37,7 +37,7 @@ class Nugget(Variance):
         # sum, or the posterior is a thin curved ridge.
         self.base, self._shares = base, 1 / (1 + 2 / np.square([prior.sd, base.prior.sd]) / n_known)
 
-    def at_score(self, score: Array) -> tuple[Array, Array]:
+    def at_score(self, score: Array) -> tuple[Array, Array | float]:
         # A half-Cauchy ratio is the tangent of a uniform angle.
         angle = EDGE * np.pi / 2 * ndtr(score)
         log_slope = np.log(EDGE * np.sqrt(2 * np.pi) / np.sin(2 * angle)) - score**2 / 2
@@ -53,6 +53,19 @@ class Nugget(Variance):
         gradient[self] += slope
         gradient[self.base] += slope
         return value
+
+
+class SeparateNugget(Nugget):
+    """Where rows share the base's values, the data fix the nugget itself, and not the sum.
+
+    So each of the two variances has a score of its own.
+    """
+
+    def at_score(self, score: Array) -> tuple[Array, Array | float]:
+        return Variance.at_score(self, score)
+
+    def adjust(self, theta: Entries) -> None:
+        theta[self] -= theta[self.base]
 
 
 class NoNoise(Likelihood):

@@ -75,14 +75,15 @@ class Shape(Hyperparameter):
 
 
 class Tail(Shape):
-    """The second. What the shape does to the `variance` is taken out of that one's score."""
+    """The second. What the shape does to the `variances` is taken out of their scores."""
 
     def __init__(
-        self, name: str, prior: Normal, first: FirstShape, skew: Shape, variance: Variance
+        self, name: str, prior: Normal, first: FirstShape, skew: Shape, *variances: Variance
     ) -> None:
         super().__init__(name, prior, first, 1)
-        self._skew, self._variance = skew, variance
+        self._skew, self._variances = skew, variances
 
     def adjust(self, theta: Entries) -> None:
         shapes = np.stack([theta[self._skew], theta[self]], axis=-1)
-        theta[self._variance] += self._first.log_variance(shapes)
+        for variance in self._variances:
+            theta[variance] += self._first.log_variance(shapes)

@@ -154,7 +154,14 @@ class Model:
     @property
     def _is_one_map(self) -> bool:
         first, *others = self.terms
-        return isinstance(first, Process) and len(first.structures) == 1 and not others
+        return self.is_filtered and len(first.structures) == 1 and not others
+
+    @property
+    def is_filtered(self) -> bool:
+        """Whether sparse filters turn the rows into independent shocks, but for free constants."""
+        first, *others = self.terms
+        has_roots = isinstance(first, Process) and len(first.filters) == len(first.structures)
+        return has_roots and self.field.is_tied and not any(each.variances for each in others)
 
     @property
     def process(self) -> Process:

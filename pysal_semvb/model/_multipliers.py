@@ -13,7 +13,7 @@ from scipy import sparse
 from .._types import Array
 from ..linalg._interpolation import Interpolant
 from ..parameters._links import EDGE
-from ..terms._simultaneous import Simultaneous
+from ..terms._spatial import Spatial
 
 # The error allowed in an interpolant's slope, over epsilon. The bound is cautious, and far below
 # the width of any posterior.
@@ -44,7 +44,7 @@ def power_averages(w: sparse.csr_array, highest: int) -> tuple[Array, Array]:
 class Multipliers:
     """The multipliers for lags from 0 to `highest`, with rho for weights of radius one."""
 
-    def __init__(self, space: Simultaneous, highest: int, epsilon: float) -> None:
+    def __init__(self, space: Spatial, highest: int, epsilon: float) -> None:
         self._w, self._determinant, self._n = space.w, space.log_filter, space.size
         self._top, self._tolerance = max(highest, 1), TOLERANCE * epsilon
         self._traces, self._means = power_averages(self._w, self._top - 1)

@@ -5,7 +5,7 @@ from scipy.special import log_ndtr, ndtri_exp
 
 from .._types import Array
 from ._densities import ExponentialSd, PriorDensity, Uniform
-from ._links import Exponential, Probit, to_lambda
+from ._links import Exponential, Probit
 from ._parameter import Hyperparameter, Stage
 
 # The least sd, over its exponential prior's mean. Below it, integrating the latent values out would
@@ -14,7 +14,10 @@ LEAST_SD = 1e-5
 
 
 class Correlation(Hyperparameter):
-    """A value between -1 and 1, which users get over `radius`. Its entry is its own score."""
+    """A value between `least` and 1, which users get over `radius`. Its entry is its own score.
+
+    `working` is the link to the value itself.
+    """
 
     def __init__(
         self,
@@ -23,12 +26,14 @@ class Correlation(Hyperparameter):
         radius: float = 1.0,
         key: str | None = None,
         stage: Stage = Stage.TERMS,
+        least: float = -1.0,
     ) -> None:
-        super().__init__(name, prior or Uniform(), key=key, stage=stage, link=Probit(radius))
-        self.radius = radius
+        link = Probit(radius, least)
+        super().__init__(name, prior or Uniform(), key=key, stage=stage, link=link)
+        self.radius, self.working, self.is_signed = radius, Probit(1.0, least), least < 0
 
     def value(self, entry: Array) -> Array:
-        return to_lambda(entry)
+        return self.working(entry)
 
 
 class Variance(Hyperparameter):
@@ -61,6 +66,10 @@ class Variance(Hyperparameter):
         above = log_ndtr(-score)
         log_slope = np.log(np.sqrt(2 / np.pi) / (LEAST_SD - above)) - above - score**2 / 2
         return 2 * np.log(self.prior.mean_sd * (LEAST_SD - above)), log_slope
+
+    def start_at(self, value: float) -> None:
+        """Let the climbs begin at this working value."""
+        self.first_scores = [self.score_of(np.log(value))[0]]
 
     def score_of(self, entry: float) -> tuple[float, float]:
         """Return the score at an entry, and its slope there."""

@@ -73,8 +73,9 @@ class Layout:
 
     @property
     def variances(self) -> Array:
-        """The entries of the variances, of which sigma² is the first."""
-        return self.places(part for part in self.parts if isinstance(part, Variance))
+        """The entries of sigma² and then of any nugget."""
+        own = (part for part in self.parts if part.stage < Stage.TERMS)
+        return self.places(part for part in own if isinstance(part, Variance))
 
     @property
     def loose(self) -> Array:

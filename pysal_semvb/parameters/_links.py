@@ -53,18 +53,19 @@ class Link:
 
 @dataclass(frozen=True)
 class Probit(Link):
-    """From t to lambda, for weights of this spectral radius."""
+    """From t to a correlation between `least` and one, over the weights' spectral radius."""
 
     radius: float
+    least: float = -1.0
 
     def __call__(self, values: Array) -> Array:
-        return to_lambda(values) / self.radius
+        return ((1 + self.least) + (1 - self.least) * to_lambda(values)) / (2 * self.radius)
 
     def slope(self, values: Array) -> Array:
-        return lambda_slope(values) / self.radius
+        return (1 - self.least) * lambda_slope(values) / (2 * self.radius)
 
     def inverse(self, values: Array) -> Array:
-        return from_lambda(values * self.radius)
+        return from_lambda((2 * self.radius * values - (1 + self.least)) / (1 - self.least))
 
 
 class Exponential(Link):

@@ -50,13 +50,15 @@ class Run:
 class Draws(NamedTuple):
     """A row for each joint draw: of theta, of the unknown working `y`, and of the gaps' `data`.
 
-    The data are in the users' units. Any `smoothed` values are on the working scale.
+    The data are in the users' units. Any `smoothed` values are on the working scale. The engine
+    also gives `z`: the values that rows share, and then the signals that are unknown.
     """
 
     thetas: Array
     y: Array
     data: Array
     smoothed: Array
+    z: Array = np.empty((0, 0))
 
 
 # Is given the numbers of some draws, and those draws.

@@ -15,6 +15,8 @@ from ..parameters._maps import Parameters
 
 # Along each linked entry; enough for the moments of lambda even where its link saturates.
 HERMITE_NODES = 15
+# With many such entries, each gets fewer, so that the whole grid has at most this many points.
+MOST_POINTS = 60_000
 # Along t's score, a Gaussian splits into pieces this narrow, over which a shear is all but
 # straight.
 PIECE_SCORES, PIECE_SD = np.linspace(-5.1, 5.1, 35), 0.2
@@ -99,7 +101,9 @@ class Gaussian:
         return self.place(rng.standard_normal((size, len(self.mean))))
 
     def mixture(self, layout: Layout, n_nodes: int = HERMITE_NODES) -> Mixture:
-        count, (nodes, weights) = len(layout.linked), hermegauss(n_nodes)
+        count = len(layout.linked)
+        n_nodes = min(n_nodes, max(int(MOST_POINTS ** (1 / max(count, 1))), 2))
+        nodes, weights = hermegauss(n_nodes)
         cells = np.indices([n_nodes] * count).reshape(count, -1).T
         # Rotate the scores so that the linked entries depend on the first few alone.
         rotated = self.root @ np.linalg.qr(self.root[layout.linked].T, mode="complete")[0]

@@ -1,4 +1,4 @@
-"""Unit effects: a free constant for each unit of a panel."""
+"""Fixed effects: a free constant for each unit of a panel, or for each period."""
 
 from collections.abc import Callable
 
@@ -16,7 +16,7 @@ class UnitEffects(Term):
     `x_means`, and with y less the (units,) `centres`, both in the users' units.
     """
 
-    NAME = "unit effects"
+    NAME, is_added_to_y = "unit effects", True
 
     def __init__(
         self, unit: Array, variances: Array, identified: Array, x_means: Array, centres: Array
@@ -29,3 +29,20 @@ class UnitEffects(Term):
         means = np.empty(self._x_means.T.shape)
         means[:, self.seen] = spread(self._x_means.T[:, self.seen])
         return self._centres, means
+
+
+class PeriodEffects(Term):
+    """The constants of each row's `period`, under wide priors with this `variance`.
+
+    The data tell of the `identified` ones. The first of those is the base, since the constant or
+    the unit effects set the level.
+    """
+
+    NAME, is_added_to_y = "period effects", True
+
+    def __init__(self, period: Array, variance: float, identified: Array) -> None:
+        base = np.arange(len(identified)) == identified.argmax()
+        is_free = identified & ~base
+        structure = Independent(len(identified), np.where(is_free, variance, 1.0))
+        super().__init__(self.NAME, [structure], [period], slopes=1.0 * is_free[period])
+        self.identified, self.base, self.n_fixed = identified, base, int(is_free.sum())

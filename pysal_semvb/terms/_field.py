@@ -77,13 +77,19 @@ class Field:
     """The prior of some `terms`, beside the (n, k) design `x`.
 
     `shared` has each term whose values are not tied to rows, with their place in u. A factor that
-    would take more than `max_gb` is refused with the `message`.
+    would take more than `max_gb` is refused with the `message`. `sums` is (g, n), and marks any
+    groups of rows whose sums are observed within the factor.
     """
 
     def __init__(
-        self, terms: Sequence[Term], x: Array, max_gb: float = np.inf, message: str = TOO_DENSE
+        self,
+        terms: Sequence[Term],
+        x: Array,
+        max_gb: float = np.inf,
+        message: str = TOO_DENSE,
+        sums: sparse.csr_array | None = None,
     ) -> None:
-        self.terms, self.x, self.max_gb, self.message = terms, x, max_gb, message
+        self.terms, self.x, self.max_gb, self.message, self.sums = terms, x, max_gb, message, sums
         self.is_tied, self.n_shared = terms[0].is_one_to_one, 0
         self.shared: list[tuple[Term, slice]] = []
         for term in terms[self.is_tied :]:
@@ -119,13 +125,23 @@ class Field:
         own = sparse.eye_array(len(self.x), n_rows, format="csr")
         return sparse.hstack([-self.shared_design(), own], "csr") if self.shared else own
 
+    def _beside(self, rows: Array) -> sparse.csr_array | None:
+        """Return what takes u to the sum of any terms that stand beside x beta, in these rows."""
+        if all(term.is_added_to_y for term, _ in self.shared):
+            return None
+        designs = [term.design * (not term.is_added_to_y) for term, _ in self.shared]
+        design = sparse.hstack([*designs, sparse.csr_array((len(rows), len(rows)))], "csr")
+        design.eliminate_zeros()
+        return design[rows]
+
     @cached_property
     def _forms(self) -> list[Form]:
         (n, k), length, forms = self.x.shape, self.size(len(self.x)), list[Form]()
         if self.is_tied:
             term, dense = self.terms[0], np.zeros((n, k + 1))
             dense[term.seen, :-1] = -self.x
-            forms += term.forms(Linear(self.tied_values(n)[term.seen.argsort()], dense))
+            order = term.seen.argsort()
+            forms += term.forms(Linear(self.tied_values(n)[order], dense), self._beside(order))
         for term, place in self.shared:
             own = _picking(term.size, place.start, length)
             forms += term.forms(Linear(own, np.zeros((term.size, k + 1))))
@@ -136,6 +152,8 @@ class Field:
         if (size := self.size(n_rows)) not in self._precisions:
             pieces = [_square(each, size) for each in self._forms]
             links = [] if self.is_tied else [(seen := abs(self.shared_design())).T @ seen]
+            if self.sums is not None:
+                links.append((seen := self.sums[:, :n_rows] @ abs(self.design(n_rows))).T @ seen)
             self._precisions[size] = Precision(
                 pieces, self.max_gb, self._groups(n_rows), links, self.message
             )

@@ -21,3 +21,6 @@ class Independent(Structure):
 
     def log_determinant(self) -> float:
         return float(np.log(self._precisions).sum())
+
+    def shocks(self, rows: Array, *values: float) -> Array:
+        return rows * np.sqrt(self._precisions)

@@ -20,7 +20,7 @@ from ..linalg._rows import apply
 from ..parameters._hyperparameters import Variance
 from ._process_kind import ERROR, LAG, ProcessKind
 from ._serial import Serial
-from ._simultaneous import Simultaneous
+from ._spatial import Spatial
 from ._structure import Filter
 from ._term import Form, Linear, Term, kronecker
 
@@ -53,11 +53,12 @@ class Trend:
 
 
 class Process(Term):
-    """The spatial error model, e = A(y - X beta), with one value for each row.
+    """The spatial error model, e = A(y - X beta), with a value for each unit in each period.
 
     Its last structure is the map, `space`, and any `times` come before. `w` links the rows of each
-    period. The users' coefficients are beta's plus lambda times the `shears`: the first is due to
-    the trend's centre, and the second to the rest. `constant_sd` is the constant's default prior.
+    period or, where rows share values, the units. The users' coefficients are beta's plus lambda
+    times the `shears`: the first is due to the trend's centre, and the second to the rest.
+    `constant_sd` is the constant's default prior.
 
     The methods that take beta serve the algorithms that need e itself, and leave any filter in time
     to them. Vectors lie along the last axis.
@@ -70,14 +71,13 @@ class Process(Term):
     def __init__(
         self,
         times: Sequence[Serial],
-        space: Simultaneous,
+        space: Spatial,
         levels: Sequence[Array],
         variance: Variance,
         trend: Trend,
         w: sparse.csr_array,
     ) -> None:
-        self.filters: list[Filter] = [*times, space]
-        super().__init__("process", self.filters, levels, variance)
+        super().__init__("process", [*times, space], levels, variance)
         self.space, self.variance, self.x, self.w = space, variance, trend.x, w
         self.further_columns = trend.further
         self._measure_from(trend)
@@ -90,12 +90,35 @@ class Process(Term):
         """The spectral radius of the users' weights."""
         return self.space.lam.radius
 
+    @property
+    def filters(self) -> list[Filter]:
+        """The structures that have a sparse root, which a CAR does not."""
+        return [each for each in self.structures if isinstance(each, Filter)]
+
+    @property
+    def places(self) -> Array:
+        """Each row's place in `w`."""
+        return np.arange(self.size) if len(self.shape) > 1 else self.seen
+
+    def by_place(self, values: Array) -> Array:
+        """Return the mean of (n,) values at each place of `w`, or zero where there is no row."""
+        sizes = np.bincount(self.places, None, self.size).clip(1)
+        return np.bincount(self.places, values, self.size) / sizes
+
+    def around(self, values: Array) -> Array:
+        """Return the lag of (n,) values, plus the mean of any other rows at each one's place."""
+        places = self.places
+        others = (np.bincount(places, values)[places] - values) / (np.bincount(places) - 1).clip(1)[
+            places
+        ]
+        return np.asarray((self.w @ self.by_place(values))[places] + others)
+
     def without_time(self, variance: Variance) -> Self:
         """Return the process with independent periods, and this variance."""
         other = copy(self)
         other.variance = variance
-        other.filters = [*(Serial(each.size) for each in self.filters[:-1]), self.space]
-        Term.__init__(other, self.name, other.filters, self.levels, variance)
+        structures = [*(Serial(each.size) for each in self.structures[:-1]), self.space]
+        Term.__init__(other, self.name, structures, self.levels, variance)
         return other
 
     def log_filter(self, lam: float) -> float:
@@ -104,7 +127,7 @@ class Process(Term):
 
     def solve(self, lam: float, rows: Array) -> Array:
         """Return inverse(A) times each of a stack of (n,) vectors."""
-        return self.along(len(self.shape) - 1, partial(self.space.solve, lam), rows)
+        return self.along(len(self.shape) - 1, partial(self.space.log_filter.solve, lam), rows)
 
     @staticmethod
     def spillovers(x: Array, observed: slice, linear: Array, w: sparse.csr_array) -> Array:
@@ -134,13 +157,17 @@ class Process(Term):
         """Return what each row of changes in X beta does to y."""
         return rows
 
+    def values_given(self, beta: Array, lam: float, y: Array, beside: Array) -> Array:
+        """Return each row's value of the process, given y and the terms that stand `beside`."""
+        return y - beta @ self.x.T - beside
+
     def mean_and_slopes(self, beta: Array, lam: float) -> tuple[Array, Array, Array]:
         """Return y's mean, its slopes in beta as rows, and its slope in lambda as a row, if any."""
         return self.x @ beta, self.x.T, self.x.T[:0]
 
 
 class LagProcess(Process):
-    """The spatial lag model, e = A(y + trend) - X beta. Other terms are added to y outside it.
+    """The spatial lag model, e = A(y + trend) - X beta - the terms that stand beside X beta.
 
     What X explains of W trend is moved into beta. Otherwise the constant would follow rho along a
     curved ridge, the thinner the farther y's mean is from zero.
@@ -155,12 +182,13 @@ class LagProcess(Process):
         self.shears = -trend.coefficients(lags)
         self._unexplained_lag = (lags + self.shears @ self.x.T).sum(axis=0)
 
-    def forms(self, values: Linear) -> Iterator[Form]:
+    def forms(self, values: Linear, beside: sparse.csr_array | None = None) -> Iterator[Form]:
         """Yield the products of e's two parts, e = own - rho lagged, under the map's weights."""
         identity = sparse.eye_array(self.space.size)
         w = kronecker([sparse.eye_array(self.size // self.space.size), self.space.w])
         own = Linear(values.on_latent, values.dense.copy())
-        lagged = Linear(w @ values.on_latent, np.zeros(values.dense.shape))
+        y = values.on_latent if beside is None else values.on_latent + beside
+        lagged = Linear(w @ y, np.zeros(values.dense.shape))
         own.dense[self.seen, -1:] += self._spillover[:, None]
         lagged.dense[self.seen, -1:] = self._unexplained_lag[:, None]
         for pieces in product(*(each.pieces() for each in self.structures[:-1])):
@@ -201,6 +229,9 @@ class LagProcess(Process):
 
     def spread(self, lam: float, rows: Array) -> Array:
         return self.solve(lam, rows) if len(rows) else rows
+
+    def values_given(self, beta: Array, lam: float, y: Array, beside: Array) -> Array:
+        return self.solve(lam, (self.errors(beta, np.asarray(lam), y.copy())[0] - beside)[None])[0]
 
     def mean_and_slopes(self, beta: Array, lam: float) -> tuple[Array, Array, Array]:
         rows = self.solve(lam, self.filtered(lam, np.zeros(len(self.x))))

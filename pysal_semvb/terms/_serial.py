@@ -42,3 +42,19 @@ class Serial(Filter):
         for period in range(1, self.size):
             values[:, period] += coefficient * values[:, period - 1]
         return values
+
+
+class MarginalSerial(Serial):
+    """The values themselves have variance one, which the data fix better than the shocks'.
+
+    Its filter's methods are still those of `Serial`, and so are right up to a factor.
+    """
+
+    def weights(self, phi: float = 0.0) -> Array:
+        return super().weights(phi) / (1 - phi**2)
+
+    def log_determinant(self, phi: float = 0.0) -> float:
+        return (1 - self.size) * super().log_determinant(phi)
+
+    def shocks(self, rows: Array, *values: float) -> Array:
+        return super().shocks(rows, *values) / np.sqrt(1 - sum(values) ** 2)

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from .._types import Array
+from ..linalg._rows import apply
 from ..parameters._parameter import Hyperparameter
 
 # The step of central differences. Entries are of order one, so those give ten digits.
@@ -33,6 +34,10 @@ class Structure:
 
     def log_determinant(self, *values: Any) -> float:
         """Return that of the precision."""
+        raise NotImplementedError
+
+    def shocks(self, rows: Array, *values: float) -> Array:
+        """Turn each row of values into independent ones of variance one, for a fit's checks."""
         raise NotImplementedError
 
     def values(self, entries: Array) -> list[float]:
@@ -86,6 +91,9 @@ class Filter(Structure):
     def solve(self, coefficient: float, rows: Array) -> Array:
         """Return inverse(R) times each row."""
         raise NotImplementedError
+
+    def shocks(self, rows: Array, *values: float) -> Array:
+        return apply(self.root(sum(values)), rows)
 
 
 def central_slopes(function: Callable[[Array], Any], point: Array) -> list[Any]:

@@ -37,12 +37,14 @@ class Form(NamedTuple):
 class Term:
     """Row i sees the value at ``levels[0][i], levels[1][i], ...``, times any ``slopes[i]``.
 
-    Without a `variance`, that is one. `n_fixed` values are free constants in all but name, and
-    those that are not `identified` are not reported.
+    Without a `variance`, that is one. `n_fixed` values are free constants in all but name. Those
+    that are not `identified` are not reported, and the `base` ones are zero. A term stands beside
+    X beta unless it `is_added_to_y`, which differs only in a lag model.
     """
 
-    n_fixed = 0
+    n_fixed, is_added_to_y = 0, False
     identified: Array | bool = True
+    base: Array | bool = False
 
     def __init__(
         self,
@@ -58,7 +60,8 @@ class Term:
         self.size, n = prod(self.shape), len(levels[0])
         self.seen = np.ravel_multi_index(tuple(levels), self.shape).astype(np.int32)
         entries = np.ones(n) * slopes, self.seen, np.arange(n + 1, dtype=np.int32)
-        self.design = sparse.csr_array(entries, (n, self.size))
+        self.design = sparse.csr_array(entries, (n, self.size), copy=True)
+        self.design.eliminate_zeros()
         own = (parameter for each in structures for parameter in each.hyperparameters)
         self.parameters = (*own, *self.variances)
 
@@ -68,8 +71,11 @@ class Term:
         counts = np.bincount(self.seen, minlength=self.size)
         return bool((counts == 1).all() and (self.design.data == 1).all())
 
-    def forms(self, values: Linear) -> Iterator[Form]:
-        """Yield what each of the `weights` multiplies in minus twice the log density."""
+    def forms(self, values: Linear, beside: sparse.csr_array | None = None) -> Iterator[Form]:
+        """Yield what each of the `weights` multiplies in minus twice the log density.
+
+        For a tied term, `beside` gives the other terms that stand beside X beta.
+        """
         for pieces in product(*(each.pieces() for each in self.structures)):
             yield Form(values, kronecker(pieces), values)
 
@@ -104,6 +110,15 @@ class Term:
     def _log_constant(self, theta: Entries, determinants: Sequence[Array | float]) -> Array | float:
         each = sum(own / size for own, size in zip(determinants, self.shape, strict=True))
         return self.size * (each - self._log_variance(theta) - np.log(2 * np.pi)) / 2
+
+    def shocks(self, theta: Entries, values: Array) -> Array:
+        """Return the values as independent standard normals, on the term's grid."""
+        grid = values.reshape(self.shape) * np.exp(-self._log_variance(theta) / 2)
+        for axis, each in enumerate(self.structures):
+            rows, own = np.moveaxis(grid, axis, -1), each.values(entries_of(each, theta))
+            found = each.shocks(rows.reshape(-1, each.size), *own)
+            grid = np.moveaxis(found.reshape(rows.shape), -1, axis)
+        return grid
 
     def baseline(self, spread: Callable[[Array], Array]) -> tuple[Array, Array]:
         """Return what users' values are measured from: centres, less beta times any means.

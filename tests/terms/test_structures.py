@@ -5,15 +5,16 @@ import numpy as np
 import oracles
 import pytest
 from scipy import sparse, stats
-from scipy.linalg import toeplitz
+from scipy.linalg import block_diag, toeplitz
 
 from pysal_semvb.parameters._densities import Normal
 from pysal_semvb.parameters._hyperparameters import Correlation, Variance
 from pysal_semvb.parameters._layout import Layout
+from pysal_semvb.terms._conditional import Conditional
 from pysal_semvb.terms._independent import Independent
-from pysal_semvb.terms._serial import Serial
+from pysal_semvb.terms._serial import MarginalSerial, Serial
 from pysal_semvb.terms._simultaneous import Simultaneous
-from pysal_semvb.terms._structure import Filter, Structure
+from pysal_semvb.terms._structure import Structure
 from pysal_semvb.terms._term import Linear, LogConstants, Term
 
 ROOK, NEAREST, VARIANCES = cases.rook(3, 4).full()[0], cases.nearest(9, 3), np.array([1, 4, 0.5])
@@ -31,6 +32,19 @@ def serial(size):
     ), lambda phi: toeplitz(phi ** np.arange(size)) / (1 - phi**2)
 
 
+def conditional(w, least=-1.0):
+    counts, lam = np.maximum((w > 0).sum(axis=1), 1), Correlation("lambda", least=least)
+    return Conditional(sparse.csr_array(w), lam), lambda lam: np.linalg.inv(
+        np.diag(counts) - lam * (w > 0)
+    )
+
+
+def twin(w):
+    """A lambda above zero, whose determinants come from the same map in another order."""
+    other, lam = spatial(w[::-1, ::-1])[0], Correlation("lambda", least=0.0)
+    return Simultaneous(sparse.csr_array(w), lam, twin=other), spatial(w)[1]
+
+
 # Each with its covariance, as a function of its hyperparameters' values.
 STRUCTURES = {
     "independent": (Independent(3, VARIANCES), lambda: np.diag(VARIANCES)),
@@ -38,8 +52,15 @@ STRUCTURES = {
     **{f"AR(1) of {size}": serial(size) for size in (1, 2, 5)},
     "symmetric SAR": spatial(ROOK),
     "SAR": spatial(NEAREST),
+    "positive SAR": twin(NEAREST),
+    "marginal AR(1)": (
+        MarginalSerial(4, Correlation("phi")),
+        lambda phi: toeplitz(phi ** np.arange(4)),
+    ),
+    "CAR": conditional(ROOK),
+    "CAR with an island and two parts": conditional(block_diag(ROOK, 0, ROOK), least=0.0),
 }
-FILTERS = [name for name, (own, _) in STRUCTURES.items() if isinstance(own, Filter)]
+FILTERS = [name for name, (own, _) in STRUCTURES.items() if type(own) in (Serial, Simultaneous)]
 
 
 @pytest.mark.parametrize("entry", [-1.2, 0.0, 0.7, 2.0])
@@ -82,12 +103,20 @@ def test_a_filters_root_gives_independent_shocks(name):
     np.testing.assert_allclose(structure.root_slope(at).toarray(), change, atol=1e-8)
 
 
+@pytest.mark.parametrize("name", STRUCTURES)
+def test_shocks_are_independent(name):
+    structure, covariance = STRUCTURES[name]
+    values, identity = [0.9] * len(structure.hyperparameters), np.eye(structure.size)
+    root = structure.shocks(identity, *values)
+    np.testing.assert_allclose(root.T @ covariance(*values) @ root, identity, atol=1e-10)
+
+
 def test_these_are_all_the_structures_of_the_package():
     def leaves(kind):
         own = [each for each in kind.__subclasses__() if each.__module__.startswith("pysal_semvb")]
         return {leaf for each in own for leaf in leaves(each)} or {kind}
 
-    assert {type(own) for own, _ in STRUCTURES.values()} == leaves(Structure)
+    assert {type(own) for own, _ in STRUCTURES.values()} == leaves(Structure) | {Serial}
 
 
 def test_a_terms_density_and_gradient_are_those_of_the_kronecker_product():
