@@ -30,8 +30,7 @@ def deviations(
     if (update := gaussian.update) is not None:
         sums = update.sums
         errors = np.sqrt(sums.noise) * rng.standard_normal((count, len(sums.noise)))
-        excess = (y @ sums.loadings.T + errors) @ update.whitening.T
-        z, y = z - update.z @ excess.T, y - excess @ update.y.T
+        z, y = update.impose(z, y, y @ sums.loadings.T + errors)
     z += gaussian.z[:, :-1] @ scores.T
     moves = gaussian.coefficients[:, :-1] @ scores.T
     shared, signal = z[: approximation.model.field.n_shared], approximation.signal_of(z, moves)
@@ -73,4 +72,5 @@ def corrected(
     if model.n_unknown < model.n:
         origins = np.array([each.origin[: model.n_latent] for each in models])
         smoothed = origins + walk.state.z[:, model.field.n_shared :]
-    return Draws(thetas, y, model.family.data(walk, [each.scale for each in models]), smoothed)
+    data = model.family.data(walk, [each.scale for each in models])
+    return Draws(thetas, y, data, smoothed, walk.state.z)

@@ -25,6 +25,7 @@ from ..linalg._precision import Factor
 from ._coefficients import Treatment
 from ._latent import LatentModel
 from ._prior import NodePrior
+from ._sums import LocalSums, LocalUpdate, RowsAndSums, Update, WideUpdate
 
 
 class JointFactors(NamedTuple):
@@ -34,21 +35,6 @@ class JointFactors(NamedTuple):
     pull: Array
     coupling: Array
     passed: Array
-
-
-class Update(NamedTuple):
-    """What observing some `sums` does: given the coefficients, an update of low rank.
-
-    `whitening` is the (g, g) inverse root of their covariance. The outer products of the g columns
-    of `z`, `signal` and `y` come off those covariances. The `multipliers` are (g, columns).
-    """
-
-    sums: Sums
-    whitening: Array
-    z: Array
-    signal: Array
-    y: Array
-    multipliers: Array
 
 
 @dataclass(frozen=True)
@@ -119,12 +105,17 @@ class Approximation:
             self._add_dense_part(on_signal, factors, border, corner)
         values = self.prior.values.copy()
         latent.signal.add_precisions(on_signal, values)
+        if (sums := on_rows.sums) is not None and latent.sums is not None:
+            local = LocalSums(latent.sums, sums, factors.passed, self.noise)
+            with self._with_local_sums(local, factors, values, border, corner) as gaussian:
+                yield gaussian
+            return
         with latent.precision.factorised_from(values) as factor:
             loadings = factor.solve_columns(border)
             corner -= border.T @ loadings
             del border, values  # On a large map these would add a fifth to the peak memory.
-            if on_rows.sums is not None:
-                yield self._with_sums(on_rows.sums, factors, loadings, corner, factor)
+            if sums is not None:
+                yield self._with_wide_sums(sums, factors, loadings, corner, factor)
                 return
             coefficients = self._treat(corner)
             z = loadings @ -coefficients
@@ -147,7 +138,31 @@ class Approximation:
             cross[places, self.model.k : -1] = passed * factors.coupling @ self._x_miss[unknown]
         corner += cross + cross.T
 
-    def _with_sums(
+    @contextmanager
+    def _with_local_sums(
+        self, local: LocalSums, factors: JointFactors, values: Array, border: Array, corner: Array
+    ) -> Iterator[LatentGaussian]:
+        """Add the sums to the precision of (z, c, 1), and only then factorise."""
+        sums, y = local.sums, np.zeros((len(factors.passed), len(corner)))
+        if self._dense.size:
+            y[:, self.in_signal] = self._dense
+        y[:, -1] += self.noise * factors.pull
+        dense = sums.excess(factors.passed[:, None] * y)
+        weighted = dense / local.variances[:, None]
+        local.add_precisions(values)
+        border += local.loadings.T @ weighted
+        with self.latent.precision.factorised_from(values) as factor:
+            loadings = factor.solve_columns(border)
+            corner += dense.T @ weighted - border.T @ loadings
+            coefficients = self._treat(corner)
+            z = loadings @ -coefficients
+            multipliers = local.loadings @ z / local.variances[:, None] + weighted @ coefficients
+            constant = -np.log(2 * np.pi * local.variances).sum() / 2
+            update = LocalUpdate(sums, multipliers, z[:, :0], constant, local)
+            factors, signal = factors._replace(coupling=sums.slope), self.signal_of(z, coefficients)
+            yield LatentGaussian(factors, z, signal, coefficients, corner, factor, update)
+
+    def _with_wide_sums(
         self, sums: Sums, factors: JointFactors, loadings: Array, corner: Array, factor: Factor
     ) -> LatentGaussian:
         """Impose the sums given the coefficients, and only then treat those."""
@@ -163,8 +178,9 @@ class Approximation:
         coefficients, fixed = self._treat(corner), on_z @ whitening.T
         excess = excess @ coefficients
         z = loadings @ -coefficients - fixed @ excess
-        directions = fixed, self.signal_of(fixed), on_y @ whitening.T
-        update = Update(sums, whitening, *directions, whitening.T @ excess)
+        constant = np.log(whitening.diagonal() / np.sqrt(2 * np.pi)).sum()
+        directions = self.signal_of(fixed), on_y @ whitening.T
+        update = WideUpdate(sums, whitening.T @ excess, fixed, constant, whitening, *directions)
         factors, signal = factors._replace(coupling=sums.slope), self.signal_of(z, coefficients)
         return LatentGaussian(factors, z, signal, coefficients, corner, factor, update)
 
@@ -183,24 +199,28 @@ class Approximation:
         )
         moments = Moments(*found, self.model.origin, self.noise, gaussian.factors.passed)
         if gaussian.update is not None:
-            moments = self._less_sums(gaussian, gaussian.update, moments)
+            moments = self._less_sums(gaussian, gaussian.update.of_rows(inverse), moments)
         return Sweep(gaussian, inverse, moments)
 
-    def _less_sums(self, gaussian: LatentGaussian, update: Update, moments: Moments) -> Moments:
-        """Take what the sums fix off the moments, and add those of their multipliers."""
-        factors, spread = gaussian.factors, self._coupled(gaussian)
-        fixed = update.whitening.T[update.sums.group]
-        forces = factors.passed[:, None] * (
-            update.sums.slope[:, None] * fixed - factors.precision[:, None] * update.signal
-        )
-        moments.y[1] -= np.vecdot(update.y, update.y)
-        moments.y[3] -= np.vecdot(update.y, update.signal)
-        moments.y[4] -= self.noise * np.vecdot(forces, forces) / 2
-        moments.signal[1] -= np.vecdot(update.signal, update.signal)
+    def _less_sums(self, gaussian: LatentGaussian, sums: RowsAndSums, moments: Moments) -> Moments:
+        """Take what the sums fix off the moments, and add those of their multipliers.
+
+        Given the coefficients, y is `passed` times its signal, less noise times slope times that
+        multiplier, plus a constant.
+        """
+        (precision, _, slope, passed), (own, covariance, variance) = gaussian.factors, sums
+        leak, spread = self.noise * slope, self._coupled(gaussian)
+        with_signal = passed * (own - leak * covariance)
+        with_y = passed * (covariance - leak * variance)
+        forces = slope * (slope * variance + 2 * precision * covariance) + precision**2 * own
+        moments.y[1] += passed * (with_signal - leak * with_y)
+        moments.y[3] += with_signal
+        moments.y[4] += self.noise * passed**2 * forces / 2
+        moments.signal[1] += own
         mean, spread = spread[:, -1], spread[:, :-1]
-        with_y = np.vecdot(self.responses(gaussian)[:, :-1], spread) + np.vecdot(update.y, fixed)
-        variance = np.vecdot(spread, spread) - np.vecdot(fixed, fixed)
-        return moments._replace(multipliers=np.array([mean, with_y, variance]))
+        with_y += np.vecdot(self.responses(gaussian)[:, :-1], spread)
+        multipliers = np.array([mean, with_y, variance + np.vecdot(spread, spread)])
+        return moments._replace(multipliers=multipliers)
 
     def _coupled(self, gaussian: LatentGaussian) -> Array:
         """Return x psi_x as columns, without any leading ones in which psi_x does not vary."""
@@ -230,8 +250,7 @@ class Approximation:
             gaussian.z, columns[self.in_signal], sweep.inverse, fixed
         )
         if update is not None:
-            height += np.log(update.whitening.diagonal() / np.sqrt(2 * np.pi)).sum()
-            height -= update.sums.noise @ update.multipliers[:, -1] ** 2 / 2
+            height += update.log_constant - update.sums.noise @ update.multipliers[:, -1] ** 2 / 2
         gradient[self.latent.layout.coefficients] = gaussian.corner[:-1] @ -columns[:, -1]
         height += (len(gaussian.z) * np.log(2 * np.pi) - gaussian.factor.log_determinant) / 2
         return height, gradient

@@ -13,6 +13,7 @@ from ..likelihoods._sites import RowFactors
 from ..linalg._threads import in_threads, tasks_at_once
 from ..model._model import Model
 from ._signal import SignalDesign
+from ._sums import SumDesign
 
 Result = TypeVar("Result")
 # A sweep holds about this many bytes for each row and coefficient, beside its factor.
@@ -23,13 +24,16 @@ class LatentModel:
     """The unknown values are z, as the model's field defines it, and the leading responses y.
 
     `blocks` and the `precision` hold the prior's pieces, and `signal` says what the rows see of z.
+    `sums` says so of any sums that the factor holds.
     """
 
     def __init__(self, model: Model) -> None:
         self.model, self.layout, field = model, model.layout, model.field
         self.precision = field.precision(model.n_latent)
         self.signal = SignalDesign(field, self.precision, model.n_latent)
-        self.blocks = model.blocks
+        self.blocks, self.sums = model.blocks, None
+        if field.sums is not None:
+            self.sums = SumDesign(field.sums, self.signal.design, self.precision)
         self._first_sites = [each.start() for each in model.likelihoods]
         ends = np.cumsum([0, *(each.shape[1] for each in self._first_sites)])
         self._columns = [slice(*each) for each in pairwise(ends)]
@@ -69,7 +73,7 @@ class LatentModel:
     def map(self, work: Callable[[int], Result], nodes: Iterable[int]) -> list[Result]:
         """Work on each node, in as many threads as repay and have room for a factor each."""
         n, count = self.model.n, len(self.layout.coefficients)
-        count += 2 * sum(each.n_sums for each in self.model.likelihoods)
+        count += 2 * sum(each.n_sums for each in self.model.likelihoods) * (self.sums is None)
         return in_threads(
             work, nodes, tasks_at_once(n, self.precision.bytes + BYTES_PER_VALUE * n * count)
         )

@@ -1,10 +1,34 @@
 """What the rows whose signal is unknown see of the latent values z."""
 
+from typing import NamedTuple
+
 import numpy as np
+from scipy import sparse
 
 from .._types import Array
 from ..linalg._precision import Precision
 from ..terms._field import Field
+
+
+class Pairs(NamedTuple):
+    """The pairs of a matrix's entries that share one of its `rows`, each entry with itself too.
+
+    A factor on a row's product with z adds to the precision at their `places`.
+    """
+
+    one: Array
+    other: Array
+    rows: Array
+    places: Array
+
+
+def pairs_in_rows(matrix: sparse.csr_array, precision: Precision) -> Pairs:
+    """Return those of a matrix that acts on z."""
+    rows = np.arange(matrix.shape[0]).repeat(np.diff(matrix.indptr))
+    counts = np.arange(1, matrix.nnz + 1) - matrix.indptr[rows]
+    one = np.arange(matrix.nnz).repeat(counts)
+    other = one + np.arange(1, len(one) + 1) - counts.cumsum()[one]
+    return Pairs(one, other, rows[one], precision.places(*matrix.indices[np.array([one, other])]))
 
 
 class SignalDesign:
@@ -15,20 +39,10 @@ class SignalDesign:
 
     def __init__(self, field: Field, precision: Precision, n_rows: int) -> None:
         self._field, self.design = field, field.design(n_rows)
-        # Each pair of values that a row sees is an entry of the precision.
-        starts, lengths = self.design.indptr[:-1], np.diff(self.design.indptr)
-        pairs = [(a, b) for a in range(lengths.max(initial=1)) for b in range(a + 1)]
-        rows = [np.flatnonzero(lengths > a) for a, _ in pairs]
-        one, other = (
-            np.concatenate(
-                [starts[own] + pair[side] for own, pair in zip(rows, pairs, strict=True)]
-            )
-            for side in (0, 1)
-        )
-        first, second = self.design.indices[one], self.design.indices[other]
-        self._rows, self._places = np.concatenate(rows), precision.places(first, second)
-        self._products = self.design.data[one] * self.design.data[other]
-        self._in_both_triangles = self._products * (1 + (one != other))
+        pairs = pairs_in_rows(self.design, precision)
+        self._rows, self._places = pairs.rows, pairs.places
+        self._products = self.design.data[pairs.one] * self.design.data[pairs.other]
+        self._in_both_triangles = self._products * (1 + (pairs.one != pairs.other))
 
     def dense(self, origin: Array) -> Array:
         """Return that part, given the rows' origins."""
