@@ -21,6 +21,7 @@ from .estimators._error_classes import ML_Error_MAR, VB_Error_MAR, VB_Error_MNAR
 from .estimators._lag_classes import ML_Lag_MAR, VB_Lag_MAR, VB_Lag_MNAR
 from .inputs._priors import Priors
 from .inputs.options._panel import Panel
+from .inputs.options._random import Random
 
 __version__ = "0.3.0"
 __all__ = [
@@ -33,6 +34,7 @@ __all__ = [
     "ML_Lag_MAR",
     "Panel",
     "Priors",
+    "Random",
     "SemvbWarning",
     "Sensitivity",
     "VB_Error_MAR",

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import pysal_semvb
-from pysal_semvb import Panel, SemvbWarning, datasets, summary_table
+from pysal_semvb import Panel, Random, SemvbWarning, datasets, summary_table
 from pysal_semvb.estimators import _aggregates
 
 MANUAL = Path(__file__).parents[1] / "docs" / "choosing.md"
@@ -43,6 +43,7 @@ PAIRS = [
 
 def fit(chosen):
     design = {"periods": 4, "phi": 0.3, "effects": 0.3} if "panel" in chosen else {}
+    design = design or ({"strata": 4} if "unit" in chosen else {})
     data, w = datasets.simulate(
         49 if design else 144,
         beta=[3, 0.3, 0.2],
@@ -54,6 +55,8 @@ def fit(chosen):
     )
     rng, rows = np.random.default_rng(1), pd.Series(range(len(data)), data.index)
     counts = {"counts", "totals"} & chosen
+    if chosen == {"se", "unit"}:  # Then the rows have no noise but their sampling errors.
+        data["y_true"] = data["z_true"]
     if counts:
         data["y_true"] = rng.poisson(np.exp(data["y_true"]))
     data["y"] = data["y_true"].where(data["y"].notna())
@@ -76,7 +79,10 @@ def fit(chosen):
         "totals": {"family": "poisson", "totals": (groups, data["y_true"].groupby(groups).sum())},
         "fixed transform": {"transform": "log"},
         "flexible": {"transform": "flexible"},
-        "panel": {"panel": Panel(data["unit"], data["period"])} if design else {},
+        "panel": {"panel": Panel(data["unit"], data["period"])} if "period" in data else {},
+        "unit": {"unit": data.get("unit")},
+        "random": {"random": Random(rows % 5)},
+        "CAR": {"structure": "car"},
         "exact": {"method": "exact"},
         "hmc": {"method": "hmc", "tol": 0.1},
         "numbered": {"method": "hvb-allb" if "MNAR" in chosen else "hvb-g", "tol": 0.3},

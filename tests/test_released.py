@@ -61,6 +61,7 @@ SIGNATURES = {
     **{f"ML_Error_MAR.{name}": text for name, text in FITTED_METHODS.items()},
     "Priors": "*, beta=None, log_sigma2=None, logit_lambda=None, psi=None, log_nugget=None",
     "Panel": "unit, time, effects=True, serial=True",
+    "Random": "*by, spatial=False, serial=None, slope=None, sd=None, name=None",
     "Priors.paper": "",
     "Sensitivity": "table, tipping_points, level",
     "Sensitivity.plot": "self, parameters=None, *, ax=None",

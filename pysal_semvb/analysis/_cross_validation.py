@@ -67,7 +67,8 @@ def cross_validate(
         A number of random folds, which warn if the real gaps are much more clustered; "gaps" for
         five folds of patches like the real gaps; or a label for every unit, such as its spatial
         block. A Series is matched by index. In a panel, "gaps" has each unit lack the periods that
-        another really does, and no fold hides all of a unit that has an effect.
+        another really does, and no fold hides all of a unit or a period that has a free effect.
+        With `unit`, it has each lack as large a share of its rows as another does.
     n_jobs : int, optional
         Number of joblib workers. The results do not depend on it.
     seed : int or numpy.random.Generator, optional

@@ -32,7 +32,8 @@ def make_folds(problem: Problem, folds: Any, rng: np.random.Generator) -> dict[A
         emit([ApproximationWarning(message)])
     if isinstance(folds, str):
         check_choice("folds, if it is text,", folds, ["gaps"])
-        labels = pd.Series((_run_labels if problem.panel else _tile_labels)(problem, rng))
+        deal = _run_labels if problem.panel else _share_labels if problem.strata else _tile_labels
+        labels = pd.Series(deal(problem, rng))
         seen &= labels.to_numpy() > 0
     elif not isinstance(folds, list | tuple) and np.ndim(folds) == 0:
         if check_count("folds", folds, least=2) > seen.sum():
@@ -51,10 +52,10 @@ def make_folds(problem: Problem, folds: Any, rng: np.random.Generator) -> dict[A
 
 
 def sparing_effects(problem: Problem, hidden: dict[Any, Array]) -> dict[Any, Array]:
-    """Spare the rows of any unit whose effect a fold would leave without a response, or open."""
-    if problem.panel is None or not problem.has_effects:
+    """Spare the rows of any unit or period whose free effect a fold would leave open."""
+    if not (problem.has_effects or problem.has_period_effects):
         return hidden
-    unit, seen = problem.panel.unit, ~problem.missing
+    unit, seen = problem.unit * problem.has_effects, ~problem.missing
 
     def spared(rows: Array) -> Array:
         without = replace(problem, y=np.where(rows, np.nan, problem.y))
@@ -62,14 +63,17 @@ def sparing_effects(problem: Problem, hidden: dict[Any, Array]) -> dict[Any, Arr
 
     if not (hidden := {key: own for key, rows in hidden.items() if (own := spared(rows)).any()}):
         raise ValueError(
-            "These folds hide whole units, and a unit that is never observed has no effect. Use "
-            "folds that split each unit's periods, such as a number of random ones."
+            "These folds hide whole units or periods, and one that is never observed has no free "
+            "effect. Use folds that split each of them, such as a number of random ones."
         )
     return hidden
 
 
 def neighbour_links(problem: Problem) -> sparse.csr_array:
-    """Return the pairs of neighbours, which in a panel are a unit's successive periods."""
+    """Return the pairs of neighbours, which in a panel are a unit's successive periods.
+
+    With strata they are units, and otherwise rows.
+    """
     pattern = problem.weights.matrix.astype(bool)
     if (cells := problem.panel) is not None:
         later = pd.Index(cells.numbers).get_indexer(cells.numbers + len(cells.ids))
@@ -82,6 +86,26 @@ def neighbour_links(problem: Problem) -> sparse.csr_array:
 def _tile_labels(problem: Problem, rng: np.random.Generator) -> Array:
     gaps = problem.missing & problem.recordable
     return patch_labels(neighbour_links(problem), ~problem.missing, gaps, rng)
+
+
+def _share_labels(problem: Problem, rng: np.random.Generator) -> Array:
+    """Give each unit a fold, in which it lacks as large a share of its rows as another does.
+
+    Where whole units are missing, the folds are tiles like those holes. Zero is no fold.
+    """
+    unit, count = problem.unit, len(problem.unit_labels)
+    sizes, gaps, seen = (
+        np.bincount(unit, rows, count)
+        for rows in (problem.recordable, problem.missing & problem.recordable, ~problem.missing)
+    )
+    if not gaps.any():
+        raise ValueError(NO_GAPS)
+    fold = 1 + rng.permutation(count) % GAP_FOLDS
+    if (holes := (gaps > 0) & (seen == 0)).any():
+        fold = patch_labels(neighbour_links(problem), seen > 0, holes, rng)
+    shares = rng.choice(gaps[gaps > 0] / sizes[gaps > 0], count)
+    ranks = pd.Series(rng.random(len(unit)) + problem.missing).groupby(unit).rank().to_numpy()
+    return np.asarray(fold[unit] * (ranks <= np.ceil(shares * seen)[unit]))
 
 
 def _run_labels(problem: Problem, rng: np.random.Generator) -> Array:
@@ -107,10 +131,10 @@ def _run_labels(problem: Problem, rng: np.random.Generator) -> Array:
 
 def patches(problem: Problem, folds: dict[Any, Array]) -> Array:
     """Return a number for each unit, which neighbours that are hidden together share."""
-    fold, links = (
-        np.dot(1 + np.arange(len(folds)), list(folds.values())),
-        neighbour_links(problem).tocoo(),
-    )
+    fold = np.dot(1 + np.arange(len(folds)), list(folds.values()))
+    if problem.strata is not None:  # Rows of one unit are the nearest neighbours.
+        return np.asarray(problem.unit * (1 + len(folds)) + fold)
+    links = neighbour_links(problem).tocoo()
     links.data = (fold[links.row] == fold[links.col]) * 1.0
     links.eliminate_zeros()
     return np.asarray(connected_components(links, directed=False)[1])
@@ -125,8 +149,18 @@ def _clustering_warnings(problem: Problem, hidden: Array) -> list[ApproximationW
     gaps &= problem.panel is None or problem.known_units[problem.panel.unit]
     if not gaps.any():
         return []
-    real = steps_from_seen(links, ~problem.missing)[gaps].mean()
-    own = steps_from_seen(links, ~problem.missing & ~hidden)[hidden].mean()
+
+    def depths(seen: Array) -> Array:
+        if problem.strata is None:
+            return steps_from_seen(links, seen)
+        # The first step is to the unit's other rows.
+        has_rows = np.bincount(problem.unit, seen, links.shape[0]) > 0
+        return np.asarray(1 + steps_from_seen(links, has_rows)[problem.unit])
+
+    real, own = (
+        depths(~problem.missing)[gaps].mean(),
+        depths(~problem.missing & ~hidden)[hidden].mean(),
+    )
     message = (
         f"The real gaps lie {real:.1f} steps from an observed unit on average, and those of random "
         f'folds only {own:.1f}, so these scores flatter the imputations. Use folds="gaps".'

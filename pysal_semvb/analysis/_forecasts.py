@@ -8,6 +8,7 @@ from .._types import Array
 from ..inputs.assembly._unit_means import unit_means_of
 from ..likelihoods._summary import Summary
 from ..likelihoods.counts._marginals import CountMarginals
+from ..linalg._rows import orthonormal
 from ..linalg._threads import own_threads
 from ..results._solution import Solution
 
@@ -73,14 +74,15 @@ def _least_squares(solution: Solution, y: Array) -> Summary:
     """Return its forecasts of the gaps, on the working scale."""
     model, order = solution.model, solution.model.rows.order
     gaps, seen = slice(model.n_gaps), slice(model.n_gaps, None)
-    # The working design is orthonormal on the observed rows.
-    x_gaps, x_seen, y_seen = model.x[gaps], model.x[seen], model.scale.through(y[order[seen]])[0]
-    means, (count, k) = unit_means_of(solution.problem.whole, order, seen), x_seen.shape
+    means = unit_means_of(solution.problem.whole, order, seen)
+    x = orthonormal(np.hstack([model.x, means.period_columns()]), seen)[0]
+    x_gaps, x_seen, y_seen = x[gaps], x[seen], model.scale.through(y[order[seen]])[0]
+    count = len(y_seen)
     mean, leverage = means.means(y_seen)[gaps], means.mean_variances()[gaps]
     y_seen = means.within(y_seen)
     slopes, leverage = y_seen @ x_seen / count, leverage + (x_gaps**2).sum(axis=1) / count
     squares = np.sum(((y_seen - x_seen @ slopes) / model.scale.sd) ** 2)
-    variance = squares / (count - k - model.n_fixed) * (1 + leverage)
+    variance = squares / (count - model.k - model.n_fixed) * (1 + leverage)
     return Summary(model.scale.to_working(mean + x_gaps @ slopes), variance)
 
 

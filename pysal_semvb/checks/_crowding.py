@@ -31,7 +31,7 @@ def check_crowding(model: Model, fit: Fit, *, maximised: bool) -> None:
         )
     # The formula is for responses that are seen as they are. Each of a panel's period dummies
     # counts in full, though, however few they are and however those are seen.
-    is_panel = len(model.process.structures) > 1 and k > 0
+    is_panel = len(model.process.filters) > 1 and k > 0
     is_direct = model.n_unknown < model.n
     may_matter = is_panel or (k >= MANY_COEFFICIENTS and is_direct)
     # In an error model they bias the maximum alike, but not the posterior.
@@ -47,7 +47,7 @@ def check_crowding(model: Model, fit: Fit, *, maximised: bool) -> None:
         f"{', and the impacts follow it' * model.kind.lags_y}. "
     )
     if is_panel:
-        message += "Period dummies do that on few units; VB_Error_MAR suffers far less. "
+        message += "Period dummies do that on few units: replace any by period_effects=True. "
     if maximised:
         fit.notes.append(message + "Use fewer dummies, or coarser ones.")
         return

@@ -10,10 +10,17 @@ from ..linalg._curves import NAMES
 from ..model._model import Model
 from ..parameters._links import EDGE, to_lambda
 from ..record._fit import Fit
+from ..terms._conditional import Conditional
+from ..terms._process_kind import ERROR
 
 # The distance from lambda's bound to its interval, over that to its median. It is 0.05 where the
 # density is highest at the bound, and 0.2 for a normal density that is 2.5 sd away.
 PRESSING = 0.2
+# Islands are few up to this share of the units. They are noted if they have the second share of the
+# information on the constant, which is then at least twice their due.
+FEW_ISLANDS, ISLANDS_SHARE = 0.1, 0.2
+# Beyond this phi, a level keeps under a fifth of its weight beside a change.
+NEAR_ONE = 0.8
 # A bound this many sd from its imputation cuts off less than a thousandth of it.
 IDLE_BOUND = 3.1
 
@@ -51,7 +58,12 @@ def check_boundary(model: Model, fit: Fit) -> None:
     values = to_lambda(fit.posterior.quantiles(model.parameters, levels)[:, model.layout.t])
     end = values[np.abs(values).argmax()]
     presses = model.n_latent < model.n or EDGE - abs(end) < PRESSING * (EDGE - abs(values[1]))
-    if abs(end) > 0.99 and presses:
+    if end > 0.99 and isinstance(model.process.space, Conditional):
+        fit.notes.append(
+            "Lambda may be near one, as is usual for a CAR. The errors then take over the level of "
+            "the map, so the constant is poorly determined, but not the rest."
+        )
+    elif abs(end) > 0.99 and presses:
         fit.warnings.append(
             BoundaryWarning(
                 f"{model.kind.parameter.capitalize()} crowds its bound of "
@@ -60,6 +72,33 @@ def check_boundary(model: Model, fit: Fit) -> None:
                 "that do not suit the data."
             )
         )
+
+
+def check_islands(model: Model, fit: Fit) -> None:
+    """Note a few islands that hold the constant, because lambda leaves the rest's level open."""
+    space, islands = model.process.space, 1.0 * (np.diff(model.process.space.w.indptr) == 0)
+    if model.kind is not ERROR or model.n_fixed or not 0 < islands.mean() <= FEW_ISLANDS:
+        return
+    lam = to_lambda(fit.posterior.quantiles(model.parameters, np.array([0.5]))[0, model.layout.t])
+    # What the errors tell of the constant is the sum of their precision's entries.
+    whole = space.weights(lam) @ [piece.sum() for piece in space.pieces()]
+    if (share := islands.sum() / whole) > ISLANDS_SHARE:
+        fit.notes.append(
+            f"Lambda is so high that the linked units say little of the constant: {share:.0%} of "
+            f"what fixes it comes from the {islands.sum():.0f} without neighbours. So the constant "
+            "describes those islands more than the map. To avoid that, link each to a unit."
+        )
+
+
+def check_persistence(model: Model, fit: Fit) -> None:
+    """Note a panel's phi that is so near one that the model is all but one of differences."""
+    for phi in (own for each in model.process.structures[:-1] for own in each.hyperparameters):
+        if (value := float(phi.value(model.layout.read(fit.path[-1])[phi]))) > NEAR_ONE:
+            fit.notes.append(
+                f"Phi is {value:.2f}, so the coefficients rest on changes from one period to the "
+                "next, and are short-run effects. Those of the levels can be far larger: compare "
+                "Panel(..., serial=False), which is the textbook model."
+            )
 
 
 def check_bounds(model: Model, fit: Fit) -> None:

@@ -153,7 +153,7 @@ def _points_in_order(model: Model, fit: Fit) -> tuple[Array, Array]:
 
 def _holes(model: Model) -> list[str]:
     """Name holes as another cause of what looks like selection, if the gaps form any."""
-    absent, w = (model.absences[0].sign > 0).astype(float), abs(model.process.w)
+    absent, w = model.process.by_place(1.0 * (model.absences[0].sign > 0)), abs(model.process.w)
     beside_gaps, links = absent @ (w @ absent), absent @ w.sum(axis=1)
     if beside_gaps <= links * (absent.mean() + IN_HOLES * (1 - absent.mean())):
         return []

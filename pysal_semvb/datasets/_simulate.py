@@ -1,6 +1,5 @@
 """Simulated data from the spatial error or lag model, with responses missing."""
 
-from itertools import pairwise
 from math import isqrt
 from numbers import Integral
 from typing import Any
@@ -10,13 +9,18 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 from scipy.optimize import brentq
-from scipy.sparse.linalg import bicgstab, spsolve
 from scipy.special import expit
 
 from .._types import Array, Seed
 from ..inputs._messages import check_between, check_choice, check_count
 from ..inputs.options._bounds import SIDES, split_bounds
+from ..inputs.options._counts import FAMILIES
+from ..inputs.options._structure import check_links
 from ..inputs.weights._matrix import prepare_weights, read_weights
+from ._fields import Fields, in_time, spread
+
+# The sd of the exposures' logarithms, so that the largest tenth are about six times the smallest.
+SPREAD_OF_EXPOSURE = 0.7
 
 
 def simulate(
@@ -37,6 +41,12 @@ def simulate(
     periods: int | None = None,
     phi: float = 0.0,
     effects: float = 1.0,
+    strata: int | None = None,
+    groups: int | None = None,
+    random: Any = None,
+    structure: str = "sar",
+    family: str = "normal",
+    exposure: float = 1000.0,
     seed: Seed = None,
 ) -> tuple[geopandas.GeoDataFrame, Any]:
     """Simulate a spatial model with gaps. The defaults are the source paper's design.
@@ -71,6 +81,21 @@ def simulate(
         Makes a panel of this many periods: a long table with the columns ``unit`` and ``period``.
     phi, effects : float, default 0 and 1
         A panel's serial correlation, and the sd of its unit effects, which are added to y.
+    strata : int, optional
+        Gives each unit this many rows, in each of any periods, with the columns ``unit`` and
+        ``stratum``. All of a unit's rows share its error, so this is a table for ``unit=``, and no
+        panel. A normal response then has a nugget, which by default is `sigma2`.
+    groups : int, optional
+        Adds the column ``group``, which cuts the units into this many runs, as states do counties.
+    random : Random or list of Random, optional
+        Terms to add, which name the table's columns. Each one's `sd`, by default one, is here its
+        true sd. They have the errors' `lam`, and `phi`.
+    structure : {"sar", "car"}, default "sar"
+        The kind of the errors, and of any spatial terms.
+    family : {"normal", "poisson", "binomial"}, default "normal"
+        With the last two, the model is for the log rate or log-odds of counts, so give a `beta`.
+    exposure : float, default 1000
+        The median exposure of counts. The rows' own are lognormal about it.
     seed : int or numpy.random.Generator, optional
         Makes the data repeatable.
 
@@ -81,6 +106,7 @@ def simulate(
         A nugget adds ``z_true``, the response without it. `bounds` adds ``lower`` and ``upper``,
         which are a fit's bounds for the censored gaps, and NaN elsewhere. A panel has the default
         index, and a column ``effect`` with what each unit adds to y, with the constant's part.
+        Counts add ``exposure`` and ``rate_true``.
         ``gdf.attrs["truth"]`` maps the rows of a fit's ``posterior`` to their true values. The
         geometry is the grid's points, or empty if weights were given.
     w : libpysal.weights.W, or the weights that were given
@@ -105,27 +131,42 @@ def simulate(
     count = 1 if periods is None else check_count("periods", periods, least=2)
     if check_between("phi", phi, -1, 1) and periods is None:
         raise ValueError("phi is a panel's serial correlation. Pass periods too.")
-    beta, n = np.asarray(beta, dtype=float).ravel(), count * len(ids)
-    names = [f"x{number}" for number in range(1, len(beta))]
+    is_counts = check_choice("family", family, FAMILIES) != "normal"
+    _check_options(is_lag, is_counts, mechanism, strata, structure)
+    if structure == "car":
+        check_links(weights.matrix, ids)
+    beta, table = np.asarray(beta, dtype=float).ravel(), _rows(ids, periods, strata, groups)
+    names, n = [f"x{number}" for number in range(1, len(beta))], len(table)
+    unit, is_panel = np.arange(n) % len(ids), periods is not None and strata is None
 
-    x = rng.standard_normal((n, len(names)))
-    trend, errors = beta[0] + x @ beta[1:], np.sqrt(sigma2) * rng.standard_normal(n)
-    links, levels = weights.matrix, np.zeros(n)
-    if periods is not None:
-        links, by_period = sparse.block_diag([links] * count, "csr"), errors.reshape(count, -1)
-        by_period[0] /= np.sqrt(1 - phi**2)
-        for before, now in pairwise(by_period):
-            now += phi * before
-        levels = np.tile(check_between("effects", effects) * rng.standard_normal(len(ids)), count)
+    x, fields = (
+        rng.standard_normal((n, len(names))),
+        Fields(weights.matrix, lam, phi, structure == "car", rng),
+    )
+    errors, links, levels = (
+        np.sqrt(sigma2) * fields.shocks(count if is_panel else 1),
+        weights.matrix,
+        0.0 * unit,
+    )
+    if is_panel:
+        links = sparse.block_diag([links] * count, "csr")
+        in_time(errors, phi)
+        levels = check_between("effects", effects) * rng.standard_normal(len(ids))[unit]
+    covariates = dict(zip(names, x.T, strict=True))
+    terms, of_terms = fields.terms(random, table.assign(**covariates), unit)
+    trend = beta[0] + x @ beta[1:] + terms
     if is_lag:
-        y = z = levels + _spread(links, lam, trend + errors)
+        y = z = levels + spread(links, lam, trend + errors.ravel())
     else:
-        y = z = levels + trend + _spread(links, lam, errors)
+        y = z = levels + trend + np.resize(spread(links, lam, errors.ravel()), n)
     truth = dict(zip(["CONSTANT", *names], beta.tolist(), strict=True))
     truth |= {"rho" if is_lag else "lambda": lam, "sigma2": sigma2}
-    if nugget:
+    if nugget := nugget or sigma2 * (strata is not None and not is_counts):
         y, truth["nugget"] = z + np.sqrt(nugget) * rng.standard_normal(n), nugget
-    truth |= {} if periods is None else {"phi": phi}
+    truth |= ({"phi": phi} if is_panel else {}) | of_terms
+    of_counts: dict[str, Array] = {}
+    if is_counts:
+        y, of_counts = _counts(y, family, check_between("exposure", exposure, 0), rng)
     if mechanism == "MAR":
         hidden = rng.permutation(n) < round(missing * n)
     else:
@@ -135,24 +176,61 @@ def simulate(
         hidden = rng.random(n) < expit(logit + psi_0)
         truth |= {"psi_CONSTANT": psi_0, **({"psi_x1": psi_x} if names else {}), "psi_y": psi_y}
 
-    columns = {"y": np.where(hidden, np.nan, y), "y_true": y, **dict(zip(names, x.T, strict=True))}
+    columns = {"y": np.where(hidden, np.nan, y), "y_true": y, **covariates, **of_counts}
     if nugget:
         columns["z_true"] = z
     if bounds is not None:
         # A response that was withheld is not known to lie beyond a limit.
         above, below = ~hidden & (y > ceiling), ~hidden & (y < floor)
         columns["y"][above | below] = np.nan
-        columns["lower"] = np.where(above, ceiling, np.nan)
-        columns["upper"] = np.where(below, floor, np.nan)
-    period, unit = np.divmod(np.arange(n), len(ids))
+        # A count's bounds are values that it may take.
+        columns["lower"] = np.where(above, np.floor(ceiling) + 1 if is_counts else ceiling, np.nan)
+        columns["upper"] = np.where(below, np.ceil(floor) - 1 if is_counts else floor, np.nan)
     geometry = geopandas.GeoSeries([None] * len(ids) if points is None else points).array[unit]
-    table = pd.DataFrame(columns, index=ids if periods is None else None)
-    if periods is not None:
-        constant = _spread(links, lam, np.full(n, beta[0])) if is_lag else beta[0]
-        table = table.assign(unit=ids[unit], period=period, effect=levels + constant)
+    table = pd.DataFrame(columns, table.index).assign(**table)
+    if is_panel:
+        table["effect"] = levels + (spread(links, lam, np.full(n, beta[0])) if is_lag else beta[0])
     gdf = geopandas.GeoDataFrame(table, geometry=geometry)
     gdf.attrs["truth"] = truth
     return gdf, w
+
+
+def _check_options(
+    is_lag: bool, is_counts: bool, mechanism: str, strata: int | None, structure: str
+) -> None:
+    check_choice("structure", structure, ("sar", "car"))
+    if is_lag and (strata is not None or structure == "car"):
+        raise ValueError('strata and structure="car" are for the error model.')
+    if is_counts and mechanism == "MNAR":
+        raise ValueError("Counts have no selection model. To hide the small ones, pass bounds.")
+
+
+def _rows(
+    ids: pd.Index, periods: int | None, strata: int | None, groups: int | None
+) -> pd.DataFrame:
+    """Return the labels of the rows, in which the units change fastest."""
+    layers = 1 if strata is None else check_count("strata", strata)
+    period, stratum, unit = np.indices([periods or 1, layers, len(ids)]).reshape(3, -1)
+    columns = {"unit": ids[unit]} if periods or strata else {}
+    columns |= {"period": period} if periods else {}
+    columns |= {"stratum": stratum} if strata else {}
+    if groups is not None:
+        columns["group"] = unit * check_count("groups", groups) // len(ids)
+    return pd.DataFrame(columns, None if periods or strata else ids)
+
+
+def _counts(
+    link: Array, family: str, typical: float, rng: np.random.Generator
+) -> tuple[Array, dict[str, Array]]:
+    """Return counts with these log rates or log-odds, and their exposures and true rates."""
+    sizes = np.ceil(typical * rng.lognormal(0, SPREAD_OF_EXPOSURE, len(link)))
+    rates = np.exp(link) if family == "poisson" else expit(link)
+    counts = (
+        rng.poisson(sizes * rates)
+        if family == "poisson"
+        else rng.binomial(sizes.astype(int), rates)
+    )
+    return counts.astype(float), {"exposure": sizes, "rate_true": rates}
 
 
 def _recordable_range(bounds: Any) -> tuple[float, float]:
@@ -178,10 +256,3 @@ def _rook_grid(n: int) -> tuple[Any, Any]:
     w.transform = "r"
     row, column = np.divmod(np.arange(n), side)
     return w, geopandas.points_from_xy(column, row)
-
-
-def _spread(w: sparse.csr_array, lam: float, errors: Array) -> Array:
-    """Solve (I - lam W) u = e, by iteration if possible: a large map's LU factors are huge."""
-    filter_ = sparse.eye_array(len(errors), format="csr") - lam * w
-    solution, failed = bicgstab(filter_, errors, rtol=1e-12, maxiter=2000)
-    return spsolve(filter_, errors) if failed else solution

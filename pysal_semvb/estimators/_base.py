@@ -27,12 +27,11 @@ from ..report._advice import advice
 from ..report._plot_methods import Plots
 from ..report._report import Report
 from ..report._summary_methods import Summaries
-from ..report._wording import notes, shown_impacts, shown_intervals, statistics, title
+from ..report._wording import notes, shown_impacts, shown_intervals, shown_terms, statistics, title
 from ..results._impacts import impacts_of
 from ..results._recipe import Recipe
 from ..results._solution import Solution
 from ..results._wald_tests import Chow, chow_tests
-from ..terms._effects import UnitEffects
 from ..terms._process_kind import ProcessKind
 from ._aggregates import Aggregates
 from ._other_keywords import check_other_keywords
@@ -80,7 +79,7 @@ class FittedModel(Unseen, Aggregates, Plots, Summaries):
 
         self.imputed = solution.imputed()
         self.smoothed = solution.smoothed()
-        self.unit_effects = solution.term_values().get(UnitEffects.NAME)
+        self.unit_effects, self.period_effects, self.random_effects = solution.effects()
         self._n_fixed = solution.model.n_fixed
         self.residual_checks, self._spreads, self._outliers = solution.residual_checks()
         self.missing, self.omitted = np.isnan(problem.response), problem.design.omitted.copy()
@@ -192,6 +191,7 @@ class FittedModel(Unseen, Aggregates, Plots, Summaries):
             ),
             selection=self._estimates.tests.iloc[layout.psi],
             intervals=shown_intervals(table, settings),
+            terms=shown_terms(table, problem),
             covariance=self.vm.copy() if vm else None,
             regime_tests=self._regime_tests,
             impacts=None if own is None else shown_impacts(own.table, problem, settings),
@@ -243,9 +243,10 @@ class FittedModel(Unseen, Aggregates, Plots, Summaries):
             data, options.pop("missing_values", None), context, omit=omit, max_gb=limit
         )
         # Before any column is read, or a file's footer would pass for gaps in x.
-        n_units = len(read_weights(w)[1]) if options.get("panel") is None else None
+        is_long = any(options.get(key) is not None for key in ("panel", "unit"))
+        n_units = None if is_long else len(read_weights(w)[1])
         check_row_count(len(source.frame), "data", n_units)
-        y, x = source.outcome(formula, is_long=n_units is None)
+        y, x = source.outcome(formula, is_long)
         model = cls(y, x, w, **cls._with_formulas(y, x, options))  # type: ignore[call-arg]
         model._formula = source.keep({key: options.get(key) for key in FOR_NEW_UNITS})
         return model

@@ -17,7 +17,8 @@ slx_lags : int, default 0
     Number of spatial lags of the covariates to add.
 slx_vars : "All", list of bool or list of str, default "All"
     Which columns of `x` to lag. In a formula, a term's name stands for all of its columns.
-    In a panel, "All" leaves out period dummies, whose lags would repeat them.
+    In a panel, "All" leaves out period dummies, whose lags would repeat them. With `unit`, only
+    covariates that are the same in all of a unit's rows have lags.
 regimes : array-like, optional
     A label for each unit, or a DataFrame or list of several such columns, whose combinations are
     the labels. Each regime gets its own coefficients, under a common spatial parameter and
@@ -78,6 +79,21 @@ totals : number or pair, optional
     "panel": """panel : Panel, optional
     Says that the rows are unit-periods, and that `w` covers the units alone. Spatial lags and
     impacts are those within a period. It needs the default method, "exact" or ML.""",
+    "unit": """unit : array-like or str, optional
+    Each row's unit, as one of the ids of `w`, which then covers the units alone. A unit may have
+    any number of rows, in any order, and they share its spatial error. A normal response then has a
+    nugget, unless it has `se`. Text names a column of the data or a level of the index. It needs
+    the default method, "exact" or ML, and no `panel`.""",
+    "random": """random : Random, str or a list of those, optional
+    Normal terms to add beside X beta, such as the effects of groups, or slopes that vary over the
+    map. Text stands for ``Random(text)``. It needs the default method, "exact" or ML.""",
+    "structure": """structure : {"sar", "car"}, default "sar"
+    With "car", the errors and any spatial `random` terms are proper conditional autoregressions,
+    with the precision D(I - lambda W) / sigma2, where D counts each unit's neighbours and is one
+    for an island. `w` must be symmetric links, row-standardised. With a nugget this is the proper
+    form of the BYM model. It needs the default method, "exact" or ML.""",
+    "no unit": """unit, structure
+    Only the error classes take several rows for a unit, or a CAR.""",
     "omit": """missing_x : {"raise", "omit"}, default "raise"
     With "omit", a row with a gap in `x`, in a spatial lag of it, in `regimes` or in `x_miss` stays
     in `w`, and its residual is integrated out. Its response is neither used nor imputed. That is
@@ -130,7 +146,12 @@ smoothed : pandas.DataFrame or None
     include a nugget.
 unit_effects : pandas.DataFrame or None
     In a panel with effects, the ``mean``, ``sd``, ``lower`` and ``upper`` of each unit's, on the
-    scale of any link or transform. `predy` includes them.
+    scale of any link or transform. `predy` includes them, and the next two.
+period_effects : pandas.DataFrame or None
+    The same for each period's free effect, which is measured from the first period's.
+random_effects : dict
+    The same for the values of each random term, by its name, in the order given. A panel's random
+    unit effects come first. A slope's values are for one unit of its covariate.
 residual_checks : pandas.DataFrame
     The ``statistic`` and ``prob`` of tests for normality, for leftover spatial correlation, in
     a lag model for correlated errors, for a nugget if the model has none, and for variances that
@@ -185,7 +206,8 @@ slx_lags, slx_vars
     "posterior": """posterior : pandas.DataFrame
     ``mean``, ``sd``, ``lower``, ``median`` and ``upper`` of the coefficients, ``lambda`` or
     ``rho``, ``sigma2``, any ``nugget`` (a variance), a panel's ``phi``, a learned curve's
-    ``skew`` and ``tail``, and any selection coefficients. All estimates are posterior means.
+    ``skew`` and ``tail``, each random term's ``lambda[name]``, ``phi[name]`` and
+    ``sigma2[name]``, and any selection coefficients. All estimates are posterior means.
 n_iter, trace : int, pandas.DataFrame
     The number of iterations, and the estimates at each.
 acceptance : float or None

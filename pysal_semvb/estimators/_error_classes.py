@@ -34,6 +34,9 @@ class VB_Error_MAR(ErrorModel, BayesianModel):
     [se]
     [transform]
     [panel]
+    [unit]
+    [random]
+    [structure]
     [omit]
     [options]
     [tuning]
@@ -80,6 +83,9 @@ class VB_Error_MAR(ErrorModel, BayesianModel):
         se: Any = None,
         transform: str | None = None,
         panel: Panel | None = None,
+        unit: Any = None,
+        random: Any = None,
+        structure: str = "sar",
         missing_x: str = "raise",
         seed: Seed = None,
         level: float = 0.95,
@@ -121,6 +127,9 @@ class VB_Error_MNAR(ErrorModel, SelectionModel):
     [se]
     [transform]
     [panel]
+    [unit]
+    [random]
+    [structure]
     [omit]
     [options]
     [tuning]
@@ -173,6 +182,9 @@ class VB_Error_MNAR(ErrorModel, SelectionModel):
         se: Any = None,
         transform: str | None = None,
         panel: Panel | None = None,
+        unit: Any = None,
+        random: Any = None,
+        structure: str = "sar",
         missing_x: str = "raise",
         seed: Seed = None,
         level: float = 0.95,
@@ -214,6 +226,9 @@ class ML_Error_MAR(ErrorModel):
     [se]
     [transform]
     [panel]
+    [unit]
+    [random]
+    [structure]
     [omit]
     [options]
     [others]
@@ -249,6 +264,9 @@ class ML_Error_MAR(ErrorModel):
         se: Any = None,
         transform: str | None = None,
         panel: Panel | None = None,
+        unit: Any = None,
+        random: Any = None,
+        structure: str = "sar",
         missing_x: str = "raise",
         seed: Seed = None,
         level: float = 0.95,

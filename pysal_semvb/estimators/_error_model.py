@@ -20,7 +20,8 @@ class ErrorModel(FittedModel):
         whole = solution.problem.whole
         omitted = whole.design.omitted[:, None]
         trend = np.where(omitted, 0, whole.design.values @ self.betas[layout.beta])
+        trend += solution.random_part()
         self.predy = solution.expected(np.where(omitted, np.nan, trend))
         self.u, errors = self.y - self.predy, solution.on_process_scale() - trend
-        filtered = errors - self.lam * (whole.weights.matrix @ errors)
+        filtered = errors - self.lam * whole.lag(errors)
         self.e_filtered = np.where(np.isnan(self.u), np.nan, filtered[: self.n])

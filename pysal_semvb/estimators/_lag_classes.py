@@ -34,6 +34,8 @@ class VB_Lag_MAR(LagModel, BayesianModel):
     [se]
     [transform]
     [panel]
+    [random]
+    [no unit]
     [no omit]
     [options]
     [tuning]
@@ -81,6 +83,9 @@ class VB_Lag_MAR(LagModel, BayesianModel):
         se: Any = None,
         transform: str | None = None,
         panel: Panel | None = None,
+        unit: Any = None,
+        random: Any = None,
+        structure: str = "sar",
         missing_x: str = "raise",
         seed: Seed = None,
         level: float = 0.95,
@@ -117,6 +122,8 @@ class VB_Lag_MNAR(LagModel, SelectionModel):
     [se]
     [transform]
     [panel]
+    [random]
+    [no unit]
     [no omit]
     [options]
     [tuning]
@@ -163,6 +170,9 @@ class VB_Lag_MNAR(LagModel, SelectionModel):
         se: Any = None,
         transform: str | None = None,
         panel: Panel | None = None,
+        unit: Any = None,
+        random: Any = None,
+        structure: str = "sar",
         missing_x: str = "raise",
         seed: Seed = None,
         level: float = 0.95,
@@ -202,6 +212,8 @@ class ML_Lag_MAR(LagModel):
     [se]
     [transform]
     [panel]
+    [random]
+    [no unit]
     [no omit]
     [options]
     [others]
@@ -239,6 +251,9 @@ class ML_Lag_MAR(LagModel):
         se: Any = None,
         transform: str | None = None,
         panel: Panel | None = None,
+        unit: Any = None,
+        random: Any = None,
+        structure: str = "sar",
         missing_x: str = "raise",
         seed: Seed = None,
         level: float = 0.95,

@@ -33,6 +33,7 @@ class LagModel(FittedModel):
         self.vm1 = self._estimates.covariance[np.ix_(shown, shown)]
         whole = solution.problem.whole
         linear = np.nan_to_num(whole.design.values) @ self.betas[layout.beta]
+        linear += solution.random_part()
         lagged = whole.weights.matrix @ solution.on_process_scale()
         reduced = np.empty(linear.shape)
         process, order = model.process, model.rows.order

@@ -71,6 +71,8 @@ class Unseen(FitState):
         nugget: Any = None,
         exposure: Any = None,
         panel: Panel | None = None,
+        unit: Any = None,
+        random: Any = None,
         align: str = "auto",
         seed: Seed = None,
     ) -> pd.DataFrame:
@@ -93,6 +95,12 @@ class Unseen(FitState):
         panel : Panel, optional
             After a panel's fit, the new rows are absent cells or other periods of its units. This
             gives their units and times, unless `x` has the columns that the fit used.
+        unit : array-like or str, optional
+            After a fit with `unit`, the new rows may be of any unit of `w`, fitted or new. This
+            gives their units, unless `x` has the column that the fit used.
+        random : Random or list of Random, optional
+            The fit's terms with the new rows' values, unless `x` has the columns that they used.
+            A new group has one unknown value for all its rows, and an AR(1) is forecast.
         align : {"auto", "index", "position"}, default "auto"
             "auto" matches units to `w` by id where it can. Otherwise the fitted units come first,
             in the order of their rows, and then those of `x`.
@@ -107,7 +115,8 @@ class Unseen(FitState):
             ``missing_x="omit"``, a unit with a gap in x gets NaN. For counts they are counts, and
             with `se` true values.
         """
-        table = self._extended(NewUnits(x, w, regimes, nugget, exposure, align, panel))[1]
+        given = NewUnits(x, w, regimes, nugget, exposure, align, panel, unit, random)
+        table = self._extended(given)[1]
         emit(map(IdentificationWarning, open_moments({"the prediction": table})))
         return table
 
@@ -122,6 +131,8 @@ class Unseen(FitState):
         nugget: Any = None,
         exposure: Any = None,
         panel: Panel | None = None,
+        unit: Any = None,
+        random: Any = None,
         align: str = "auto",
     ) -> pd.DataFrame:
         """Draw the response at new places several times, jointly.
@@ -134,7 +145,7 @@ class Unseen(FitState):
             Number of draws.
         seed : int or numpy.random.Generator, optional
             Makes the draws repeatable.
-        regimes, nugget, exposure, panel, align
+        regimes, nugget, exposure, panel, unit, random, align
             As for `predict`.
 
         Returns
@@ -144,7 +155,8 @@ class Unseen(FitState):
             parameters and of all those responses, in the units of y.
         """
         check_count("size", size)
-        solution, table = self._extended(NewUnits(x, w, regimes, nugget, exposure, align, panel))
+        given = NewUnits(x, w, regimes, nugget, exposure, align, panel, unit, random)
+        solution, table = self._extended(given)
         rng, new = np.random.default_rng(seed), slice(-len(table), None)
         return pd.DataFrame(JointDraws(solution).kept(size, rng, new)[1].T, table.index)
 

@@ -11,9 +11,10 @@ import pandas as pd
 from .._warnings import InputWarning
 from ..terms._process_kind import ERROR, ProcessKind
 from ._design_matrix import Design
-from ._map import TIME, UNIT, Cells, Weights
+from ._map import TIME, UNIT, Cells, Strata, Weights
 from ._messages import Remarks, check_between, check_known_names
 from ._problem import SHAPE_NAMES, Origin, Problem
+from ._random_terms import RandomTerm
 from .columns._covariates import (
     categories_of,
     describe_sources,
@@ -31,16 +32,19 @@ from .columns._design import (
     spatial_lags,
 )
 from .columns._doubts import limit_warnings, sentinel_warnings, spelling_doubts
-from .columns._estimability import check_estimable
+from .columns._estimability import check_bounds_can_hold, check_estimable
 from .columns._frames import as_frame, check_row_count, has_labels, is_foreign
 from .columns._reader import Column
 from .columns._size_limits import check_coefficient_count
 from .formulas._formula import Evaluated
 from .options._bounds import SIDES, idle_expression_warnings, split_bounds, with_bounds
 from .options._counts import is_counts, small_count_warnings, with_counts, with_identified_counts
+from .options._long_rows import check_strata, looked_up, numbering_warnings, read_strata
 from .options._nugget import has_values, with_nugget
-from .options._panel import numbering_warnings, read_cells, split_panel, with_panel
+from .options._panel import has_random_effects, read_cells, split_panel, with_panel
 from .options._per_unit import Units, crossed, is_one_value, split_groups
+from .options._random import listed_terms, read_random, split_random
+from .options._random_checks import check_random
 from .options._sampling_errors import with_sampling_errors
 from .options._selection import (
     SelectionArguments,
@@ -49,6 +53,7 @@ from .options._selection import (
     select_covariates,
     with_mechanism,
 )
+from .options._structure import check_structure
 from .options._totals import GROUPS, groups_of, with_totals
 from .options._transform import check_transform, with_transform
 from .weights._alignment import align_rows
@@ -82,6 +87,15 @@ class Arguments(NamedTuple):
     se: Any = None
     transform: str | None = None
     panel: Any = None
+    unit: Any = None
+    random: Any = None
+    structure: str = "sar"
+
+    @property
+    def has_nugget(self) -> bool:
+        """Whether each row has noise of its own, as normal responses that share a unit must."""
+        is_implied = self.unit is not None and self.family == "normal" and self.se is None
+        return bool(has_values(self.nugget) or self.nugget or is_implied)
 
 
 @dataclass(frozen=True)
@@ -97,6 +111,7 @@ class Inputs:
     missing_values: Any
     formula: Evaluated | None
     cells: Cells | None
+    strata: Strata | None
 
     def columns(self, key: str, names: Any, default: str) -> list[Column]:
         """Return the columns of y, x or x_miss."""
@@ -137,6 +152,7 @@ def build_problem(
     if is_counts(arguments.family, **options) and selection is not None:
         refuse_selection_of_counts(arguments.process)
     check_transform(arguments.transform, arguments.family)
+    check_strata(arguments.unit, arguments.panel, arguments.process)
     inputs = _line_up(arguments, selection, max_factor_gb, remarks)
     (response,) = inputs.columns("y", arguments.name_y, "dep_var")
     columns = inputs.columns("x", arguments.name_x, "var_{}")
@@ -148,8 +164,11 @@ def build_problem(
     problem, covariates = _outcome(
         arguments, inputs, response, columns, selecting, max_factor_gb, remarks
     )
+    check_structure(problem)
+    problem = replace(problem, random=_random_terms(problem, arguments, inputs, remarks))
     add_options = _normal_response if arguments.family == "normal" else _counted_response
     problem = with_panel(add_options(problem, arguments, inputs, response, remarks), remarks)
+    check_random(problem, remarks)
     if selection is None:
         return remarks.added_to(problem)
     if "x_miss" in inputs.frames:
@@ -174,7 +193,10 @@ def _given(arguments: Arguments, selection: SelectionArguments | None, n: int) -
     given |= split_bounds(arguments.bounds)
     given |= split_groups(groups_of(arguments.totals), GROUPS, n, by_formula=by_formula)
     y = arguments.y.response if by_formula else arguments.y
-    given |= split_panel(arguments.panel, arguments.y.source.frame if by_formula else y)
+    tables = [arguments.y.source.frame] if by_formula else [y, arguments.x]
+    given |= split_panel(arguments.panel, tables[0])
+    given["unit"] = looked_up(arguments.unit, "unit", *tables)
+    given |= split_random(listed_terms(arguments.random, n), n, *tables)
     return {"y": y} | {key: data for key, data in given.items() if data is not None}
 
 
@@ -184,7 +206,7 @@ def _line_up(
     """Match the rows of all the inputs with each other, and with the units of W."""
     formula = arguments.y if isinstance(arguments.y, Evaluated) else None
     matrix, ids = read_weights(arguments.w)
-    is_long = arguments.panel is not None
+    is_long = arguments.panel is not None or arguments.unit is not None
     n = len(as_frame(formula.response if formula else arguments.y, "y")) if is_long else len(ids)
     given = _given(arguments, selection, n)
     frames = {
@@ -218,13 +240,18 @@ def _line_up(
             response=tuple(name for name, _ in formula.measured),
         )
     rows, cells, matched_by = alignment.rows.get("w"), None, alignment.matched_by
-    if is_long:
+    strata = None
+    if arguments.panel is not None:
         unit, time = (
             units.take(frames.get(key, given[key]), key, any_number=True) for key in (UNIT, TIME)
         )
         cells = read_cells(arguments.panel, unit, time, (matrix, ids), arguments.align, max_gb)
-        remarks.warnings += numbering_warnings(cells, arguments.align)
-        matched_by = "their units' ids" if cells.by_id else "the order of their units"
+    elif is_long:
+        unit = units.take(frames.get("unit", given["unit"]), "unit", any_number=True)
+        strata = read_strata(unit, ids, arguments.align)
+    if (long := cells or strata) is not None:
+        remarks.warnings += numbering_warnings(long, unit.name, arguments.align)
+        matched_by = "their units' ids" if long.by_id else "the order of their units"
     weights = (
         prepare_weights(matrix, ids, rows, max_gb) if cells is None else cells.weights_of_rows()
     )
@@ -234,9 +261,8 @@ def _line_up(
             f"{arguments.process.parameter} is on W's own scale."
         )
     ids = ids if rows is None else ids[rows]
-    return Inputs(
-        given, frames, units, weights, ids, matched_by, arguments.missing_values, formula, cells
-    )
+    codes = arguments.missing_values
+    return Inputs(given, frames, units, weights, ids, matched_by, codes, formula, cells, strata)
 
 
 def _check_shapes(frames: dict[str, pd.DataFrame], n: int, max_gb: float) -> None:
@@ -284,14 +310,14 @@ def _outcome(
     names = [column.name for column in columns]
     # A hidden count may have bounds or a total, which are read later.
     fitted = ~omitted & (~np.isnan(y) | (arguments.family != "normal"))
-    slx = arguments.slx_lags, arguments.slx_vars
-    lags = choose_lags(covariates, names, inputs.terms, *slx, remarks, inputs.cells, fitted)
+    slx, long = (arguments.slx_lags, arguments.slx_vars), inputs.cells or inputs.strata
+    lags = choose_lags(covariates, names, inputs.terms, *slx, remarks, long, fitted)
 
     groups = crossed(regimes) if regimes else None
     width = 1 + len(covariates) + len(lags.covariates) * lags.orders
     count = width * (1 if groups is None else groups.nunique())
     check_coefficient_count(count, len(y), "x, with its lags and regimes,", max_gb)
-    lagged = spatial_lags(covariates, lags, inputs.weights.matrix)
+    lagged = spatial_lags(covariates, lags, inputs.weights.matrix, inputs.strata)
     design = replace(build_design(covariates + lagged, omitted, groups), lags=lags)
     design = _named(design, arguments, response.name, remarks)
     categories = [(column.name, column.values) for column in columns]
@@ -310,14 +336,27 @@ def _outcome(
         categories=categories_of([*categories, *(formula.categories.items() if formula else ())]),
         process=process,
         panel=inputs.cells,
+        strata=inputs.strata,
+        structure=arguments.structure,
     )
     return problem, covariates
 
 
+def _random_terms(
+    problem: Problem, arguments: Arguments, inputs: Inputs, remarks: Remarks
+) -> tuple[RandomTerm, ...]:
+    """Return any random effects of a panel's units, and then the terms that were given."""
+    own, n = [], len(problem.y)
+    if has_random_effects(arguments.panel):
+        own = [RandomTerm(str(problem.unit_labels.name or "unit"), np.ones(n), by_unit=True)]
+    terms, taken = listed_terms(arguments.random, n), [each.name for each in own]
+    return *own, *read_random(terms, inputs.groups, problem.design.omitted, taken, remarks)
+
+
 def _named(design: Design, arguments: Arguments, name_y: str, remarks: Remarks) -> Design:
     """Return the design under names that clash with no other."""
-    process, noisy = arguments.process, has_values(arguments.nugget) or arguments.nugget
-    others = (process.parameter, "sigma2", *(["nugget"] if noisy else []))
+    process = arguments.process
+    others = (process.parameter, "sigma2", *["nugget"] * arguments.has_nugget)
     others += ("phi",) if arguments.panel is not None and arguments.panel.serial else ()
     others += SHAPE_NAMES if arguments.transform == "flexible" else ()
     names = distinct_names(design.names, (*RESERVED, *others, process.label(name_y)), remarks.notes)
@@ -344,7 +383,9 @@ def _normal_response(
         remarks.warnings += (doubts or piles) + _idle_bounds(problem, inputs)
     if (se := inputs.option("se")) is not None:
         problem = with_sampling_errors(problem, se, remarks)
-    return _with_any_nugget(problem, arguments, inputs, remarks)
+    problem = _with_any_nugget(problem, arguments, inputs, remarks)
+    check_bounds_can_hold(problem)
+    return problem
 
 
 def _counted_response(
@@ -371,6 +412,6 @@ def _idle_bounds(problem: Problem, inputs: Inputs) -> list[InputWarning]:
 def _with_any_nugget(
     problem: Problem, arguments: Arguments, inputs: Inputs, remarks: Remarks
 ) -> Problem:
-    if has_values(arguments.nugget) or arguments.nugget:
+    if arguments.has_nugget:
         return with_nugget(problem, inputs.option("nugget"), remarks)
     return problem

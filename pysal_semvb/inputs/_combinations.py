@@ -25,6 +25,9 @@ LIMITS = [
     Limit('learn transform="flexible"', lambda own: own.transform == "flexible", ("hvb", "exact")),
     Limit("fit a nugget", lambda problem: problem.nugget is not None, ENGINE),
     Limit("fit a panel", lambda problem: problem.panel is not None, ENGINE),
+    Limit("fit several rows for a unit", lambda problem: problem.strata is not None, ENGINE),
+    Limit("fit random terms", lambda problem: bool(problem.random), ENGINE),
+    Limit("fit a CAR", lambda problem: problem.structure == "car", ENGINE),
     # The source paper's algorithms stay with its model.
     Limit("fit a lag model", lambda problem: problem.process.lags_y, (*ENGINE, "hmc")),
 ]

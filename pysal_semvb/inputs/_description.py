@@ -8,6 +8,7 @@ import numpy as np
 from .._types import Array
 from ._messages import listing
 from ._problem import Problem
+from ._random_terms import RandomTerm
 
 # What a title calls each transform, and what a sentence does.
 TRANSFORMS = {
@@ -33,7 +34,18 @@ def option_words(problem: Problem) -> Words:
     """Return those of all the problem's options together, in reading order."""
     parts = [
         of(problem)
-        for of in (_panel, _omitted, _bounds, _counts, _nugget, _se, _transform, _selection)
+        for of in (
+            _terms,
+            _panel,
+            _strata,
+            _omitted,
+            _bounds,
+            _counts,
+            _nugget,
+            _se,
+            _transform,
+            _selection,
+        )
     ]
     return Words(
         "".join(each.before for each in parts),
@@ -68,11 +80,14 @@ def map_label(problem: Problem) -> str:
 
 
 def layout_cells(problem: Problem) -> dict[str, str]:
-    """Return what a table of models says of a panel, which is blank for one period."""
-    cells = problem.panel
+    """Return what a table of models says of the rows and the terms. A plain model's are blank."""
+    cells, is_random = problem.panel, any(each.is_unit_effects for each in problem.random)
+    effects = "" if cells is None else "yes" if cells.effects else "no"
     return {
-        "Unit effects": "" if cells is None else "yes" if cells.effects else "no",
-        "Units": "" if cells is None else str(len(cells.ids)),
+        "Structure": "CAR" * (problem.structure == "car"),
+        "Unit effects": "random" if is_random else effects,
+        "Period effects": "yes" * problem.has_period_effects,
+        "Units": str(len(problem.unit_labels)) if cells or problem.strata else "",
         "Periods": "" if cells is None else str(cells.n_periods),
     }
 
@@ -82,6 +97,7 @@ def observations(problem: Problem) -> list[Array]:
     totals = problem.counts and problem.counts.totals
     # With unit effects, a likelihood is of the contrasts within units.
     forms = [problem.mechanism is None, problem.counts is None, problem.has_effects]
+    forms.append(problem.has_period_effects)
     # A zero has no density under a square root.
     forms.append(problem.transform == "sqrt" and bool((problem.y == 0).any()))
     values = [problem.y, *problem.limits, totals.sums if totals else np.empty(0)]
@@ -124,6 +140,37 @@ def remedies(problem: Problem) -> Remedies:
     return Remedies(shape, scales)
 
 
+def term_words(term: RandomTerm) -> str:
+    """Return what a random term is, with the name that its parameters bear."""
+    names = [*map(str, term.groups.labels.names)] if term.groups else []
+    names += ["unit"] * (term.by_unit and not term.spatial)
+    parts = [f"by {' and '.join(names)}"] * bool(names) + ["over the map"] * term.spatial
+    parts += [f"AR(1) in {term.periods.name}"] if term.periods else []
+    what = f"Slope of {term.slope.name}" if term.slope else "Intercept"
+    return f"{what}, {', '.join(parts)} [{term.name}]"
+
+
+def _terms(problem: Problem) -> Words:
+    is_car, notes = problem.structure == "car", []
+    if is_car:
+        notes.append(
+            "The errors are a CAR: given all the others, a unit's has the variance sigma-square "
+            "over its number of neighbours."
+        )
+    if problem.random:
+        notes.append("The random terms' values are in random_effects.")
+    return Words(after=" - CAR" * is_car + " - RANDOM EFFECTS" * bool(problem.random), notes=notes)
+
+
+def _strata(problem: Problem) -> Words:
+    if (strata := problem.strata) is None:
+        return Words()
+    counts = [("Units", len(strata.ids))]
+    if empty := len(strata.ids) - len(np.unique(strata.unit)):
+        counts.append(("Units without rows", empty))
+    return Words(counts=counts, notes=[f"Rows with one {strata.name!r} share their spatial error."])
+
+
 def _panel(problem: Problem) -> Words:
     if (cells := problem.panel) is None:
         return Words()
@@ -140,17 +187,23 @@ def _panel(problem: Problem) -> Words:
             "The unit effects are in unit_effects. They are integrated out, so the criteria do not "
             "count them, and compare only with those of other fits that have them."
         )
+    if cells.period_effects:
+        notes.append(
+            "The period effects are in period_effects, measured from the first. The criteria do "
+            "not count them, and compare only with those of other fits that have them."
+        )
     if cells.effects and problem.bounded.any() and cells.n_periods <= SHORT_PANEL:
         notes.append(
             "With so few periods and bounded gaps, the unit effects can push the coefficients "
-            "away from zero, by up to a tenth. Compare Panel(..., effects=False)."
+            'away from zero, by up to a tenth. Panel(..., effects="random") avoids that.'
         )
     if problem.mechanism is not None and len(cells.absent):
         notes.append(
             "Absent rows count as missing at random. To let them inform the selection model, add "
             "them with their covariates, and NaN for the response."
         )
-    return Words("", " - PANEL" + " WITH UNIT EFFECTS" * cells.effects, counts, notes)
+    kinds = " AND ".join(["UNIT"] * cells.effects + ["PERIOD"] * cells.period_effects)
+    return Words("", " - PANEL" + f" WITH {kinds} EFFECTS" * bool(kinds), counts, notes)
 
 
 def _omitted(problem: Problem) -> Words:

@@ -1,4 +1,4 @@
-"""Where the rows lie: the weights that link them and, in a panel, their units and periods."""
+"""Where the rows lie: the weights that link them and, in a long table, their units and periods."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -16,7 +16,7 @@ UNIT, TIME = "the panel's unit", "the panel's time"
 
 @dataclass(frozen=True)
 class Weights:
-    """A checked (n, n) matrix, its spectral radius, and an order that keeps neighbours close."""
+    """A checked square matrix, its spectral radius, and an order that keeps neighbours close."""
 
     matrix: sparse.csr_array
     radius: float
@@ -37,13 +37,46 @@ class Clock:
     step: int
     labels: dict[int, Any]
 
+    @property
+    def n_periods(self) -> int:
+        """The number of periods, with any that have no row."""
+        return max(self.labels) + 1
+
+    def axis(self, name: str | None) -> tuple[pd.Index, Array]:
+        """Return the labels of the periods that have a row, and their numbers."""
+        periods = sorted(self.labels)
+        return pd.Index([self.labels[each] for each in periods], name=name), np.array(periods)
+
+
+@dataclass(frozen=True)
+class Strata:
+    """Each row's `unit`, by its place among the `ids` of W. A unit may have any number of rows.
+
+    `labels` are the user's own for those units, and `name` is that of their column.
+    """
+
+    unit: Array
+    labels: pd.Index
+    ids: pd.Index
+    name: str
+    by_id: bool
+
+    def means(self, values: Array) -> Array:
+        """Return each unit's mean of the (n,) values that are known, and NaN if it has none."""
+        return pd.Series(values).groupby(self.unit).mean().reindex(range(len(self.ids))).to_numpy()
+
+    def is_trait(self, values: Array) -> bool:
+        """Tell whether (n,) values never differ within a unit."""
+        by_unit = pd.Series(values).groupby(self.unit)
+        return not (by_unit.max() > by_unit.min()).any()
+
 
 @dataclass(frozen=True)
 class Cells:
     """Each row's `unit`, by its place among the `ids` of W, and its `period`, counted from zero.
 
     `labels` are the user's own for those units, `names` those of the two columns, and `weights`
-    those of one period.
+    those of one period. `effects` and `period_effects` are free constants.
     """
 
     unit: Array
@@ -56,6 +89,7 @@ class Cells:
     by_id: bool
     effects: bool
     serial: bool
+    period_effects: bool = False
 
     @property
     def n_periods(self) -> int:

@@ -27,9 +27,8 @@ SHAPES = "geometry"
 
 def check_shapes(problem: Problem, formula: KeptFormula | None, mapped: Mapped) -> None:
     """Raise if a map would put values on other units' shapes. A unit has one in all periods."""
-    owners = np.arange(len(problem.y)) if problem.panel is None else problem.panel.unit
     frame = mapped.gdf.iloc[mapped.picked]
-    _check(problem, formula, owners, frame, mapped.rows, "gdf")
+    _check(problem, formula, problem.unit, frame, mapped.rows, "gdf")
 
 
 def check_rows(problem: Problem, formula: KeptFormula | None, frame: Any, argument: str) -> None:

@@ -21,9 +21,10 @@ class Priors:
     lambda or rho. A dummy that separates the selection model gets N(0, 2.5²) for its log-odds,
     with a warning.
 
-    With counts or `se`, sigma and a nugget's standard deviation are each exponential instead. Their
-    mean is one for counts, and otherwise the standard deviation of the observed y. For counts, the
-    constant is N(0, 2.5²) about the pooled rate, on the link's scale. With a `transform`, all
+    With counts, `se`, `unit` or random terms, every standard deviation is exponential instead. Its
+    mean is one for counts, and otherwise the standard deviation of the observed y; `Random` can set
+    its own. A random term's lambda is uniform from 0 to 1, and its phi from -1 to 1. For counts,
+    the constant is N(0, 2.5²) about the pooled rate, on the link's scale. With a `transform`, all
     priors are for the model of the transformed response.
 
     Parameters

@@ -11,10 +11,11 @@ import pandas as pd
 from .._types import Array
 from .._warnings import SemvbWarning
 from ..linalg._curves import Curve
-from ..terms._effects import UnitEffects
+from ..terms._effects import PeriodEffects, UnitEffects
 from ..terms._process_kind import ERROR, ProcessKind
 from ._design_matrix import Design
-from ._map import UNIT, Cells, Weights
+from ._map import TIME, UNIT, Cells, Strata, Weights
+from ._random_terms import RandomTerm
 
 # The parameters of a learned curve.
 SHAPE_NAMES = ("skew", "tail")
@@ -170,7 +171,8 @@ class Problem:
     """One model to fit, with every (n,) array in the caller's row order.
 
     `y` is NaN in the design's omitted rows, and `set_aside` holds what the user gave there. It is
-    in the user's units, as `bounds` and `se` are, and the model is for its `transform`.
+    in the user's units, as `bounds` and `se` are, and the model is for its `transform`. The
+    `weights` link the rows or, with `strata`, their units.
     """
 
     y: Array
@@ -196,6 +198,54 @@ class Problem:
     se: Array | None = None
     transform: str | None = None
     panel: Cells | None = None
+    strata: Strata | None = None
+    random: tuple[RandomTerm, ...] = ()
+    structure: str = "sar"
+
+    @property
+    def unit(self) -> Array:
+        """Each row's place among the `unit_labels`."""
+        long = self.panel or self.strata
+        return np.arange(len(self.y)) if long is None else long.unit
+
+    @property
+    def unit_labels(self) -> pd.Index:
+        """The user's labels for the units, under any name of their column."""
+        if self.strata is not None:
+            return self.strata.labels.rename(self.strata.name)
+        if self.panel is None:
+            return self.index.copy()
+        return self.panel.labels.rename(None if (name := self.panel.names[0]) == UNIT else name)
+
+    @property
+    def unit_weights(self) -> Weights:
+        """The weights that link those units."""
+        return self.weights if self.panel is None else self.panel.weights
+
+    @property
+    def local_order(self) -> Array:
+        """An order of the rows that keeps neighbours close."""
+        if self.strata is None:
+            return self.weights.local_order
+        return self.weights.local_order.argsort()[self.unit].argsort(kind="stable")
+
+    def lag(self, values: Array) -> Array:
+        """Return W times a column of values. With strata, a unit has its rows' mean, or zero."""
+        if self.strata is None:
+            return np.asarray(self.weights.matrix @ values)
+        return (self.weights.matrix @ np.nan_to_num(self.strata.means(values[:, 0])))[
+            self.unit, None
+        ]
+
+    @property
+    def has_shared_terms(self) -> bool:
+        """Whether several variances trade off, because rows share values that are random."""
+        return self.strata is not None or bool(self.random)
+
+    @property
+    def has_period_effects(self) -> bool:
+        """Whether each of a panel's periods has a free constant."""
+        return self.panel is not None and self.panel.period_effects
 
     @property
     def has_effects(self) -> bool:
@@ -206,12 +256,21 @@ class Problem:
     def known_units(self) -> Array:
         """Which of a panel's units have responses that bound their effect on both sides."""
         assert self.panel is not None
+        return self._held(self.panel.unit, len(self.panel.ids), self._has_response)
+
+    @cached_property
+    def known_periods(self) -> Array:
+        """Likewise for its periods, by the rows of the units that are known."""
+        assert self.panel is not None
+        rows = self._has_response & (self.known_units[self.unit] if self.has_effects else True)
+        return self._held(self.panel.period, self.panel.n_periods, rows)
+
+    def _held(self, level: Array, count: int, rows: Array) -> Array:
         lower, upper = (self.bounds.lower, self.bounds.upper) if self.bounds else (-np.inf, np.inf)
         sides = [~self.missing | (np.isfinite(lower) & np.isfinite(upper))]
         if self.counts is not None:
-            sides = self.counts.holding_rates(self._bands(lower, upper), self.panel.unit)
-        rows = [self.panel.unit[each & self._has_response] for each in sides]
-        return np.all([np.bincount(each, None, len(self.panel.ids)) for each in rows], axis=0)
+            sides = self.counts.holding_rates(self._bands(lower, upper), level)
+        return np.all([np.bincount(level[each & rows], None, count) for each in sides], axis=0)
 
     def unit_means(self, values: Array) -> Array:
         """Return each unit's mean of (n, c) values: over its informative rows, if it has any."""
@@ -289,6 +348,7 @@ class Problem:
             counts=counts,
             se=None if self.se is None else _padded(self.se, count, 0.0),
             mechanism=mechanism,
+            random=tuple(each.padded(count) for each in self.random),
         )
 
     @cached_property
@@ -321,10 +381,13 @@ class Problem:
 
     @property
     def lacks_effect(self) -> Array:
-        """Which rows are of a unit whose effect nothing tells of."""
-        if self.panel is None or not self.has_effects:
-            return np.zeros(len(self.y), bool)
-        return ~self.known_units[self.panel.unit]
+        """Which rows are of a unit, or a period, whose free effect nothing tells of."""
+        lacks = np.zeros(len(self.y), bool)
+        if self.has_effects:
+            lacks |= ~self.known_units[self.unit]
+        if self.panel is not None and self.has_period_effects:
+            lacks |= ~self.known_periods[self.panel.period]
+        return lacks
 
     @property
     def exposure(self) -> Array:
@@ -355,11 +418,13 @@ class Problem:
         limits[:, self.design.omitted | self.lacks_effect] = np.nan
         return limits
 
-    def levels_of(self, term: str) -> pd.Index:
-        """Return the labels of the values of a term that rows share."""
-        assert self.panel is not None
-        name = self.panel.names[0]
-        return {UnitEffects.NAME: self.panel.labels.rename(None if name == UNIT else name)}[term]
+    def levels_of(self, term: str) -> tuple[pd.Index, Array | slice]:
+        """Return the labels of a term's values that users get, and their places among all."""
+        if term == UnitEffects.NAME:
+            return self.unit_labels, slice(None)
+        if term == PeriodEffects.NAME and (cells := self.panel) is not None:
+            return cells.clock.axis(None if cells.names[1] == TIME else cells.names[1])
+        return next(each for each in self.random if each.name == term).index(self.unit_labels)
 
     @property
     def bounded(self) -> Array:
@@ -401,6 +466,15 @@ class Problem:
         return KnownCounts(
             np.where(self.recordable, low, 0), np.where(self.recordable, high, 0), group, sums
         )
+
+    @cached_property
+    def has_local_totals(self) -> bool:
+        """Whether there are totals to share out, and each is over the rows of one unit."""
+        if self.counts is None or not len(self.count_bands.sums):
+            return False
+        group = self.count_bands.group
+        pairs = (group * len(self.unit_labels) + self.unit)[group >= 0]
+        return len(np.unique(pairs)) == len(self.count_bands.sums)
 
     @property
     def informative(self) -> Array:

@@ -26,7 +26,7 @@ from .options._bounds import (
     read_sides,
     split_bounds,
 )
-from .options._panel import numbering_warnings
+from .options._long_rows import numbering_warnings
 from .options._per_unit import Units, is_one_value
 from .options._swap import swap_warnings
 from .weights._alignment import align_rows
@@ -89,7 +89,7 @@ def read_table(
         weights = prepare_weights(matrix, ids, alignment.rows.get("w"), max_gb)
     else:
         frame, cells = with_absent_rows(frame, panel, (matrix, ids), align, max_gb)
-        remarks.warnings += numbering_warnings(cells, align)
+        remarks.warnings += numbering_warnings(cells, cells.names[0], align)
         chosen = [label for label in chosen if label not in cells.names]
         weights = cells.weights_of_rows()
 

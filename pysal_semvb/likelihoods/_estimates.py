@@ -7,7 +7,7 @@ import numpy as np
 
 from .._types import Array
 from ..parameters._parameter import Entries
-from ._likelihood import Move, ResponseSites
+from ._likelihood import DataErrors, Move, ResponseSites
 from ._scale import Scale
 from ._sites import Match, Moments
 from ._steps import Walk
@@ -57,3 +57,7 @@ class SurveyEstimates(ResponseSites):
         walk.estimates[0, :, self.rows] = 1 / self.variance
         walk.estimates[1, :, self.rows] = [own.values for own, _ in draws]
         return []
+
+    def errors(self, y: Array, data: Array, rng: np.random.Generator) -> DataErrors:
+        sds = np.sqrt(self.variance)
+        return DataErrors(self.rows, (self.values - y[self.rows]) / sds, sds)

@@ -9,7 +9,7 @@ likelihood gives three things, which must agree:
 """
 
 from collections.abc import Callable, Sequence
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -23,6 +23,17 @@ from ._tilted import Tilted
 
 # Something to do before each pass of exact steps.
 Move = Callable[[], None]
+
+
+class DataErrors(NamedTuple):
+    """Some `rows` have data whose errors, as normal `scores`, are independent of their responses.
+
+    `sds` says roughly how large those errors are on the working scale.
+    """
+
+    rows: slice
+    scores: Array
+    sds: Array
 
 
 class Likelihood:
@@ -74,6 +85,10 @@ class Likelihood:
     def prepare_steps(self, walk: Walk, draws: Sequence[tuple[Self, Entries]]) -> list[Move]:
         """Restrict a walk, given the likelihood and theta of each of its draws."""
         return []
+
+    def errors(self, y: Array, data: Array, rng: np.random.Generator) -> DataErrors | None:
+        """Return those of any data that only tell of y, given a draw of all y and of the gaps."""
+        return None
 
 
 class ResponseSites(Likelihood):

@@ -24,7 +24,7 @@ def with_selection_start(model: Model, outcome: Gaussian, y_missing: Array) -> G
 def instruments(model: Model, y: Array) -> Array:
     """Return what predicts a response without it: the trend, and given neighbours' residuals."""
     (absence,) = model.absences
-    neighbours = model.process.w @ np.where(absence.sign < 0, y, 0)
+    neighbours = model.process.around(np.where(absence.sign < 0, y, 0))
     return np.column_stack([model.x, model.process.further_columns, neighbours])
 
 

@@ -2,16 +2,9 @@
 
 import pandas as pd
 
+from ..checks._findings import CORRELATION, ERRORS, NORMALITY, NUGGET, SERIAL, TERMS, UNEQUAL
 from ..checks._outliers import Outliers
-from ..checks._residual_checks import (
-    CORRELATION,
-    ERRORS,
-    NORMALITY,
-    NUGGET,
-    SERIAL,
-    UNEQUAL,
-    Spread,
-)
+from ..checks._spreads import Spread
 from ..inputs._description import remedies
 from ..inputs._messages import listing
 from ..inputs._problem import Problem
@@ -39,6 +32,8 @@ def advice(
         NORMALITY: left.shape,
         SERIAL: "The residuals are correlated in time, so standard errors and intervals are wrong, "
         "and imputations worse than they could be. Use Panel(..., serial=True).",
+        TERMS: "The values of a random term, or the units' errors, are not normal, so unusual ones "
+        "are smoothed too much. See random_effects, and try covariates that set those apart.",
         UNEQUAL: _unequal_variances(spreads, left.scales),
         CORRELATION: f"The residuals have a spatial pattern that this W and one {parameter} do not "
         "describe. Try other weights, or covariates for a trend.",

@@ -19,8 +19,10 @@ def to_arviz(draws: Array, layout: Layout, y: pd.Series, gaps: Array, first_draw
     arviz = require("arviz", "plot", "to_arviz()")
     xarray = require("xarray", "plot", "to_arviz()")
     posterior, coords, dims = {}, {}, {}
-    for (label, dimension), parts in groupby(layout.parts, lambda part: part.group):
+    for (name, dimension), parts in groupby(layout.parts, lambda part: part.group):
         places = layout.places(parts)
+        # A netCDF file takes a slash in a name for a folder.
+        label = name.replace("/", "_")
         posterior[label] = draws[..., places if dimension else places[0]]
         if dimension:
             coords[dimension], dims[label] = [layout.names[each] for each in places], [dimension]

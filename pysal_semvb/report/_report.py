@@ -51,6 +51,7 @@ class Report:
     warnings: Sequence[str]
     spatial_tests: Sequence[ChiSquare] = ()
     means: pd.DataFrame = field(default_factory=pd.DataFrame)
+    terms: pd.DataFrame = field(default_factory=pd.DataFrame)
     left_out: Collection[str] = ()
 
     @property
@@ -71,6 +72,7 @@ class Report:
         selection = "SELECTION EQUATION: LOG-ODDS THAT THE RESPONSE IS MISSING"
         sections = [
             _coefficients("", self.coefficients),
+            _terms(self.terms),
             _coefficients(selection, self.selection),
             _numbers("WHAT SELECTION DOES TO THE GAPS", self.means, "Responses"),
             _numbers(*self.intervals),
@@ -109,6 +111,11 @@ def _coefficients(heading: str, table: pd.DataFrame) -> Section:
 def _numbers(heading: str, table: pd.DataFrame, first: str = "Variable") -> Section:
     rows = [[name, *map(number, row)] for name, *row in table.itertuples()]
     return Section(heading, (first, *table.columns), rows)
+
+
+def _terms(table: pd.DataFrame) -> Section:
+    rows = [[words, str(count), *map(number, sds)] for words, count, *sds in table.itertuples()]
+    return Section("RANDOM TERMS", ("Term", *table.columns), rows)
 
 
 def _tests(heading: str, tests: Sequence[ChiSquare]) -> Section:

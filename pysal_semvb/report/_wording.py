@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from .._types import Array
-from ..inputs._description import option_words, scale_name
+from ..inputs._description import option_words, scale_name, term_words
 from ..inputs._messages import listing
 from ..inputs._problem import Problem
 from ..methods._settings import Settings
@@ -72,6 +72,18 @@ def shown_intervals(table: pd.DataFrame, settings: Settings) -> tuple[str, pd.Da
     kind, point = ("CREDIBLE", "Median") if settings.is_bayesian else ("CONFIDENCE", "Estimate")
     columns = table[["lower", "median", "upper"]].set_axis(["Lower", point, "Upper"], axis=1)
     return f"{settings.level * 100:g}% {kind} INTERVALS", columns
+
+
+def shown_terms(table: pd.DataFrame, problem: Problem) -> pd.DataFrame:
+    """Return each random term's number of values, and its sd with the interval, by its words."""
+    rows = {
+        term_words(each): [
+            len(problem.levels_of(each.name)[0]),
+            *table.loc[each.parameter_names[-1], ["median", "lower", "upper"]] ** 0.5,
+        ]
+        for each in problem.random
+    }
+    return pd.DataFrame(rows.values(), list(rows), ["Levels", "S.D.", "Lower", "Upper"])
 
 
 def shown_impacts(

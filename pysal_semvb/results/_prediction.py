@@ -10,7 +10,7 @@ from ..engine._other_posteriors import with_nodes
 from ..engine._posterior import NodePosterior
 from ..model._model import Model
 from ..parameters._layout import Layout
-from ..parameters._links import EDGE, from_lambda, to_lambda
+from ..parameters._links import EDGE, Probit, from_lambda, to_lambda
 from ..parameters._maps import Parameters
 from ..record._posterior import Mixture, Posterior
 
@@ -39,9 +39,12 @@ class Carried:
         return self._inverse @ self.old.linear.matrix[: self.new.layout.size]
 
     def _with_new_t(self, values: Array) -> Array:
-        if self.stretch != 1:
-            t = self.new.layout.t
-            values[..., t] = from_lambda(to_lambda(values[..., t]) * self.stretch)
+        """Move each spatial parameter's entry, which is relative to the weights' radius."""
+        layout = self.new.layout
+        for old, new in zip(self.old.layout.hyperparameters, layout.hyperparameters, strict=True):
+            if isinstance(new.link, Probit) and old.link != new.link:
+                place = layout.rows(new)
+                values[..., place] = new.link.inverse(old.link(values[..., place]))
         return values
 
     def place(self, thetas: Array) -> Array:

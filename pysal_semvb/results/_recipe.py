@@ -7,7 +7,14 @@ import numpy as np
 from .._progress import progress_bar
 from .._types import Array
 from ..checks._crowding import check_crowding
-from ..checks._fit_checks import check_boundary, check_bounds, check_sampling_errors, check_settled
+from ..checks._fit_checks import (
+    check_boundary,
+    check_bounds,
+    check_islands,
+    check_persistence,
+    check_sampling_errors,
+    check_settled,
+)
 from ..checks._selection_checks import check_selection
 from ..engine._evidence import log_likelihood_at
 from ..engine._fit import impute_under
@@ -65,6 +72,8 @@ class Recipe:
             model = model.at(fit.path[-1])
             check_settled(model, fit)
             check_boundary(model, fit)
+            check_islands(model, fit)
+            check_persistence(model, fit)
             check_selection(self.problem, model, fit)
             check_bounds(model, fit)
             check_sampling_errors(model, fit, run.level)
@@ -101,9 +110,10 @@ class Recipe:
         return replace(self, problem=problem)
 
     def without_dependence(self) -> "Recipe":
-        """Return the recipe with its spatial parameter held at zero."""
+        """Return the recipe with its spatial parameters held at zero."""
         priors = replace(self.settings.priors, logit_lambda=(0.0, NO_DEPENDENCE))
-        return replace(self, settings=replace(self.settings, priors=priors))
+        random = tuple(replace(each, spatial=False) for each in self.problem.random)
+        return Recipe(replace(self.problem, random=random), replace(self.settings, priors=priors))
 
     def with_selection(self) -> "Recipe":
         """Return the recipe under MNAR: itself, or the default method with all of x selecting."""

@@ -8,7 +8,8 @@ import pandas as pd
 
 from .._types import Array
 from ..checks._outliers import Outliers
-from ..checks._residual_checks import Spread, check_residuals, standardised_residuals
+from ..checks._residual_checks import check_residuals, standardised_residuals
+from ..checks._spreads import Spread
 from ..inputs._problem import Problem
 from ..likelihoods._summary import Summary
 from ..linalg._threads import own_threads, single_threaded_blas
@@ -16,6 +17,8 @@ from ..methods._settings import Settings
 from ..model._model import Model
 from ..parameters._maps import Parameters
 from ..record._fit import Fit
+from ..terms._effects import PeriodEffects, UnitEffects
+from ..terms._term import Term
 from ._probabilities import with_posterior_tails, z_table
 
 COLUMNS = ["mean", "sd", "lower", "median", "upper"]
@@ -124,7 +127,7 @@ class Solution:
         return filled[:, self._rows]
 
     def on_process_scale(self) -> Array:
-        """Return what W multiplies, for every cell: its response or mean, less any other terms.
+        """Return every cell's response or mean, less any effects that are added to y.
 
         At an omitted row that is the residual.
         """
@@ -136,26 +139,49 @@ class Solution:
             likelihood.record(working)
         values = model.scale.to_response(working)
         omitted = self.problem.whole.design.omitted[model.rows.order]
-        for term, _ in model.field.shared:
+        for term in self._other_terms(added_to_y=True):
             own = imputation.terms[term.name]
             seen = term.design @ np.column_stack([own.mean, model.scale.sd * own.working])
             values -= np.where(omitted, seen[:, 1], seen[:, 0])
         return values[model.rows.order.argsort(), None]
 
+    def random_part(self) -> Array:
+        """Return the sum of the random terms' means, as a column with a row for every cell."""
+        values = np.zeros(self.model.n)
+        for term in self._other_terms(added_to_y=False):
+            values += term.design @ self.fit.imputation.terms[term.name].mean
+        return values[self.model.rows.order.argsort(), None]
+
+    def _other_terms(self, *, added_to_y: bool) -> list[Term]:
+        return [each for each in self.model.terms[1:] if each.is_added_to_y == added_to_y]
+
     def term_values(self) -> dict[str, pd.DataFrame]:
-        """Return those of each term that rows share, with NaN where nothing tells of one."""
+        """Return those of each term beside the process, with NaN where nothing tells of one."""
         tables = {}
-        for term, _ in self.model.field.shared:
-            own, index = self.fit.imputation.terms[term.name], self.problem.levels_of(term.name)
-            values = np.where(term.identified, [own.mean, own.sd, *own.ends], np.nan)
+        for term in self.model.terms[1:]:
+            own, (index, places) = (
+                self.fit.imputation.terms[term.name],
+                self.problem.levels_of(term.name),
+            )
+            values = np.where(term.base, 0, [own.mean, own.sd, *own.ends])
+            values = np.where(term.identified, values, np.nan)[:, places]
             tables[term.name] = pd.DataFrame(values.T, index, ["mean", "sd", "lower", "upper"])
         return tables
 
+    def effects(self) -> tuple[pd.DataFrame | None, pd.DataFrame | None, dict[str, pd.DataFrame]]:
+        """Return the values of any unit effects, of any period effects, and of the random terms."""
+        tables = self.term_values()
+        units, periods = (tables.pop(each.NAME, None) for each in (UnitEffects, PeriodEffects))
+        for term in (each for each in self.problem.random if each.is_unit_effects):
+            units = tables[term.name].copy()
+        return units, periods, tables
+
     def expected(self, values: Array) -> Array:
-        """Return the responses that a column of the process's values, and any other terms, give."""
-        values, tables = values[self._rows], self.term_values()
-        for term, _ in self.model.field.shared:
-            values = values + (term.design @ tables[term.name][["mean"]].to_numpy())[self._places]
+        """Return the responses that a column of values gives, with any effects added to y."""
+        values = values[self._rows]
+        for term in self._other_terms(added_to_y=True):
+            means = np.where(term.identified, self.fit.imputation.terms[term.name].mean, np.nan)
+            values = values + means[term.seen[self._places], None]
         return self.problem.exposure[:, None] * self.model.scale.expected(values)
 
     def smoothed(self) -> pd.DataFrame | None:
@@ -184,14 +210,14 @@ class Solution:
     def residual_checks(self) -> tuple[pd.DataFrame, dict[str | None, Spread], Outliers]:
         """Return each check's statistic and p-value, the spreads, and any outliers among the data.
 
-        The spread of None is by the fitted value.
+        The spread of None is by the fitted value. A gross failure joins the fit's warnings.
         """
         names, order = self.problem.covariate_names, self.model.rows.order
         covariates = np.nan_to_num(self.problem.whole.design.unsplit[order, 1 : 1 + len(names)])
         with single_threaded_blas():
-            checks, spreads, (rows, sizes, explain) = check_residuals(
-                self.model, self.fit, covariates
-            )
+            found = check_residuals(self.model, self.fit, covariates)
+        checks, spreads, (rows, sizes, explain), doubts = found
+        self.fit.warnings += doubts
         table = pd.DataFrame.from_dict(checks, orient="index", columns=["statistic", "prob"])
         seen = ~self.problem.whole.missing[order[rows]]
         outliers = Outliers(order[rows][seen], sizes[seen], explain and bool(seen.all()))

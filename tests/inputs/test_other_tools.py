@@ -26,7 +26,7 @@ def test_the_keyword_offset_names_exposure_and_others_stay_unknown(survey, name)
         ("cbind(rooms, pop - rooms) ~ x", "binomial.*exposure"),
         ("cbind(gappy, pop - gappy) ~ x", "binomial.*exposure"),
         *(
-            (f"y ~ x {part}", r"no random effects.*C\(zone\)")
+            (f"y ~ x {part}", 'pass random="zone"')
             for part in ("+ (1 | zone)", "+ (1 + x|zone)", "+ (1 || zone)", "| zone")
         ),
     ],

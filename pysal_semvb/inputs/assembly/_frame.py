@@ -41,7 +41,7 @@ class Frame:
         self._fit_trend(self.problem)
 
     def _arrange(self, problem: Problem) -> None:
-        missing, local_order = problem.missing, problem.weights.local_order
+        missing, local_order = problem.missing, problem.local_order
         is_normal = problem.counts is None
         partly_known = missing & (problem.bounded if is_normal else problem.informative)
         # Rows with near positions are near on the map.
@@ -77,7 +77,8 @@ class Frame:
         )
         y = self.y - levels[fitted] - centre
         self.least_squares = y @ x[fitted] / len(y)
-        self.w = problem.weights.matrix[self.order][:, self.order].sorted_indices()
+        places = self.order if problem.strata is None else np.arange(len(problem.strata.ids))
+        self.w = problem.weights.matrix[places][:, places].sorted_indices()
         self.w.data /= problem.weights.radius
         self.process = LagProcess if problem.process.lags_y else Process
         linear = x @ self.least_squares

@@ -3,33 +3,36 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
 from ..._types import Array
 from ...likelihoods._bounds import BoundedGaps
 from ...likelihoods._estimates import SurveyEstimates
 from ...likelihoods._exact import ExactResponses
 from ...likelihoods._likelihood import Likelihood
-from ...likelihoods._noise import Noise, Nugget
+from ...likelihoods._noise import Noise, Nugget, SeparateNugget
 from ...likelihoods._scale import CurvedScale, LearnedScale, LinkScale, Scale
 from ...likelihoods._transform import Shape, Tail, Transform
 from ...likelihoods.counts._counts import BandedCounts
 from ...likelihoods.counts._totals import SharedTotals
-from ...linalg._symbolic import TOO_DENSE
 from ...model._model import Model, Rows
 from ...parameters._densities import HalfCauchyRatio, Normal
 from ...parameters._hyperparameters import Variance
 from ...parameters._links import from_lambda
 from ...parameters._parameter import Stage
+from ...terms._conditional import Conditional
 from ...terms._field import Field
 from ...terms._process import Process
 from ...terms._serial import Serial
 from ...terms._simultaneous import Simultaneous
+from ...terms._term import Term
 from .._map import Cells
 from .._priors import Priors
 from .._problem import SHAPE_NAMES, Problem
-from ..columns._size_limits import LARGE_PANEL
+from ..columns._size_limits import refusal_of_factor
 from ._frame import Frame
 from ._parameters import absence, coefficients, correlation, sigma2_prior, variance_prior
+from ._random import first_variance, random_term, started
 from ._rough import first_phi, inverse_link
 
 # An exact estimate gets this standard error, in residual sd. EP could not take a smaller site out
@@ -37,25 +40,30 @@ from ._rough import first_phi, inverse_link
 LEAST_SE = 1e-3
 # The noise that a start's responses are given, in the same units.
 JITTER = 0.05
+STRUCTURES = {"sar": Simultaneous, "car": Conditional}
 
 
 def build_model(problem: Problem, priors: Priors) -> Model:
     """Return the model, with factors of its own."""
     frame = Frame(problem, priors)
-    problem, rough = frame.problem, frame.unit_means.within(frame.residuals)
+    problem, rough = frame.problem, frame.unit_means.without_effects(frame.residuals)
     if problem.is_indirect:  # Stand-ins for counts may fit their trend perfectly.
         rough = rough + JITTER * np.cos(np.arange(len(rough)) ** 2)
-    rows = Rows(frame.order, frame.position, int(problem.informative.sum()), rough)
+    # The plain model gives a start only where it is all that is random.
+    is_plain = not problem.has_shared_terms and problem.structure == "sar"
+    n_known = int(problem.informative.sum())
+    rows = Rows(frame.order, frame.position, n_known, rough[: len(rough) * is_plain])
 
     process = _process(frame, rough)
     terms = [process, *frame.unit_means.terms(frame.y, frame.y_centre)]
-    message = TOO_DENSE if problem.panel is None else LARGE_PANEL
-    field = Field(terms, frame.x, problem.origin.max_factor_gb, message)
+    terms += [random_term(frame, each, process.space) for each in problem.random]
+    limits = problem.origin.max_factor_gb, refusal_of_factor(problem)
+    field = Field(terms, frame.x, *limits, _local_sums(frame))
 
-    scale = _scale(frame, process.variance)
+    scale = _scale(frame, terms)
     likelihoods = _normal(frame, scale) if problem.counts is None else _counts(frame)
     if problem.nugget is not None:
-        likelihoods.append(_noise(frame, problem.nugget, process.variance, rows.n_known))
+        likelihoods.append(_noise(frame, problem.nugget, process, n_known))
     if problem.mechanism is not None:
         likelihoods.append(absence(frame, problem.mechanism))
     return Model(coefficients(frame, process), field, likelihoods, scale, rows)
@@ -65,12 +73,15 @@ def _process(frame: Frame, rough: Array) -> Process:
     problem, radius = frame.problem, frame.problem.weights.radius
     lam = correlation(frame, problem.process.parameter, "logit_lambda", "t", Stage.PROCESS, radius)
     variance = Variance("sigma2", sigma2_prior(frame), frame.sd, "log_sigma2", Stage.PROCESS)
-    # In one period, the rows are the units.
+    variance.start_at(first_variance(frame))
+    # In one period, the rows are the units, unless they share them.
     times, w, levels = [], frame.w, [np.arange(len(frame.order))]
+    if problem.strata is not None:
+        levels = [problem.unit[frame.order]]
     if (cells := problem.panel) is not None:
         times, w = [_time(frame, cells, rough)], cells.weights.matrix / radius
         levels = [cells.period[frame.order], cells.unit[frame.order]]
-    space = Simultaneous(w, lam, problem.origin.max_factor_gb)
+    space = STRUCTURES[problem.structure](w, started(lam), problem.origin.max_factor_gb)
     return frame.process(times, space, levels, variance, frame.parts_of_trend, frame.w)
 
 
@@ -83,7 +94,14 @@ def _time(frame: Frame, cells: Cells, rough: Array) -> Serial:
     return Serial(cells.n_periods, phi)
 
 
-def _scale(frame: Frame, variance: Variance) -> Scale:
+def _local_sums(frame: Frame) -> sparse.csr_array | None:
+    if not frame.problem.has_local_totals:
+        return None
+    (rows, starts), shape = frame.bands.members, (len(frame.bands.sums), len(frame.order))
+    return sparse.csr_array((np.ones(len(rows)), rows, starts), shape)
+
+
+def _scale(frame: Frame, terms: list[Term]) -> Scale:
     if frame.problem.counts is not None:
         return LinkScale(frame.trend, inverse_link=inverse_link(frame.bands))
     if frame.curve is None:
@@ -92,7 +110,9 @@ def _scale(frame: Frame, variance: Variance) -> Scale:
         return CurvedScale(frame.trend, frame.sd, curve=frame.curve)
     of_skew, of_tail = (Normal(*each) for each in frame.shape_priors)
     skew = Shape(SHAPE_NAMES[0], of_skew, first, 0)
-    tail = Tail(SHAPE_NAMES[1], of_tail, first, skew, variance)
+    tail = Tail(
+        SHAPE_NAMES[1], of_tail, first, skew, *(own for each in terms for own in each.variances)
+    )
     return LearnedScale(frame.trend, frame.sd, curve=frame.curve, skew=skew, tail=tail)
 
 
@@ -122,9 +142,12 @@ def _counts(frame: Frame) -> list[Likelihood]:
     return [counts, SharedTotals(bands, near)] if len(bands.sums) else [counts]
 
 
-def _noise(frame: Frame, relative: Array, variance: Variance, n_known: int) -> Noise:
+def _noise(frame: Frame, relative: Array, process: Process, n_known: int) -> Noise:
     problem, order = frame.problem, frame.order
     prior = variance_prior(frame, "nugget", "log_nugget", HalfCauchyRatio())
     relative = np.where(np.isfinite(relative) & ~problem.design.omitted, relative, 1.0)
-    nugget = Nugget("nugget", prior, variance, n_known)
+    kind = Nugget if process.is_one_to_one else SeparateNugget
+    nugget = kind("nugget", prior, process.variance, n_known)
+    if not process.is_one_to_one:
+        nugget.start_at(first_variance(frame))
     return Noise(nugget, relative[order], problem.informative[order], problem.recordable[order])

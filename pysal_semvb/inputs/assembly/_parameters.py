@@ -34,7 +34,8 @@ def variance_prior(frame: Frame, name: str, field: str, default: PriorDensity) -
     if stated := stated_for(frame.priors, field, [name]):
         return Normal(stated[0][0] - 2 * np.log(frame.sd), stated[0][1])
     # Where the likelihood outlasts a variance of zero, a prior on its logarithm would not do.
-    return ExponentialSd(frame.y_sd / frame.sd) if frame.problem.is_indirect else default
+    may_vanish = frame.problem.is_indirect or frame.problem.has_shared_terms
+    return ExponentialSd(frame.y_sd / frame.sd) if may_vanish else default
 
 
 def sigma2_prior(frame: Frame) -> PriorDensity:

@@ -12,7 +12,7 @@ from ..._types import Array
 from ..._warnings import InputWarning
 from ...terms._process_kind import ProcessKind
 from .._design_matrix import Design, Lags
-from .._map import Cells
+from .._map import Cells, Strata
 from .._messages import Remarks, check_choice, check_count, listing, near_match
 from .._problem import Problem
 from ._cells import refuse_kind
@@ -35,18 +35,22 @@ def choose_lags(
     slx_lags: int,
     slx_vars: Any,
     remarks: Remarks,
-    cells: Cells | None,
+    long: Cells | Strata | None,
     fitted: Array,
 ) -> Lags:
     """Return which covariates to lag, and how often. Each of a formula's `terms` names several.
 
-    `cells` are a panel's, and `fitted` marks the rows that may tell of the coefficients.
+    `long` places a long table's rows, and `fitted` marks those that may tell of the coefficients.
     """
     orders, chosen = check_count("slx_lags", slx_lags, least=0), list(range(len(sources)))
     idle: list[int] = []
     if isinstance(slx_vars, str) and slx_vars.lower() == "all":
-        if orders and cells is not None:
-            idle = _without_lags(columns, orders, cells, fitted, remarks)
+        if orders and isinstance(long, Cells):
+            idle = _without_lags(columns, orders, long, fitted, remarks)
+        if orders and isinstance(long, Strata):
+            idle = [j for j, each in enumerate(columns) if not long.is_trait(each.values)]
+            names = listing([columns[place].name for place in idle])
+            remarks.notes += [f"Not lagged, since they differ within a unit: {names}."] * bool(idle)
     else:
         varying = sorted({column.source for column in columns})
         chosen = _chosen_sources(slx_vars, sources, terms, varying)
@@ -108,18 +112,35 @@ def period_dummies(problem: Problem) -> set[str]:
     return {design.names[columns[0]] for columns, is_dummy in families if is_dummy}
 
 
-def spatial_lags(columns: list[Covariate], lags: Lags, w: sparse.csr_array) -> list[Covariate]:
+def spatial_lags(
+    columns: list[Covariate], lags: Lags, w: sparse.csr_array, strata: Strata | None = None
+) -> list[Covariate]:
     """Return the lags WX, WWX and so on of the chosen covariates."""
-    columns = [columns[place] for place in lags.covariates]
-    result, values = [], [column.values for column in columns]
+    columns, rows = [columns[place] for place in lags.covariates], strata.unit if strata else ...
+    result, values = [], [_of_units(each, strata) if strata else each.values for each in columns]
     for order in range(1, lags.orders + 1):
         values = [w @ value for value in values]
         prefix = "W_" if order == 1 else f"W{order}_"
         result += [
-            Covariate(prefix + column.name, value, column.source)
+            Covariate(prefix + column.name, value[rows], column.source)
             for column, value in zip(columns, values, strict=True)
         ]
     return result
+
+
+def _of_units(column: Covariate, strata: Strata) -> Array:
+    """Return each unit's value of a covariate, whose lag its neighbours need."""
+    if not strata.is_trait(column.values):
+        raise ValueError(
+            f"{column.name!r} differs within a unit, so it has no spatial lag. Name only the "
+            "units' own covariates in slx_vars, such as a column of each unit's mean."
+        )
+    if (empty := np.bincount(strata.unit, None, len(strata.ids)) == 0).any():
+        raise ValueError(
+            f"Units {listing(strata.labels[empty])} have no row, but the spatial lags of x need "
+            "their covariates. Give each a row, with NaN for the response."
+        )
+    return strata.means(column.values)
 
 
 def _chosen_sources(

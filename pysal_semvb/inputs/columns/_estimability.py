@@ -36,7 +36,7 @@ def check_estimable(problem: Problem) -> None:
         raise ValueError(
             f"Too few observations: {effects} unit effects take up all but {len(y) - effects} of "
             f"the {len(y)} observed values of {name!r}, and the other parameters need {k + 3}. Use "
-            "more periods, or Panel(..., effects=False)."
+            'more periods, or Panel(..., effects="random") or effects=False.'
         )
     if len(y) < k + 3:
         raise ValueError(
@@ -53,6 +53,7 @@ def check_estimable(problem: Problem) -> None:
     if problem.counts is not None:
         _check_rank(problem.design, _triangle(x), where, lambda: _unobserved_levels(problem))
         return
+    check_bounds_can_hold(problem)
     if np.ptp(y) <= _rounding(y):
         raise ValueError(
             f"{name!r} is constant ({y[0]:g}) wherever it is observed, so there is nothing to fit. "
@@ -68,23 +69,46 @@ def check_estimable(problem: Problem) -> None:
         )
 
 
+def check_bounds_can_hold(problem: Problem) -> None:
+    """Refuse opposite bounds on rows that share their error, and have nothing of their own."""
+    if problem.strata is None or problem.se is None or problem.nugget is not None:
+        return
+    sides = [*np.isfinite(problem.limits), problem.bounded]
+    below, above, count = (np.bincount(problem.unit, each) for each in sides)
+    if len(torn := np.flatnonzero(below * above * (count > 1))):
+        raise ValueError(
+            f"In units {listing(problem.unit_labels[torn])}, some rows have a lower bound and "
+            "others an upper one. With se, a unit's true values differ only by their covariates "
+            "and terms, so the bounds may contradict each other. Pass nugget=True."
+        )
+
+
+def absorbed_columns(left: Array) -> tuple[Array, int]:
+    """Given what is `left` of standardised columns, return those in combinations that vanish.
+
+    Return the number of such combinations too.
+    """
+    _, sizes, directions = np.linalg.svd(_triangle(left) / np.sqrt(len(left)))
+    null = directions[sizes < COLLINEAR]
+    return np.linalg.norm(null, axis=0) > 1e-4, len(null)
+
+
 def _check_not_absorbed(design: Design, within: Array, where: str) -> None:
     """Refuse covariates, or combinations of them, that never change within a unit."""
-    _, sizes, directions = np.linalg.svd(_triangle(within) / np.sqrt(len(within)))
-    null = directions[sizes < COLLINEAR]
-    if len(null):
-        names = np.array(design.names)[np.linalg.norm(null, axis=0) > 1e-4]
+    involved, count = absorbed_columns(within)
+    if count:
+        names = np.array(design.names)[involved]
         what, mend = listing(names, 20), "Leave it out"
-        if len(names) > len(null):
+        if len(names) > count:
             what = f"a combination of {what}"
             mend = (
-                f"Leave out {len(null)} of those columns. If they cross a variable with the "
+                f"Leave out {count} of those columns. If they cross a variable with the "
                 "periods, keep the variable and drop one period's term, by writing each of the "
                 "others out, as in I(z * (year == 2001))"
             )
         raise ValueError(
             f"The unit effects absorb {what}, which never changes within a unit {where}. {mend}, "
-            "or pass Panel(..., effects=False)."
+            'or pass Panel(..., effects="random") or effects=False.'
         )
 
 

@@ -30,14 +30,15 @@ def as_frame(data: Any, argument: str) -> pd.DataFrame:
 
 
 def check_row_count(count: int, name: str, n: int | None) -> None:
-    """Raise unless a table has rows: one for each of W's n units, or any number in a panel."""
+    """Raise unless a table has rows: one for each of W's n units, or any number if long."""
     if not count:
         raise ValueError(f"{name} has no rows. Check the filter or the merge that made it.")
     if n is not None and count != n:
         raise ValueError(
             f"{name} has {count} rows but w has {n} units. Build w from the same rows, including "
             "those with gaps, and drop any that are no units, such as a file's footer. For a long "
-            "table, with a row for each unit and period, pass panel=Panel(unit, time)."
+            "table, pass each row's unit as unit or, with one row for each unit and period, "
+            "panel=Panel(unit, time)."
         )
 
 

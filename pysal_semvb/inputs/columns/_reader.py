@@ -102,8 +102,8 @@ class Column:
         values = self.stored if is_time else self.labels
         if values.hasnans:
             raise ValueError(
-                f"{role.capitalize()} is missing in rows {listing(values.index[values.isna()])}. "
-                "Every row needs one."
+                f"{role[0].upper()}{role[1:]} is missing in rows "
+                f"{listing(values.index[values.isna()])}. Every row needs one."
             )
         is_levels = isinstance(values.dtype, pd.CategoricalDtype)
         return values.astype(values.cat.categories.dtype) if is_levels else values

@@ -4,8 +4,9 @@ import numpy as np
 
 from ...linalg._filter import filter_pieces
 from ...linalg._precision import Precision
-from ...linalg._symbolic import check_size
+from ...linalg._symbolic import TOO_DENSE, check_size
 from .._problem import Problem
+from .._random_terms import RandomTerm
 
 MOST_COEFFICIENTS = 1000
 # Bytes at a fit's peak: for each entry of a design, and for each pair of coefficients.
@@ -20,6 +21,11 @@ LARGE_PANEL = (
     "This panel would take about {size:.3g} GB or more, above the limit of {limit:g} GB. Fit fewer "
     "periods or a part of the map, or raise max_factor_gb if the machine has the memory. Counts, "
     "se and a nugget take far more than gaps alone."
+)
+LARGE_TERM = (
+    "The random term {name!r} has {count:,} values, and the fit would take about {{size:.3g}} GB "
+    "or more, above the limit of {{limit:g}} GB. Use coarser groups, split a product into a sum of "
+    "terms, or raise max_factor_gb if the machine has the memory."
 )
 ADVICE = "Use fewer covariates, levels, regimes or spatial lags"
 
@@ -45,19 +51,48 @@ def check_fit_memory(problem: Problem) -> None:
         or problem.nugget is not None
         or problem.is_indirect
         or problem.panel
+        or problem.has_shared_terms
+        or problem.structure == "car"
     ):
         size += BYTES_FOR_POINTS * (k + n_psi) + BYTES_FOR_NODES * (k + n_psi) ** 2
     _check_memory(k + n_psi, size, problem.origin.max_factor_gb)
     if problem.panel is not None:
         check_size(_least_panel_bytes(problem), problem.origin.max_factor_gb, LARGE_PANEL)
-    n_sums = 0 if problem.counts is None else len(problem.count_bands.sums)
+    if problem.random:
+        size = sum(_least_term_bytes(problem).values())
+        check_size(size, problem.origin.max_factor_gb, refusal_of_factor(problem))
+    is_wide = problem.counts is not None and not problem.has_local_totals
+    n_sums = len(problem.count_bands.sums) if is_wide else 0
     size = BYTES_PER_ENTRY * len(problem.y) * n_sums / 1e9
     if n_sums > MOST_COEFFICIENTS or size > problem.origin.max_factor_gb:
         raise ValueError(
             f"totals has {n_sums:,} groups with hidden counts to share out, which would take "
-            f"{size:.3g} GB. The limits are {MOST_COEFFICIENTS:,} groups, and max_factor_gb. Add "
-            "them up into fewer and larger groups, or fit parts of the map."
+            f"{size:.3g} GB. Unless each lies within one unit, the limits are "
+            f"{MOST_COEFFICIENTS:,} groups, and max_factor_gb. Add them up into fewer and larger "
+            "groups, or fit parts of the map."
         )
+
+
+def refusal_of_factor(problem: Problem) -> str:
+    """Return the message for a factor that is too large, which names the largest term."""
+    if sizes := _least_term_bytes(problem):
+        term = max(problem.random, key=lambda each: sizes[each.name])
+        count = term.size(len(problem.unit_labels))
+        if count >= len(problem.unit_labels) * (problem.panel.n_periods if problem.panel else 1):
+            name = term.name.replace("{", "{{").replace("}", "}}")
+            return LARGE_TERM.format(name=name, count=count)
+    return TOO_DENSE if problem.panel is None else LARGE_PANEL
+
+
+def _least_term_bytes(problem: Problem) -> dict[str, float]:
+    """Return what each random term's own precision takes at least, by its name."""
+    w, n = problem.unit_weights.matrix, len(problem.unit_labels)
+
+    def least(term: RandomTerm) -> float:
+        links = (w.nnz / n / 2 * term.spatial + 1) * (2 if term.periods else 1)
+        return BYTES_PER_PANEL_LINK * term.size(n) * links
+
+    return {each.name: least(each) for each in problem.random}
 
 
 def _least_panel_bytes(problem: Problem) -> float:

@@ -10,8 +10,8 @@ FUNCTIONS = {
     "successes and failures together, as exposure.",
 }
 BAR = (
-    "Formulas have no random effects, such as (1 | zone), and no further parts after '|'. "
-    "C(zone) gives each zone a coefficient of its own."
+    "Formulas have no parts after '|'. For the random effects (1 | zone), pass random=\"zone\", "
+    'and for the slopes (0 + x | zone), random=Random("zone", slope="x").'
 )
 # They take a value from the row before, which in a long table may be another unit's.
 SHIFTS = {"lag", "shift", "diff", "pct_change"}

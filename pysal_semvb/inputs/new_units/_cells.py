@@ -7,11 +7,14 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._map import TIME, UNIT, Cells
+from ..._types import Array
+from .._map import TIME, UNIT, Cells, Clock
 from .._messages import listing
 from .._problem import Problem
+from ..columns._reader import Column
 from ..options._clock import LEAST_CODE, refuse_codes, ticks
-from ..options._panel import Panel, check_distinct, place_new_units, split_panel
+from ..options._long_rows import place_new_units
+from ..options._panel import Panel, check_distinct, split_panel
 from ..options._per_unit import Units, is_one_value
 from ..weights._labels import match
 from ..weights._matrix import read_weights
@@ -21,6 +24,7 @@ SAME_WEIGHT = 1e-6
 # A forecast reaches no more periods beyond the fitted ones than this many times their number. Each
 # of them is a map of unknown values, and a time farther off is more likely miscoded.
 FARTHEST = 10
+PANEL_UNITS = "A panel predicts for the units of its own w: refit with the new ones in it."
 
 
 def frame_of_cells(panel: Any) -> pd.DataFrame:
@@ -33,8 +37,10 @@ def frame_of_cells(panel: Any) -> pd.DataFrame:
     return pd.DataFrame(index=pd.Series(given[0]).index)
 
 
-def with_new_cells(problem: Problem, frame: pd.DataFrame, panel: Any, w: Any) -> Cells:
-    """Return the fit's cells, followed by those of the frame's rows."""
+def with_new_cells(
+    problem: Problem, frame: pd.DataFrame, panel: Any, w: Any
+) -> tuple[Cells, dict[str, Column]]:
+    """Return the fit's cells and then the frame's, and its units and times by the fit's names."""
     cells = problem.panel
     assert cells is not None
     _check_weights(cells, w)
@@ -45,31 +51,45 @@ def with_new_cells(problem: Problem, frame: pd.DataFrame, panel: Any, w: Any) ->
         )
     given, units = split_panel(panel or Panel(*cells.names), frame), Units(frame.index)
     unit, time = (units.take(given[key], key, any_number=True) for key in (UNIT, TIME))
-    clock, (counted, kind) = cells.clock, ticks(time, cells.clock.kind)
-    period, rest = np.divmod(counted - clock.origin, clock.step)
-    distance = np.maximum(-period, period - cells.n_periods + 1)
-    if (off := (rest != 0) | (kind != clock.kind) | (distance > FARTHEST * cells.n_periods)).any():
+    clock, period, earlier = place_times(cells.clock, time)
+    old = replace(cells, period=cells.period + earlier, clock=clock)
+    new = replace(old, unit=place_new_units(cells.labels, unit, PANEL_UNITS), period=period)
+    if (fitted := np.isin(new.numbers, old.numbers)).any():
         raise ValueError(
-            f"The time {time.stored[off].iloc[0]}, in rows {listing(frame.index[off])}, is not on "
-            f"or near the fit's steps, which run from {clock.labels[0]} to "
-            f"{clock.labels[cells.n_periods - 1]}. Code it as those were."
-        )
-    if kind == "numbers" and clock.origin >= LEAST_CODE:
-        times = np.union1d(clock.origin + clock.step * cells.period, counted)
-        refuse_codes(time.name, times, clock.step)
-    new = replace(cells, unit=place_new_units(cells, unit), period=period)
-    if (fitted := np.isin(new.numbers, cells.numbers)).any():
-        raise ValueError(
-            f"The fit has rows for {cells.named(new.numbers[fitted])}, whose values are in "
+            f"The fit has rows for {old.named(new.numbers[fitted])}, whose values are in "
             "imputed. Predict only absent cells, and other periods."
         )
+    check_distinct(new, frame.index)
+    known = earlier + np.flatnonzero(problem.known_periods) if cells.period_effects else period
+    if (unknown := ~np.isin(period, known)).any():
+        raise ValueError(
+            f"Nothing tells of the period effect of {time.stored[unknown].iloc[0]}, in rows "
+            f"{listing(frame.index[unknown])}. To forecast, fit random=Random(serial=time) in "
+            "place of period_effects."
+        )
+    joined = replace(old, unit=np.r_[old.unit, new.unit], period=np.r_[old.period, period])
+    return joined, dict(zip(cells.names, (unit, time), strict=True))
+
+
+def place_times(clock: Clock, time: Column) -> tuple[Clock, Array, int]:
+    """Return a clock that covers more times too, their periods, and how many now come before."""
+    (counted, kind), last = ticks(time, clock.kind), clock.n_periods - 1
+    period, rest = np.divmod(counted - clock.origin, clock.step)
+    distance = np.maximum(-period, period - last)
+    if (off := (rest != 0) | (kind != clock.kind) | (distance > FARTHEST * clock.n_periods)).any():
+        raise ValueError(
+            f"The time {time.stored[off].iloc[0]}, in rows {listing(time.stored.index[off])}, is "
+            f"not on or near the fit's steps, which run from {clock.labels[0]} to "
+            f"{clock.labels[last]}. Code it as those were."
+        )
+    if kind == "numbers" and clock.origin >= LEAST_CODE:
+        times = np.union1d(clock.origin + clock.step * np.array([*clock.labels]), counted)
+        refuse_codes(time.name, times, clock.step)
     earlier = max(-int(period.min()), 0)
     labels = dict(zip(period.tolist(), time.stored, strict=True)) | clock.labels
     labels = {step + earlier: label for step, label in labels.items()}
     clock = replace(clock, origin=clock.origin - earlier * clock.step, labels=labels)
-    check_distinct(replace(new, period=period + earlier, clock=clock), frame.index)
-    period = np.r_[cells.period, period] + earlier
-    return replace(cells, unit=np.r_[cells.unit, new.unit], period=period, clock=clock)
+    return clock, period + earlier, earlier
 
 
 def _check_weights(cells: Cells, w: Any) -> None:

@@ -9,7 +9,7 @@ import pandas as pd
 from ..._types import Array
 from ..._warnings import InputWarning, SemvbWarning
 from .._design_matrix import Design
-from .._map import Weights
+from .._map import Strata, Weights
 from .._messages import Remarks, listing
 from .._problem import Counts, Problem
 from ..columns._design import Covariate, spatial_lags, split_by_regime
@@ -23,6 +23,7 @@ from ..options._per_unit import Units, crossed
 from ..weights._matrix import read_weights
 from ._cells import frame_of_cells, with_new_cells
 from ._covariates import NewFormulaData, as_levels, check_known, named_column, new_covariates
+from ._levels import with_new_levels, with_new_strata
 from ._weights import wider_weights
 
 # The options that new units need too.
@@ -39,6 +40,8 @@ class NewUnits(NamedTuple):
     exposure: Any
     align: str
     panel: Any
+    unit: Any
+    random: Any
 
 
 def with_new_units(
@@ -48,10 +51,15 @@ def with_new_units(
     x, n = given.x, len(problem.y)
     if x is None and problem.origin.sources:
         raise TypeError("x is None, but the model has covariates. Give them for the new units.")
-    if given.panel is not None and problem.panel is None:
-        raise ValueError("The model was fitted without panel. Leave it out here too.")
+    had = {"panel": problem.panel, "unit": problem.strata, "random": problem.random}
+    for key in (key for key in had if getattr(given, key) is not None and not had[key]):
+        raise ValueError(f"The model was fitted without {key}. Leave it out here too.")
     if x is None and problem.panel is not None:
         x = frame_of_cells(given.panel)
+    elif x is None and problem.strata is not None:
+        if given.unit is None or isinstance(given.unit, str):
+            raise TypeError("x is None, so pass the new rows' units themselves, as unit.")
+        x = as_frame(given.unit, "unit").iloc[:, :0]
     elif x is None:
         x = pd.DataFrame(index=range(len(read_weights(given.w)[1]) - n))
     frame = as_frame(x, "x")
@@ -63,12 +71,15 @@ def with_new_units(
     covariates = new_covariates(
         problem, x if evaluated is None else evaluated.covariates(doubts), doubts
     )
-    cells, found = None, doubts[:0]
-    if problem.panel is None:
-        weights, ids, found = wider_weights(problem, given.w, labels, len(frame), given.align)
+    cells, strata, known, found, ids = None, None, dict[str, Column](), doubts[:0], frame.index
+    if problem.panel is not None:
+        cells, known = with_new_cells(problem, frame, given.panel, given.w)
+        weights = cells.weights_of_rows()
+    elif problem.strata is not None:
+        placed = with_new_strata(problem, frame, given.unit, given.w, given.align)
+        strata, weights, known, found = placed
     else:
-        cells = with_new_cells(problem, frame, given.panel, given.w)
-        weights, ids = cells.weights_of_rows(), frame.index
+        weights, ids, found = wider_weights(problem, given.w, labels, len(frame), given.align)
 
     def named(name: str, is_limit: bool) -> Column:
         return Column(
@@ -86,9 +97,8 @@ def with_new_units(
             return Column(key, crossed(units.groups(values, key)))
         return units.take(values, key)
 
-    design = _design(
-        problem, covariates, option("regimes", problem.design.regimes is not None), weights
-    )
+    regimes = option("regimes", problem.design.regimes is not None)
+    design = _design(problem, covariates, regimes, weights, strata)
     relative = (
         None
         if problem.nugget is None
@@ -105,6 +115,8 @@ def with_new_units(
         nugget=_relative_variances(problem, noise, len(frame), doubts),
         counts=counts and _counts(extended, exposure, n),
         panel=cells,
+        strata=strata,
+        random=with_new_levels(problem, frame, given.random, known, design.omitted[n:], doubts),
         warnings=Remarks(warnings=[*found, *doubts]).distinct_warnings,
     )
     if cells is not None:
@@ -113,13 +125,17 @@ def with_new_units(
 
 
 def _design(
-    problem: Problem, covariates: Array, regimes: Column | None, weights: Weights
+    problem: Problem,
+    covariates: Array,
+    regimes: Column | None,
+    weights: Weights,
+    strata: Strata | None,
 ) -> Design:
     """Stack the covariates, and lag them again: new neighbours change the fitted rows' lags."""
     old, count = problem.design, len(covariates)
     stacked = np.vstack([old.unsplit[:, 1 : 1 + covariates.shape[1]], covariates])
     columns = [Covariate("", values, 0) for values in stacked.T]
-    columns += spatial_lags(columns, old.lags, weights.matrix)
+    columns += spatial_lags(columns, old.lags, weights.matrix, strata)
     values = unsplit = np.column_stack([np.ones(len(stacked)), *(each.values for each in columns)])
     groups = None
     if old.regimes is not None:

@@ -37,7 +37,7 @@ def wider_weights(
 ) -> tuple[Weights, pd.Index, list[SemvbWarning]]:
     """Return the weights with the fitted units first, the `count` new ones' ids, and doubts."""
     check_choice("align", align, ("auto", "index", "position"))
-    (matrix, ids), n, limit = read_weights(w), len(problem.y), problem.origin.max_factor_gb
+    (matrix, ids), n, limit = read_weights(w), len(problem.origin.ids), problem.origin.max_factor_gb
     check_link_count(matrix, limit)
     _check_coverage(problem, ids, count, align)
     links, fitted = sparse.csr_array(matrix).astype(bool), problem.weights.matrix.astype(bool)
@@ -71,7 +71,7 @@ def _transform(weights: Weights) -> str:
 
 def _on_fitted_scale(weights: Weights, problem: Problem) -> Weights:
     """Return the weights so that a link weighs what it did in the fit, or else raise."""
-    old, n, parameter = problem.weights, len(problem.y), problem.process.parameter
+    old, n, parameter = problem.weights, len(problem.origin.ids), problem.process.parameter
     had, has = _transform(old), _transform(weights)
     if had != has:
         raise ValueError(
@@ -93,8 +93,8 @@ def _on_fitted_scale(weights: Weights, problem: Problem) -> Weights:
 
 
 def _check_coverage(problem: Problem, ids: pd.Index, count: int, align: str) -> None:
-    n, lacking = len(problem.y), ""
-    for own in (problem.origin.ids, problem.index):
+    n, lacking = len(problem.origin.ids), ""
+    for own in (problem.origin.ids, problem.unit_labels):
         if match(own, ids) is not None:
             lacking = ""
             break
@@ -112,8 +112,8 @@ def _places_of_fitted(
     problem: Problem, ids: pd.Index, labels: pd.Index | None, align: str
 ) -> list[Array]:
     """Return where in w the fitted units may be. Ids that count the rows allow several answers."""
-    known = [own for own in (problem.origin.ids, problem.index) if not is_default(own)]
-    matches = (match(own, ids) for own in known or [problem.index])
+    known = [own for own in (problem.origin.ids, problem.unit_labels) if not is_default(own)]
+    matches = (match(own, ids) for own in known or [problem.unit_labels])
     places = [rows for rows in matches if rows is not None]
     if align == "index" and not places:
         raise ValueError(
@@ -122,7 +122,7 @@ def _places_of_fitted(
         )
     if align == "auto" and (holds_positions(ids) or not places):
         new = None if labels is None or is_default(labels) else match(labels, ids)
-        first = [np.arange(len(problem.y))]
+        first = [np.arange(len(problem.origin.ids))]
         others = [] if new is None else [np.setdiff1d(np.arange(len(ids)), new)]
         places += first + others if holds_positions(ids) else others or first
     return places

@@ -1,4 +1,4 @@
-"""Reads a panel's times, as whole numbers, dates or periods, into even steps."""
+"""Reads the rows' times, as whole numbers, dates or periods, into even steps."""
 
 from typing import Any
 
@@ -19,9 +19,9 @@ QUARTERS, WEEKS, DAYS = (10, 1, 4), (100, 0, 53), (1000, 1, 366)
 LEAST_CODE = 10_000
 
 
-def ticks(time: Column, kind: str | None = None) -> tuple[Array, str]:
+def ticks(time: Column, kind: str | None = None, role: str = TIME) -> tuple[Array, str]:
     """Return the times as whole numbers, and what those count, which may be a known `kind`."""
-    values = time.complete_labels(TIME)
+    values = time.complete_labels(role)
     if isinstance(values.dtype, pd.ArrowDtype) and values.dtype.kind == "M":
         values = values.astype(object)
     if values.dtype == object and (held := pd.api.types.infer_dtype(values)) in CALENDAR_KINDS:
@@ -45,7 +45,7 @@ def ticks(time: Column, kind: str | None = None) -> tuple[Array, str]:
 def _refuse_times(name: str, bad: pd.Series) -> None:
     if len(bad):
         raise ValueError(
-            f"{name!r} is {listing(bad.tolist()[:1])} in rows {listing(bad.index)}, but a panel's "
+            f"{name!r} is {listing(bad.tolist()[:1])} in rows {listing(bad.index)}, but a "
             "time must be whole numbers, periods, or dates, which may be ISO text. Convert it, as "
             'pd.to_datetime or pd.PeriodIndex(values, freq="Q") does.'
         )
@@ -67,15 +67,15 @@ def _date_ticks(values: pd.Series, kind: str | None) -> tuple[Array, str]:
     return dates.to_numpy("datetime64[s]").astype(np.int64), "seconds"
 
 
-def read_clock(time: Column) -> tuple[Clock, Array]:
+def read_clock(time: Column, role: str = TIME) -> tuple[Clock, Array]:
     """Return the even steps that the times lie on, and each row's."""
-    counted, kind = ticks(time)
+    counted, kind = ticks(time, role=role)
     distinct, firsts = np.unique(counted, return_index=True)
     shown = pd.Index(time.stored.iloc[firsts].tolist())
     if len(distinct) < 2:
         raise ValueError(
-            f"{time.name!r} has the single period {listing(shown)}. A panel needs two or more; for "
-            "one, leave panel out."
+            f"{time.name!r} has the single period {listing(shown)}. {role.capitalize()} needs two "
+            f"or more; for one, leave {'panel' if role == TIME else 'serial'} out."
         )
     jumps = np.diff(distinct)
     step = jumps.min()

@@ -167,7 +167,7 @@ def _whole_bounds(
 
 
 def _island_warnings(problem: Problem) -> list[InputWarning]:
-    islands = np.diff(problem.weights.matrix.indptr) == 0
+    islands = (np.diff(problem.unit_weights.matrix.indptr) == 0)[problem.unit]
     islands &= problem.panel is None or not problem.panel.effects
     message = (
         f"Units {listing(problem.index[islands])} have no neighbours. A lag model of counts takes "

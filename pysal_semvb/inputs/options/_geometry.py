@@ -29,6 +29,11 @@ def read_geometry(problem: Problem, gdf: Any, period: Any) -> Mapped:
     """Return what a map of `gdf` shows."""
     if not isinstance(gdf, geopandas.GeoDataFrame | geopandas.GeoSeries):
         raise TypeError(f"gdf must be a GeoDataFrame or GeoSeries, not {type(gdf).__name__}.")
+    if problem.strata is not None:
+        raise ValueError(
+            "A map shows one value for each unit, but with unit this fit has one for each row. "
+            "Take the units' totals or means with aggregate, and map those with GeoDataFrame.plot."
+        )
     if problem.panel is not None:
         return Mapped(gdf, *_one_period(problem, problem.panel, gdf, period))
     if period is not None:

@@ -14,7 +14,7 @@ from .._problem import Problem, PublishedTotals
 from ..columns._doubts import spelling_doubts
 from ..columns._frames import as_frame
 from ..columns._reader import Column
-from ..weights._labels import as_numbers, spelt_alike
+from ..weights._labels import find_each, spelt_alike
 from ._counts import whole_numbers
 from ._per_unit import Units, crossed, is_one_value, read_numbers
 
@@ -26,11 +26,22 @@ def groups_of(totals: Any) -> Any:
     """Return the groups, if the totals have any."""
     if totals is None or (is_one_value(totals) and not isinstance(totals, bool | np.bool_)):
         return None
+    if isinstance(totals, tuple | list) and len(totals) > 1 and all(map(_is_pair, totals)):
+        raise ValueError(
+            f"totals has {len(totals)} sets of groups, but totals that cross or nest, as by county "
+            "and by age, are not offered: each row can be in one total. Pass the one pair "
+            "(groups, sums) whose groups are smallest."
+        )
     if not isinstance(totals, tuple | list) or len(totals) != 2:
         raise TypeError(f"{FORMS}, not {type(totals).__name__}.")
     if not isinstance(totals[1], pd.Series | pd.DataFrame | Mapping):
         raise TypeError(f"{FORMS}, but its sums are a {type(totals[1]).__name__}.")
     return totals[0]
+
+
+def _is_pair(given: Any) -> bool:
+    is_two = isinstance(given, tuple | list) and len(given) == 2
+    return is_two and isinstance(given[1], pd.Series | pd.DataFrame | Mapping)
 
 
 def with_totals(
@@ -62,7 +73,7 @@ def _places(groups: list[Column], labels: pd.Index, remarks: Remarks) -> Array:
         repeated = listing(labels[labels.duplicated()].unique())
         raise ValueError(f"totals has several sums for {repeated}. Give each group one.")
     own = pd.Index(crossed(groups).astype(object), tupleize_cols=False)
-    places = _find(own, labels) if len(groups) == 1 else _find_by_level(groups, labels)
+    places = find_each(own, labels) if len(groups) == 1 else _find_by_level(groups, labels)
     places = np.where(own.notna(), places, -1)
     lacking = own[own.notna() & (places < 0)].unique()
     spare = labels.delete(np.unique(places[places >= 0]))
@@ -82,14 +93,6 @@ def _places(groups: list[Column], labels: pd.Index, remarks: Remarks) -> Array:
     return np.asarray(places)
 
 
-def _find(own: pd.Index, labels: pd.Index) -> Array:
-    """Return where each is among the distinct labels, or -1. A file turns "01" into 1."""
-    places = labels.to_flat_index().astype(object).get_indexer(own)
-    numbers = pd.Series(np.arange(len(labels)), as_numbers(labels))
-    numbers = numbers[numbers.index.notna() & ~numbers.index.duplicated(keep=False)]
-    return np.where(places < 0, numbers.reindex(as_numbers(own), fill_value=-1), places)
-
-
 def _find_by_level(groups: list[Column], labels: pd.Index) -> Array:
     """Do so for several columns, each in the level of its own name, or else in the next one."""
     names = [column.name for column in groups]
@@ -104,7 +107,7 @@ def _find_by_level(groups: list[Column], labels: pd.Index) -> Array:
         is_named = column.name in labels.names and names.index(column.name) == place
         level = labels.get_level_values(column.name if is_named else next(others, place))
         codes, distinct = pd.factorize(level, use_na_sentinel=False)
-        own.append(_find(pd.Index(column.labels.astype(object)), distinct))
+        own.append(find_each(pd.Index(column.labels.astype(object)), distinct))
         theirs.append(codes)
     return pd.MultiIndex.from_arrays(theirs).get_indexer(pd.MultiIndex.from_arrays(own))
 

@@ -29,6 +29,14 @@ def match(labels: pd.Index, other: pd.Index) -> Array | None:
     return None
 
 
+def find_each(own: pd.Index, labels: pd.Index) -> Array:
+    """Return where each is among the distinct labels, or -1. A file turns "01" into 1."""
+    places = labels.to_flat_index().astype(object).get_indexer(own)
+    numbers = pd.Series(np.arange(len(labels)), as_numbers(labels))
+    numbers = numbers[numbers.index.notna() & ~numbers.index.duplicated(keep=False)]
+    return np.where(places < 0, numbers.reindex(as_numbers(own), fill_value=-1), places)
+
+
 def as_numbers(index: pd.Index) -> Array:
     """Return the labels as numbers, with NaN for those that are none."""
     if isinstance(index, pd.MultiIndex):

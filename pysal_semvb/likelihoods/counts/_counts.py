@@ -4,17 +4,22 @@ from collections.abc import Sequence
 from typing import Self
 
 import numpy as np
+from scipy import stats
+from scipy.special import expit, ndtri
 
 from ..._types import Array
 from ...parameters._parameter import Entries
-from .._likelihood import Family, Move
+from .._likelihood import DataErrors, Family, Move
 from .._scale import Scale
 from .._steps import Walk
 from .._tilted import Tilted
 from ._bands import CountBands
 from ._marginals import CountMarginals
 from ._steps import count_steps, draw_counts
-from ._tilts import count_tilt, first_sites
+from ._tilts import band_moments, count_tilt, first_sites
+
+# A count's tail is taken to be at least this likely, which keeps its score finite.
+LEAST_TAIL = 1e-300
 
 
 class BandedCounts(Family):
@@ -54,3 +59,14 @@ class BandedCounts(Family):
         eta, size = (y + bands.offset)[:, gaps], np.tile(bands.size[gaps], len(y))
         low, high = walk.limits[:, :, gaps].reshape(2, eta.size).copy()
         return draw_counts(eta.flatten(), size, low, high, walk.rng).reshape(eta.shape)
+
+    def errors(self, y: Array, data: Array, rng: np.random.Generator) -> DataErrors:
+        """Return randomised quantile residuals (Dunn and Smyth 1996). The sds are the trend's."""
+        bands, counts = self.bands, np.r_[data, self.bands.low[self.n_gaps :]]
+        eta, typical = y + bands.offset, band_moments(bands.offset, bands.size, 0 * y, bands.size)
+        is_poisson = bands.size[0] == np.inf
+        law = stats.poisson(np.exp(eta)) if is_poisson else stats.binom(bands.size, expit(eta))
+        share, tied = rng.random(len(y)), law.pmf(counts)
+        below, above = law.cdf(counts - 1) + share * tied, law.sf(counts) + (1 - share) * tied
+        scores = np.sign(above - below) * ndtri(np.minimum(below, above).clip(LEAST_TAIL))
+        return DataErrors(slice(None), scores, typical[1].clip(LEAST_TAIL) ** -0.5)

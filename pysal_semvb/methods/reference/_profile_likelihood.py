@@ -47,6 +47,8 @@ POINTS = 2000
 ZERO_LEVEL = 1e-6
 # A 95% profile interval is two standard errors long each way, if those can be trusted.
 PROFILE_DROP, MISLEADING_SD = 1.92, 5.0
+# With a larger sd of its entry in theta, a parameter is about one sd from the end of its range.
+VAGUE_SD = 1.0
 # The t of lambda = -0.99 and 0.99, which stand for the ends of its range.
 ENDS = np.array([-2.0, 2.0])
 
@@ -151,6 +153,7 @@ def fit_maximum_likelihood(model: Model, run: Run) -> Fit:
     fit.log_likelihood = log_likelihood_at(latent, theta)
     drops = top - np.r_[heights, _without_process(profile, model.rows.n_known - model.n_fixed)]
     _check_width_of_lambda(model, fit, np.r_[thetas[:, layout.t], ENDS][drops < PROFILE_DROP])
+    _check_term_parameters(model, fit, thetas[drops[: len(thetas)] < PROFILE_DROP])
     if len(tops := sorted(_tops(heights, rule), key=lambda j: thetas[j, layout.t])) > 1:
         # The climbs did not meet, so a valley lies between each two.
         peaks = np.column_stack([heights[tops], np.full(len(tops), -np.inf)]).ravel()
@@ -273,3 +276,21 @@ def _check_width_of_lambda(model: Model, fit: Fit, plausible: Array) -> None:
                 f"errors show. {model.kind.estimator()} allows for that."
             )
         )
+
+
+def _check_term_parameters(model: Model, fit: Fit, plausible: Array) -> None:
+    """Warn of a random term's parameters that lie too near an end for their standard errors."""
+    assert fit.maximum is not None
+    (theta, covariance), layout = fit.maximum, model.layout
+    values = model.parameters.natural(np.vstack([plausible, theta])).T
+    places = layout.places(own for term in model.terms[1:] for own in term.parameters)
+    ranges = [
+        f"{layout.names[place]} from {values[place].min():.2g} to {values[place].max():.2g}"
+        for place in places[covariance[places, places] > VAGUE_SD**2]
+    ]
+    message = (
+        "A random term's estimates are at or near the end of their range, where standard errors "
+        f"and intervals mean little. These fit about as well: {'; '.join(ranges)}. Leave out a "
+        f"term whose variance is zero, or use {model.kind.estimator()}, which allows for that."
+    )
+    fit.warnings += [IdentificationWarning(message)] * bool(ranges)

@@ -1,0 +1,52 @@
+"""Makes the model's terms of a problem's random ones."""
+
+import numpy as np
+
+from ...parameters._densities import ExponentialSd
+from ...parameters._hyperparameters import Correlation, Variance
+from ...terms._independent import Independent
+from ...terms._serial import MarginalSerial
+from ...terms._spatial import Spatial
+from ...terms._structure import Structure
+from ...terms._term import Term
+from .._random_terms import RandomTerm
+from ._frame import Frame
+
+# Where the climb starts, for a lambda or a phi of which nothing is known.
+FIRST_CORRELATION = 0.6
+# Stand-ins for counts may fit their trend perfectly, so a start takes them to have this variance.
+LEAST_VARIANCE = 0.01
+
+
+def random_term(frame: Frame, given: RandomTerm, space: Spatial) -> Term:
+    """Return it on the working scale. Any spatial part is of the same kind as the errors'."""
+    problem, names = frame.problem, iter(given.parameter_names)
+    weights, structures = problem.unit_weights, list[Structure]()
+    if given.groups:
+        structures.append(Independent(len(given.groups.labels)))
+    if given.spatial:
+        lam = started(Correlation(next(names), radius=weights.radius, least=0.0))
+        structures.append(type(space)(weights.matrix / weights.radius, lam, twin=space))
+    elif given.by_unit:
+        structures.append(Independent(space.size))
+    if given.periods:
+        phi = started(Correlation(next(names)))
+        structures.append(MarginalSerial(given.periods.clock.n_periods, phi))
+    per = given.slope.sd if given.slope else 1.0
+    variance = Variance(
+        next(names), ExponentialSd((given.sd or frame.y_sd / per) / frame.sd), frame.sd
+    )
+    variance.start_at(first_variance(frame) / per**2)
+    levels = [codes[frame.order] for codes, _ in given.axes(problem.unit, space.size)]
+    return Term(given.name, structures, levels, variance, given.loadings[frame.order])
+
+
+def started(correlation: Correlation) -> Correlation:
+    """Return it with a start that suits most data."""
+    correlation.first_scores = [float(correlation.working.inverse(np.array(FIRST_CORRELATION)))]
+    return correlation
+
+
+def first_variance(frame: Frame) -> float:
+    """Return an equal share of the residuals' variance, for each part of the model."""
+    return max(float(frame.residuals.var()), LEAST_VARIANCE) / (len(frame.problem.random) + 2)
