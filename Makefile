@@ -8,7 +8,7 @@ MARKS ?= not slow
 .PHONY: demo test test-slow test-lowest lint docs notebooks stored-notebooks install-check \
 	benchmark hard-cases calibration robustness integrator-study \
 	selection-study nugget-study counts-study small-counts false-alarms \
-	skew-study panel-study checks-study \
+	skew-study panel-study terms-study checks-study \
 	chained-study reproduce
 
 demo: $(VENV)/.installed
@@ -91,6 +91,10 @@ skew-study: $(VENV)/.with-test
 # Panels. ARGS=calibration or ARGS=speed runs one part.
 panel-study: $(VENV)/.with-test
 	$(BIN)/python benchmarks/panels.py $(ARGS)
+
+# Strata and random terms. ARGS=calibration or ARGS=speed runs one part.
+terms-study: $(VENV)/.with-test
+	$(BIN)/python benchmarks/terms.py $(ARGS)
 
 # The residual checks, and folds="gaps".
 checks-study: $(VENV)/.with-test

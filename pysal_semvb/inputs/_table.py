@@ -82,7 +82,7 @@ def read_table(
     check_between("max_factor_gb", max_gb, 0)
     chosen, cells, own = _chosen(frame, columns, bounds, missing_values), None, frame.index
     remarks = Remarks(warnings=[*label_warnings(w)])
-    check_row_count(len(frame), "data", len(ids) if panel is None else None)
+    check_row_count(len(frame), "data", len(ids) if panel is None else None, takes_unit=False)
     if panel is None:
         alignment = align_rows({"data": own} if labelled else {}, ids, align, {"data": frame})
         remarks.warnings += alignment.warnings

@@ -160,7 +160,7 @@ def test_a_gap_in_a_terms_column_is_an_error_that_names_the_rows(name):
             "the limit is 10",
         ),
         ({"unit": TABLE["unit"] + 100 * (TABLE.index == 3)}, "w has no unit 103"),
-        ({"unit": None}, "pass each row's unit as unit or.*panel="),
+        ({"unit": None}, "panel=.*pass each row's unit as unit"),
         ({"panel": Panel("unit", "period")}, "unit and panel do not combine"),
         ({"estimator": VB_Lag_MAR}, "Use the error model with unit"),
         ({"method": "hmc"}, "cannot fit a nugget"),
@@ -197,7 +197,7 @@ def test_a_term_of_the_wrong_form_is_a_type_error(make):
 
 def test_a_term_that_is_too_large_is_named():
     term = Random("size", "stratum", spatial=True, serial="period", name="all {of it}")
-    with pytest.raises(ValueError, match=r"The random term 'all .of it.' has 7,776 values"):
+    with pytest.raises(ValueError, match=r"random terms 'all .of it.' .7,776 values. and 'group'"):
         fit(random=["group", term], max_factor_gb=0.004)
 
 

@@ -29,7 +29,7 @@ def as_frame(data: Any, argument: str) -> pd.DataFrame:
     return pd.DataFrame(array)
 
 
-def check_row_count(count: int, name: str, n: int | None) -> None:
+def check_row_count(count: int, name: str, n: int | None, *, takes_unit: bool = True) -> None:
     """Raise unless a table has rows: one for each of W's n units, or any number if long."""
     if not count:
         raise ValueError(f"{name} has no rows. Check the filter or the merge that made it.")
@@ -37,8 +37,9 @@ def check_row_count(count: int, name: str, n: int | None) -> None:
         raise ValueError(
             f"{name} has {count} rows but w has {n} units. Build w from the same rows, including "
             "those with gaps, and drop any that are no units, such as a file's footer. For a long "
-            "table, pass each row's unit as unit or, with one row for each unit and period, "
-            "panel=Panel(unit, time)."
+            "table, with a row for each unit and period, pass panel=Panel(unit, time)."
+            + " For any other rows that share units, pass each row's unit as unit."
+            * takes_unit
         )
 
 

@@ -6,7 +6,6 @@ from ...linalg._filter import filter_pieces
 from ...linalg._precision import Precision
 from ...linalg._symbolic import TOO_DENSE, check_size
 from .._problem import Problem
-from .._random_terms import RandomTerm
 
 MOST_COEFFICIENTS = 1000
 # Bytes at a fit's peak: for each entry of a design, and for each pair of coefficients.
@@ -22,10 +21,10 @@ LARGE_PANEL = (
     "periods or a part of the map, or raise max_factor_gb if the machine has the memory. Counts, "
     "se and a nugget take far more than gaps alone."
 )
-LARGE_TERM = (
-    "The random term {name!r} has {count:,} values, and the fit would take about {{size:.3g}} GB "
-    "or more, above the limit of {{limit:g}} GB. Use coarser groups, split a product into a sum of "
-    "terms, or raise max_factor_gb if the machine has the memory."
+LARGE_TERMS = (
+    "With the random {terms}, the fit would take about {{size:.3g}} GB or more, above the limit of "
+    "{{limit:g}} GB. Use coarser groups, a sum of terms in place of a product, or fewer neighbours "
+    "in w; or raise max_factor_gb if the machine has the memory."
 )
 ADVICE = "Use fewer covariates, levels, regimes or spatial lags"
 
@@ -59,7 +58,7 @@ def check_fit_memory(problem: Problem) -> None:
     if problem.panel is not None:
         check_size(_least_panel_bytes(problem), problem.origin.max_factor_gb, LARGE_PANEL)
     if problem.random:
-        size = sum(_least_term_bytes(problem).values())
+        size = _least_bytes_of_terms(problem)
         check_size(size, problem.origin.max_factor_gb, refusal_of_factor(problem))
     is_wide = problem.counts is not None and not problem.has_local_totals
     n_sums = len(problem.count_bands.sums) if is_wide else 0
@@ -74,25 +73,30 @@ def check_fit_memory(problem: Problem) -> None:
 
 
 def refusal_of_factor(problem: Problem) -> str:
-    """Return the message for a factor that is too large, which names the largest term."""
-    if sizes := _least_term_bytes(problem):
-        term = max(problem.random, key=lambda each: sizes[each.name])
-        count = term.size(len(problem.unit_labels))
-        if count >= len(problem.unit_labels) * (problem.panel.n_periods if problem.panel else 1):
-            name = term.name.replace("{", "{{").replace("}", "}}")
-            return LARGE_TERM.format(name=name, count=count)
-    return TOO_DENSE if problem.panel is None else LARGE_PANEL
+    """Return the message for a factor that is too large. It names any terms, from the largest."""
+    if not problem.random:
+        return TOO_DENSE if problem.panel is None else LARGE_PANEL
+    sizes = {each.name: each.size(len(problem.unit_labels)) for each in problem.random}
+    terms = [
+        f"{name!r} ({sizes[name]:,} values)" for name in sorted(sizes, key=lambda own: -sizes[own])
+    ]
+    named = "term" + "s" * (len(terms) > 1) + " " + " and ".join(terms)
+    return LARGE_TERMS.format(terms=named.replace("{", "{{").replace("}", "}}"))
 
 
-def _least_term_bytes(problem: Problem) -> dict[str, float]:
-    """Return what each random term's own precision takes at least, by its name."""
-    w, n = problem.unit_weights.matrix, len(problem.unit_labels)
-
-    def least(term: RandomTerm) -> float:
-        links = (w.nnz / n / 2 * term.spatial + 1) * (2 if term.periods else 1)
-        return BYTES_PER_PANEL_LINK * term.size(n) * links
-
-    return {each.name: least(each) for each in problem.random}
+def _least_bytes_of_terms(problem: Problem) -> float:
+    """Return what the random terms' own precisions take at least, from that of one map."""
+    w, n, size = problem.unit_weights.matrix, len(problem.unit_labels), 0.0
+    for term in problem.random:
+        periods = term.periods.clock.n_periods if term.periods else 1
+        links, fill = min(periods, 2.0), 0.0
+        if term.spatial:
+            pieces = filter_pieces(w, n)[: 2 if problem.structure == "car" else 3]
+            one = Precision(pieces, problem.origin.max_factor_gb)
+            links *= one.pattern.nnz / n
+            fill = LEAST_FILL * one.bytes / n * min(periods, np.sqrt(n)) if periods > 1 else 0.0
+        size += term.size(n) * max(BYTES_PER_PANEL_LINK * links, fill)
+    return size
 
 
 def _least_panel_bytes(problem: Problem) -> float:
