@@ -64,6 +64,7 @@ def same_but_for_chance(shown, printed):
         "VB_Lag_MAR",
         "Panel",
         "Priors",
+        "Random",
         "pool",
         "impute_frame",
         "summary_table",
