@@ -17,10 +17,16 @@ from ._patches import GAP_FOLDS, NO_GAPS, patch_labels, steps_from_seen
 
 # Gaps this many times deeper than the hidden units are imputed noticeably worse.
 MUCH_DEEPER = 1.5
+LOO, SCATTERED = "loo", 23
+
+
+def is_loo(folds: Any) -> bool:
+    """Tell whether each row is to be left out by itself."""
+    return isinstance(folds, str) and folds == LOO
 
 
 def make_folds(problem: Problem, folds: Any, rng: np.random.Generator) -> dict[Any, Array]:
-    """Return the rows that each fold hides, by its label."""
+    """Return the rows that each fold hides, by its label. Under `LOO` they are all under that."""
     seen = ~problem.missing
     if not seen.any():
         raise ValueError("No response is observed exactly, so there is none to hide and to score.")
@@ -30,8 +36,12 @@ def make_folds(problem: Problem, folds: Any, rng: np.random.Generator) -> dict[A
             "cannot be checked, and may be imputed far worse."
         )
         emit([ApproximationWarning(message)])
+    if is_loo(folds):
+        # Few of these rows are neighbours, so they lie as deep as one row alone does.
+        emit(_clustering_warnings(problem, seen & (seen.cumsum() % SCATTERED == 1), "single rows"))
+        return {LOO: seen & (problem.exposure > 0)}
     if isinstance(folds, str):
-        check_choice("folds, if it is text,", folds, ["gaps"])
+        check_choice("folds, if it is text,", folds, ["gaps", LOO])
         deal = _run_labels if problem.panel else _share_labels if problem.strata else _tile_labels
         labels = pd.Series(deal(problem, rng))
         seen &= labels.to_numpy() > 0
@@ -40,7 +50,7 @@ def make_folds(problem: Problem, folds: Any, rng: np.random.Generator) -> dict[A
             raise ValueError(f"folds is {folds}, but only {seen.sum()} responses are observed.")
         labels = pd.Series(np.zeros(len(seen), dtype=int))
         labels[seen] = 1 + rng.permutation(seen.sum()) % folds
-        emit(_clustering_warnings(problem, labels.to_numpy() == 1))
+        emit(_clustering_warnings(problem, labels.to_numpy() == 1, "random folds"))
     else:
         labels = crossed(Units.of(problem).groups(folds, "folds"))
     unlabelled = seen & labels.isna().to_numpy()
@@ -140,7 +150,7 @@ def patches(problem: Problem, folds: dict[Any, Array]) -> Array:
     return np.asarray(connected_components(links, directed=False)[1])
 
 
-def _clustering_warnings(problem: Problem, hidden: Array) -> list[ApproximationWarning]:
+def _clustering_warnings(problem: Problem, hidden: Array, name: str) -> list[ApproximationWarning]:
     gaps, problem = problem.missing & problem.recordable, problem.whole
     absent = (0, len(problem.y) - len(gaps))
     links = neighbour_links(problem)
@@ -162,7 +172,7 @@ def _clustering_warnings(problem: Problem, hidden: Array) -> list[ApproximationW
         depths(~problem.missing & ~hidden)[hidden].mean(),
     )
     message = (
-        f"The real gaps lie {real:.1f} steps from an observed unit on average, and those of random "
-        f'folds only {own:.1f}, so these scores flatter the imputations. Use folds="gaps".'
+        f"The real gaps lie {real:.1f} steps from an observed unit on average, and those of {name} "
+        f'only {own:.1f}, so these scores flatter the imputations. Use folds="gaps".'
     )
     return [ApproximationWarning(message)] if real > MUCH_DEEPER * own else []

@@ -1,57 +1,131 @@
-"""A refit's forecasts of the responses that were hidden from it, each with its CRPS."""
+"""Forecasts of responses that were hidden, by a refit or else one at a time, with their scores."""
+
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr, ndtri, softmax
 
 from .._types import Array
-from ..inputs.assembly._unit_means import unit_means_of
+from ..engine._left_out import read_cavities
 from ..likelihoods._summary import Summary
+from ..likelihoods._tilted import Tilted
+from ..likelihoods.counts._counts import BandedCounts
 from ..likelihoods.counts._marginals import CountMarginals
-from ..linalg._rows import orthonormal
 from ..linalg._threads import own_threads
 from ..results._solution import Solution
+from ._judges import Blend, CountJudge, Judge, ResponseJudge, count_forecasts
+from ._least_squares import LeastSquares
 
 PREDICTION = ["mean", "sd", "lower", "upper"]
 # The quantiles behind the CRPS of a skewed forecast. They give it to about a thousandth.
 LEVELS = (np.arange(50) + 0.5) / 50
 # With sampling errors, each of those is blurred by this many.
 ERRORS_PER_QUANTILE = 12
+# Where leaving a row out keeps less than this share of the nodes' effective number, it moves the
+# hyperparameters by about an sd or more, to where the fit has too few nodes.
+LEAST_SHARE = 0.4
 
 
 def forecast(y: Array, solution: Solution, rng: np.random.Generator) -> list[pd.DataFrame]:
-    """Return the hidden units' predictions with their CRPS, and then any of least squares."""
-    return (_of_normal if solution.problem.counts is None else _of_counts)(y, solution)
-
-
-def _of_normal(y: Array, solution: Solution) -> list[pd.DataFrame]:
-    model, se, level = solution.model, solution.problem.se, solution.settings.level
-    y, scale = solution.padded(y), model.scale
+    """Return a refit's scored predictions of the hidden rows, and then any of least squares."""
+    model, y = solution.model, solution.padded(y)
     hidden = ~np.isnan(y[model.missing_rows])
+    judge = _judge(solution, np.flatnonzero(hidden), y)
+    with own_threads(solution.settings.n_threads):
+        marginals = solution.fit.imputation.marginals_in(model)
+        weights, nodes = marginals.components()
+        blend = Blend.of(weights[:, None], np.array([*map(judge.at_node, nodes)]))
+        if isinstance(judge, CountJudge):
+            assert isinstance(marginals, CountMarginals)
+            found = count_forecasts(marginals, hidden, judge.skipped, _ends(solution), LEVELS)
+            return [_scored(solution, judge, blend, *found)]
     rows = model.missing_rows[hidden]
-
-    def scored(columns: Array, quantiles: Array | None) -> pd.DataFrame:
-        """Score rows of means, lower ends, upper ends and sds: as normal, or by their quantiles."""
-        table = pd.DataFrame(columns.T, rows, ["mean", "lower", "upper", "sd"])[PREDICTION]
-        crps = (
-            _normal_crps(y[rows], table)
-            if quantiles is None
-            else _quantile_crps(y[rows], quantiles)
-        )
-        return table.assign(observed=y[rows], crps=crps)
-
-    spatial = solution.imputed()[["mean", "lower", "upper", "sd"]].to_numpy()[rows].T
-    # Without a transform, a sampling error blurs any skew of the true value's forecast.
-    is_normal = scale.is_linear and (model.is_gaussian or se is not None)
+    columns = solution.imputed()[["mean", "lower", "upper", "sd"]].to_numpy()[rows].T
+    is_normal = _is_normal(solution, model.is_gaussian)
     quantiles = None if is_normal else solution.quantiles_of_gaps(LEVELS)[:, hidden]
-    if se is not None:
-        spatial, quantiles = _with_errors(spatial, quantiles, se[rows], level)
-    plain = _least_squares(solution, y)
-    of_plain = (
-        None if scale.is_linear else scale.to_users(plain.normal_quantiles(LEVELS))[:, hidden]
+    plain = LeastSquares(solution).at(judge.rows)
+    return [_scored(solution, judge, blend, columns, quantiles), _of_plain(solution, judge, plain)]
+
+
+def forecast_each(
+    solution: Solution, rows: Array, *, with_crps: bool
+) -> tuple[list[pd.DataFrame], Array]:
+    """Return the same for some observed rows, each without its own datum, from the fit itself.
+
+    Return those of the rows that need a refit too. Without its datum, a row's nodes have their
+    weights over its density at each. The CRPS is the dearest part, so unless asked it is rough.
+    """
+    model, y = solution.model, solution.padded(solution.problem.y)
+    judge = _judge(solution, model.rows.order.argsort()[rows], y)
+    with own_threads(solution.settings.n_threads):
+        weights, found = read_cavities(model, solution.fit, judge.at_node)
+        own = softmax(np.log(weights)[:, None] - found[:, 0], axis=0)
+        blend = Blend.of(own, found)
+        is_normal = _is_normal(solution, not np.isfinite(judge.limits).any())
+        # The quantiles also give the interval of a transformed estimate.
+        is_needed = not is_normal and (with_crps or solution.problem.se is not None)
+        columns, quantiles = judge.forecasts(
+            blend, _ends(solution), LEVELS[: len(LEVELS) * is_needed]
+        )
+    tables = [_scored(solution, judge, blend, columns, quantiles if is_needed else None)]
+    if isinstance(judge, ResponseJudge):
+        tables.append(_of_plain(solution, judge, LeastSquares(solution).without_each(judge.rows)))
+    return tables, rows[~((1 / weights) @ own**2 < 1 / LEAST_SHARE)]
+
+
+def _ends(solution: Solution) -> Array:
+    return np.array([1 - solution.settings.level, 1 + solution.settings.level]) / 2
+
+
+def _is_normal(solution: Solution, is_gaussian: bool) -> bool:
+    # Without a transform, a sampling error blurs any skew of the true value's forecast.
+    return solution.model.scale.is_linear and (is_gaussian or solution.problem.se is not None)
+
+
+def _judge(solution: Solution, rows: Array, y: Array) -> Judge:
+    """Return that of some of the model's rows, given the data `y` in the caller's order."""
+    model, problem = solution.model, solution.problem.whole
+    own, bounds = model.rows.order[rows], problem.bounds
+    limits = np.outer([-np.inf, np.inf], np.ones(len(own)))
+    if bounds is not None:
+        limits = np.array([bounds.lower[own], bounds.upper[own]])
+    if not isinstance(model.family, BandedCounts):
+        se = 0.0 if problem.se is None else problem.se[own]
+        return ResponseJudge(rows, model.scale, y[own], limits, se)
+    assert problem.counts is not None
+    bands, limits = model.family.bands, np.clip(limits, 0, problem.counts.most[own])
+    parts = bands.size[rows], bands.offset[rows], bounds.hidden if bounds else None
+    return CountJudge(rows, model.scale, y[own], limits, *parts)
+
+
+def _scored(
+    solution: Solution, judge: Judge, blend: Blend, columns: Array, quantiles: Array | None
+) -> pd.DataFrame:
+    """Score rows of means, lower ends, upper ends and sds: as normal, or by their quantiles."""
+    if isinstance(judge, ResponseJudge) and np.ndim(judge.se):
+        columns, quantiles = _with_errors(
+            columns, quantiles, np.asarray(judge.se), solution.settings.level
+        )
+    rows = solution.model.rows.order[judge.rows]
+    table = pd.DataFrame(columns.T, rows, ["mean", "lower", "upper", "sd"])[PREDICTION]
+    crps = _normal_crps(judge.y, table) if quantiles is None else _quantile_crps(judge.y, quantiles)
+    log_score, tail_prob = judge.scores(blend)
+    return table.assign(observed=judge.y, crps=crps, log_score=log_score, tail_prob=tail_prob)
+
+
+def _of_plain(solution: Solution, judge: Judge, plain: Summary) -> pd.DataFrame:
+    """Score normal forecasts on the working scale, which know of no limits or errors."""
+    scale, limits = (
+        judge.scale.of_rows(judge.rows),
+        np.full(judge.limits.shape, np.inf) * [[-1], [1]],
     )
-    columns = plain.in_users_units(scale, level)[:, hidden]
-    return [scored(spatial, quantiles), scored(columns, of_plain)]
+    own = ResponseJudge(np.arange(len(judge.y)), scale, judge.y, limits)
+    found = own.at_node(Tilted.normal(plain.mean, plain.variance, scale))
+    quantiles = None if scale.is_linear else scale.to_users(plain.normal_quantiles(LEVELS))
+    columns = plain.in_users_units(scale, solution.settings.level)
+    blend = Blend.of(np.ones((1, 1)), found[None])
+    return _scored(solution, replace(own, rows=judge.rows), blend, columns, quantiles)
 
 
 def _with_errors(
@@ -68,39 +142,6 @@ def _with_errors(
         quantiles.repeat(ERRORS_PER_QUANTILE, axis=0) + errors, np.r_[tails, LEVELS], axis=0
     )
     return np.vstack([mean, found[:2], sd]), found[2:]
-
-
-def _least_squares(solution: Solution, y: Array) -> Summary:
-    """Return its forecasts of the gaps, on the working scale."""
-    model, order = solution.model, solution.model.rows.order
-    gaps, seen = slice(model.n_gaps), slice(model.n_gaps, None)
-    means = unit_means_of(solution.problem.whole, order, seen)
-    x = orthonormal(np.hstack([model.x, means.period_columns()]), seen)[0]
-    x_gaps, x_seen, y_seen = x[gaps], x[seen], model.scale.through(y[order[seen]])[0]
-    count = len(y_seen)
-    mean, leverage = means.means(y_seen)[gaps], means.mean_variances()[gaps]
-    y_seen = means.within(y_seen)
-    slopes, leverage = y_seen @ x_seen / count, leverage + (x_gaps**2).sum(axis=1) / count
-    squares = np.sum(((y_seen - x_seen @ slopes) / model.scale.sd) ** 2)
-    variance = squares / (count - model.k - model.n_fixed) * (1 + leverage)
-    return Summary(model.scale.to_working(mean + x_gaps @ slopes), variance)
-
-
-def _of_counts(y: Array, solution: Solution) -> list[pd.DataFrame]:
-    """Return the hidden counts' predictions, from their own distributions."""
-    hidden = ~np.isnan(solution.padded(y)[solution.model.missing_rows])
-    level = solution.settings.level
-    rows = solution.model.missing_rows[hidden]
-    levels = np.r_[(1 - level) / 2, (1 + level) / 2, LEVELS]
-    bounds = solution.problem.bounds
-    with own_threads(solution.settings.n_threads):
-        marginals = solution.fit.imputation.marginals_in(solution.model)
-        assert isinstance(marginals, CountMarginals)
-        found = marginals.forecasts(np.sort(levels), hidden, bounds.hidden if bounds else None)
-    quantiles = found.quantiles[levels.argsort().argsort()][:, hidden]
-    columns = np.c_[found.mean[hidden], np.sqrt(found.variance[hidden]), quantiles[:2].T]
-    crps = _quantile_crps(y[rows], quantiles[2:])
-    return [pd.DataFrame(columns, rows, PREDICTION).assign(observed=y[rows], crps=crps)]
 
 
 def _normal_crps(truth: Array, prediction: pd.DataFrame) -> Array:

@@ -77,7 +77,7 @@ def propagate(
             height, gradient = _score(approximation, sweep, matches)
             theta, columns = approximation.theta.copy(), sweep.gaussian.coefficients[:-1]
             theta[latent.layout.coefficients] = columns[:, -1]
-            values = _values(approximation, sweep, sites) if keep_values else None
+            values = node_values(approximation, sweep, sites) if keep_values else None
             break
         del sweep  # On a large map there is room for one at a time.
         sites = updates.next(sites, new, mismatch)
@@ -121,7 +121,8 @@ def _slopes_in_shape(approximation: Approximation, sweep: Sweep, matches: list[M
     ) / SHAPE_STEP
 
 
-def _values(approximation: Approximation, sweep: Sweep, sites: Array) -> NodeValues:
+def node_values(approximation: Approximation, sweep: Sweep, sites: Array) -> NodeValues:
+    """Return what a sweep of these sites says of the rows, and of the values that they share."""
     latent, gaussian, y = approximation.latent, sweep.gaussian, sweep.moments.y
     tilted, shared = (
         Tilted.normal(y[0], y[1], latent.model.scale),

@@ -265,12 +265,27 @@ class Problem:
         rows = self._has_response & (self.known_units[self.unit] if self.has_effects else True)
         return self._held(self.panel.period, self.panel.n_periods, rows)
 
+    @property
+    def anchors(self) -> Array:
+        """Which rows are alone in bounding a free effect on one side."""
+        found, levels = np.zeros(len(self.y), bool), [self.unit] * self.has_effects
+        for level in levels + (
+            [self.panel.period] if self.panel and self.has_period_effects else []
+        ):
+            for side in (each & self._has_response for each in self._sides(level)):
+                found |= side & (np.bincount(level, side)[level] == 1)
+        return found
+
     def _held(self, level: Array, count: int, rows: Array) -> Array:
+        sides = self._sides(level)
+        return np.all([np.bincount(level[each & rows], None, count) for each in sides], axis=0)
+
+    def _sides(self, level: Array) -> list[Array]:
         lower, upper = (self.bounds.lower, self.bounds.upper) if self.bounds else (-np.inf, np.inf)
         sides = [~self.missing | (np.isfinite(lower) & np.isfinite(upper))]
         if self.counts is not None:
             sides = self.counts.holding_rates(self._bands(lower, upper), level)
-        return np.all([np.bincount(level[each & rows], None, count) for each in sides], axis=0)
+        return sides
 
     def unit_means(self, values: Array) -> Array:
         """Return each unit's mean of (n, c) values: over its informative rows, if it has any."""

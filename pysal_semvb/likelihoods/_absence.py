@@ -155,6 +155,12 @@ class Absence(Likelihood):
         scale = self.sign[:count] / np.sqrt(1 + np.pi / 8 * left)
         table[4], table[5] = scale * (mean - slope * table[2]), scale * slope
 
+    def leave_out(self, theta: Entries, sites: Array, moments: Moments, table: Array) -> None:
+        rows, slope = slice(moments.y.shape[1], None), self.odds.slope(theta)
+        mean, variance = cavity_distribution(moments.odds[0], moments.odds[1], sites)
+        scale = (self.sign / np.sqrt(1 + np.pi / 8 * variance))[rows]
+        table[4:, rows] = scale * (mean - slope * moments.origin)[rows], scale * slope
+
     def prepare_steps(self, walk: Walk, draws: Sequence[tuple[Self, Entries]]) -> list[Move]:
         y, rows = walk.state.y, slice(walk.state.y.shape[1])
         intercept = self.sign[rows] * [self.logit(theta, 0 * y[0], rows) for _, theta in draws]

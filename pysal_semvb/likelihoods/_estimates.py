@@ -9,7 +9,7 @@ from .._types import Array
 from ..parameters._parameter import Entries
 from ._likelihood import DataErrors, Move, ResponseSites
 from ._scale import Scale
-from ._sites import Match, Moments
+from ._sites import Match, Moments, cavity_distribution
 from ._steps import Walk
 from ._tilted import Tilted
 
@@ -52,6 +52,9 @@ class SurveyEstimates(ResponseSites):
 
     def shape(self, sites: Array, moments: Moments, tilted: Tilted) -> None:
         """Leave the sites in the cavities, where they are exact."""
+
+    def leave_out(self, theta: Entries, sites: Array, moments: Moments, table: Array) -> None:
+        table[2:4, self.rows] = cavity_distribution(table[2, self.rows], table[3, self.rows], sites)
 
     def prepare_steps(self, walk: Walk, draws: Sequence[tuple[Self, Entries]]) -> list[Move]:
         walk.estimates[0, :, self.rows] = 1 / self.variance

@@ -6,8 +6,10 @@ They have no site. Without noise they are conditioned away, and with it `Noise` 
 from typing import Self
 
 from .._types import Array
+from ..parameters._parameter import Entries
 from ._likelihood import Likelihood
 from ._scale import Scale
+from ._sites import Moments
 
 
 class ExactResponses(Likelihood):
@@ -22,3 +24,9 @@ class ExactResponses(Likelihood):
 
     def record(self, responses: Array) -> None:
         responses[self.rows] = self.values
+
+    def leave_out(self, theta: Entries, sites: Array, moments: Moments, table: Array) -> None:
+        """Take each response's noise out of its signal's marginal, so there must be some."""
+        (mean, variance), noise = moments.signal[:, self.rows], moments.noise[self.rows]
+        growth = noise / (noise - variance)
+        table[2:4, self.rows] = self.values + growth * mean, growth * noise

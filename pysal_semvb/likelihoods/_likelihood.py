@@ -82,6 +82,9 @@ class Likelihood:
     def shape(self, sites: Array, moments: Moments, tilted: Tilted) -> None:
         """Put the likelihood itself in the place of its sites. The last in a model goes first."""
 
+    def leave_out(self, theta: Entries, sites: Array, moments: Moments, table: Array) -> None:
+        """Change a (6, n) `Tilted.table` to what each recorded row would have if it were a gap."""
+
     def prepare_steps(self, walk: Walk, draws: Sequence[tuple[Self, Entries]]) -> list[Move]:
         """Restrict a walk, given the likelihood and theta of each of its draws."""
         return []

@@ -22,6 +22,8 @@ from ._tilted import Tilted
 LARGEST_EIGENVALUE = 4.0
 # A level of zero is computed at this one, where the noise is far below any rounding in the data.
 LEAST_LEVEL = 1e-8
+# Noise with this share of sigma² changes a variance by about as much, and costs it six digits.
+FAINT = 1e-6
 
 
 class Nugget(Variance):
@@ -81,6 +83,16 @@ class NoNoise(Likelihood):
     def typical_ratios(self, weights: Array, thetas: Entries) -> Array:
         """Return each row's variance over sigma², if it has one, as is typical of some thetas."""
         return np.empty(0)
+
+
+class FaintNoise(NoNoise):
+    """Too little noise to change any result, which gives every row's signal a marginal."""
+
+    def __init__(self, base: Variance) -> None:
+        self._base = base
+
+    def variances(self, theta: Entries, n_rows: int) -> Array:
+        return np.multiply.outer(FAINT * np.exp(theta[self._base]), np.ones(n_rows))
 
 
 class Noise(NoNoise):

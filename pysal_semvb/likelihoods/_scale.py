@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -35,6 +35,10 @@ class Scale:
     def at(self, theta: Entries) -> "Scale":
         """Return the scale under one theta."""
         return self
+
+    def of_rows(self, rows: Array) -> Self:
+        """Return the scale of some rows alone."""
+        return replace(self, trend=self.trend[rows])
 
     def through(self, y: Array) -> tuple[Array, Array]:
         """Return the users' responses on the scale of the model, and the slopes of that map."""

@@ -89,6 +89,9 @@ class RowMarginals(Protocol):
     def chances_above(self, thresholds: Array, *, smooth: bool) -> Array:
         """Return the leading rows' probabilities of passing their (n,) thresholds."""
 
+    def components(self) -> tuple[Array, list[Tilted]]:
+        """Return the weights and the distributions of which the responses' are a mixture."""
+
 
 class NodeMarginals(RowMarginals, Protocol):
     """Those that are mixed over the nodes of a fit."""
@@ -112,6 +115,10 @@ class NormalMarginals:
         summary = self.smoothed if smooth else self.imputed
         assert summary is not None
         return chances_above(summary.normal_mixtures(self.scale), thresholds[: len(summary.mean)])
+
+    def components(self) -> tuple[Array, list[Tilted]]:
+        weights, moments = self.imputed._normals
+        return weights, [Tilted.normal(mean, variance, self.scale) for mean, variance in moments]
 
 
 @dataclass(frozen=True)
@@ -149,6 +156,9 @@ class TabulatedMarginals:
 
     def quantiles(self, levels: Array) -> Array:
         return self.responses.scale.to_users(self.responses.marginals(levels).quantiles)
+
+    def components(self) -> tuple[Array, list[Tilted]]:
+        return self.responses.weights, self.responses.nodes
 
     def chances_above(self, thresholds: Array, *, smooth: bool) -> Array:
         responses, scale, rows = self.responses, self.responses.scale, slice(self.responses.size)

@@ -18,7 +18,7 @@ from ..likelihoods._absence import NO_ODDS, Absence
 from ..likelihoods._bounds import BoundedGaps
 from ..likelihoods._exact import ExactResponses
 from ..likelihoods._likelihood import Family, Likelihood
-from ..likelihoods._noise import Noise, NoNoise
+from ..likelihoods._noise import FaintNoise, Noise, NoNoise
 from ..likelihoods._scale import Scale
 from ..parameters._densities import Normal
 from ..parameters._layout import Layout
@@ -101,6 +101,14 @@ class Model:
             return self
         model = copy(self)
         model._put_on(scale, [each.on(scale) for each in self.likelihoods])
+        return model
+
+    def with_every_signal(self) -> Self:
+        """Return the model in which no response is conditioned away."""
+        if self.n_latent == self.n:
+            return self
+        model = copy(self)
+        model.noise, model.n_latent, model._blocks = FaintNoise(self.process.variance), self.n, None
         return model
 
     @property

@@ -74,3 +74,8 @@ def findings_of_each(models: Any) -> dict[Any, Findings]:
 def refitting(model: Any, seed: Seed) -> tuple[Recipe, np.random.Generator]:
     """Return a fitted model's recipe, and a generator that by default its fit seeded."""
     return findings_of(model).recipe, model._generator(seed)
+
+
+def solution_of(model: FitState) -> Solution:
+    """Return a fitted model's fit, with the model that it was made on."""
+    return model._solution()

@@ -56,6 +56,9 @@ class CountMarginals:
     def quantiles(self, levels: Array) -> Array:
         return self.forecasts(levels, np.full(self.n_gaps, True)).quantiles
 
+    def components(self) -> tuple[Array, list[Tilted]]:
+        return self.weights, self.nodes
+
     def forecasts(
         self, levels: Array, wanted: Array, skipped: tuple[float, float] | None = None
     ) -> Marginals:
@@ -253,14 +256,17 @@ def _of_count(cells: Array, row: Array, levels: Array, probits: Array, found: Ar
     before = count_below(first - 1, cells, size, low, spread) if lost else 0.0
     sd = math.sqrt(found[1])
     # The search starts at the quantile of a lognormal with these moments.
-    log_variance = math.log1p(found[1] / (found[0] + 1) ** 2)
+    log_variance, count, reached = math.log1p(found[1] / (found[0] + 1) ** 2), low - 1, 0.0
     for place in range(len(levels)):
         guess = (found[0] + 1) * math.exp(
             probits[place] * math.sqrt(log_variance) - log_variance / 2
         )
         guess = guess if guess < 1e15 else 1.0  # The moments may have overflowed.
         level = levels[place] * kept + (lost if levels[place] * kept > before else 0.0)
-        found[2 + place] = count_quantile(level, cells, size, low, high, spread, guess - 1, sd)
+        if level > reached:  # The levels rise, and a small count is the quantile of many.
+            search = size, low, high, spread, guess - 1, sd, count
+            count, reached = count_quantile(level, cells, *search)
+        found[2 + place] = count
 
 
 @compiled

@@ -224,17 +224,24 @@ def count_quantile(
     spread: float,
     guess: float,
     sd: float,
-) -> float:
-    """Return the least count at which `count_below` reaches the level: stride out, then halve."""
-    below, above, stride = low - 1, high, max(np.floor(min(sd, guess) / 4), 1.0)
+    below: float,
+) -> tuple[float, float]:
+    """Return the least count at which `count_below` reaches the level, and its value there.
+
+    That count is known to be above `below`. The search strides out, and then halves.
+    """
+    above, reached, stride = high, 1.0, max(np.floor(min(sd, guess) / 4), 1.0)
+    first = float(below)
     while above - below > max(1.0, QUANTILE_ERROR * min(sd, below)) and below < 1e15:
         inside = below < np.floor(guess) < above
         count = np.floor(guess) if inside else min(max(np.floor(guess), below + 1), above - 1)
-        if not inside and below >= low and above < high:
+        if not inside and below > first and above < high:
             count = np.floor((below + above) / 2)
-        if count_below(count, cells, size, low, spread) >= level:
-            above, guess = count, count - stride
+        chance = count_below(count, cells, size, low, spread)
+        if chance >= level:
+            above, reached, guess = count, chance, count - stride
         else:
             below, guess = count, count + stride
         stride *= 2
-    return above if above < np.inf else below
+    count = above if above < np.inf else below
+    return count, reached

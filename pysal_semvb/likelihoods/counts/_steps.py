@@ -75,7 +75,8 @@ def _draw(eta: float, size: float, low: float, high: float, rng: np.random.Gener
     cell[0, 0], cell[1, 0], cell[2, 0] = eta, 1.0, 0.0
     cell[3, 0], cell[4, 0], cell[5, 0] = band(eta, size, low, high, 0.0, np.inf)
     level, sd = math.erfc(-score / math.sqrt(2)) / 2, math.sqrt(cell[5, 0])
-    return count_quantile(level, cell, size, low, high, np.inf, cell[4, 0] + score * sd, sd)
+    guess = cell[4, 0] + score * sd
+    return count_quantile(level, cell, size, low, high, np.inf, guess, sd, low - 1)[0]
 
 
 @compiled
