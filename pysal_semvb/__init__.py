@@ -22,6 +22,7 @@ from .estimators._lag_classes import ML_Lag_MAR, VB_Lag_MAR, VB_Lag_MNAR
 from .inputs._priors import Priors
 from .inputs.options._panel import Panel
 from .inputs.options._random import Random
+from .report._table_map import plot_map
 
 __version__ = "0.3.0"
 __all__ = [
@@ -46,6 +47,7 @@ __all__ = [
     "cross_validate",
     "datasets",
     "impute_frame",
+    "plot_map",
     "pool",
     "sensitivity",
     "summary_table",

@@ -72,6 +72,7 @@ SIGNATURES = {
         "data, w, size=20, *, bounds=None, seed=None, n_jobs=None, columns=None, "
         "missing_values=None, align='auto', progress=None, max_iter=400, max_factor_gb=4.0"
     ),
+    "plot_map": "table, gdf, column='mean', *, ax=None",
     "pool": "estimates, variances=None, *, df_complete=None, level=0.95",
     "sensitivity": "model, psi_y=None, *, n_jobs=None, seed=None",
     "summary_table": "models, *, uncertainty='interval', dummies=True, decimals=None",

@@ -22,7 +22,10 @@ CLASSES = 5  # As in geopandas.
 
 
 def colour_scale(values: Array, style: Mapping[str, Any]) -> Any:
-    """Return matplotlib's scale for the values, by the `style`'s cmap, limits, norm or scheme."""
+    """Return matplotlib's scale for the values, by the `style`'s cmap, limits, norm or scheme.
+
+    Any "centre" in the style is the value that gets the middle of the palette.
+    """
     from matplotlib import colormaps
     from matplotlib.cm import ScalarMappable
     from matplotlib.colors import BoundaryNorm, Normalize
@@ -41,8 +44,36 @@ def colour_scale(values: Array, style: Mapping[str, Any]) -> Any:
             f"the units of the values, which lie between {values.min():g} and {values.max():g}."
         )
     if style.get("scheme") is not None:
-        norm = BoundaryNorm(_class_edges(values, *limits, style), palette.N)
+        edges = _class_edges(values, *limits, style)
+        if "centre" in style:
+            palette = _classes_about(style["centre"], edges, palette)
+        norm = BoundaryNorm(edges, palette.N)
+    elif "centre" in style:
+        palette = _cropped_about(style["centre"], norm, palette)
     return ScalarMappable(norm, palette)
+
+
+def _cropped_about(centre: float, norm: Any, palette: Any) -> Any:
+    """Return the part of a palette that has its middle at `centre`, however uneven the limits."""
+    place = float(norm(centre))
+    if np.isclose(place, 0.5):
+        return palette
+    reach = 2 * max(place, 1 - place)
+    return _picked(palette, 0.5 + (np.linspace(0, 1, palette.N) - place) / reach)
+
+
+def _classes_about(centre: float, edges: Array, palette: Any) -> Any:
+    """Return a colour for each class, which deepens with each step away from `centre`."""
+    edges = np.where(np.isclose(edges, centre, rtol=0, atol=1e-12 * np.ptp(edges)), centre, edges)
+    above, below = edges[:-1] >= centre, edges[1:] <= centre
+    steps: Array = np.cumsum(above) - np.cumsum(below[::-1])[::-1]
+    return _picked(palette, 0.5 + steps / (2 * max(np.abs(steps).max(), 1)))
+
+
+def _picked(palette: Any, places: Array) -> Any:
+    from matplotlib.colors import ListedColormap
+
+    return ListedColormap(palette(places), palette.name)
 
 
 def _class_edges(

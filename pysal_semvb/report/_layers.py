@@ -23,6 +23,16 @@ LINE_WIDTH = 2.0
 CELLS_PER_POINT = 20
 # Coordinates that differ by less than this part of a cell are on the same line of the lattice.
 LATTICE_TOLERANCE = 0.01
+# A border is fainter than an outline. Round units narrower than this, it would dull the colours.
+BORDER_SHARE, THICKEST_BORDER, BORDER_GREY, BORDERED_UNIT = 1 / 50, 0.4, "0.45", 4.0
+# Hatching has about this many lines across a unit, within what the eye and a screen can resolve.
+LINES_PER_UNIT, FEWEST_SLASHES, MOST_SLASHES = 4, 4, 8
+HATCH_SPACING = 17.0  # Between the lines of matplotlib's "/". Each further slash adds as many.
+HATCH_WIDTH = 0.5  # Thin lines leave the colour to be read.
+# Hatching is white on colours darker than this, by the usual weights of red, green and blue.
+DARK, LUMA = 0.42, (0.299, 0.587, 0.114)
+# A marker has room for one stroke, which is this part of its width.
+STROKE, STROKE_SHARE = [(-1, -1), (1, 1)], 1 / 6
 SAMPLE = 2000  # Enough points for a median distance.
 
 
@@ -58,7 +68,9 @@ class Shapes:
             panel.pcolormesh(across, up, np.ma.masked_invalid(cells), rasterized=True, **style)
             return
         # Smoothed edges let the white page through between polygons that are a few pixels wide.
-        self._draw(panel, rows, 2, own, linewidths=0, antialiaseds=not self.are_dense, **style)
+        self._draw(
+            panel, rows, 2, own, linewidths=0, antialiaseds=self._width >= BORDERED_UNIT, **style
+        )
         width = min(LINE_WIDTH, self._width) if self.are_dense else LINE_WIDTH
         self._draw(panel, rows, 1, own, facecolors="none", linewidths=width, **style)
         self._draw(panel, rows, 0, own, s=self._marker**2, linewidths=0, **style)
@@ -71,6 +83,63 @@ class Shapes:
         # A line's casing lies under it, and a ring outside its marker, to cover none of the colour.
         self._draw(panel, rows, 1, None, linewidths=LINE_WIDTH + 2 * edge, zorder=0.9, **black)
         self._draw(panel, rows, 0, None, s=(self._marker + edge) ** 2, linewidths=edge, **black)
+
+    def border(self, panel: Any) -> None:
+        """Draw a faint line round every polygon and marker that is large enough."""
+        edge = min(BORDER_SHARE * self._width, THICKEST_BORDER)
+        if self._width >= BORDERED_UNIT:
+            every = np.ones(self._owner.max() + 1, bool)
+            faint = {"facecolors": "none", "edgecolors": BORDER_GREY}
+            self._draw(panel, every, 2, None, linewidths=edge, **faint)
+            # Neighbours each draw the border that they share, but a marker stands alone.
+            self._draw(panel, every, 0, None, s=self._marker**2, linewidths=2 * edge, **faint)
+
+    def hatch(self, panel: Any, rows: Array, colours: Array, sizes: Any = None) -> None:
+        """Hatch the units in a mask, in black or white to stand out from their RGBA `colours`.
+
+        A line is dashed, and a marker, of any `sizes` that the user gave, is struck through.
+        """
+        from matplotlib.patches import PathPatch
+        from matplotlib.path import Path
+
+        is_dark = colours[:, :3] @ LUMA < DARK
+        areas = np.broadcast_to(self._marker**2 if sizes is None else sizes, rows.shape)
+        for ink, inked in (("black", rows & ~is_dark), ("white", rows & is_dark)):
+            if paths := list(compress(self._paths[2], inked[self._owner[self._dimension == 2]])):
+                # As one path, since matplotlib makes the pattern afresh for each.
+                patch = PathPatch(Path.make_compound_path(*paths), linewidth=0, zorder=1.5)
+                panel.add_artist(self._hatched(patch, ink)).set_in_layout(False)
+            dashes = {"linestyles": ":", "linewidths": LINE_WIDTH / 2, "zorder": 2.5}
+            self._draw(panel, inked, 1, None, facecolors="none", edgecolors=ink, **dashes)
+            points = self._owner[self._dimension == 0]
+            own = areas[points[inked[points]]]
+            # A stroke is the diagonal of its square, and must end at the rim of a round marker.
+            strokes = {"marker": Path(STROKE), "s": own / 2, "linewidths": STROKE_SHARE * own**0.5}
+            self._draw(panel, inked, 0, None, facecolors="none", edgecolors=ink, **strokes)
+
+    def hatch_sample(self) -> Any:
+        """Return what stands for the hatching in a key."""
+        from matplotlib.lines import Line2D
+        from matplotlib.patches import Patch
+        from matplotlib.path import Path
+
+        if self.are_points:
+            look: dict[str, Any] = {"linestyle": "", "color": "black", "markerfacecolor": "none"}
+            ring = Line2D([], [], marker="o", markersize=LARGEST_MARKER, **look)
+            return ring, Line2D(
+                [], [], marker=Path(STROKE), markersize=LARGEST_MARKER / 2**0.5, **look
+            )
+        if not self._paths[2]:
+            return Line2D([], [], linestyle=":", color="black")
+        return self._hatched(Patch(linewidth=HATCH_WIDTH), "black")
+
+    def _hatched(self, patch: Any, ink: str) -> Any:
+        slashes = LINES_PER_UNIT * HATCH_SPACING / max(self._width, 1)
+        hatch = "/" * round(np.clip(slashes, FEWEST_SLASHES, MOST_SLASHES))
+        patch.set(hatch=hatch, facecolor="none", edgecolor=ink)
+        if hasattr(patch, "set_hatch_linewidth"):  # From matplotlib 3.10.
+            patch.set_hatch_linewidth(HATCH_WIDTH)
+        return patch
 
     def _draw(
         self, panel: Any, rows: Array, dimension: int, values: Array | None, **style: Any

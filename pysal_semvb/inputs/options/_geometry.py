@@ -25,14 +25,20 @@ class Mapped(NamedTuple):
     when: str = ""
 
 
-def read_geometry(problem: Problem, gdf: Any, period: Any) -> Mapped:
-    """Return what a map of `gdf` shows."""
+def check_geometry(gdf: Any) -> None:
+    """Raise unless it holds shapes."""
     if not isinstance(gdf, geopandas.GeoDataFrame | geopandas.GeoSeries):
         raise TypeError(f"gdf must be a GeoDataFrame or GeoSeries, not {type(gdf).__name__}.")
+
+
+def read_geometry(problem: Problem, gdf: Any, period: Any) -> Mapped:
+    """Return what a map of `gdf` shows."""
+    check_geometry(gdf)
     if problem.strata is not None:
+        by_unit = "aggregate(...)" if problem.counts is None else "rates()"
         raise ValueError(
             "A map shows one value for each unit, but with unit this fit has one for each row. "
-            "Take the units' totals or means with aggregate, and map those with GeoDataFrame.plot."
+            f"Map the units' own values with plot_map(model.{by_unit}, gdf)."
         )
     if problem.panel is not None:
         return Mapped(gdf, *_one_period(problem, problem.panel, gdf, period))
@@ -65,7 +71,7 @@ def _matched(gdf: Any, index: pd.Index, *, by_index: bool) -> tuple[Array, Array
 
 
 def _one_period(problem: Problem, cells: Cells, gdf: Any, period: Any) -> tuple[Array, Array, str]:
-    unit, time = (_column(gdf, name) for name in cells.names)
+    unit, time = (named_column(gdf, name) for name in cells.names)
     if period is None and time is not None and time.nunique() == 1:
         period = time.iloc[0]
     step = find_period(cells, period)
@@ -87,7 +93,7 @@ def _one_period(problem: Problem, cells: Cells, gdf: Any, period: Any) -> tuple[
     return rows[places >= 0], picked[places[places >= 0]], when
 
 
-def _column(gdf: Any, name: str) -> pd.Series | None:
+def named_column(gdf: Any, name: Any) -> pd.Series | None:
     """Return the column or the level of the index that has this name, if there is one."""
     if name in getattr(gdf, "columns", ()):
         return gdf[name]
