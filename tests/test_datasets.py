@@ -1,4 +1,5 @@
 import cases
+import numpy as np
 import pytest
 from libpysal.graph import Graph
 from scipy.special import expit
@@ -69,3 +70,50 @@ def test_sids():
     assert list(gdf.index) == w.id_order and len(gdf) == 100 and gdf.is_valid.all()
     assert (gdf["SID74"].sum(), gdf["SID79"].sum(), gdf["BIR74"].sum()) == (667, 836, 329_962)
     assert gdf["deaths"][gdf["deaths"] < 10].sum() == 159 and gdf["nonwhite"].between(0, 1).all()
+
+
+@pytest.mark.parametrize(
+    ("name", "ends", "count", "over_65"),
+    [
+        ("us2000", ["0", "1-4", "80-84", "85+"], 19, 0.126387),
+        ("who", ["0-4", "5-9", "95-99", "100+"], 21, 0.08232),
+        ("esp2013", ["0", "1-4", "90-94", "95+"], 21, 0.195),
+    ],
+)
+def test_standard_populations(name, ends, count, over_65):
+    shares = datasets.standard_population(name)
+    assert shares.index.name == "age" and shares.index[[0, 1, -2, -1]].tolist() == ends
+    assert len(shares) == count and shares.dtype == float and shares.sum() == pytest.approx(1)
+    assert shares["65-69":].sum() == pytest.approx(over_65, abs=2e-6)
+
+
+def test_bands_in_any_order_give_the_weights_that_nchs_publishes():
+    starts = [0, 1, *range(5, 86, 10)]
+    published = [13818, 55317, 145565, 138646, 135573, 162613, 134834, 87247, 66037, 44842, 15508]
+    shares = datasets.standard_population("us2000", {f"from {age}": age for age in starts[::-1]})
+    assert shares.index.tolist() == [f"from {age}" for age in starts] and shares.index.name == "age"
+    # Each set of weights was rounded on its own.
+    np.testing.assert_allclose(1e6 * shares, published, atol=1.001)
+
+
+def test_ages_below_the_first_band_are_left_out():
+    shares = datasets.standard_population("esp2013", {2: 65.0, 1: np.int64(35)})
+    assert shares.to_dict() == pytest.approx({1: 40.5 / 60, 2: 19.5 / 60})
+
+
+@pytest.mark.parametrize(
+    ("name", "bands", "message"),
+    [
+        ("segi", None, "one of 'us2000', 'who', 'esp2013', not 'segi'"),
+        ("who", {"0": 0, "1+": 1}, r"'1\+' starts at 1, .* '0-4' of 'who'.* 0, 5, 10, .*, 100\."),
+        ("us2000", {"a": 0, "b": 90}, r"'b' starts at 90, .* '85\+'"),
+        ("us2000", {"a": 17.5}, "'a' starts at 17.5, .* '15-19'"),
+        ("who", {"a": 0, "b": 5, "all": 0}, "'a', 'all' both start at 0"),
+        ("who", {}, "bands is empty"),
+        ("who", [0, 5], "must be a dict .* not a list"),
+        *(("who", {"a": age}, "'a' must be a number") for age in ("5", None, True, np.nan, -5)),
+    ],
+)
+def test_bad_standards_and_bands(name, bands, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        datasets.standard_population(name, bands)
