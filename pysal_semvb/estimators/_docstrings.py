@@ -62,6 +62,7 @@ psi_y : float, optional
     its rate; and imputations are counts. It needs the default method.
 exposure : array-like, optional
     For counts: each unit's population, person-years or expected count; or its binomial trials.
+    Without it each row has one, so a binomial `y` is binary: 0 and 1, or False and True.
 totals : number or pair, optional
     For counts: their published sum, or ``(groups, sums)``, with a label for each unit and a Series
     by label. The groups may be a DataFrame or a list of columns, with sums on a MultiIndex, as

@@ -62,6 +62,26 @@ def scale_name(problem: Problem) -> str | None:
     return None if problem.transform is None else TRANSFORMS[problem.transform][1]
 
 
+class RatioWords(NamedTuple):
+    """What the exponential of an `effect` is, and that of the `constant`."""
+
+    effect: str
+    constant: str
+
+
+def ratio_words(problem: Problem) -> RatioWords | None:
+    """Return them if the model is of a logarithm, so that its effects multiply."""
+    if problem.counts is not None:
+        of = "rate" if problem.counts.family == "poisson" else "odds"
+        effect = f"{of} ratios"
+    elif problem.transform == "log":
+        of, effect = "median", "ratios of medians"
+    else:
+        return None
+    # A lag model's level depends on the neighbours' too.
+    return RatioWords(effect, "exp(constant)" if problem.process.lags_y else f"baseline {of}")
+
+
 def process_name(problem: Problem) -> str:
     """Return what the coefficients act on."""
     scale = scale_name(problem)
@@ -70,7 +90,14 @@ def process_name(problem: Problem) -> str:
 
 def smoothed_title(problem: Problem) -> str:
     """Return what a map calls the smoothed values."""
-    return "Values without the noise" if problem.counts is None else "Smoothed rates"
+    if problem.counts is None:
+        return "Values without the noise"
+    return "Smoothed probabilities" if _is_binary(problem) else "Smoothed rates"
+
+
+def _is_binary(problem: Problem) -> bool:
+    counts = problem.counts
+    return counts is not None and counts.family == "binomial" and not counts.was_given
 
 
 def map_label(problem: Problem) -> str:
@@ -238,13 +265,23 @@ def _counts(problem: Problem) -> Words:
     note = (
         f"Coefficients, any impacts and the variances are on the scale of the {counts.link}, so "
         "the exponential of an effect is a ratio of "
-        f"{'rates' if counts.family == 'poisson' else 'odds'}. Imputed counts are estimates, and "
-        "a provider's terms may forbid publishing them."
+        f"{'rates' if counts.family == 'poisson' else 'odds'}."
     )
     totals = [] if counts.totals is None else [("Known totals", len(counts.totals.sums))]
     named = "one for each row" if counts.name is None else repr(counts.name)
     size = f"The {'exposure is' if counts.family == 'poisson' else 'trials are'} {named}."
-    return Words(f" {counts.family.upper()}", "", totals, [f"{size} {note}"])
+    imputed = "Imputed counts are estimates, and a provider's terms may forbid publishing them."
+    if _is_binary(problem):
+        size = "The response is binary, with one trial for each row."
+        imputed = "A gap's imputed mean is the probability that it is one."
+    notes = [f"{size} {note} {imputed}"]
+    if _is_binary(problem) and (problem.nugget is not None or np.bincount(problem.unit).max() == 1):
+        notes.append(
+            "One binary response says little of a variance that is its own, as a nugget is, or "
+            "sigma-square with one row for each unit. That variance then leans on its prior, and "
+            "the coefficients grow with it. Report their medians and intervals, or probabilities."
+        )
+    return Words(f" {counts.family.upper()}", "", totals, notes)
 
 
 def _nugget(problem: Problem) -> Words:

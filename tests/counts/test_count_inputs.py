@@ -105,7 +105,7 @@ def test_a_group_that_is_absent_or_has_no_number_has_no_total():
         (DATA, {"family": "negbin"}, "family must be one of"),
         (DATA, {"family": "normal"}, "exposure is for counts"),
         (DATA, {"family": "normal", "exposure": None, "totals": 9}, "totals is for counts"),
-        (DATA, {"family": "binomial", "exposure": None}, "needs the number of trials"),
+        (DATA, {"family": "binomial", "exposure": None}, "above one .* trials as exposure"),
         (DATA, {"se": "u"}, "leave se out"),
         (DATA, {"method": "hmc"}, 'cannot fit counts.*method="hvb"'),
         (DATA, {"kind": ML_Error_MAR}, "cannot fit counts. Use VB_Error_MAR"),

@@ -15,6 +15,7 @@ from ..columns._reader import Column
 from ._bounds import bounds_hints, limits_left_in, read_sides
 from ._per_unit import read_numbers
 from ._published_counts import logged_exposure_warnings
+from ._total_rows import total_row_warnings
 
 FAMILIES = ("normal", "poisson", "binomial")
 # A count that was computed, as a rate times a population, may be off by this share of itself.
@@ -42,8 +43,6 @@ def is_counts(family: object, **options: object) -> bool:
             f'{names[0]} is for counts. Pass family="poisson" or "binomial" too or, for a normal '
             "response whose small units are noisier, nugget=1 / size."
         )
-    if family == "binomial" and "exposure" not in given:
-        raise ValueError('family="binomial" needs the number of trials of each unit, as exposure.')
     return counted
 
 
@@ -82,6 +81,8 @@ def with_counts(
     bounds = _whole_bounds(problem, y, sides, remarks) if sides else None
     remarks.notes += [] if sides else bounds_hints(codes)
     least = np.where(np.isnan(y), 0.0 if bounds is None else bounds.lower, y)
+    if family == "binomial" and exposure is None:
+        _check_binary(problem, y, bounds)
     _check_exposure(problem, family, y, least, sizes)
     # A count of zero needs no exposure, and without one it says nothing.
     sizes = np.where(np.isnan(sizes) & (y == 0), 0.0, sizes)
@@ -94,7 +95,7 @@ def with_counts(
     remarks.warnings += _island_warnings(problem)
     counts = Counts(family, sizes, None if exposure is None else exposure.name)
     problem = replace(problem, counts=counts)
-    remarks.warnings += logged_exposure_warnings(problem)
+    remarks.warnings += logged_exposure_warnings(problem) + total_row_warnings(problem)
     return problem
 
 
@@ -109,6 +110,21 @@ def read_exposure(column: Column, family: str) -> Array:
     if family == "binomial":
         return whole_numbers(values, "exposure", index, "It holds the numbers of trials.")
     return values
+
+
+def _check_binary(problem: Problem, y: Array, bounds: Bounds | None) -> None:
+    named = {"is": y}
+    if bounds is not None:
+        largest = np.where(np.isfinite(bounds.upper), bounds.upper, bounds.lower)
+        named["has a bound"] = np.where(np.isnan(y), largest, 0)
+    for verb, values in named.items():
+        if (bad := values > 1).any():
+            raise ValueError(
+                f"{problem.name_y!r} {verb} above one in rows {listing(problem.index[bad])} "
+                f'({values[bad][0]:g} in the first), but without exposure, family="binomial" '
+                "gives each row one trial. Pass the numbers of trials as exposure, or code a "
+                "binary response as 0 and 1."
+            )
 
 
 def _check_exposure(problem: Problem, family: str, y: Array, least: Array, sizes: Array) -> None:
