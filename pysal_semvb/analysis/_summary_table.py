@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._types import Array
 from .._warnings import ConvergenceWarning, emit
-from ..inputs._description import layout_cells, observations, scale_name
+from ..inputs._description import layout_cells, observations, ratio_words, scale_name
 from ..inputs._messages import check_choice, check_count, listing
 from ..inputs._problem import Problem
 from ..inputs.columns._design import distinct_names
@@ -17,14 +16,13 @@ from ..report._text_table import TextTable
 from ..report._wording import process_title
 from ..results._impacts import impact_names
 from ..results._state import Findings, findings_of_each
+from ._cells import estimate_cells
+from ._stars import LEGEND, stars_of_impacts, stars_of_parameters
 
 # The parts of the table, in order. Two of them may each have a row of one name.
 COEFFICIENTS, PROCESS, SELECTION, IMPACTS, DUMMIES, STATISTICS = range(6)
-NUMBERS = ["mean", "sd", "lower", "upper"]
-# A row has the decimals that give its smallest standard error this many digits.
-ERROR_DIGITS = 2
-# Beyond this many decimals, or digits before them, an exponent is easier to read.
-MOST_DECIMALS, MOST_DIGITS = 7, 12
+# The parts whose exponentials are ratios, in a model of a logarithm.
+MULTIPLYING = (COEFFICIENTS, IMPACTS)
 # Responses agree to this share if one went through a file.
 SAME_VALUES = 1e-6
 
@@ -35,6 +33,8 @@ def summary_table(
     uncertainty: str = "interval",
     dummies: Any = True,
     decimals: int | None = None,
+    ratios: bool = False,
+    stars: bool = False,
 ) -> pd.DataFrame:
     """Set several models side by side: their estimates, impacts and fit statistics.
 
@@ -52,6 +52,19 @@ def summary_table(
         impacts; or the names of those to show. Each of the others gets a row of "yes" or "no".
     decimals : int, optional
         By default, each row has enough to give its standard errors two digits.
+    ratios : bool, default False
+        Whether to show the exponentials of the coefficients and the impacts: rate ratios for
+        Poisson counts, odds ratios for binomial ones, and ratios of medians under
+        ``transform="log"``. Any other model is refused. The estimate is that of the posterior
+        median, or of the maximum, and a standard error is the ratio times its logarithm's. An error
+        model's constant becomes the baseline, where all covariates are zero. A lag model's effects
+        are its impacts, and not its coefficients. Spatial parameters, variances and selection
+        coefficients stay as they are. Rows below the estimates say what each model shows.
+    stars : bool, default False
+        Whether to add one, two or three stars where the summary's probability is under 0.05, 0.01
+        or 0.001. An impact gets them if its 95%, 99% or 99.9% interval leaves out zero. With
+        `ratios`, they test a ratio of one. Fixed values get none; nor do variances, a random term's
+        lambda, which is positive by its prior, and a learned curve's shape.
 
     Returns
     -------
@@ -74,11 +87,16 @@ def summary_table(
     check_choice("uncertainty", uncertainty, ("interval", "se"))
     if decimals is not None:
         check_count("decimals, unless it is None,", decimals, least=0)
+    for name, flag in {"ratios": ratios, "stars": stars}.items():
+        if not isinstance(flag, bool | np.bool_):
+            raise TypeError(f"{name} must be True or False, not {flag!r}.")
+    if ratios:
+        _check_ratios(findings)
     if failed := [name for name, each in findings.items() if not each.fit.converged]:
         message = f"These fits did not converge, so do not report them: {listing(failed)}."
         emit([ConvergenceWarning(message)])
 
-    estimates = [_estimates(each) for each in findings.values()]
+    estimates = [_estimates(each, ratios=ratios, stars=stars) for each in findings.values()]
     problems = [each.recipe.problem for each in findings.values()]
     variables = [each["variable"].dropna() for each in estimates]
     left_out = dummies_left_out([*zip(problems, variables, strict=True)], dummies)
@@ -86,15 +104,19 @@ def summary_table(
     shown = [each[~each["variable"].isin(own)] for each, own in pairs]
 
     keys = _in_order([list(each.index) for each in shown])
-    values = np.stack([each.reindex(keys)[NUMBERS].to_numpy(float) for each in shown], axis=1)
-    rows = {
-        key: _estimate_cells(own, uncertainty, decimals)
-        for key, own in zip(keys, values, strict=True)
-    }
+    aligned = [each.reindex(keys) for each in shown]
+    rows = {}
+    for place, key in enumerate(keys):
+        term = pd.concat([each.iloc[[place]] for each in aligned])
+        as_ratio = ratios and key[0] in MULTIPLYING
+        rows[key] = estimate_cells(term, uncertainty, decimals, as_ratio=as_ratio)
     held = [_sets_of_dummies(*pair) for pair in pairs]
     for label in dict.fromkeys(label for own in held for label in own):
         rows[DUMMIES, label] = {"value": ["yes" if label in own else "no" for own in held]}
-    for label, cells in _statistics(list(findings.values()), uncertainty).items():
+    notes = _ratio_notes(list(findings.values()), uncertainty) if ratios else {}
+    if stars:
+        notes[LEGEND[0]] = [LEGEND[1]] * len(findings)
+    for label, cells in (notes | _statistics(list(findings.values()), uncertainty)).items():
         rows[STATISTICS, label] = {"value": cells}
 
     # Our own labels are named first, so that a clash renames the user's.
@@ -105,17 +127,57 @@ def summary_table(
     return TextTable(list(table.values()), index, pd.Index(list(models), tupleize_cols=False))
 
 
-def _estimates(fitted: Findings) -> pd.DataFrame:
+def _check_ratios(findings: Mapping[Any, Findings]) -> None:
+    if plain := [name for name, each in findings.items() if not ratio_words(each.recipe.problem)]:
+        raise ValueError(
+            'ratios=True needs family="poisson" or "binomial", or transform="log", and these '
+            f"models have none of them: {listing(plain)}. Give them a table of their own. If a "
+            'response is a logarithm, fit the response itself with transform="log".'
+        )
+
+
+def _estimates(fitted: Findings, *, ratios: bool, stars: bool) -> pd.DataFrame:
     """Return a model's estimates by (part, name), with the `variable` that each belongs to."""
     table, layout = fitted.estimates.table, fitted.layout
     parts = np.full(len(table), PROCESS)
     parts[layout.beta], parts[layout.psi] = COEFFICIENTS, SELECTION
-    table = table.assign(variable=table.index.where(parts != PROCESS))
+    table = table.assign(
+        variable=table.index.where(parts != PROCESS),
+        stars=stars_of_parameters(fitted) if stars else 0,
+    )
     tables = [table.set_axis(pd.MultiIndex.from_arrays([parts, table.index]))]
     if fitted.impacts is not None and len(impacts := fitted.impacts.table):
         index = pd.MultiIndex.from_product([[IMPACTS], impact_names(impacts.index)])
-        tables.append(impacts.assign(variable=impacts.index.get_level_values(0)).set_axis(index))
-    return pd.concat(tables)
+        impacts = impacts.assign(
+            variable=impacts.index.get_level_values(0),
+            stars=stars_of_impacts(fitted) if stars else 0,
+        )
+        tables.append(impacts.set_axis(index))
+    table = pd.concat(tables)
+    # The exponential of a median is the ratio's median, but that of a mean is not its mean.
+    by_median = table.index.isin(MULTIPLYING, 0) & ratios & fitted.recipe.settings.is_bayesian
+    return table.assign(point=np.where(by_median, table["median"], table["mean"]))
+
+
+def _ratio_notes(findings: list[Findings], uncertainty: str) -> dict[str, list[str]]:
+    """Return the rows that say what each model's estimates are, in a table of ratios."""
+    columns = []
+    for fitted in findings:
+        problem, layout = fitted.recipe.problem, fitted.layout
+        words = ratio_words(problem)
+        assert words is not None
+        has_impacts = fitted.impacts is not None and len(fitted.impacts.table) > 0
+        columns.append(
+            {
+                "Coefficients shown as": words.effect,
+                "Constant shown as": words.constant * bool(problem.design.constants.any()),
+                "Impacts shown as": words.effect * has_impacts,
+                "Selection shown as": "log-odds" * bool(layout.names[layout.psi]),
+                "Ratios' standard errors": "delta method" * (uncertainty == "se"),
+            }
+        )
+    rows = {label: [each[label] for each in columns] for label in columns[0]}
+    return {label: cells for label, cells in rows.items() if any(cells)}
 
 
 def _sets_of_dummies(estimates: pd.DataFrame, left_out: dict[str, str]) -> list[str]:
@@ -138,30 +200,6 @@ def _in_order(lists: list[list[tuple[int, str]]]) -> list[tuple[int, str]]:
             else:
                 merged.insert(place, key)
     return sorted(merged, key=lambda key: key[0])
-
-
-def _estimate_cells(rows: Array, uncertainty: str, decimals: int | None) -> dict[str, list[str]]:
-    """Return the cells of one term, from its (models, 4) `NUMBERS`. NaN if it is absent."""
-    means, sds = rows.T[:2]
-    varies = sds > 0
-    places = ERROR_DIGITS - 1 - int(np.floor(np.log10(sds[varies].min()))) if varies.any() else 0
-
-    def text(value: float) -> str:
-        if decimals is None and not varies.any():
-            return f"{value:.4g}"
-        if decimals is None and value and (places > MOST_DECIMALS or abs(value) >= 10**MOST_DIGITS):
-            return f"{value:.{max(int(np.floor(np.log10(abs(value)))) + places, 0)}e}"
-        return f"{value:z.{max(places, 0) if decimals is None else decimals}f}"
-
-    def spread(sd: float, lower: float, upper: float) -> str:
-        if not sd > 0:
-            return "(fixed)" if sd == 0 else ""
-        return f"({text(sd)})" if uncertainty == "se" else f"[{text(lower)}, {text(upper)}]"
-
-    return {
-        "estimate": ["" if np.isnan(mean) else text(mean) for mean in means],
-        uncertainty: [spread(*row) for row in rows[:, 1:]],
-    }
 
 
 def _statistics(findings: list[Findings], uncertainty: str) -> dict[str, list[str]]:

@@ -4,11 +4,13 @@ import io
 import re
 import shutil
 import subprocess
+from decimal import Decimal
 
 import cases
 import numpy as np
 import pandas as pd
 import pytest
+import small_table
 
 from pysal_semvb import (
     ConvergenceWarning,
@@ -18,6 +20,7 @@ from pysal_semvb import (
     VB_Error_MNAR,
     VB_Lag_MAR,
     VB_Lag_MNAR,
+    datasets,
     summary_table,
 )
 
@@ -163,6 +166,8 @@ def test_bad_arguments_and_failed_fits(models, houses):
         (models, {"uncertainty": "sd"}, ValueError, "'interval', 'se'"),
         (models, {"decimals": -1}, ValueError, "at least 0"),
         (models, {"dummies": ["zones"]}, ValueError, "'zones'.*'zone'"),
+        (models, {"stars": "yes"}, TypeError, "stars must be True or False"),
+        (models, {"ratios": None}, TypeError, "ratios must be True or False"),
         (models, {"dummies": None}, TypeError, "True, False or a list"),
     ]:
         with pytest.raises(kind, match=message):
@@ -220,6 +225,115 @@ def test_latex_follows_renaming_and_leaves_escaping_to_whoever_asks(models):
     assert r"$\lambda$ &" in table.rename(index={"lambda": r"$\lambda$"}).to_latex(escape=False)
 
 
+@pytest.fixture(scope="module")
+def multiplying():
+    data = small_table.table().eval("size = exp(y / 3)")
+    counted = {"family": "poisson", "exposure": "pop"}
+    return {
+        "Poisson": small_table.fit_counts(data),
+        "Binomial": small_table.fit_counts(data, family="binomial"),
+        "Lag": VB_Lag_MAR.from_formula("n ~ x", data, small_table.W, **counted),
+        "Log": small_table.fit(data, "size ~ x", transform="log", slx_lags=1),
+    }
+
+
+def test_ratios_are_exponentials_of_medians_and_the_table_says_of_what(multiplying):
+    table = summary_table(multiplying, ratios=True)
+    errors = summary_table(multiplying, ratios=True, uncertainty="se", decimals=8)
+    for column, model in multiplying.items():
+        rows = [(name, model.posterior.loc[name]) for name in ("CONSTANT", "x")]
+        if column in ("Lag", "Log"):
+            rows += [(f"{x}, {effect}", row) for (x, effect), row in model.impacts.iterrows()]
+        for term, row in rows:
+            found = np.log(numbers(" ".join(table.loc[term, column])))
+            assert found == pytest.approx(row[["median", "lower", "upper"]], abs=0.06 * row["sd"])
+            expected = np.exp(row["median"]) * np.array([1, row["sd"]])
+            assert numbers(" ".join(errors.loc[term, column])) == pytest.approx(expected, abs=1e-8)
+    unchanged = ["lambda", "rho", "sigma2", "AIC"]
+    assert table.loc[unchanged].equals(summary_table(multiplying).loc[unchanged])
+    notes = table.xs("value", level="statistic").T
+    kinds = ["rate ratios", "odds ratios", "rate ratios", "ratios of medians"]
+    assert notes["Coefficients shown as"].tolist() == kinds
+    assert notes["Impacts shown as"].tolist() == ["", "", *kinds[2:]]
+    constants = ["baseline rate", "baseline odds", "exp(constant)", "baseline median"]
+    assert notes["Constant shown as"].tolist() == constants
+    assert set(errors.loc[("Ratios' standard errors", "value")]) == {"delta method"}
+
+
+def test_a_ratio_is_of_the_maximum_and_selection_stays_in_log_odds(data):
+    lag = ML_Lag_MAR.from_formula("price ~ rooms", *data, transform="log")
+    mnar = VB_Error_MNAR.from_formula("price ~ rooms", *data, transform="log", psi_y=0)
+    both = {"ML": lag, "MNAR": mnar}
+    table = summary_table(both, ratios=True, decimals=9)
+    expected = np.exp([lag.betas[1, 0], lag.impacts.loc[("rooms", "total"), "mean"]])
+    found = table.xs("estimate", level="statistic").loc[["rooms", "rooms, total"], "ML"]
+    assert found.astype(float).tolist() == pytest.approx(expected, abs=1e-9)
+    assert table.loc["psi_rooms"].equals(summary_table(both, decimals=9).loc["psi_rooms"])
+    assert table.loc[("Selection shown as", "value")].tolist() == ["", "log-odds"]
+
+
+def test_a_model_without_ratios_is_refused_beside_those_with_them(multiplying, base):
+    with pytest.raises(ValueError, match=r"none of them: 'Prices'\. Give them a table"):
+        summary_table(multiplying | {"Prices": base}, ratios=True)
+
+
+@pytest.mark.parametrize("covariate", ["x / 1e5", "x / -1e5", "x / 30", "x * 1e6", "x + 5000"])
+def test_ratios_keep_their_digits_in_any_units(covariate):
+    model = small_table.fit_counts(small_table.table().eval(f"x = {covariate}"))
+    table = summary_table({"a": model}, ratios=True)["a"]
+    for name, row in model.posterior[:2].iterrows():
+        cells = re.findall(r"[\d.e+-]+", " ".join(table[name]))
+        found = [float(Decimal(each).ln()) for each in cells]
+        assert found == pytest.approx(row[["median", "lower", "upper"]], abs=0.06 * row["sd"])
+        assert max(map(len, cells)) <= 12
+
+
+def stars_in(table):
+    return table.xs("estimate", level="statistic").iloc[:, 0].str.count(r"\*")
+
+
+@pytest.fixture(scope="module")
+def graded():
+    """A table whose slopes run from nothing to several standard errors."""
+    return datasets.simulate(144, beta=[1, *np.linspace(-0.5, 0.5, 15)], lam=0.4, missing=0, seed=0)
+
+
+@pytest.mark.parametrize("kind", [VB_Error_MAR, ML_Lag_MAR])
+def test_stars_follow_the_summarys_probabilities(graded, kind):
+    model = kind(graded[0]["y"], graded[0].filter(like="x"), graded[1])
+    table = summary_table({"a": model}, stars=True)
+    chances = model.output.set_index("var_names")["prob"]
+    expected = [3 if p < 0.001 else 2 if p < 0.01 else int(p < 0.05) for p in chances]
+    assert stars_in(table)[: len(expected)].tolist() == expected and len(set(expected)) > 2
+    assert stars_in(table)["sigma2"] == 0
+    assert table.loc[("Stars (*, **, ***)", "value"), "a"] == "p < 0.05, 0.01, 0.001"
+    bare = table.drop("Stars (*, **, ***)", level="term").replace(r"\*", "", regex=True)
+    assert bare.equals(summary_table({"a": model}))
+
+
+@pytest.mark.parametrize(("kind", "lags"), [(VB_Lag_MAR, 0), (ML_Lag_MAR, 0), (VB_Error_MAR, 1)])
+def test_an_impacts_stars_agree_with_its_intervals_at_those_levels(graded, kind, lags):
+    data = graded[0]["y"], graded[0].filter(like="x"), graded[1]
+    fits = [kind(*data, slx_lags=lags, level=level) for level in (0.95, 0.99, 0.999)]
+    expected = sum(each.impacts.eval("lower * upper > 0") for each in fits).tolist()
+    found = stars_in(summary_table({"a": kind(*data, slx_lags=lags, level=0.5)}, stars=True))
+    assert found[-len(expected) :].tolist() == expected and len(set(expected)) > 2
+
+
+def test_what_is_fixed_has_no_stars(data):
+    options = {"psi_y": 0.25, "slx_lags": 1, "slx_vars": ["age"]}
+    model = VB_Error_MNAR.from_formula("price ~ rooms + age", *data, **options)
+    found = stars_in(summary_table({"a": model}, stars=True))
+    assert found[["psi_price", "rooms, indirect", "rooms"]].tolist() == [0, 0, 3]
+
+
+def test_stars_are_safe_to_export(multiplying):
+    table = summary_table({"a": multiplying["Poisson"]}, stars=True, decimals=1)
+    constant, text = multiplying["Poisson"].betas[0, 0], table.to_csv()
+    assert f"CONSTANT,estimate,'{constant:.1f}***" in text and "x,estimate,0.3***" in text
+    assert "0.3{*}{*}{*}" in table.to_latex() and "<" not in table.to_latex()
+
+
 def compiled(folder, source):
     (folder / "paper.tex").write_text(source, "utf-8")
     command = ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "paper.tex"]
@@ -243,7 +357,7 @@ def test_latex_compiles_alone_and_within_a_paper(houses, tmp_path):
 
     model = ML_Lag_MAR(df["price"], x[AWKWARD[:2]], w, name_y=AWKWARD[0])
     (tmp_path / "summary.tex").write_text(model.format_summary(latex=True))
-    summary_table({AWKWARD[1]: model, "b": model}).to_latex(tmp_path / "table.tex")
+    summary_table({AWKWARD[1]: model, "b": model}, stars=True).to_latex(tmp_path / "table.tex")
     preamble = r"\documentclass{article}\usepackage{booktabs}\usepackage[margin=1cm]{geometry}"
     body = r"\begin{document}\input{summary}\input{table}\par The end\end{document}"
     text = compiled(tmp_path, preamble + body)
