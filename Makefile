@@ -8,7 +8,7 @@ MARKS ?= not slow
 .PHONY: demo test test-slow test-lowest lint docs notebooks stored-notebooks install-check \
 	benchmark hard-cases calibration robustness integrator-study \
 	selection-study nugget-study counts-study small-counts false-alarms \
-	skew-study panel-study terms-study checks-study \
+	skew-study panel-study terms-study atlas-study checks-study \
 	chained-study reproduce
 
 demo: $(VENV)/.installed
@@ -95,6 +95,10 @@ panel-study: $(VENV)/.with-test
 # Strata and random terms. ARGS=calibration or ARGS=speed runs one part.
 terms-study: $(VENV)/.with-test
 	$(BIN)/python benchmarks/terms.py $(ARGS)
+
+# Rates and leave-one-out. ARGS=calibration or ARGS=speed runs one part.
+atlas-study: $(VENV)/.with-test
+	$(BIN)/python benchmarks/atlas.py $(ARGS)
 
 # The residual checks, and folds="gaps".
 checks-study: $(VENV)/.with-test

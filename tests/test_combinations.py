@@ -11,7 +11,7 @@ import pytest
 
 import pysal_semvb
 from pysal_semvb import Panel, Random, SemvbWarning, datasets, summary_table
-from pysal_semvb.estimators import _aggregates
+from pysal_semvb.results import _by_group
 
 MANUAL = Path(__file__).parents[1] / "docs" / "choosing.md"
 # Options are named as in the table. Those in one set fill the same argument.
@@ -99,7 +99,7 @@ def fit(chosen):
 @pytest.mark.slow
 @pytest.mark.parametrize(("one", "other"), PAIRS)
 def test_a_pair_fits_or_is_refused_with_what_to_do(one, other, monkeypatch):
-    monkeypatch.setattr(_aggregates, "MOST_DRAWS", 99)
+    monkeypatch.setattr(_by_group, "MOST_DRAWS", 99)
     assert (other in REFUSED[one]) == (one in REFUSED[other])
     if other in REFUSED[one]:
         with pytest.raises(ValueError, match=r"\b([Uu]se|Complete|Leave|must be one of)\b"):

@@ -2,6 +2,7 @@
 
 import doctest
 import re
+from operator import attrgetter
 from pathlib import Path
 
 import pytest
@@ -65,6 +66,7 @@ def same_but_for_chance(shown, printed):
         "Panel",
         "Priors",
         "Random",
+        "VB_Error_MAR.rates",
         "pool",
         "impute_frame",
         "summary_table",
@@ -73,7 +75,7 @@ def same_but_for_chance(shown, printed):
 def test_docstring_examples(name):
     runner = doctest.DocTestRunner()
     for test in doctest.DocTestFinder().find(
-        getattr(pysal_semvb, name), globs=dict(vars(pysal_semvb))
+        attrgetter(name)(pysal_semvb), globs=dict(vars(pysal_semvb))
     ):
         runner.run(test)
     assert runner.tries > 0 and runner.failures == 0

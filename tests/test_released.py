@@ -75,7 +75,11 @@ SIGNATURES = {
     "plot_map": "table, gdf, column='mean', *, ax=None",
     "pool": "estimates, variances=None, *, df_complete=None, level=0.95",
     "sensitivity": "model, psi_y=None, *, n_jobs=None, seed=None",
-    "summary_table": "models, *, uncertainty='interval', dummies=True, decimals=None",
+    "summary_table": (
+        "models, *, uncertainty='interval', dummies=True, decimals=None, ratios=False, stars=False"
+    ),
+    "VB_Error_MAR.rates": "self, by=None, *, standard=None, relative_to=None, per=1",
+    "datasets.standard_population": "name, bands=None",
     "datasets.load_boston": "",
     "datasets.load_elect80": "",
     "datasets.load_sids": "",

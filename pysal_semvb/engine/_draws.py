@@ -26,7 +26,8 @@ def deviations(
     scores, passed = rng.standard_normal((count, responses.shape[1] - 1)), gaussian.factors.passed
     z = gaussian.factor.correlate(rng.standard_normal((len(gaussian.z), count)))
     y = passed * approximation.signal_of(z)[: len(passed)].T
-    y += np.sqrt(passed * approximation.noise[: len(passed)]) * rng.standard_normal(y.shape)
+    if (noise := approximation.noise[: len(passed)]).any():
+        y += np.sqrt(passed * noise) * rng.standard_normal(y.shape)
     if (update := gaussian.update) is not None:
         sums = update.sums
         errors = np.sqrt(sums.noise) * rng.standard_normal((count, len(sums.noise)))
@@ -45,6 +46,7 @@ def corrected(
     z: Array,
     y: Array,
     rng: np.random.Generator,
+    with_data: bool,
 ) -> Draws:
     """Return the draws after exact steps. `z` has the shared values and then the signals."""
     model, layout, own = latent.model, latent.layout, [latent.at(theta) for theta in thetas]
@@ -72,5 +74,7 @@ def corrected(
     if model.n_unknown < model.n:
         origins = np.array([each.origin[: model.n_latent] for each in models])
         smoothed = origins + walk.state.z[:, model.field.n_shared :]
-    data = model.family.data(walk, [each.scale for each in models])
+    # The data have a generator of their own, so that leaving them out changes nothing else.
+    (walk.rng,), scales = rng.spawn(1), [each.scale for each in models]
+    data = model.family.data(walk, scales) if with_data else y[:, :0]
     return Draws(thetas, y, data, smoothed, walk.state.z)

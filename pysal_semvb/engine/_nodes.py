@@ -76,7 +76,14 @@ class NodeRecord:
         between = np.cov(means, aweights=rule.weights, ddof=0)
         return float(rule.node_weights[nodes] @ latent.map(within, nodes.tolist()) + between)
 
-    def stream(self, model: Model, size: int, rng: np.random.Generator, take: TakeDraws) -> None:
+    def stream(
+        self,
+        model: Model,
+        size: int,
+        rng: np.random.Generator,
+        take: TakeDraws,
+        with_data: bool = True,
+    ) -> None:
         """Hand joint draws to `take` a few at a time, with their numbers, from several threads.
 
         Each is of theta, and then of the rest from the nearest node's Gaussian, moved to theta's
@@ -103,8 +110,8 @@ class NodeRecord:
                     z, y = self._around_means(shares[rows], *found)
                     # Each draw has a precision of its own, so fewer take their steps together.
                     for some in batches(len(rows), neighbours.n_entries):
-                        state = thetas[rows[some]], z[some], y[some]
-                        take(rows[some], corrected(latent, neighbours, information, *state, own))
+                        state = thetas[rows[some]], z[some], y[some], own, with_data
+                        take(rows[some], corrected(latent, neighbours, information, *state))
 
         latent.map(work, np.unique(nearest).tolist())
 

@@ -5,27 +5,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._progress import progress_bar
-from .._types import Array
 from .._warnings import emit
-from ..inputs._messages import Remarks
+from ..inputs._messages import Remarks, check_between
+from ..inputs.columns._reader import Column
 from ..inputs.formulas._formula import FormulaData
 from ..inputs.options._groups import (
-    Groups,
     absent_cells,
     doubts_about_values,
+    fitted_column,
     read_groups,
     read_thresholds,
 )
 from ..inputs.options._per_unit import Units
-from ..linalg._tally import Tally
+from ..inputs.options._rates import doubts_about_rates, read_rate_groups
+from ..results._by_group import rate_table, total_table
 from ..results._joint_draws import JointDraws
 from ..results._solution import Solution, check_smoothing
 from ..results._state import FitState
-
-# Totals rest on this many values in all, within limits. The fewest draws give an sd to 2.2%, and
-# the end of a 95% interval to 0.08 sd; the most give them to 0.7% and 0.03 sd.
-VALUES, FEWEST_DRAWS, MOST_DRAWS = 1.2e7, 999, 9999
 
 
 class Aggregates(FitState):
@@ -70,7 +66,7 @@ class Aggregates(FitState):
         emit(remarks.distinct_warnings)
         emit(doubts_about_values(solution.problem, counted, valued, smooth))
         emit(absent_cells(solution.problem))
-        return _totals(JointDraws(solution, smooth), groups, table)
+        return total_table(JointDraws(solution, smooth), groups, table)
 
     def exceedance(self, threshold: Any, smooth: bool = False) -> pd.Series:
         """Give the probability that each unit's value is above a threshold.
@@ -102,14 +98,66 @@ class Aggregates(FitState):
         chances = np.where(table["sd"] != 0, chances, table["mean"] > thresholds)
         return pd.Series(np.where(counted, chances, np.nan), table.index, name="exceedance")
 
+    def rates(
+        self, by: Any = None, *, standard: Any = None, relative_to: Any = None, per: float = 1
+    ) -> pd.DataFrame:
+        """Give each group's rate, crude or directly standardised, or its ratio to another.
+
+        It is for counts. A group's crude rate is the mean of its rows' `smoothed` rates, weighted
+        by their exposure. Intervals carry the dependence between strata, places and parameters.
+        They come from fixed joint draws, so that repeated calls agree.
+
+        Parameters
+        ----------
+        by : array-like, str, DataFrame or list of columns, optional
+            The groups, as for `aggregate`. By default each unit is one.
+        standard : Series, str or list of str, optional
+            The weight of each stratum, such as `datasets.standard_population` gives. Its index must
+            be named for the strata's column or columns, and have exactly their labels, in any
+            order. A group's rate is then the weighted mean of its strata's crude rates, and every
+            group needs a row in every stratum whose weight is not zero. A column's name alone takes
+            the whole table's exposure for the standard.
+        relative_to : "all" or dict, optional
+            Gives ratios. "all" divides by the rate of the whole table, standardised alike. A level
+            of a column of `by`, such as ``{"year": 2010}``, divides each group by the one that has
+            that level and is otherwise the same.
+        per : float, default 1
+            What rates are multiplied by, such as 100,000. Ratios ignore it.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The ``mean``, ``sd``, ``lower`` and ``upper`` of each group. It is ``reliable`` if its
+            median exceeds the width of its 95% interval. Ratios also have ``prob``, the chance that
+            they exceed one, which is zero for a group's ratio to itself.
+
+        Examples
+        --------
+        >>> from pysal_semvb import VB_Error_MAR, datasets
+        >>> gdf, w = datasets.load_sids()
+        >>> counts = {"family": "poisson", "exposure": "births"}
+        >>> model = VB_Error_MAR.from_formula("deaths ~ nonwhite", gdf, w, **counts)
+        >>> list(model.rates(relative_to="all"))
+        ['mean', 'sd', 'lower', 'upper', 'reliable', 'prob']
+        """
+        check_between("per", per, 0)
+        problem, remarks = self._recipe.problem, Remarks()
+        groups = read_rate_groups(problem, self._units(remarks), by, standard, relative_to, remarks)
+        table = _values(solution := self._solution(), smooth=True)
+        emit(remarks.distinct_warnings)
+        emit(
+            [*doubts_about_rates(groups, table["lower"].notna().to_numpy()), *absent_cells(problem)]
+        )
+        return rate_table(JointDraws(solution, smooth=True), groups, table, per)
+
     def _units(self, remarks: Remarks) -> Units:
-        """Return the fit's units, for which text stands for a column of any formula's data."""
+        """Return the fit's rows, where text names a column of any formula's data, or its own."""
         problem, formula = self._recipe.problem, self._formula
         codes = problem.origin.missing_values
-        if formula is None:
-            return Units(problem.index, problem.index_was_given, codes)
 
-        def evaluate(text: str, _: bool) -> Any:
+        def evaluate(text: str, _: bool) -> Column:
+            if text in problem.index.names or formula is None:
+                return fitted_column(problem, text)
             source = FormulaData(formula.table.frame(text), codes, {"np": np})
             source.remarks = remarks
             return source.option(text)
@@ -125,30 +173,3 @@ def _values(solution: Solution, smooth: bool) -> pd.DataFrame:
     table = solution.smoothed() if smooth else solution.imputed()
     assert table is not None
     return table
-
-
-def _totals(draws: JointDraws, groups: Groups, table: pd.DataFrame) -> pd.DataFrame:
-    """Return the exact means, with the spread of the draws wherever a member is uncertain."""
-    mean, lower = np.where(
-        groups.empty, np.nan, (groups.shares @ table[["mean", "lower"]].values).T
-    )
-    level, widest = draws.solution.settings.level, abs(groups.shares) @ table["sd"].to_numpy()
-    found = np.array([mean, np.where(np.isnan(mean), np.nan, 0), mean, mean])
-    varies = np.isfinite(lower) & (widest != 0)
-    if varies.any():
-        cost = len(table) * draws.solution.model.family.cost
-        size = int(np.clip(VALUES / cost, FEWEST_DRAWS, MOST_DRAWS))
-        centres = np.where(np.isnan(mean), lower, mean)[varies]
-        shares, tally = groups.shares[varies], Tally(centres, size, level)
-        with progress_bar(None, "Aggregating") as tick:
-
-            def take(_: Array | slice, __: Array, values: Array) -> None:
-                tally.add((shares @ values.T).T)
-                tick()
-
-            # A seed of its own, so that the totals depend on the posterior alone.
-            draws.stream(size, np.random.default_rng(0), take)
-        found[1:, varies] = tally.result()
-        # No sum varies more than its members together, though a far draw can make it seem to.
-        found[1, varies] = np.minimum(found[1], widest)[varies]
-    return pd.DataFrame(found.T, groups.labels, ["mean", "sd", "lower", "upper"])

@@ -36,8 +36,12 @@ class JointDraws:
             )
 
         with own_threads(solution.settings.n_threads):
-            if self.smooth or model.n_gaps:
-                solution.fit.imputation.completer.stream(model, size, rng, read)
+            completer = solution.fit.imputation.completer
+            if self.smooth:
+                assert isinstance(completer, NodeRecord)
+                completer.stream(model, size, rng, read, with_data=False)
+            elif model.n_gaps:
+                completer.stream(model, size, rng, read)
             else:
                 none = np.empty((size, 0))
                 read(slice(size), Draws(solution.fit.posterior.draw(size, rng), none, none, none))

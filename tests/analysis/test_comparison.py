@@ -13,7 +13,16 @@ from pysal_semvb.analysis._forecasts import LEVELS, _quantile_crps
 def test_predictions_are_those_of_a_refit_and_give_the_scores(houses, base):
     df, w = houses
     table, scores = cross_predict(base, 3), cross_validate(base, 3).loc["spatial"]
-    assert list(table) == ["observed", "mean", "sd", "lower", "upper", "fold"]
+    assert list(table) == [
+        "observed",
+        "mean",
+        "sd",
+        "lower",
+        "upper",
+        "fold",
+        "log_score",
+        "tail_prob",
+    ]
     pd.testing.assert_series_equal(table["observed"], df["price"].dropna(), check_names=False)
     assert np.sqrt(((table["observed"] - table["mean"]) ** 2).mean()) == scores["rmse"]
     rows = table.index[table["fold"] == 2]
@@ -50,7 +59,17 @@ def noisy():
 def test_compare_prefers_the_true_model_on_shared_folds(noisy):
     models = {"plain": noisy.fit(nugget=False), "weighted": noisy.fit()}
     table = compare(models, 3, seed=1)
-    assert list(table) == ["rmse", "crps", "coverage", "n", "crps_diff", "crps_diff_se"]
+    assert list(table) == [
+        "rmse",
+        "crps",
+        "coverage",
+        "n",
+        "crps_diff",
+        "crps_diff_se",
+        "log_score",
+        "log_score_diff",
+        "log_score_diff_se",
+    ]
     assert table.loc["plain", "crps_diff"] > 3 * table.loc["plain", "crps_diff_se"] > 0
     assert table.loc["plain", "crps_diff"] == pytest.approx(np.ptp(table["crps"]))
     assert table.iloc[1, -2:].tolist() == [0, 0]

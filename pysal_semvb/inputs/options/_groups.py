@@ -8,9 +8,10 @@ from scipy import sparse
 
 from ..._types import Array
 from ..._warnings import InputWarning, SemvbWarning
-from .._messages import Remarks, check_choice, listing
+from .._messages import Remarks, check_choice, listing, near_match
 from .._problem import Problem
 from ..columns._doubts import doubts_about, spelling_doubts
+from ..columns._reader import Column
 from ._per_unit import Units, crossed, is_one_value, read_numbers
 
 
@@ -32,7 +33,7 @@ def read_groups(
     check_choice("how", how, ("sum", "mean"))
     codes, labels = np.zeros(len(units.index), int), pd.Index(["all"])
     if by is not None:
-        codes, labels = _read_labels(units, by, remarks)
+        codes, labels = read_labels(units, by, remarks)
     sizes, empty = np.ones(len(codes)), np.zeros(len(labels), bool)
     if weights is not None:
         sizes = _read_weights(units, weights, valued, remarks)
@@ -50,19 +51,22 @@ def read_groups(
     return Groups(labels, shares, empty)
 
 
-def _read_labels(units: Units, by: Any, remarks: Remarks) -> tuple[Array, pd.Index]:
+def read_labels(
+    units: Units, by: Any, remarks: Remarks, name: str = "by"
+) -> tuple[Array, pd.Index]:
+    """Return each row's group, and the labels of the groups that occur, in order."""
     if is_one_value(by):
         raise TypeError(f"by is {by!r}, but must be a label for each unit, or None for one group.")
-    columns = units.groups(by, "by")
+    columns = units.groups(by, name)
     if (gaps := crossed(columns).isna().to_numpy()).any():
         raise ValueError(
-            f"by has no label in rows {listing(units.index[gaps])}. Give those units a group of "
-            'their own, as .fillna("other") does.'
+            f"{name} has no label in rows {listing(units.index[gaps])}. Give those units a group "
+            'of their own, as .fillna("other") does.'
         )
     remarks.warnings += spelling_doubts(columns)
     codes, found = zip(*(pd.factorize(each.labels, sort=True) for each in columns), strict=True)
     levels = [pd.Index(each.tolist(), tupleize_cols=False) for each in found]
-    names = [None if each.name.partition("[")[0] == "by" else each.name for each in columns]
+    names = [None if each.name.partition("[")[0] == name else each.name for each in columns]
     if len(columns) == 1:
         return codes[0], levels[0].rename(names[0])
     present, places = np.unique(codes, axis=1, return_inverse=True)
@@ -125,3 +129,28 @@ def absent_cells(problem: Problem) -> list[InputWarning]:
         "have them imputed and counted, add their rows, with NaN for the response."
     )
     return [InputWarning(message)]
+
+
+def fitted_column(problem: Problem, wanted: str) -> Column:
+    """Return one of the columns that a fit knows by name, without a formula's data."""
+    names, index = problem.covariate_names, problem.index
+    found: dict[str, Any] = dict(zip(names, problem.design.unsplit[:, 1:].T, strict=False))
+    found |= {each.name: each.levels for each in problem.categories}
+    found |= {str(name): index.get_level_values(name) for name in index.names if name is not None}
+    for term in problem.random:
+        if term.groups:
+            labels = term.groups.labels[term.groups.codes]
+            found |= {str(name): labels.get_level_values(name) for name in labels.names}
+        if term.periods:
+            found[term.periods.name] = pd.Series(term.periods.codes).map(term.periods.clock.labels)
+    if cells := problem.panel:
+        found[cells.names[1]] = pd.Series(cells.period).map(cells.clock.labels)
+    if cells or problem.strata:
+        found[str(problem.unit_labels.name)] = problem.unit_labels[problem.unit]
+    if wanted not in found:
+        raise TypeError(
+            f"The fit knows no column {wanted!r}, but only {listing(list(found), 20) or 'none'}."
+            f"{near_match(wanted, found)} Pass its values; only from_formula keeps all the data, "
+            "and takes an expression."
+        )
+    return Column(wanted, pd.Series(pd.Series(found[wanted]).array, index))
