@@ -30,7 +30,7 @@ class Coordinates:
             theta[each], log_slope = each.at_score(points[..., place])
             result[..., -1] += log_slope
         for each in self._layout.hyperparameters:
-            each.adjust(theta)
+            result[..., -1] += each.adjust(theta)
         return result
 
     def pull_back(self, point: Array, height: float, gradient: Array) -> tuple[float, Array]:

@@ -68,6 +68,13 @@ class RandomTerm:
         """Whether it is what a panel's random effects are."""
         return self.is_of_units and not self.spatial
 
+    def has_a_constant_for_each(self, unit: Array) -> bool:
+        """Tell whether it is such effects, or groups the rows as their units do."""
+        if self.groups is None or self.by_unit or self.periods or self.slope:
+            return self.is_unit_effects
+        rows = self.loadings != 0
+        return np.array_equal(*(pd.factorize(each[rows])[0] for each in (self.groups.codes, unit)))
+
     def axes(self, unit: Array, n_units: int) -> list[tuple[Array, int]]:
         """Return each row's place along each axis of the values, with that axis's length."""
         axes = [(self.groups.codes, len(self.groups.labels))] if self.groups else []

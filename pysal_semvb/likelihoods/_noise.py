@@ -45,8 +45,9 @@ class Nugget(Variance):
         log_slope = np.log(EDGE * np.sqrt(2 * np.pi) / np.sin(2 * angle)) - score**2 / 2
         return 2 * np.log(np.tan(angle)), log_slope
 
-    def adjust(self, theta: Entries) -> None:
+    def adjust(self, theta: Entries) -> float:
         theta[self.base] -= np.log(self._shares[0] + self._shares[1] * np.exp(theta[self]))
+        return 0.0
 
     def add_log_prior(self, theta: Entries, gradient: Entries) -> Array | float:
         if isinstance(self.prior, HalfCauchyRatio):
@@ -66,8 +67,9 @@ class SeparateNugget(Nugget):
     def at_score(self, score: Array) -> tuple[Array, Array | float]:
         return Variance.at_score(self, score)
 
-    def adjust(self, theta: Entries) -> None:
+    def adjust(self, theta: Entries) -> float:
         theta[self] -= theta[self.base]
+        return 0.0
 
 
 class NoNoise(Likelihood):

@@ -83,7 +83,8 @@ class Tail(Shape):
         super().__init__(name, prior, first, 1)
         self._skew, self._variances = skew, variances
 
-    def adjust(self, theta: Entries) -> None:
+    def adjust(self, theta: Entries) -> float:
         shapes = np.stack([theta[self._skew], theta[self]], axis=-1)
         for variance in self._variances:
             theta[variance] += self._first.log_variance(shapes)
+        return 0.0

@@ -1,12 +1,12 @@
 """The hyperparameters that terms have: correlations and variances."""
 
 import numpy as np
-from scipy.special import log_ndtr, ndtri_exp
+from scipy.special import erfc, erfcinv, log_ndtr, ndtr, ndtri_exp
 
 from .._types import Array
 from ._densities import ExponentialSd, PriorDensity, Uniform
-from ._links import Exponential, Probit
-from ._parameter import Hyperparameter, Stage
+from ._links import SLOPE, Exponential, Probit
+from ._parameter import Entries, Hyperparameter, Stage
 
 # The least sd, over its exponential prior's mean. Below it, integrating the latent values out would
 # cancel all the digits of the coefficients' precision.
@@ -78,3 +78,33 @@ class Variance(Hyperparameter):
         sd = np.exp(entry / 2) / self.prior.mean_sd
         score = -float(ndtri_exp(-sd))
         return score, float(sd / 2 * np.exp(score**2 / 2 - sd) * np.sqrt(2 * np.pi))
+
+
+class LastingVariance(Variance):
+    """That of constants beside an AR(1), whose `shocks` and `phi` can pass for them.
+
+    The data fix the variance of the changes between periods, and the correlation r that both parts
+    together give successive periods. So those two get the scores of the shocks and of phi. This
+    one's says what share q of the way from r down to -1 phi lies.
+    """
+
+    def __init__(
+        self, name: str, prior: PriorDensity, shocks: Variance, phi: Hyperparameter
+    ) -> None:
+        super().__init__(name, prior, shocks.unit)
+        self._shocks, self._phi = shocks, phi
+
+    def at_score(self, score: Array) -> tuple[Array, Array | float]:
+        # Near zero the root of q is in step with the sd, whose prior is flat there.
+        root = LEAST_SD + (1 - 2 * LEAST_SD) * ndtr(score)
+        return root**2, np.log((1 - 2 * LEAST_SD) * np.sqrt(2 / np.pi) * root) - score**2 / 2
+
+    def adjust(self, theta: Entries) -> Array:
+        q, t = theta[self].copy(), theta[self._phi].copy()
+        # These are 1 - r and 1 + r, and then the same for phi.
+        below, above = erfc(SLOPE * t), erfc(-SLOPE * t)
+        rise, fall = above * (1 - q), below + above * q
+        theta[self._phi] = np.where(fall < 1, erfcinv(fall), -erfcinv(rise)) / SLOPE
+        theta[self] = theta[self._shocks] + np.log(q * above / below / fall)
+        theta[self._shocks] += np.log(rise)
+        return np.log((1 - q) / q + 2 / below) + SLOPE**2 * (theta[self._phi] ** 2 - t**2)

@@ -104,8 +104,9 @@ class Hyperparameter(Parameter):
         """Return the entry, and the logarithm of its slope in the score."""
         return score, 0.0
 
-    def adjust(self, theta: "Entries") -> None:
-        """Move other entries, once each has the value at its own score. Volumes must not change."""
+    def adjust(self, theta: "Entries") -> Array | float:
+        """Move other entries, once each has the value at its own score. Return the log Jacobian."""
+        return 0.0
 
     def add_log_prior(self, theta: "Entries", gradient: "Entries") -> Array | float:
         """Return the log density of a prior that is not normal, and add its slopes."""

@@ -6,6 +6,7 @@ from functools import cache
 
 import cases
 import numpy as np
+import oracles
 import pandas as pd
 import pytest
 import spreg
@@ -22,10 +23,12 @@ from pysal_semvb import (
     ML_Error_MAR,
     ML_Lag_MAR,
     Panel,
+    Priors,
     Random,
     VB_Error_MAR,
     datasets,
 )
+from pysal_semvb.engine._coordinates import Coordinates
 
 
 @cache
@@ -189,3 +192,45 @@ def test_the_posterior_is_that_of_importance_sampling_under_the_documented_prior
     found = model.sample(100_000, seed=0).quantile(levels).to_numpy()
     np.testing.assert_allclose(2 * (found[1] - median) / (high - low), 0, atol=0.1)
     np.testing.assert_allclose(found[2] - found[0], high - low, rtol=0.1)
+
+
+@pytest.mark.parametrize("options", [{}, {"nugget": True, "transform": "flexible"}])
+def test_the_coordinates_of_random_effects_beside_an_ar1_have_their_jacobian(options):
+    table, w, *_ = make("random effects")
+    panel = Panel("unit", "period", "random")
+    model = VB_Error_MAR.from_formula("y ~ x1", table, w, panel=panel, tol=0.1, **options)
+    layout = model._parameters.layout
+    coordinates = Coordinates(layout)
+    for point in np.random.default_rng(0).normal(0, 1.2, (5, len(layout.hyper_places))):
+        slopes = oracles.finite_gradient(
+            lambda at: coordinates(at)[layout.hyper_places], point, 1e-5
+        )
+        assert coordinates.log_jacobian(point) == pytest.approx(
+            np.linalg.slogdet(slopes)[1], abs=1e-5
+        )
+
+
+def test_three_periods_of_random_effects_beside_an_ar1_need_few_nodes_and_equal_a_grid():
+    """The two trade off along a bent ridge, which the coordinates straighten."""
+    table, w = datasets.simulate(100, periods=3, phi=0.5, missing=0, beta=[0, 1], lam=0.0, seed=0)
+    priors = Priors(beta=([0, 1], 1e-5), logit_lambda=(0, 1e-3))
+    model = VB_Error_MAR.from_formula(
+        "y ~ x1", table, w, panel=Panel("unit", "period", "random"), priors=priors
+    )
+    assert model.converged and model.diagnostics["nodes"] < 150
+    errors = (table["y"] - table["x1"]).to_numpy().reshape(3, 100)
+    axes = np.linspace(0.5, 1.5, 80), np.linspace(-0.8, 0.98, 140), np.linspace(0.005, 2.2, 110)
+    sigma, phi, sd = (each[..., None, None] for each in np.meshgrid(*axes, indexing="ij"))
+    covariance = (
+        sigma**2 / (1 - phi**2) * phi ** np.abs(np.subtract.outer(*[np.arange(3)] * 2)) + sd**2
+    )
+    deviance = 100 * np.linalg.slogdet(covariance)[1]
+    deviance += (np.linalg.inv(covariance) * (errors @ errors.T)).sum(axis=(-2, -1))
+    weights = softmax(-deviance / 2 - (sigma + sd)[..., 0, 0] / table["y"].std(ddof=0))
+    for axis, (name, power) in enumerate([("sigma2", 2), ("phi", 1), ("sigma2[unit]", 2)]):
+        mass = np.moveaxis(weights, axis, 0).sum(axis=(1, 2))
+        expected = np.interp([0.025, 0.5, 0.975], mass.cumsum() - mass / 2, axes[axis] ** power)
+        found = model.posterior.loc[name]
+        np.testing.assert_allclose(
+            found[["lower", "median", "upper"]], expected, atol=0.1 * found["sd"]
+        )

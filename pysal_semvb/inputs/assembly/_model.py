@@ -56,7 +56,7 @@ def build_model(problem: Problem, priors: Priors) -> Model:
 
     process = _process(frame, rough)
     terms = [process, *frame.unit_means.terms(frame.y, frame.y_centre)]
-    terms += [random_term(frame, each, process.space) for each in problem.random]
+    terms += [random_term(frame, each, process) for each in problem.random]
     limits = problem.origin.max_factor_gb, refusal_of_factor(problem)
     field = Field(terms, frame.x, *limits, _local_sums(frame))
 
@@ -110,9 +110,9 @@ def _scale(frame: Frame, terms: list[Term]) -> Scale:
         return CurvedScale(frame.trend, frame.sd, curve=frame.curve)
     of_skew, of_tail = (Normal(*each) for each in frame.shape_priors)
     skew = Shape(SHAPE_NAMES[0], of_skew, first, 0)
-    tail = Tail(
-        SHAPE_NAMES[1], of_tail, first, skew, *(own for each in terms for own in each.variances)
-    )
+    # A lasting variance is measured against the process's, and so follows it already.
+    variances = [own for each in terms for own in each.variances if type(own) is Variance]
+    tail = Tail(SHAPE_NAMES[1], of_tail, first, skew, *variances)
     return LearnedScale(frame.trend, frame.sd, curve=frame.curve, skew=skew, tail=tail)
 
 

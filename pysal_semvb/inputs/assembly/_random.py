@@ -3,10 +3,10 @@
 import numpy as np
 
 from ...parameters._densities import ExponentialSd
-from ...parameters._hyperparameters import Correlation, Variance
+from ...parameters._hyperparameters import Correlation, LastingVariance, Variance
 from ...terms._independent import Independent
+from ...terms._process import Process
 from ...terms._serial import MarginalSerial
-from ...terms._spatial import Spatial
 from ...terms._structure import Structure
 from ...terms._term import Term
 from .._random_terms import RandomTerm
@@ -18,9 +18,9 @@ FIRST_CORRELATION = 0.6
 LEAST_VARIANCE = 0.01
 
 
-def random_term(frame: Frame, given: RandomTerm, space: Spatial) -> Term:
+def random_term(frame: Frame, given: RandomTerm, process: Process) -> Term:
     """Return it on the working scale. Any spatial part is of the same kind as the errors'."""
-    problem, names = frame.problem, iter(given.parameter_names)
+    problem, names, space = frame.problem, iter(given.parameter_names), process.space
     weights, structures = problem.unit_weights, list[Structure]()
     if given.groups:
         structures.append(Independent(len(given.groups.labels)))
@@ -32,13 +32,20 @@ def random_term(frame: Frame, given: RandomTerm, space: Spatial) -> Term:
     if given.periods:
         phi = started(Correlation(next(names)))
         structures.append(MarginalSerial(given.periods.clock.n_periods, phi))
-    per = given.slope.sd if given.slope else 1.0
-    variance = Variance(
-        next(names), ExponentialSd((given.sd or frame.y_sd / per) / frame.sd), frame.sd
-    )
-    variance.start_at(first_variance(frame) / per**2)
+    variance = _variance(frame, given, next(names), process)
     levels = [codes[frame.order] for codes, _ in given.axes(problem.unit, space.size)]
     return Term(given.name, structures, levels, variance, given.loadings[frame.order])
+
+
+def _variance(frame: Frame, given: RandomTerm, name: str, process: Process) -> Variance:
+    per = given.slope.sd if given.slope else 1.0
+    prior = ExponentialSd((given.sd or frame.y_sd / per) / frame.sd)
+    phis = [own for each in process.structures[:-1] for own in each.hyperparameters]
+    if phis and given.has_a_constant_for_each(frame.problem.unit):
+        return LastingVariance(name, prior, process.variance, *phis)
+    variance = Variance(name, prior, frame.sd)
+    variance.start_at(first_variance(frame) / per**2)
+    return variance
 
 
 def started(correlation: Correlation) -> Correlation:
