@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import pysal_semvb
-from pysal_semvb import Panel, Random, SemvbWarning, datasets, summary_table
+from pysal_semvb import Panel, Random, SemvbWarning, cross_predict, datasets, summary_table
 from pysal_semvb.results import _by_group
 
 MANUAL = Path(__file__).parents[1] / "docs" / "choosing.md"
@@ -109,10 +109,13 @@ def test_a_pair_fits_or_is_refused_with_what_to_do(one, other, monkeypatch):
     with warnings.catch_warnings(action="ignore", category=SemvbWarning):
         model, data = fit({one, other})
         total = model.aggregate(weights=~model.omitted).iloc[0]
+        left_out = cross_predict(model, "loo")
     gaps = model.missing & ~model.omitted
     imputed, truth = model.imputed[gaps], data["y_true"][gaps]
     assert model.converged and np.isfinite(imputed.to_numpy(float)).all()
     assert truth.between(imputed["lower"], imputed["upper"]).mean() > 0.75
     assert abs(total["mean"] - data["y_true"][~model.omitted].sum()) <= 4 * total["sd"] + 1e-6
+    assert np.isfinite(left_out["log_score"]).all() and left_out["tail_prob"].between(0, 1).all()
+    assert left_out["observed"].between(left_out["lower"], left_out["upper"]).mean() > 0.85
     assert "END OF REPORT" in model.summary
     assert not summary_table({"a": model})["a"].str.contains("nan|inf").any()

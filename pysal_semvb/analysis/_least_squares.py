@@ -17,13 +17,12 @@ class LeastSquares:
 
     def __init__(self, solution: Solution) -> None:
         model, self._problem = solution.model, solution.problem.whole
-        self._model, self._seen = model, slice(model.n - model.rows.n_known, None)
+        first = int(self._problem.informative[model.rows.order].argmax())
+        self._model, self._seen, count = model, slice(first, None), model.n - first
         self._means = unit_means_of(self._problem, model.rows.order, self._seen)
         self._x = orthonormal(np.hstack([model.x, self._means.period_columns()]), self._seen)[0]
-        self._leverage = (
-            self._means.mean_variances() + np.vecdot(self._x, self._x) / model.rows.n_known
-        )
-        self._spare = model.rows.n_known - model.k - model.n_fixed
+        self._leverage = self._means.mean_variances() + np.vecdot(self._x, self._x) / count
+        self._spare = count - model.k - model.n_fixed
 
     @property
     def indispensable(self) -> Array:
