@@ -1,10 +1,9 @@
 """Standardised rates and leave-one-out: are they right, and what do they cost?"""
 
-import argparse
 import warnings
 
 import pandas as pd
-from common import describe_machine, header, row, timed
+from common import describe_machine, header, row, run_parts, timed
 from joblib import Parallel, delayed
 from terms import BY_STRATUM, POISSON, RARE, STRATA, covers, make
 
@@ -87,16 +86,5 @@ def speed(_):
             row(f"{len(table):,}", name, f"{seconds:.2f}", f"{seconds / base:.1f}")
 
 
-def main():
-    parts = {"calibration": calibration, "speed": speed}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; all by default")
-    parser.add_argument("--replicates", type=int, default=200)
-    parser.add_argument("--jobs", type=int, default=-1)
-    options = parser.parse_args()
-    for name in options.parts or parts:
-        parts[name](options)
-
-
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, calibration, speed)

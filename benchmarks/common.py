@@ -3,6 +3,7 @@
 import os
 import platform
 import time
+from argparse import ArgumentParser
 from importlib.metadata import version
 from math import isqrt
 from pathlib import Path
@@ -131,3 +132,17 @@ def describe_machine():
         processor = names[0].partition(": ")[2] if names else processor
     packages = ", ".join(f"{name} {version(name)}" for name in ("numpy", "scipy", "spreg"))
     print(f"{processor}, {os.cpu_count()} cores; Python {platform.python_version()}, {packages}")
+
+
+def run_parts(description, *parts, **flags):
+    """Run the parts of a study that the command line names. Each is given its options."""
+    by_name = {each.__name__: each for each in parts}
+    parser = ArgumentParser(description=description)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(by_name)}; all by default")
+    parser.add_argument("--replicates", type=int, default=200)
+    parser.add_argument("--jobs", type=int, default=-1)
+    for name, text in flags.items():
+        parser.add_argument(f"--{name}", action="append", help=text)
+    options = parser.parse_args()
+    for name in options.parts or by_name:
+        by_name[name](options)

@@ -182,8 +182,6 @@ def draws_against_factorisation(n):
 FIRST_SUMMARY = """
 from time import perf_counter as now
 times = [now()]
-import spreg
-times.append(now())
 from pysal_semvb import VB_Error_MAR, datasets
 times.append(now())
 gdf, w = datasets.load_boston()
@@ -194,7 +192,7 @@ print(*times, now())
 
 def first_summary():
     """Time new processes from their first import: one that compiles, and then some that do not."""
-    header("Boston's first summary, s", "Cache", "import spreg", "Our import", "Data, fit, summary")
+    header("Boston's first summary, s", "Cache", "Import", "Data, fit, summary")
     with tempfile.TemporaryDirectory() as cache:
         options = {"env": os.environ | {"NUMBA_CACHE_DIR": cache}, "stderr": subprocess.DEVNULL}
         command = [sys.executable, "-c", FIRST_SUMMARY]

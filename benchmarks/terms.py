@@ -1,11 +1,10 @@
 """Strata and random terms: do 95% intervals cover the truth, and what does a fit cost?"""
 
-import argparse
 import warnings
 
 import numpy as np
 import pandas as pd
-from common import describe_machine, header, layout, row, timed
+from common import describe_machine, header, layout, row, run_parts, timed
 from joblib import Parallel, delayed
 
 from pysal_semvb import Panel, Random, VB_Error_MAR, VB_Lag_MAR, datasets
@@ -189,17 +188,5 @@ def speed(_):
         base = base or seconds
 
 
-def main():
-    parts = {"calibration": calibration, "speed": speed}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; all by default")
-    parser.add_argument("--replicates", type=int, default=200)
-    parser.add_argument("--only", action="append", help="words in the names of some designs")
-    parser.add_argument("--jobs", type=int, default=-1)
-    options = parser.parse_args()
-    for name in options.parts or parts:
-        parts[name](options)
-
-
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, calibration, speed, only="words in the names of some designs")
