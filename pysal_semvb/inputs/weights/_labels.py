@@ -84,7 +84,7 @@ def spelt_alike(strays: pd.Index, ids: pd.Index) -> str:
     known = {_folded(each): each for each in ids}
     for label in strays:
         if str(twin := known.get(_folded(label), label)) != str(label):
-            return f" {label!a} and {twin!a} differ only in case or Unicode form."
+            return f" {str(label)!a} and {str(twin)!a} differ only in case or Unicode form."
     return ""
 
 
