@@ -11,6 +11,7 @@ from .._types import Array
 from .._warnings import IdentificationWarning
 from ..inputs._messages import listing
 from ..inputs._problem import Problem
+from ..likelihoods._absence import ResponseSlope
 from ..methods._logistic import instrumented_z, left_out_z, outside_selection
 from ..model._model import Model
 from ..record._fit import Fit, draw_responses
@@ -44,9 +45,12 @@ ADVICE = "See what depends on it with sensitivity(model)."
 
 def check_selection(problem: Problem, model: Model, fit: Fit) -> None:
     """Add what is so of an estimated psi_y to the fit's notes or warnings."""
-    if not model.odds.estimated:
-        return
-    (psi_y,), (thetas, weights) = model.odds.estimated, _points_in_order(model, fit)
+    for psi_y in model.odds.estimated:
+        _check_psi_y(problem, model, fit, psi_y)
+
+
+def _check_psi_y(problem: Problem, model: Model, fit: Fit, psi_y: ResponseSlope) -> None:
+    thetas, weights = _points_in_order(model, fit)
     values = model.layout.read(thetas)[psi_y]
     low, median, high = np.interp([ENDS[0], 0.5, ENDS[1]], weights.cumsum(), values)
     negative = weights @ (values < 0)
