@@ -72,7 +72,7 @@ def test_faults_in_any_column_are_named(data, model):
         model.aggregate(["zone", "age"])
     with pytest.raises(ValueError, match=r"by\[1\] has 143 rows"):
         model.aggregate([df.zone, df.sex[1:]])
-    with pytest.raises(ValueError, match="pass the columns themselves"):
+    with pytest.raises(TypeError, match="knows no column 'zone'"):
         ML_Error_MAR(df.y, df.x, w).aggregate(KEYS)
     with pytest.warns(InputWarning, match="holds both 'm' and 'M'"):
         model.aggregate(["zone", df.sex.map({0: "f", 1: "m"}).mask(df.index == 1, "M")])
@@ -119,6 +119,8 @@ def test_a_combination_without_a_sum_has_no_total_and_sums_need_every_level(data
         published(data, KEYS, df.groupby("zone").n.sum())
     with pytest.raises(ValueError, match=r"sums of totals are for \(0, 0\)"):
         published(data, "zone", sums)
+    with pytest.raises(ValueError, match="pass the columns themselves"):
+        VB_Error_MAR(df.seen, df.x, data[1], family="poisson", totals=(KEYS, sums))
 
 
 @pytest.mark.slow

@@ -26,7 +26,7 @@ from pysal_semvb.likelihoods._bounds import BoundedGaps
 from pysal_semvb.likelihoods._estimates import SurveyEstimates
 from pysal_semvb.likelihoods._exact import ExactResponses
 from pysal_semvb.likelihoods._likelihood import Likelihood
-from pysal_semvb.likelihoods._noise import Noise, Nugget
+from pysal_semvb.likelihoods._noise import FaintNoise, Noise, Nugget
 from pysal_semvb.likelihoods._scale import CurvedScale, LinkScale, Scale
 from pysal_semvb.likelihoods._steps import Neighbours
 from pysal_semvb.likelihoods._transform import Transform
@@ -244,7 +244,7 @@ def test_the_draws_follow_the_integral(name, noisy):
         *_, signal, y = deviations(approximation, gaussian, responses, count, rng)
     state = np.tile(found.theta, (count, 1)), signal + gaussian.signal[:, -1], y + responses[:, -1]
     neighbours = Neighbours(latent.precision, 0, latent.model.n_unknown)
-    draws = corrected(latent, neighbours, gaussian.factors.precision, *state, rng)
+    draws = corrected(latent, neighbours, gaussian.factors.precision, *state, rng, True)
     for own, expected in [(draws.y, describe(GRID, masses)), (draws.data, describe(*data))]:
         # Four standard errors of the sd of a distribution whose kurtosis is up to 37.
         assert_close(np.array([own.mean(axis=0), own.std(axis=0)]), expected, 12 / np.sqrt(count))
@@ -259,4 +259,6 @@ def test_the_cases_hold_every_likelihood_of_the_package():
         return {leaf for each in kind.__subclasses__() for leaf in leaves(each)} or {kind}
 
     models = [solved(name, True)[0].model for name in CASES]
-    assert {type(each) for model in models for each in model.likelihoods} == leaves(Likelihood)
+    found = {type(each) for model in models for each in model.likelihoods}
+    # No fit has faint noise. Leave-one-out adds it, and its tests hold it to dense algebra.
+    assert found == leaves(Likelihood) - {FaintNoise}

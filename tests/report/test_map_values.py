@@ -67,14 +67,14 @@ FITS = {
 
 @pytest.mark.parametrize("kind", FITS)
 def test_a_frame_that_was_sorted_and_reset_is_refused(data, kind):
-    gdf, model = data[0], FITS[kind](*data)
+    gdf, model, figures = data[0], FITS[kind](*data), pyplot.get_fignums()
     first, second = gdf.dropna().drop_duplicates("whole").drop_duplicates("zone").index[:2]
     swapped = gdf.rename({first: second, second: first}).sort_index()
     for frame in (resorted(gdf), swapped):
         for plot in (model.plot_imputed, model.plot_residuals):
             with pytest.raises(ValueError, match=MOVED):
                 plot(frame)
-    assert not pyplot.get_fignums()
+    assert pyplot.get_fignums() == figures
     np.testing.assert_array_equal(shown(model.plot_imputed(gdf)[0]), model.imputed["mean"])
 
 

@@ -282,10 +282,10 @@ REFUSED = {
 
 @pytest.mark.parametrize("case", REFUSED)
 def test_what_cannot_be_mapped_is_refused_before_a_figure_is_made(case):
-    table, gdf, message = REFUSED[case]
+    (table, gdf, message), figures = REFUSED[case], pyplot.get_fignums()
     with pytest.raises((TypeError, ValueError), match=message):
         plot_map(table, gdf)
-    assert not pyplot.get_fignums()
+    assert pyplot.get_fignums() == figures
 
 
 def test_column_and_ax_must_fit_the_table():
