@@ -19,8 +19,7 @@ def stars_of_parameters(fitted: Findings) -> Array:
     """Return each one's number of stars, by the probability that the summary prints."""
     layout, probabilities = fitted.layout, fitted.estimates.tests["prob"].to_numpy()
     counts = (probabilities[:, None] < THRESHOLDS).sum(axis=1)
-    # A variance cannot be zero, so it has no test.
-    counts[layout.places(each for each in layout.hyperparameters if not each.is_signed)] = 0
+    counts[layout.unsigned] = 0
     return np.asarray(counts)
 
 

@@ -94,5 +94,5 @@ def _path(posterior: NodePosterior, integral: Integral) -> Array:
 
 
 def _names(model: Model) -> str:
-    names = ", ".join(model.layout.names[place] for place in model.layout.hyper_places)
+    names = ", ".join(each.names[0] for each in model.layout.hyperparameters)
     return " and ".join(names.rsplit(", ", 1))

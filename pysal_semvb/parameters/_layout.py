@@ -13,8 +13,9 @@ from ._parameter import Entries, Hyperparameter, Parameter, Stage
 class Layout:
     """Where each of the `parts` lies along the last axis of theta, and of the users' parameters.
 
-    The two differ only in that a fixed parameter, which comes last, is not in theta. The
-    coefficients `beta` lead. In a spatial process, lambda's `t` and `log_sigma2` follow them.
+    The two differ only in that a fixed parameter is not in theta, so `estimated` has each entry's
+    row among the users'. The coefficients `beta` lead. In a spatial process, lambda's `t` and
+    `log_sigma2` follow them.
     """
 
     def __init__(self, parameters: Iterable[Parameter]) -> None:
@@ -24,14 +25,15 @@ class Layout:
         self.hyperparameters = [each for each in self.parts if isinstance(each, Hyperparameter)]
         self._rows: dict[str, slice] = {}
         self._places: dict[str, slice | int] = {}
-        start = 0
+        row = start = 0
         for part in self.parts:
             if part.key in self._rows:
                 raise ValueError(f"Two parameters of the model have the key {part.key!r}.")
-            self._rows[part.key] = slice(start, start + len(part.names))
+            self._rows[part.key] = slice(row, row + len(part.names))
             is_scalar = isinstance(part, Hyperparameter)
             self._places[part.key] = start if is_scalar else slice(start, start + part.size)
-            start += len(part.names)
+            row, start = row + len(part.names), start + part.size
+        self.estimated = np.flatnonzero([part.size for part in self.parts for _ in part.names])
         self.beta = self.rows(self.parts[0])
         self.t, self.log_sigma2 = self.beta.stop, self.beta.stop + 1
         self.hyper_places = self.places(self.hyperparameters)
@@ -45,7 +47,7 @@ class Layout:
     def places(self, parts: Iterable[Parameter]) -> Array:
         """Return where some parts' entries lie in theta."""
         runs = [self.rows(part).start + np.arange(part.size) for part in parts]
-        return np.concatenate([np.empty(0, int), *runs])
+        return self.estimated.searchsorted(np.concatenate([np.empty(0, int), *runs]))
 
     def read(self, theta: Array) -> Entries:
         """Return a view of one theta, or of a stack, that is indexed by parameter."""
@@ -63,8 +65,15 @@ class Layout:
 
     @property
     def psi(self) -> slice:
-        """The parameters of the selection equation."""
-        return slice(self.outcome.stop, len(self.names))
+        """The coefficients of the selection equation. Those of any term in it follow."""
+        stop = sum(len(part.names) for part in self.parts if part.stage <= Stage.SELECTION)
+        return slice(self.outcome.stop, stop)
+
+    @property
+    def unsigned(self) -> Array:
+        """The users' parameters that cannot be zero, and so have no test."""
+        own = self.places(each for each in self.hyperparameters if not each.is_signed)
+        return self.estimated[own]
 
     @property
     def linked(self) -> Array:
@@ -99,5 +108,5 @@ class Layout:
         stack = np.broadcast_shapes(*(value.shape[:-1] for value in values.values()))
         theta = np.zeros((*stack, self.size))
         for key, value in values.items():
-            theta[..., self._rows[key]] = value
+            theta[..., np.r_[self._places[key]]] = value
         return theta

@@ -73,7 +73,8 @@ class Prior:
         self.scores = _joined(layout, lambda part: part.scores)
         self._not_normal = [each for each in layout.hyperparameters if np.isinf(each.prior.sd)]
         used = np.flatnonzero(self.scores.matrix.any(axis=1))
-        self._log_scale = np.linalg.slogdet(self.scores.matrix[np.ix_(used, used)])[1]
+        square = self.scores.matrix[np.ix_(used, layout.estimated.searchsorted(used))]
+        self._log_scale = np.linalg.slogdet(square)[1]
         self._log_scale -= len(used) * np.log(2 * np.pi) / 2
 
     def scores_at(self, theta: Array) -> Array:

@@ -20,7 +20,8 @@ class Stage(IntEnum):
     The stages give the order in which users have always had them.
     """
 
-    COEFFICIENTS, PROCESS, NOISE, TIME, CURVE, TERMS, SELECTION = range(7)
+    COEFFICIENTS, PROCESS, NOISE, TIME, CURVE, NOISE_SLOPES, TERMS = range(7)
+    SELECTION, SELECTION_TERM = range(7, 9)
 
 
 @dataclass(frozen=True)

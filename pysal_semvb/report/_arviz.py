@@ -20,7 +20,7 @@ def to_arviz(draws: Array, layout: Layout, y: pd.Series, gaps: Array, first_draw
     xarray = require("xarray", "plot", "to_arviz()")
     posterior, coords, dims = {}, {}, {}
     for (name, dimension), parts in groupby(layout.parts, lambda part: part.group):
-        places = layout.places(parts)
+        places = layout.estimated[layout.places(parts)]
         # A netCDF file takes a slash in a name for a folder.
         label = name.replace("/", "_")
         posterior[label] = draws[..., places if dimension else places[0]]

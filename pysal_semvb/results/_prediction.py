@@ -32,11 +32,11 @@ class Carried:
 
     @cached_property
     def _inverse(self) -> Array:
-        return np.linalg.inv(self.new.linear.matrix[: self.new.layout.size])
+        return np.linalg.inv(self.new.linear.matrix[self.new.layout.estimated])
 
     @property
     def _slopes(self) -> Array:
-        return self._inverse @ self.old.linear.matrix[: self.new.layout.size]
+        return self._inverse @ self.old.linear.matrix[self.new.layout.estimated]
 
     def _with_new_t(self, values: Array) -> Array:
         """Move each spatial parameter's entry, which is relative to the weights' radius."""
@@ -51,7 +51,7 @@ class Carried:
         """Return the new model's theta for each of the old one's."""
         new, values = self.new, self._with_new_t(self.old.unlinked(thetas))
         values -= new.linear.shift + new.layout.lam(values) * new.shear
-        return values[..., : new.layout.size] @ self._inverse.T
+        return values[..., new.layout.estimated] @ self._inverse.T
 
     def draw(self, size: int, rng: np.random.Generator) -> Array:
         return self.place(self.posterior.draw(size, rng))

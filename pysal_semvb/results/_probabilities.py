@@ -33,8 +33,7 @@ def with_posterior_tails(
     found = parameters.link(posterior.quantiles(parameters, ndtr(PROBITS)))
     misses = np.abs(found - mean - PROBITS[:, None] * sd) / (1 + np.abs(PROBITS[:, None]))
     far = (misses.max(axis=0) > FAR_FROM_NORMAL * sd) & (sd > 0)
-    layout = parameters.layout
-    far[layout.places(each for each in layout.hyperparameters if not each.is_signed)] = False
+    far[parameters.layout.unsigned] = False
     if not far.any():
         return tests, []
     reach = REACH
