@@ -104,8 +104,9 @@ def climb(nodes: Nodes, starts: list[tuple[Array, Array]]) -> list[Climber]:
     """Return the distinct climbs, highest first. A start is a point and a rough curvature."""
     needs = []
     for point, curvature in starts:
-        distance = START_DISTANCE + np.linalg.norm(point - starts[0][0])
-        needs.append(_need(curvature, np.linalg.eigvalsh(curvature)[0] * distance**2))
+        way, least = point - starts[0][0], np.linalg.eigvalsh(curvature)[0]
+        distance = START_DISTANCE * np.sqrt(least) + np.sqrt(way @ curvature @ way)
+        needs.append(_need(curvature, distance**2))
     first = nodes.add([point for point, _ in starts], needs)
     climbers = [
         Climber(node, curvature, need.slack)
