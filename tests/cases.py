@@ -128,7 +128,9 @@ class Case:
             LAG if self.lag else ERROR,
             **options,
         )
-        selection = None if self.psi_y is None else SelectionArguments(["var_1"], None, fixed)
+        selection = (
+            None if self.psi_y is None else SelectionArguments(["var_1"], None, fixed, False)
+        )
         return build_model(build_problem(arguments, 4.0, selection), priors)
 
 

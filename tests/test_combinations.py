@@ -16,7 +16,7 @@ from pysal_semvb.results import _by_group
 MANUAL = Path(__file__).parents[1] / "docs" / "choosing.md"
 # Options are named as in the table. Those in one set fill the same argument.
 ALTERNATIVES = [{"MNAR", "ML"}, {"fixed transform", "flexible"}, {"ML", "exact", "hmc", "numbered"}]
-ALTERNATIVES += [{"counts", "totals"}]
+ALTERNATIVES += [{"counts", "totals"}, {"spatial_selection", "ML"}]
 
 
 def read_table():
@@ -63,11 +63,13 @@ def fit(chosen):
     if "omit" in chosen:
         data.loc[(rows % 20 == 7) & data["y"].notna(), "x1"] = np.nan
 
-    groups = rows % 3
+    groups, selects = rows % 3, {"MNAR", "spatial_selection"} & chosen
     options = {
         "formula": {},
         "lag": {},
         "MNAR": {"x_miss": ["x2"]},
+        "spatial_selection": {"x_miss": ["x2"], "spatial_selection": True},
+        "nugget_x": {"nugget_x": ["x2"]},
         "ML": {},
         "slx_lags": {"slx_lags": 1},
         "regimes": {"regimes": rows % 49 // 25 if design else rows // 72},
@@ -85,12 +87,12 @@ def fit(chosen):
         "CAR": {"structure": "car"},
         "exact": {"method": "exact"},
         "hmc": {"method": "hmc", "tol": 0.1},
-        "numbered": {"method": "hvb-allb" if "MNAR" in chosen else "hvb-g", "tol": 0.3},
+        "numbered": {"method": "hvb-allb" if selects else "hvb-g", "tol": 0.3},
     }
     assert options.keys() == REFUSED.keys()
     given = {key: value for name in chosen for key, value in options[name].items()}
     parts = "ML" if "ML" in chosen else "VB", "Lag" if "lag" in chosen else "Error"
-    estimator = getattr(pysal_semvb, "_".join([*parts, "MNAR" if "MNAR" in chosen else "MAR"]))
+    estimator = getattr(pysal_semvb, "_".join([*parts, "MNAR" if selects else "MAR"]))
     if "formula" in chosen:
         return estimator.from_formula("y ~ x1 + x2", data, w, seed=0, **given), data
     return estimator(data["y"], data[["x1", "x2"]], w, seed=0, **given), data

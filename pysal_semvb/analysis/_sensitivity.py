@@ -10,7 +10,8 @@ from scipy.special import ndtri
 
 from .._types import Array, Seed
 from .._warnings import emit
-from ..inputs._messages import brief, check_between, check_names
+from ..inputs._messages import brief, check_between, check_flag, check_names
+from ..inputs.columns._size_limits import check_dimension
 from ..linalg._threads import single_threaded_blas
 from ..report._plots import sensitivity_bands
 from ..results._impacts import impact_names, impacts_of
@@ -98,7 +99,12 @@ class Sensitivity:
 
 
 def sensitivity(
-    model: Any, psi_y: Any = None, *, n_jobs: int | None = None, seed: Seed = None
+    model: Any,
+    psi_y: Any = None,
+    *,
+    spatial_selection: bool = False,
+    n_jobs: int | None = None,
+    seed: Seed = None,
 ) -> Sensitivity:
     """Refit a model over fixed values of the response's selection coefficient.
 
@@ -112,6 +118,9 @@ def sensitivity(
         from -2 to 2, divided by the standard deviation of the observed y. If the model has a
         psi_y of its own beyond those, more values reach to the ends of its interval. With a
         `transform`, it is per unit of the transformed y.
+    spatial_selection : bool, default False
+        Whether to add a spatial term to the log-odds, as the MNAR classes' keyword does. A model
+        that has the term keeps it in any case.
     n_jobs : int, optional
         Number of joblib workers. The results do not depend on it.
     seed : int or numpy.random.Generator, optional
@@ -124,6 +133,9 @@ def sensitivity(
     """
     fitted, rng = refitting(model, seed)
     recipe, y_sd = fitted.with_selection(), np.nanstd(fitted.problem.y, ddof=1)
+    if check_flag("spatial_selection", spatial_selection):
+        recipe = recipe.with_selection_term()
+        check_dimension(recipe.with_psi_y(0.0).problem)
     emit(recipe.problem.warnings[len(fitted.problem.warnings) :])
     found, draws = findings_of(model), None
     # The ends of the interval of any psi_y of the model's own, and its draws unless it is fixed.

@@ -8,7 +8,7 @@ import pandas as pd
 
 from .._warnings import ConvergenceWarning, emit
 from ..inputs._description import layout_cells, observations, ratio_words, scale_name
-from ..inputs._messages import check_choice, check_count, listing
+from ..inputs._messages import check_choice, check_count, check_flag, listing
 from ..inputs._problem import Problem
 from ..inputs.columns._design import distinct_names
 from ..report._dummies import dummies_left_out
@@ -87,10 +87,8 @@ def summary_table(
     check_choice("uncertainty", uncertainty, ("interval", "se"))
     if decimals is not None:
         check_count("decimals, unless it is None,", decimals, least=0)
-    for name, flag in {"ratios": ratios, "stars": stars}.items():
-        if not isinstance(flag, bool | np.bool_):
-            raise TypeError(f"{name} must be True or False, not {flag!r}.")
-    if ratios:
+    check_flag("stars", stars)
+    if check_flag("ratios", ratios):
         _check_ratios(findings)
     if failed := [name for name, each in findings.items() if not each.fit.converged]:
         message = f"These fits did not converge, so do not report them: {listing(failed)}."
@@ -140,7 +138,7 @@ def _estimates(fitted: Findings, *, ratios: bool, stars: bool) -> pd.DataFrame:
     """Return a model's estimates by (part, name), with the `variable` that each belongs to."""
     table, layout = fitted.estimates.table, fitted.layout
     parts = np.full(len(table), PROCESS)
-    parts[layout.beta], parts[layout.psi] = COEFFICIENTS, SELECTION
+    parts[layout.beta], parts[layout.psi.start :] = COEFFICIENTS, SELECTION
     table = table.assign(
         variable=table.index.where(parts != PROCESS),
         stars=stars_of_parameters(fitted) if stars else 0,

@@ -73,12 +73,14 @@ def _check_by_filters(model: Model, fit: Fit, covariates: Array) -> Checks:
         total(found.errors**2 + found.noise**2),
         total(in_space + in_mean),
     ]
+    of_noise = found.pulls**2 * maker.relative
+    nuisance += [total(of_noise * each.covariate) for each in model.noise.slopes]
     # Each further score is a nuisance if the model estimates its parameter, and otherwise a test.
-    nugget = total(found.pulls**2 * model.noise.relative)
-    further = [(NUGGET, nugget, model.noise.parameters, True)]
+    further = [(NUGGET, total(of_noise), model.noise.parameters, True)]
+    n_terms = len(model.in_signal)
     for own, each in zip(in_time, times, strict=True):
         # A term beside the process uses up one of its contrasts between periods.
-        further.insert(0, (SERIAL, total(own), each.hyperparameters, each.size > len(model.terms)))
+        further.insert(0, (SERIAL, total(own), each.hyperparameters, each.size > n_terms))
     nuisance += [score for _, score, estimated, _ in further if estimated]
     tested = {name: score for name, score, estimated, can in further if can and not estimated}
     df = n_stretches * (count - 1) - len(nuisance) - 1

@@ -49,7 +49,8 @@ class ResidualMaker:
     """Holds what every set of residuals of one fit shares.
 
     The process's shocks are its values through one filter after another, of which the map's is the
-    last. Each filter has its typical coefficient, and sigma is one.
+    last. Each filter has its typical coefficient, and sigma is one. Any noise has the `relative`
+    variances.
     """
 
     def __init__(self, model: Model, fit: Fit, rng: np.random.Generator) -> None:
@@ -57,7 +58,9 @@ class ResidualMaker:
         weights, centres = mixture.weights, mixture.centres
         draw = partial(draw_responses, fit.imputation.completer, model, 1, rng)
         self._rng, fill = rng, None
-        if not model.has_fixed_responses:
+        # The noise's slopes can move a gap's variance so far that a fill needs its own theta.
+        needs_theta = len(model.noise.slopes) * (not model.is_gaussian)
+        if needs_theta or not model.has_fixed_responses:
             # A joint draw of theta and y has, under the model, the distribution of their truth.
             centres, (fill,) = draw()
             weights, model = np.ones(1), model.at(centres[0])
@@ -74,6 +77,7 @@ class ResidualMaker:
         self.known = (np.arange(model.n) >= n_unknown) & model.noise.recordable
         # The precision of the noise, in each row that has any.
         ratios = model.noise.typical_ratios(weights, thetas)
+        self.relative = model.noise.typical_relative(weights, thetas)
         self._weights, n_latent = self.known[: len(ratios)] / ratios, max(n_unknown, len(ratios))
         self._precision, self._values = (
             model.field.precision(n_latent),

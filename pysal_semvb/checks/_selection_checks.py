@@ -5,16 +5,16 @@ thresholds, and how often each check fires.
 """
 
 import numpy as np
-from scipy.special import ndtri
 
 from .._types import Array
 from .._warnings import IdentificationWarning
 from ..inputs._messages import listing
 from ..inputs._problem import Problem
 from ..likelihoods._absence import ResponseSlope
-from ..methods._logistic import instrumented_z, left_out_z, outside_selection
+from ..methods._logistic import instrumented_z, outside_selection
 from ..model._model import Model
-from ..record._fit import Fit, draw_responses
+from ..record._fit import Fit
+from ._selection_tests import SelectionTests
 
 # Fixed draws that stand for a Gaussian posterior.
 DRAWS = 20_000
@@ -34,30 +34,45 @@ WEAKENING = 0.2
 # Gaps form holes if absence is this correlated between neighbours. Even strong selection gives
 # less, unless lambda is above 0.9.
 IN_HOLES = 0.6
-# The level at which covariates outside x_miss are found to bear on absence, all taken together.
-LEFT_OUT_LEVEL = 0.01
-# That test's z has an sd of up to one between draws of the gaps. It is averaged over these batches,
-# so that the data decide, and not the draw: until it is this many errors from the critical value.
-LEFT_OUT_BATCHES, DECISIVE = (4, 12), 3.0
+LOGISTIC_VARIANCE = np.pi**2 / 3
 ENDS = np.array([0.025, 0.975])
+HOLES = (
+    "These gaps form holes, which the model can explain only by extreme values. If whole regions "
+    "are missing for another reason, its imputations are far off. Pass spatial_selection=True."
+)
+CLUSTERS = (
+    "The gaps cluster more than the selection model explains. It then takes such patches for "
+    "selection on y, or misses selection that there is. Pass spatial_selection=True."
+)
 ADVICE = "See what depends on it with sensitivity(model)."
 
 
 def check_selection(problem: Problem, model: Model, fit: Fit) -> None:
-    """Add what is so of an estimated psi_y to the fit's notes or warnings."""
-    for psi_y in model.odds.estimated:
-        _check_psi_y(problem, model, fit, psi_y)
+    """Add what is so of any selection model to the fit's notes or warnings."""
+    for absence in model.absences:
+        tests, count = SelectionTests(model, fit), len(fit.warnings)
+        fit.gaps_cluster = _lacks_term(model) and tests.gaps_cluster()
+        for psi_y in absence.odds.estimated:
+            _check_psi_y(problem, model, fit, psi_y, tests)
+        patches = _patches(model, fit, selects=absence.odds.fixed != 0)
+        fit.warnings += map(IdentificationWarning, patches * (len(fit.warnings) == count))
 
 
-def _check_psi_y(problem: Problem, model: Model, fit: Fit, psi_y: ResponseSlope) -> None:
+def _lacks_term(model: Model) -> bool:
+    return not len(model.field.in_odds)
+
+
+def _check_psi_y(
+    problem: Problem, model: Model, fit: Fit, psi_y: ResponseSlope, tests: SelectionTests
+) -> None:
     thetas, weights = _points_in_order(model, fit)
-    values = model.layout.read(thetas)[psi_y]
+    values = model.layout.read(thetas)[psi_y] * _attenuation(model, fit)
     low, median, high = np.interp([ENDS[0], 0.5, ENDS[1]], weights.cumsum(), values)
     negative = weights @ (values < 0)
     side = "negative" if negative >= 0.5 else "positive"
     either = f"psi_y may have either sign ({min(max(negative, 1 - negative), 0.99):.0%} {side})"
     # What rests on the errors' shape or on the prior, and what else may pass for selection.
-    frail, rivals = [], []
+    frail, rivals, patches = [], [], _patches(model, fit, selects=not low < 0 < high)
     if min(weights @ (values < -STRONG), weights @ (values > STRONG)) >= IN_PLAY:
         frail.append(
             f"{either}: the gaps could hide much lower or much higher values. Estimates and "
@@ -78,10 +93,11 @@ def _check_psi_y(problem: Problem, model: Model, fit: Fit, psi_y: ResponseSlope)
             f"The data exclude MAR, if errors are normal: {'low' if high < 0 else 'high'} values "
             "go missing more often."
         )
-        if np.sign(high) * instrumented_z(model, fit.imputation.imputed.mean) > SUPPORTING_Z:
+        z = instrumented_z(model, fit.imputation.imputed.mean, _mean_in_odds(model, fit))
+        if np.sign(high) * z > SUPPORTING_Z:
             outside = _outside_x_miss(problem, model)
-            rivals = _left_out(outside, model, fit)
-            if rivals or _holes(model):
+            rivals = _left_out(tests.left_out(outside))
+            if rivals or patches:
                 rivals.insert(0, excluded)
             else:
                 assumed = (
@@ -94,7 +110,7 @@ def _check_psi_y(problem: Problem, model: Model, fit: Fit, psi_y: ResponseSlope)
                 f"{excluded} That rests on the residuals' shape alone, and skewed errors would "
                 "look the same under MAR."
             )
-    rivals += [] if low < 0 < high else _holes(model)
+    rivals += patches
     if ends := _ends_set_by_prior(model, thetas, weights):
         sentence = f"The prior sets the {ends} of psi_y's interval."
         (fit.notes if psi_y.is_stated else frail).append(sentence)
@@ -108,7 +124,10 @@ def _remedy(model: Model) -> list[str]:
     """Name the steps towards a robust fit that this one has not taken."""
     trim = "leave out of x_miss the predictors of y that cannot affect response"
     steps = [trim] * (model.odds.x.shape[1] > 1)
-    steps += ['pass transform="flexible"'] * (not model.scale.shape)
+    keywords = ['transform="flexible"'] * (not model.scale.shape)
+    # The term alone is no cure for what is frail.
+    keywords += ["spatial_selection=True"] * bool(_lacks_term(model) and steps + keywords)
+    steps += [f"pass {' and '.join(keywords)}"] * bool(keywords)
     return [f"What works is to {', and then to '.join(steps)}."] if steps else []
 
 
@@ -120,22 +139,27 @@ def _outside_x_miss(problem: Problem, model: Model) -> dict[str, Array]:
     return {design.names[column]: x[:, column] for column in columns}
 
 
-def _left_out(outside: dict[str, Array], model: Model, fit: Fit) -> list[str]:
-    """Name the covariates `outside` x_miss that absence follows, even given the response."""
-    completer = fit.imputation.completer
-    if not outside or not completer.follows_model:
-        return []
-    # A seed of its own, so that the check does not vary with the fit's.
-    rng, candidates = np.random.default_rng(0), np.column_stack([*outside.values()])
-    scores: list[Array] = []
-    critical = -ndtri(LEFT_OUT_LEVEL / 2 / len(outside))
-    for size in LEFT_OUT_BATCHES:
-        draws = zip(*draw_responses(completer, model, size, rng), strict=True)
-        scores += [left_out_z(model.at(theta), y, candidates) for theta, y in draws]
-        excess = np.abs(np.mean(scores, axis=0)) - critical
-        if (np.abs(excess) > DECISIVE / np.sqrt(len(scores))).all():
-            break
-    found = np.array([*outside])[excess > 0]
+def _attenuation(model: Model, fit: Fit) -> float:
+    """Return the share of psi_y that acts on a gap, whose value of any term is unknown too.
+
+    In a hole that is so open that even a large psi_y hardly moves the imputations.
+    """
+    terms, absent = fit.imputation.terms, model.absences[0].sign > 0
+    sds = model.field.odds_at(_joined([terms[term.name].sd for term, _ in model.field.shared]))
+    return float(1 / np.sqrt(1 + np.mean(sds[absent] ** 2) / LOGISTIC_VARIANCE))
+
+
+def _joined(values: list[Array]) -> Array:
+    return np.concatenate([np.empty(0), *values])
+
+
+def _mean_in_odds(model: Model, fit: Fit) -> Array:
+    """Return the posterior mean of any term's part in each row's log-odds."""
+    means = [fit.imputation.terms[term.name].working for term, _ in model.field.shared]
+    return model.field.odds_at(_joined(means))
+
+
+def _left_out(found: list[str]) -> list[str]:
     sentence = (
         f"But even given y, absence follows {listing(found)}, "
         "which x_miss leaves out, and whose effect then passes for selection on y. Put back in "
@@ -155,17 +179,19 @@ def _points_in_order(model: Model, fit: Fit) -> tuple[Array, Array]:
     return thetas[order], weights[order]
 
 
-def _holes(model: Model) -> list[str]:
-    """Name holes as another cause of what looks like selection, if the gaps form any."""
+def _patches(model: Model, fit: Fit, *, selects: bool) -> list[str]:
+    """Name clusters or holes as another cause of what looks like selection.
+
+    A model that `selects` can fill holes with values that leave no trace of them in its residuals.
+    """
+    if not (fit.gaps_cluster or (selects and _lacks_term(model))):
+        return []
     absent, w = model.process.by_place(1.0 * (model.absences[0].sign > 0)), abs(model.process.w)
     beside_gaps, links = absent @ (w @ absent), absent @ w.sum(axis=1)
-    if beside_gaps <= links * (absent.mean() + IN_HOLES * (1 - absent.mean())):
-        return []
-    return [
-        "These gaps form holes, which the model can explain only by extreme values. If whole "
-        "regions are missing for another reason, its imputations are far off: use "
-        f"{model.kind.estimator()} without bounds."
-    ]
+    if selects and beside_gaps > links * (absent.mean() + IN_HOLES * (1 - absent.mean())):
+        fit.gaps_cluster = True
+        return [HOLES]
+    return [CLUSTERS] * fit.gaps_cluster
 
 
 def _ends_set_by_prior(model: Model, thetas: Array, weights: Array) -> str:

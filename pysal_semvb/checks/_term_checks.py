@@ -47,7 +47,9 @@ class DrawnShocks:
         theta, field, y = model.layout.read(entries), model.field, model.complete(y)
         signal = model.origin + np.pad(z[field.n_shared :], (0, model.n + field.n_shared - len(z)))
         self.of_terms = {
-            term: term.shocks(theta, z[place]) for term, place in field.shared if term.variances
+            term: term.shocks(theta, z[place])
+            for term, place in field.shared
+            if term.variances and term.is_in_signal
         }
         sds = np.sqrt(model.noise.variances(theta, model.n))
         parts = [(y - signal, sds)]

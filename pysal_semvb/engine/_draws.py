@@ -25,7 +25,7 @@ def deviations(
     """
     scores, passed = rng.standard_normal((count, responses.shape[1] - 1)), gaussian.factors.passed
     z = gaussian.factor.correlate(rng.standard_normal((len(gaussian.z), count)))
-    y = passed * approximation.signal_of(z)[: len(passed)].T
+    y = np.ascontiguousarray((approximation.response_design(gaussian.factors) @ z).T)
     if (noise := approximation.noise[: len(passed)]).any():
         y += np.sqrt(passed * noise) * rng.standard_normal(y.shape)
     if (update := gaussian.update) is not None:
@@ -59,6 +59,9 @@ def corrected(
         pulls += weight[:, None] * thetas[:, layout.beta] @ slopes.T
     noise = model.noise.variances(layout.read(thetas), model.n_unknown)
     walk, moves = Walk(neighbours.state(weights, pulls, noise, z, y), information, rng), []
+    if (term := latent.odds) is not None:
+        walk.in_odds = term.neighbours.term_in(walk.state, term.seen)
+        walk.origins = np.array([each.origin for each in models])
     for place, likelihood in enumerate(model.likelihoods):
         draws = [(each.likelihoods[place], at) for each, at in zip(models, entries, strict=True)]
         moves += likelihood.prepare_steps(walk, draws)

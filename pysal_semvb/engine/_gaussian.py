@@ -2,8 +2,8 @@
 
 Together the sites give an unknown response the factor exp(y (pull - coupling x psi_x) - precision
 y² / 2). Its noise integrates out, which leaves the share `passed` = 1 / (1 + precision noise) of
-that factor on its signal. An exact response leaves its signal the precision 1 / noise. With sums, a
-group's multiplier takes the place of x psi_x.
+that factor on its signal. An exact response leaves its signal the precision 1 / noise. Any term in
+the log-odds is added to x psi_x. With sums, a group's multiplier takes that place.
 
 A Gaussian vector is held as columns: one for each direction in which the coefficients c = (beta,
 psi_x) vary, and then the mean.
@@ -15,6 +15,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from .._types import Array
 from ..likelihoods._sites import Moments
@@ -25,7 +26,7 @@ from ..linalg._precision import Factor
 from ._coefficients import Treatment
 from ._latent import LatentModel
 from ._prior import NodePrior
-from ._sums import LocalSums, LocalUpdate, RowsAndSums, Update, WideUpdate
+from ._sums import CoupledRows, LocalSums, LocalUpdate, Update, WideUpdate
 
 
 class JointFactors(NamedTuple):
@@ -105,6 +106,13 @@ class Approximation:
             self._add_dense_part(on_signal, factors, border, corner)
         values = self.prior.values.copy()
         latent.signal.add_precisions(on_signal, values)
+        if (term := latent.odds) is not None:
+            across = factors.passed * factors.coupling
+            term.add_precisions(weights, across, values)
+            border[:, k:] += term.summed(np.c_[weights[:, None] * self._x_miss, -pulls])
+            if self._dense.size:
+                dense = across[:, None] * self._dense[: len(across)]
+                border[:, self.in_signal] += term.summed(dense)
         if (sums := on_rows.sums) is not None and latent.sums is not None:
             local = LocalSums(latent.sums, sums, factors.passed, self.noise)
             with self._with_local_sums(local, factors, values, border, corner) as gaussian:
@@ -200,35 +208,68 @@ class Approximation:
         moments = Moments(*found, self.model.origin, self.noise, gaussian.factors.passed)
         if gaussian.update is not None:
             moments = self._less_sums(gaussian, gaussian.update.of_rows(inverse), moments)
+        if self.latent.odds is not None:
+            self._add_term_in_odds(gaussian.factors, *self.latent.odds.moments(inverse), moments)
         return Sweep(gaussian, inverse, moments)
 
-    def _less_sums(self, gaussian: LatentGaussian, sums: RowsAndSums, moments: Moments) -> Moments:
-        """Take what the sums fix off the moments, and add those of their multipliers.
+    def _add_coupled(
+        self, factors: JointFactors, rows: CoupledRows, moments: Moments
+    ) -> tuple[Array, Array]:
+        """Add to y's moments what the coupled value leaves open, given the coefficients.
 
-        Given the coefficients, y is `passed` times its signal, less noise times slope times that
-        multiplier, plus a constant.
+        Then y is `passed` times its signal, less noise times coupling times that value, plus a
+        constant. Return what y's variance has gained, and y's covariance with the value.
         """
-        (precision, _, slope, passed), (own, covariance, variance) = gaussian.factors, sums
-        leak, spread = self.noise * slope, self._coupled(gaussian)
+        (precision, _, slope, passed), (own, covariance, variance) = factors, rows
+        leak = (noise := self.noise[: len(slope)]) * slope
         with_signal = passed * (own - leak * covariance)
         with_y = passed * (covariance - leak * variance)
         forces = slope * (slope * variance + 2 * precision * covariance) + precision**2 * own
-        moments.y[1] += passed * (with_signal - leak * with_y)
+        moments.y[1] += (gain := passed * (with_signal - leak * with_y))
         moments.y[3] += with_signal
-        moments.y[4] += self.noise * passed**2 * forces / 2
-        moments.signal[1] += own
+        moments.y[4] += noise * passed**2 * forces / 2
+        return gain, with_y
+
+    def _less_sums(self, gaussian: LatentGaussian, sums: CoupledRows, moments: Moments) -> Moments:
+        """Take what the sums fix off the moments, and add those of their multipliers."""
+        with_y, spread = (
+            self._add_coupled(gaussian.factors, sums, moments)[1],
+            self._coupled(gaussian),
+        )
+        moments.signal[1] += sums.signal
         mean, spread = spread[:, -1], spread[:, :-1]
         with_y += np.vecdot(self.responses(gaussian)[:, :-1], spread)
-        multipliers = np.array([mean, with_y, variance + np.vecdot(spread, spread)])
+        multipliers = np.array([mean, with_y, sums.variance + np.vecdot(spread, spread)])
         return moments._replace(multipliers=multipliers)
 
+    def _add_term_in_odds(
+        self, factors: JointFactors, covariance: Array, variance: Array, moments: Moments
+    ) -> None:
+        unknown, psi_y = slice(len(covariance)), self._psi_y
+        rows = CoupledRows(0.0, covariance, variance[unknown])
+        gain, with_y = self._add_coupled(factors, rows, moments)
+        moments.y[2] += psi_y * gain + with_y
+        moments.odds[1] += variance
+        moments.odds[1, unknown] += psi_y * (psi_y * gain + 2 * with_y)
+
     def _coupled(self, gaussian: LatentGaussian) -> Array:
-        """Return x psi_x as columns, without any leading ones in which psi_x does not vary."""
+        """Return x psi_x and any term as columns, without leading ones in which neither varies."""
         if gaussian.update is not None:
             return gaussian.update.multipliers[gaussian.update.sums.group]
         psi_x = gaussian.coefficients[self.model.k : -1]
+        if self.latent.odds is not None:
+            return np.asarray(self._x_miss @ psi_x + gaussian.z[self.latent.odds.seen])
         first = np.append(psi_x[:, :-1].any(axis=0), True).argmax()
         return self._x_miss @ psi_x[:, first:]
+
+    def response_design(self, factors: JointFactors) -> sparse.csr_array:
+        """Return what takes z to the unknown responses, given the coefficients."""
+        count, seen = len(factors.passed), self.model.field.in_odds[: len(factors.passed)]
+        design = self.latent.signal.design[:count]
+        if len(seen):
+            leak = self.noise[:count] * factors.coupling
+            design = design - sparse.csr_array((leak, seen, np.arange(count + 1)), design.shape)
+        return sparse.csr_array(design * factors.passed[:, None])
 
     def responses(self, gaussian: LatentGaussian) -> Array:
         """Return the unknown responses as columns, without their own noise."""

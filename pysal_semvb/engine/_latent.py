@@ -12,6 +12,7 @@ from ..likelihoods._likelihood import Likelihood
 from ..likelihoods._sites import RowFactors
 from ..linalg._threads import in_threads, tasks_at_once
 from ..model._model import Model
+from ._odds import OddsDesign
 from ._signal import SignalDesign
 from ._sums import SumDesign
 
@@ -24,7 +25,7 @@ class LatentModel:
     """The unknown values are z, as the model's field defines it, and the leading responses y.
 
     `blocks` and the `precision` hold the prior's pieces, and `signal` says what the rows see of z.
-    `sums` says so of any sums that the factor holds.
+    `sums` says so of any sums that the factor holds, and `odds` of any term in the log-odds.
     """
 
     def __init__(self, model: Model) -> None:
@@ -34,6 +35,9 @@ class LatentModel:
         self.blocks, self.sums = model.blocks, None
         if field.sums is not None:
             self.sums = SumDesign(field.sums, self.signal.design, self.precision)
+        self.odds = None
+        if len(field.in_odds):
+            self.odds = OddsDesign(field, self.signal, self.precision, model.n_unknown)
         self._first_sites = [each.start() for each in model.likelihoods]
         ends = np.cumsum([0, *(each.shape[1] for each in self._first_sites)])
         self._columns = [slice(*each) for each in pairwise(ends)]

@@ -65,7 +65,7 @@ class NodeRecord:
             approximation = self._approximation(latent, node)
             with approximation.gaussian(self.sites[node]) as gaussian:
                 passed = counted * gaussian.factors.passed
-                through_z = passed @ latent.signal.design[: len(passed)]
+                through_z = counted @ approximation.response_design(gaussian.factors)
                 variance = through_z @ gaussian.factor.solve(through_z)
             spread = counted @ approximation.responses(gaussian)[:, :-1]
             noise = counted * passed @ approximation.noise[: len(counted)]

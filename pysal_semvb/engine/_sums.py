@@ -16,11 +16,11 @@ from ..linalg._precision import Precision
 from ._signal import pairs_in_rows
 
 
-class RowsAndSums(NamedTuple):
-    """For each row: what the sums change in its `signal`'s variance beyond the factor's inverse.
+class CoupledRows(NamedTuple):
+    """For each row: any change in its `signal`'s variance, beyond the factor's inverse.
 
-    Then that signal's `covariance` with its group's multiplier, and the multiplier's `variance`,
-    which is negative because it is imaginary.
+    Then that signal's `covariance` with the value that it is coupled to, and that one's `variance`.
+    A sum's multiplier is imaginary, so its variance is negative.
     """
 
     signal: Array | float
@@ -41,7 +41,7 @@ class Update:
     z: Array
     log_constant: float
 
-    def of_rows(self, inverse: Array) -> RowsAndSums:
+    def of_rows(self, inverse: Array) -> CoupledRows:
         """Return them, given the entries of the factor's inverse."""
         raise NotImplementedError
 
@@ -64,11 +64,11 @@ class WideUpdate(Update):
     signal: Array
     y: Array
 
-    def of_rows(self, inverse: Array) -> RowsAndSums:
+    def of_rows(self, inverse: Array) -> CoupledRows:
         fixed = self.whitening.T[self.sums.group]
         pairs = (self.signal, self.signal), (self.signal, fixed), (fixed, fixed)
         own, covariance, variance = (np.vecdot(*each) for each in pairs)
-        return RowsAndSums(-own, covariance, -variance)
+        return CoupledRows(-own, covariance, -variance)
 
     def impose(self, z: Array, y: Array, excess: Array) -> tuple[Array, Array]:
         excess = excess @ self.whitening.T
@@ -132,9 +132,9 @@ class LocalUpdate(Update):
 
     local: LocalSums
 
-    def of_rows(self, inverse: Array) -> RowsAndSums:
+    def of_rows(self, inverse: Array) -> CoupledRows:
         covariance, variance = self.local.with_multipliers(inverse)
-        return RowsAndSums(0.0, covariance, variance[self.sums.group])
+        return CoupledRows(0.0, covariance, variance[self.sums.group])
 
     def impose(self, z: Array, y: Array, excess: Array) -> tuple[Array, Array]:
         return z, y - self.local.leaks * (excess / self.local.variances)[:, self.sums.group]

@@ -13,10 +13,12 @@ def shared_moments(model: Model, theta: Array, root: Array, columns: Array, own:
 
     The working values are `columns`, with their `own` variances given the coefficients.
     """
-    layout, sd = model.layout, model.scale.sd
+    layout, sd = model.layout, np.full(len(own), model.scale.sd)
+    for term, place in model.field.shared:
+        sd[place] = sd[place] if term.is_in_signal else 1.0
     beta = model.parameters.unlinked(theta)[layout.beta]
     slopes = model.parameters.linear.matrix[layout.beta, layout.coefficients] @ root
-    mean, loadings = sd * columns[:, -1], sd * columns[:, :-1]
+    mean, loadings = sd * columns[:, -1], sd[:, None] * columns[:, :-1]
     for term, place in model.field.shared:
         centres, means = term.baseline(lambda x: model.process.spread(layout.lam(theta).item(), x))
         mean[place] += centres - beta[: len(means)] @ means

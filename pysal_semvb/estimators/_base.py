@@ -16,7 +16,7 @@ from ..inputs._priors import Priors
 from ..inputs.columns._design import omits
 from ..inputs.columns._frames import check_row_count
 from ..inputs.formulas._formula import Evaluated, FormulaData
-from ..inputs.new_units._extension import FOR_NEW_UNITS
+from ..inputs.new_units._extension import for_new_units
 from ..inputs.options._published_counts import doubts_about_counts
 from ..inputs.options._selection import SelectionArguments
 from ..inputs.weights._matrix import MAX_FACTOR_GB, read_weights
@@ -225,10 +225,10 @@ class FittedModel(Unseen, Aggregates, Plots, Summaries):
         **options
             Any other argument of the class. The MNAR classes also take `missing_formula`, as in
             ``"~ rooms"``, for the selection model's covariates, and `x_miss` may name any column of
-            `data`. `nugget`, `exposure`, `se`, `regimes`, the groups of `totals` and each side of
-            `bounds` may be the name of a column, or an expression such as ``"1 / pop"``. There,
-            ``pooled_se(se, size)`` gives standard errors that follow each unit's size alone.
-            `regimes` and the groups may be a list of those.
+            `data`. `nugget`, `nugget_x`, `exposure`, `se`, `regimes`, the groups of `totals` and
+            each side of `bounds` may be the name of a column, or an expression such as
+            ``"1 / pop"``. There, ``pooled_se(se, size)`` gives standard errors that follow each
+            unit's size alone. `nugget_x`, `regimes` and the groups may be a list of those.
 
         Returns
         -------
@@ -248,7 +248,7 @@ class FittedModel(Unseen, Aggregates, Plots, Summaries):
         check_row_count(len(source.frame), "data", n_units)
         y, x = source.outcome(formula, is_long)
         model = cls(y, x, w, **cls._with_formulas(y, x, options))  # type: ignore[call-arg]
-        model._formula = source.keep({key: options.get(key) for key in FOR_NEW_UNITS})
+        model._formula = source.keep(for_new_units(model._recipe.problem, options))
         return model
 
     @staticmethod

@@ -43,7 +43,11 @@ name_x_miss : list of str, optional
     Their names for the summary.
 psi_y : float, optional
     Fixes the response's coefficient, in log-odds per unit of `y`, after any `transform`. Zero
-    gives the MAR model.""",
+    gives the MAR model.
+spatial_selection : bool, default False
+    Whether the log-odds have a spatial term of their own, so that gaps may cluster for reasons
+    other than `y`. A unit's rows share its value, which is in ``random_effects["selection"]``. It
+    needs the default method.""",
     "psi": """psi : array
     The selection coefficients as a column: the constant, the covariates', then the response's.""",
     "bounds": """bounds : pair, optional
@@ -55,7 +59,11 @@ psi_y : float, optional
     Whether each response has noise of its own, on top of the spatial process. True gives it one
     variance. Values, matched like `y`, are relative variances such as ``1 / households``; they are
     rescaled to a geometric mean of one over the observed units. A gap whose value is infinite, or
-    NaN without bounds, gets no imputation. It needs the default method, "exact" or ML.""",
+    NaN without bounds, gets no imputation. It needs the default method, "exact" or ML.
+nugget_x : array-like or list of str, optional
+    Covariates in which the logarithm of the nugget's variance is linear, as values or as names of
+    columns of `x`. They are centred on the observed rows, where ``nugget`` is then the variance. It
+    implies a nugget, and multiplies any relative variances.""",
     "counts": """family : {"normal", "poisson", "binomial"}, default "normal"
     With the last two, `y` holds counts, and the process is their log rate or log-odds. `bounds` are
     then counts, with both ends included, as in ``(1, 9)``; a nugget is each unit's own departure in
@@ -152,7 +160,8 @@ period_effects : pandas.DataFrame or None
     The same for each period's free effect, which is measured from the first period's.
 random_effects : dict
     The same for the values of each random term, by its name, in the order given. A panel's random
-    unit effects come first. A slope's values are for one unit of its covariate.
+    unit effects come first, and the term of `spatial_selection` last, in log-odds. A slope's
+    values are for one unit of its covariate.
 residual_checks : pandas.DataFrame
     The ``statistic`` and ``prob`` of tests for normality, for leftover spatial correlation, in
     a lag model for correlated errors, for a nugget if the model has none, and for variances that
@@ -207,8 +216,9 @@ slx_lags, slx_vars
     "posterior": """posterior : pandas.DataFrame
     ``mean``, ``sd``, ``lower``, ``median`` and ``upper`` of the coefficients, ``lambda`` or
     ``rho``, ``sigma2``, any ``nugget`` (a variance), a panel's ``phi``, a learned curve's
-    ``skew`` and ``tail``, each random term's ``lambda[name]``, ``phi[name]`` and
-    ``sigma2[name]``, and any selection coefficients. All estimates are posterior means.
+    ``skew`` and ``tail``, the slopes of `nugget_x`, each random term's ``lambda[name]``,
+    ``phi[name]`` and ``sigma2[name]``, any selection coefficients, and the ``lambda[selection]``
+    and ``sigma2[selection]`` of `spatial_selection`. All estimates are posterior means.
 n_iter, trace : int, pandas.DataFrame
     The number of iterations, and the estimates at each.
 acceptance : float or None

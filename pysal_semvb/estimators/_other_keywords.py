@@ -15,6 +15,7 @@ AS_HERE: dict[str, str | bool] = {
     "regime_err_sep": False,
     "regime_lag_sep": False,
 }
+OF_SELECTION = ("x_miss", "name_x_miss", "psi_y", "spatial_selection")
 
 
 def check_other_keywords(model: str, others: Mapping[str, Any], known: Iterable[str]) -> None:
@@ -22,6 +23,8 @@ def check_other_keywords(model: str, others: Mapping[str, Any], known: Iterable[
     for name, value in others.items():
         if name not in AS_HERE:
             hint = f" {OFFSET}" if name == "offset" else near_match(name, known)
+            if name in OF_SELECTION:
+                hint = " Only the MNAR classes have a selection model."
             raise TypeError(f"{model} got an unexpected keyword argument {name!r}.{hint}")
         every_column = name == "cols2regi" and np.ndim(value) == 1 and all(value)
         if not (every_column or np.array_equal(value, AS_HERE[name])):

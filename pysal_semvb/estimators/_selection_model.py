@@ -11,7 +11,7 @@ from .._warnings import IdentificationWarning
 from ..inputs._description import notes_on_means
 from ..inputs._messages import brief, check_known_names
 from ..inputs.formulas._formula import Evaluated
-from ..inputs.options._selection import is_names
+from ..inputs.options._named import is_names
 from ..report._report import Report
 from ..results._recipe import Recipe
 from ..results._solution import Solution
@@ -31,13 +31,22 @@ class SelectionModel(BayesianModel):
         self._mean_of_gaps, frail = solution.mean_of_withheld(), self._fit.frail_selection
         if frail is None:
             return
-        other = _refit(self._recipe.robust(), progress)
-        lower, upper = other.estimates.table.iloc[-1][["lower", "upper"]]
+        # The term costs several fits, and changes little where the gaps show no sign of it.
+        spatial = self._fit.gaps_cluster or bool(self._recipe.problem.selection_terms)
+        other = _refit(self._recipe.robust(spatial=spatial), progress)
+        call = (
+            ', transform="flexible" and spatial_selection=True'
+            if spatial
+            else ' and transform="flexible"'
+        )
+        lower, upper = other.estimates.table.iloc[other.model.layout.psi.stop - 1][
+            ["lower", "upper"]
+        ]
         finding = "no clear selection"
         if not lower < 0 < upper:
             finding = f"that {'high' if lower > 0 else 'low'} values go missing more often"
         quoted = (
-            f' Refitted with x_miss=[] and transform="flexible", the model finds {finding} (psi_y '
+            f" Refitted with x_miss=[]{call}, the model finds {finding} (psi_y "
             f"from {lower:.3g} to {upper:.3g}), and puts the gaps' mean at "
             f"{brief(other.mean_of_withheld())}, against {brief(self._mean_of_gaps)} here."
         )

@@ -69,6 +69,7 @@ class Unseen(FitState):
         *,
         regimes: Any = None,
         nugget: Any = None,
+        nugget_x: Any = None,
         exposure: Any = None,
         panel: Panel | None = None,
         unit: Any = None,
@@ -92,6 +93,9 @@ class Unseen(FitState):
         regimes, nugget, exposure : array-like or str, optional
             The new units' regimes, relative variances and exposures, or the name of a column of
             `x`. A formula finds them by itself, if they were given in terms of its columns.
+        nugget_x : array-like, str or list of str, optional
+            The new units' values of the noise's covariates, or the names of those columns in `x`.
+            It is not needed if the fit had them by name.
         panel : Panel, optional
             After a panel's fit, the new rows are absent cells or other periods of its units. This
             gives their units and times, unless `x` has the columns that the fit used.
@@ -115,7 +119,7 @@ class Unseen(FitState):
             ``missing_x="omit"``, a unit with a gap in x gets NaN. For counts they are counts, and
             with `se` true values.
         """
-        given = NewUnits(x, w, regimes, nugget, exposure, align, panel, unit, random)
+        given = NewUnits(x, w, regimes, nugget, exposure, align, panel, unit, random, nugget_x)
         table = self._extended(given)[1]
         emit(map(IdentificationWarning, open_moments({"the prediction": table})))
         return table
@@ -129,6 +133,7 @@ class Unseen(FitState):
         *,
         regimes: Any = None,
         nugget: Any = None,
+        nugget_x: Any = None,
         exposure: Any = None,
         panel: Panel | None = None,
         unit: Any = None,
@@ -145,7 +150,7 @@ class Unseen(FitState):
             Number of draws.
         seed : int or numpy.random.Generator, optional
             Makes the draws repeatable.
-        regimes, nugget, exposure, panel, unit, random, align
+        regimes, nugget, nugget_x, exposure, panel, unit, random, align
             As for `predict`.
 
         Returns
@@ -155,7 +160,7 @@ class Unseen(FitState):
             parameters and of all those responses, in the units of y.
         """
         check_count("size", size)
-        given = NewUnits(x, w, regimes, nugget, exposure, align, panel, unit, random)
+        given = NewUnits(x, w, regimes, nugget, exposure, align, panel, unit, random, nugget_x)
         solution, table = self._extended(given)
         rng, new = np.random.default_rng(seed), slice(-len(table), None)
         return pd.DataFrame(JointDraws(solution).kept(size, rng, new)[1].T, table.index)

@@ -35,12 +35,14 @@ from .columns._doubts import limit_warnings, sentinel_warnings, spelling_doubts
 from .columns._estimability import check_bounds_can_hold, check_estimable
 from .columns._frames import as_frame, check_row_count, has_labels, is_foreign
 from .columns._reader import Column
-from .columns._size_limits import check_coefficient_count
+from .columns._size_limits import check_coefficient_count, check_dimension
 from .formulas._formula import Evaluated
 from .options._bounds import SIDES, idle_expression_warnings, split_bounds, with_bounds
 from .options._counts import is_counts, small_count_warnings, with_counts, with_identified_counts
 from .options._long_rows import check_strata, looked_up, numbering_warnings, read_strata
+from .options._named import is_names
 from .options._nugget import has_values, with_nugget
+from .options._nugget_x import Entry, given_entries, named_entries, with_nugget_x
 from .options._panel import has_random_effects, read_cells, split_panel, with_panel
 from .options._per_unit import Units, crossed, is_one_value, split_groups
 from .options._random import listed_terms, read_random, split_random
@@ -48,7 +50,6 @@ from .options._random_checks import check_random
 from .options._sampling_errors import with_sampling_errors
 from .options._selection import (
     SelectionArguments,
-    is_names,
     refuse_selection_of_counts,
     select_covariates,
     with_mechanism,
@@ -90,11 +91,13 @@ class Arguments(NamedTuple):
     unit: Any = None
     random: Any = None
     structure: str = "sar"
+    nugget_x: Any = None
 
     @property
     def has_nugget(self) -> bool:
         """Whether each row has noise of its own, as normal responses that share a unit must."""
         is_implied = self.unit is not None and self.family == "normal" and self.se is None
+        is_implied |= self.nugget_x is not None
         return bool(has_values(self.nugget) or self.nugget or is_implied)
 
 
@@ -132,6 +135,14 @@ class Inputs:
         )
         return [column for columns in taken for column in columns]
 
+    def nugget_x(self, given: Any, of_x: list[Column]) -> list[Entry]:
+        """Return what that keyword holds, beside the columns of x."""
+        if "nugget_x" not in self.frames:
+            return named_entries(given, of_x, self.terms, self.units)
+        return given_entries(
+            self.units.take_all(self.frames["nugget_x"], "nugget_x", any_number=False)
+        )
+
     def limits(self) -> dict[str, Column]:
         """Return each side of the bounds that was given."""
         return {name: side for name in SIDES if (side := self.option(name, any_number=True))}
@@ -159,15 +170,22 @@ def build_problem(
     selecting = []
     if selection is not None and "x_miss" in inputs.frames:
         selecting = inputs.columns("x_miss", selection.name_x_miss, "miss_{}")
-    _check_codes_are_used(inputs, [response, *columns, *selecting])
+    of_noise = inputs.nugget_x(arguments.nugget_x, columns)
+    further = [*selecting, *(each for each in of_noise if isinstance(each, Column))]
+    _check_codes_are_used(inputs, [response, *columns, *further])
 
     problem, covariates = _outcome(
-        arguments, inputs, response, columns, selecting, max_factor_gb, remarks
+        arguments, inputs, response, columns, further, max_factor_gb, remarks
     )
     check_structure(problem)
     problem = replace(problem, random=_random_terms(problem, arguments, inputs, remarks))
     add_options = _normal_response if arguments.family == "normal" else _counted_response
     problem = with_panel(add_options(problem, arguments, inputs, response, remarks), remarks)
+    are_names = "nugget_x" not in inputs.frames
+    problem = with_nugget_x(
+        problem, of_noise, covariates, inputs.terms, remarks, are_names=are_names
+    )
+    check_dimension(problem)
     check_random(problem, remarks)
     if selection is None:
         return remarks.added_to(problem)
@@ -176,7 +194,8 @@ def build_problem(
         covariates = read_covariates(selecting, remarks, max_factor_gb)
     else:
         covariates = select_covariates(covariates, problem.origin.sources, inputs.terms, selection)
-    return with_mechanism(remarks.added_to(problem), covariates, selection.psi_y)
+    problem, spatial = remarks.added_to(problem), selection.spatial_selection
+    return check_dimension(with_mechanism(problem, covariates, selection.psi_y, spatial=spatial))
 
 
 def _given(arguments: Arguments, selection: SelectionArguments | None, n: int) -> dict[str, Any]:
@@ -187,6 +206,8 @@ def _given(arguments: Arguments, selection: SelectionArguments | None, n: int) -
     )
     if selection is not None and not is_names(selection.x_miss, n):
         given["x_miss"] = selection.x_miss
+    if not is_names(arguments.nugget_x, n):
+        given["nugget_x"] = arguments.nugget_x
     if has_values(arguments.nugget):
         given["nugget"] = arguments.nugget
     given |= {"exposure": arguments.exposure, "se": arguments.se}
@@ -212,7 +233,8 @@ def _line_up(
     frames = {
         key: as_frame(data, key)
         for key, data in given.items()
-        if key in ("y", "x", "x_miss") or not (isinstance(data, str) or is_one_value(data))
+        if key in ("y", "x", "x_miss", "nugget_x")
+        or not (isinstance(data, str) or is_one_value(data))
     }
     _check_shapes(frames, n, max_gb)
     labelled = [key for key in frames if isinstance(given[key], pd.Series | pd.DataFrame)]
@@ -291,7 +313,7 @@ def _outcome(
     inputs: Inputs,
     response: Column,
     columns: list[Column],
-    selecting: list[Column],
+    further: list[Column],
     max_gb: float,
     remarks: Remarks,
 ) -> tuple[Problem, list[Covariate]]:
@@ -299,7 +321,7 @@ def _outcome(
     y, process, formula = response.finite_numbers(), arguments.process, inputs.formula
     remarks.warnings += sentinel_warnings(y, response.name)
     regimes, omit = inputs.groups("regimes"), omits(arguments.missing_x, process)
-    needed = [(column.name, column.values) for column in (*columns, *selecting)]
+    needed = [(column.name, column.values) for column in (*columns, *further)]
     needed += [("regimes", column.labels) for column in regimes]
     remarks.warnings += spelling_doubts(regimes)
     omitted = find_gaps(needed, len(y), omit=omit)

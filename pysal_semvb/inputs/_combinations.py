@@ -21,6 +21,7 @@ ENGINE = ("hvb", "exact", "ml")
 LIMITS = [
     Limit("fit counts", lambda problem: problem.counts is not None, ("hvb",)),
     Limit("use bounds", lambda problem: bool(problem.bounded.any()), ("hvb",)),
+    Limit("use spatial_selection", lambda problem: bool(problem.selection_terms), ("hvb",)),
     Limit("use se", lambda problem: problem.se is not None, ("hvb", "ml")),
     Limit('learn transform="flexible"', lambda own: own.transform == "flexible", ("hvb", "exact")),
     Limit("fit a nugget", lambda problem: problem.nugget is not None, ENGINE),

@@ -114,6 +114,7 @@ def layout_cells(problem: Problem) -> dict[str, str]:
         "Structure": "CAR" * (problem.structure == "car"),
         "Unit effects": "random" if is_random else effects,
         "Period effects": "yes" * problem.has_period_effects,
+        "Spatial selection": "yes" * bool(problem.selection_terms),
         "Units": str(len(problem.unit_labels)) if cells or problem.strata else "",
         "Periods": "" if cells is None else str(cells.n_periods),
     }
@@ -167,13 +168,13 @@ def remedies(problem: Problem) -> Remedies:
     return Remedies(shape, scales)
 
 
-def term_words(term: RandomTerm) -> str:
+def term_words(term: RandomTerm, *, in_odds: bool = False) -> str:
     """Return what a random term is, with the name that its parameters bear."""
     names = [*map(str, term.groups.labels.names)] if term.groups else []
     names += ["unit"] * (term.by_unit and not term.spatial)
     parts = [f"by {' and '.join(names)}"] * bool(names) + ["over the map"] * term.spatial
     parts += [f"AR(1) in {term.periods.name}"] if term.periods else []
-    what = f"Slope of {term.slope.name}" if term.slope else "Intercept"
+    what = f"Slope of {term.slope.name}" if term.slope else "Log-odds" if in_odds else "Intercept"
     return f"{what}, {', '.join(parts)} [{term.name}]"
 
 
@@ -289,7 +290,15 @@ def _nugget(problem: Problem) -> Words:
         return Words()
     unknown = problem.index[np.isinf(problem.nugget) & ~problem.design.omitted]
     note = f"Gaps with no relative variance get no imputation: {listing(unknown)}."
-    return Words(after=" - NUGGET", notes=[note] if len(unknown) else [])
+    notes = [note] * bool(len(unknown))
+    if problem.nugget_x:
+        notes.append(
+            "The nugget is the noise's variance at the observed mean of "
+            f"{listing([each.covariate for each in problem.nugget_x], 20)}. One unit more "
+            "multiplies it by the exponential of "
+            f"{listing([each.name for each in problem.nugget_x], 20)}."
+        )
+    return Words(after=" - NUGGET", notes=notes)
 
 
 def _se(problem: Problem) -> Words:
@@ -330,4 +339,10 @@ def _selection(problem: Problem) -> Words:
         "The log likelihood and the criteria include the selection equation, so compare them only "
         "with those of other MNAR fits."
     )
-    return Words(notes=[] if problem.mechanism is None else [note])
+    notes = [] if problem.mechanism is None else [note]
+    notes += [
+        f"The log-odds of absence have a spatial term, in random_effects[{each.name!r}]. It is "
+        "high where responses go missing more often than their values and covariates explain."
+        for each in problem.selection_terms
+    ]
+    return Words(after=" - SPATIAL SELECTION" * bool(problem.selection_terms), notes=notes)

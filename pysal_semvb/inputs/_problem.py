@@ -28,7 +28,8 @@ class Mechanism:
     `names` are its coefficients', with the response's last.
     `absent` is its outcome. It leaves out gaps that were censored, not withheld, and values that
     cross-validation hides. The design's omitted rows take no part in it.
-    `widest_prior` limits the default prior of each standardised column.
+    `widest_prior` limits the default prior of each standardised column. `random` has any spatial
+    term of the log-odds.
     """
 
     design: Design
@@ -36,6 +37,7 @@ class Mechanism:
     absent: Array
     psi_y: float | None
     widest_prior: Array
+    random: tuple[RandomTerm, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -152,10 +154,25 @@ class Source:
 
 
 @dataclass(frozen=True)
+class NoiseCovariate:
+    """One in which the noise's log variance is linear, with a slope of this `name`.
+
+    Its `scores` are measured from its `centre` in its `sd`, and are zero in a row that has none.
+    """
+
+    name: str
+    covariate: str
+    scores: Array
+    centre: float
+    sd: float
+
+
+@dataclass(frozen=True)
 class Origin:
     """What it takes to read new units as the fitted ones were read.
 
     `ids` are those of W, row by row. Any relative variances were divided by `typical_variance`.
+    Each part of `nugget_x` is a place among the covariates, or a column of its own.
     """
 
     sources: tuple[Source, ...]
@@ -164,6 +181,7 @@ class Origin:
     max_factor_gb: float
     missing_values: Any = None
     typical_variance: float | None = None
+    nugget_x: tuple[int | Source, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -192,6 +210,7 @@ class Problem:
     bounds: Bounds | None = None
     # The nugget's relative variances, infinite for a gap that has none.
     nugget: Array | None = None
+    nugget_x: tuple[NoiseCovariate, ...] = ()
     process: ProcessKind = ERROR
     counts: Counts | None = None
     # The known standard errors of the observed responses.
@@ -241,6 +260,16 @@ class Problem:
     def has_shared_terms(self) -> bool:
         """Whether several variances trade off, because rows share values that are random."""
         return self.strata is not None or bool(self.random)
+
+    @property
+    def selection_terms(self) -> tuple[RandomTerm, ...]:
+        """Any spatial term in the log-odds of absence."""
+        return () if self.mechanism is None else self.mechanism.random
+
+    @property
+    def all_terms(self) -> tuple[RandomTerm, ...]:
+        """The terms in `random_effects`, in their order."""
+        return self.random + self.selection_terms
 
     @property
     def has_period_effects(self) -> bool:
@@ -344,7 +373,10 @@ class Problem:
             omitted = _padded(mechanism.design.omitted, count, True)
             own = Design(values, mechanism.design.names, omitted, values)
             mechanism = replace(
-                mechanism, design=own, absent=_padded(mechanism.absent, count, False)
+                mechanism,
+                design=own,
+                absent=_padded(mechanism.absent, count, False),
+                random=tuple(each.padded(count) for each in mechanism.random),
             )
         return replace(
             self,
@@ -360,6 +392,9 @@ class Problem:
                 upper=_padded(self.bounds.upper, count, np.inf),
             ),
             nugget=None if self.nugget is None else _padded(self.nugget, count, np.inf),
+            nugget_x=tuple(
+                replace(each, scores=_padded(each.scores, count, 0.0)) for each in self.nugget_x
+            ),
             counts=counts,
             se=None if self.se is None else _padded(self.se, count, 0.0),
             mechanism=mechanism,
@@ -439,7 +474,7 @@ class Problem:
             return self.unit_labels, slice(None)
         if term == PeriodEffects.NAME and (cells := self.panel) is not None:
             return cells.clock.axis(None if cells.names[1] == TIME else cells.names[1])
-        return next(each for each in self.random if each.name == term).index(self.unit_labels)
+        return next(each for each in self.all_terms if each.name == term).index(self.unit_labels)
 
     @property
     def bounded(self) -> Array:

@@ -15,7 +15,7 @@ from ..parameters._parameter import Entries, Hyperparameter, Parameter, Stage
 from ._likelihood import Likelihood, Move, match_sites
 from ._mills import MILLS_SCALE, MILLS_SERIES, ROOT_2PI
 from ._sites import Match, Moments, RowFactors, cavity_distribution
-from ._steps import Walk
+from ._steps import TermInOdds, Walk, centre_of
 from ._tilted import Tilted
 
 # The logistic curve is this mixture of probits to within 2e-9 (Monahan and Stefanski 1992).
@@ -41,6 +41,8 @@ FAR_START = 2.8
 # Below this unit of psi_y, its prior settles it whatever the errors' shape, or covariates outside
 # x_miss do, which move y far more than the errors. The starts then close in.
 LEAST_UNIT = 0.5
+# Where y leaves less variance of the log-odds open, flattening the curve is as good as exact.
+LEAST_LEFT = 0.05
 GROUP = ("psi", "selection")
 
 
@@ -69,7 +71,7 @@ class ResponseSlope(Hyperparameter):
 class LogOdds:
     """The rows' second predictor, x psi_x + psi_y (y + offset). `x` is (n, p), or has no rows.
 
-    psi_y is the sum of `fixed` and of any that are `estimated`.
+    psi_y is the sum of `fixed` and of any that are `estimated`. The model's field adds any term.
     """
 
     x: Array
@@ -150,10 +152,16 @@ class Absence(Likelihood):
         table[2] -= covariance * (nu - tau * odds[0])
         table[3] += tau * with_y * covariance
         slope = covariance / table[3]
-        # Given y, what psi_x leaves open of the log-odds flattens the curve (MacKay 1992).
+        # Given y, what is left open of the log-odds flattens the curve (MacKay 1992).
         left = np.maximum(variance - slope * covariance, 0)
         scale = self.sign[:count] / np.sqrt(1 + np.pi / 8 * left)
+        # The flattened curve's tails are too long, so each distribution is moved to its true mean.
+        moved = left > LEAST_LEFT
+        true = logistic_tilt(mean, variance, self.sign[:count] * moved)[1]
+        found = logistic_tilt(scale * mean, scale**2 * (variance - left), 1.0 * moved)[1]
         table[4], table[5] = scale * (mean - slope * table[2]), scale * slope
+        table[2] += (shift := covariance * (true - scale * found))
+        table[4] -= table[5] * shift
 
     def leave_out(self, theta: Entries, sites: Array, moments: Moments, table: Array) -> None:
         rows, slope = slice(moments.y.shape[1], None), self.odds.slope(theta)
@@ -163,9 +171,21 @@ class Absence(Likelihood):
 
     def prepare_steps(self, walk: Walk, draws: Sequence[tuple[Self, Entries]]) -> list[Move]:
         y, rows = walk.state.y, slice(walk.state.y.shape[1])
-        intercept = self.sign[rows] * [self.logit(theta, 0 * y[0], rows) for _, theta in draws]
-        slope = self.sign[rows] * [self.odds.slope(theta) for _, theta in draws]
-        return [partial(_slice, y, intercept, slope, walk.slices, walk.rng)]
+        slope = np.array([self.odds.slope(theta) for _, theta in draws])
+        if (term := walk.in_odds) is None:
+            at_zero = self.sign[rows] * [self.logit(theta, 0 * y[0], rows) for _, theta in draws]
+            return [partial(_slice, y, at_zero, self.sign[rows] * slope, walk.slices, walk.rng)]
+        pairs = zip(draws, walk.origins, strict=True)
+        known = np.array([self.logit(theta, origin, slice(None)) for (_, theta), origin in pairs])
+
+        def move() -> None:
+            odds = known.copy()
+            odds[:, rows] += slope * y
+            _step_term(term, odds, self.sign, walk.rng)
+            at_zero = self.sign[rows] * (known[:, rows] + term.state.z[:, term.seen[rows]])
+            _slice(y, np.ascontiguousarray(at_zero), self.sign[rows] * slope, walk.slices, walk.rng)
+
+        return [move]
 
 
 def odds_against(logit: Array, sign: Array) -> Array:
@@ -224,3 +244,21 @@ def _slice(
                     slices[0, draw, i] = min(edge, y[draw, i])
                 else:
                     slices[1, draw, i] = max(edge, y[draw, i])
+
+
+@compiled(fastmath={"contract", "reassoc", "arcp"})
+def _step_term(term: TermInOdds, odds: Array, sign: Array, rng: np.random.Generator) -> None:
+    """Propose each value from its prior given the others, and accept it as its rows say.
+
+    The rows' (draws, n) `odds` are without the term.
+    """
+    state = term.state
+    for draw in range(len(odds)):
+        for unit in range(len(term.starts) - 1):
+            old, sd = state.z[draw, state.first + unit], math.sqrt(state.own[draw, unit])
+            new, ratio = centre_of(state, draw, unit) + sd * rng.standard_normal(), 1.0
+            for i in term.rows[term.starts[unit] : term.starts[unit + 1]]:
+                ratio *= 1 + math.exp(min(-sign[i] * (odds[draw, i] + old), 300.0))
+                ratio /= 1 + math.exp(min(-sign[i] * (odds[draw, i] + new), 300.0))
+            if rng.random() < ratio:
+                state.z[draw, state.first + unit] = new

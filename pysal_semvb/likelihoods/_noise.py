@@ -4,16 +4,17 @@ It is integrated out row by row, so it costs no factor. `engine/_gaussian.py` pa
 signal what is left of the sites on y.
 """
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 from scipy.special import ndtr
 
 from .._types import Array
-from ..parameters._densities import HalfCauchyRatio, PriorDensity
+from ..parameters._densities import HalfCauchyRatio, Normal, PriorDensity
 from ..parameters._hyperparameters import Variance
 from ..parameters._links import EDGE
-from ..parameters._parameter import Entries, Stage
+from ..parameters._parameter import Entries, Hyperparameter, Stage
 from ._likelihood import Likelihood
 from ._sites import Match, Moments
 from ._tilted import Tilted
@@ -24,6 +25,9 @@ LARGEST_EIGENVALUE = 4.0
 LEAST_LEVEL = 1e-8
 # Noise with this share of sigma² changes a variance by about as much, and costs it six digits.
 FAINT = 1e-6
+# Covariates move the log of a variance no farther. Beyond it a row's noise is as good as none or as
+# endless, and the climb's first steps could overflow at a wild covariate.
+FARTHEST_LOG = 18.0
 
 
 class Nugget(Variance):
@@ -72,10 +76,19 @@ class SeparateNugget(Nugget):
         return 0.0
 
 
+class NoiseSlope(Hyperparameter):
+    """The slope of the noise's log variance in the (n,) `scores` of a covariate with this sd."""
+
+    def __init__(self, name: str, scores: Array, sd: float) -> None:
+        group = "nugget_x", "noise_covariate"
+        super().__init__(name, Normal(), stage=Stage.NOISE_SLOPES, slope=1 / sd, group=group)
+        self.covariate = scores
+
+
 class NoNoise(Likelihood):
     """Each response is its signal."""
 
-    relative: Array | float = 1.0
+    slopes: Sequence[NoiseSlope] = ()
     recordable: Array | bool = True
 
     def variances(self, theta: Entries, n_rows: int) -> Array:
@@ -85,6 +98,10 @@ class NoNoise(Likelihood):
     def typical_ratios(self, weights: Array, thetas: Entries) -> Array:
         """Return each row's variance over sigma², if it has one, as is typical of some thetas."""
         return np.empty(0)
+
+    def typical_relative(self, weights: Array, thetas: Entries) -> Array | float:
+        """Return likewise each row's variance over the nugget."""
+        return 1.0
 
 
 class FaintNoise(NoNoise):
@@ -98,13 +115,11 @@ class FaintNoise(NoNoise):
 
 
 class Noise(NoNoise):
-    """The rows have the `nugget` times their (n,) `relative` variances.
+    """The rows have the `nugget` times their (n,) `relative` variances, and any `slopes`' factor.
 
     The `informative` rows tell of it. One that is not `recordable` has no value to impute, and its
     relative variance is a dummy.
     """
-
-    relative: Array
 
     def __init__(
         self,
@@ -112,16 +127,30 @@ class Noise(NoNoise):
         relative: Array,
         informative: Array | slice = slice(None),
         recordable: Array | bool = True,
+        slopes: Sequence[NoiseSlope] = (),
     ) -> None:
-        self.nugget, self.parameters, self.relative = nugget, (nugget,), relative
+        self.nugget, self.slopes, self.relative = nugget, slopes, relative
+        self.parameters = (nugget, *slopes)
         self._informative, self.recordable = informative, recordable
+
+    def _logs(self, values: Sequence[Array], n_rows: int) -> Array:
+        """Return what slopes of these values add to the leading rows' log variances."""
+        pairs = zip(values, self.slopes, strict=True)
+        logs = sum(np.multiply.outer(value, each.covariate[:n_rows]) for value, each in pairs)
+        return np.asarray(np.clip(logs, -FARTHEST_LOG, FARTHEST_LOG))
 
     def variances(self, theta: Entries, n_rows: int) -> Array:
         variance = np.exp(theta[self.nugget.base] + theta[self.nugget])
-        return np.multiply.outer(variance, self.relative[:n_rows])
+        logs = self._logs(theta.values(self.slopes), n_rows)
+        return np.multiply.outer(variance, self.relative[:n_rows]) * np.exp(logs)
 
     def typical_ratios(self, weights: Array, thetas: Entries) -> Array:
-        return np.exp(self.log_kappa(weights @ self.level(thetas[self.nugget]))) * self.relative
+        kappa = np.exp(self.log_kappa(weights @ self.level(thetas[self.nugget])))
+        return np.asarray(kappa * self.typical_relative(weights, thetas))
+
+    def typical_relative(self, weights: Array, thetas: Entries) -> Array:
+        means = [weights @ thetas[each] for each in self.slopes]
+        return self.relative * np.exp(self._logs(means, len(self.relative)))
 
     @cached_property
     def pivot(self) -> float:
@@ -140,10 +169,12 @@ class Noise(NoNoise):
         y, count = moments.y, moments.y.shape[1]
         # The signal of an exact response is measured from it.
         (mean, variance), noise = moments.signal[:, count:], moments.noise[count:]
-        squares = mean @ (mean / noise)
-        slope = y[4].sum() + (squares + (variance / noise - 1).sum()) / 2
-        gradient[self.nugget] += slope
-        gradient[self.nugget.base] += slope
+        squares, by_row = mean @ (mean / noise), np.r_[y[4], ((mean**2 + variance) / noise - 1) / 2]
+        gradient[self.nugget] += by_row.sum()
+        gradient[self.nugget.base] += by_row.sum()
+        by_row *= np.abs(self._logs(theta.values(self.slopes), len(by_row))) < FARTHEST_LOG
+        for each in self.slopes:
+            gradient[each] += by_row @ each.covariate
         squares += ((y[0] - moments.signal[0, :count]) ** 2 / moments.noise[:count]).sum()
         return float(np.log(moments.passed).sum() - np.log(2 * np.pi * noise).sum() - squares) / 2
 

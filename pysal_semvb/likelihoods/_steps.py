@@ -1,7 +1,7 @@
 """Exact Gibbs steps for one unknown response at a time, in several draws at once.
 
 A step moves what is a row's own: its noise, and its signal if that is tied to it. The likelihoods
-say how. Values that rows share stay as they were drawn.
+say how. Values that rows share stay as they were drawn, but for those of a term in the log-odds.
 """
 
 import math
@@ -35,16 +35,31 @@ class State(NamedTuple):
     y: Array
 
 
+class TermInOdds(NamedTuple):
+    """A `state` in which the term's values stand for the signals.
+
+    Value u is seen by the `rows` from `starts[u]` on, and row i sees entry `seen[i]` of z.
+    """
+
+    state: State
+    starts: Array
+    rows: Array
+    seen: Array
+
+
 class Walk:
     """A `state`, and what the likelihoods say of each row in each draw, as (2, draws, rows).
 
     A datum lies within `limits`, and in the next pass its response lies within `slices` too.
     `estimates` has the precision and the value of a normal factor on it. `information` is roughly
-    what the likelihoods tell of each row.
+    what the likelihoods tell of each row. `in_odds` has any term of the log-odds, and `origins`
+    then has each draw's exact responses.
     """
 
     def __init__(self, state: State, information: Array, rng: np.random.Generator) -> None:
         self.state, self.information, self.rng = state, information, rng
+        self.in_odds: TermInOdds | None = None
+        self.origins: Array = np.empty((0, 0))
         self.limits, self.slices, self.estimates = np.zeros((3, 2, *state.y.shape))
         for each in (self.limits, self.slices):
             each[0], each[1] = -np.inf, np.inf
@@ -84,6 +99,16 @@ class Neighbours:
         )
         pattern = self._first, self._starts, self._columns, self._places
         return State(*pattern, values, own, pull, *map(np.ascontiguousarray, (noise, z, y)))
+
+    def term_in(self, state: State, seen: Array) -> TermInOdds:
+        """Return the same draws as those of a term, whose values these neighbours are for."""
+        own = np.ascontiguousarray(1 / state.values[:, self._diagonal])
+        pattern = self._first, self._starts, self._columns, self._places
+        state = State(*pattern, state.values, own, 0 * own, *state[-3:])
+        rows = seen.argsort(kind="stable")
+        return TermInOdds(
+            state, seen[rows].searchsorted(self._first + np.arange(own.shape[1] + 1)), rows, seen
+        )
 
 
 @subroutine

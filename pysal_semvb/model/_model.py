@@ -165,9 +165,14 @@ class Model:
         return self.is_filtered and len(first.structures) == 1 and not others
 
     @property
+    def in_signal(self) -> list[Term]:
+        """The terms of the response's own model."""
+        return [term for term in self.terms if term.is_in_signal]
+
+    @property
     def is_filtered(self) -> bool:
         """Whether sparse filters turn the rows into independent shocks, but for free constants."""
-        first, *others = self.terms
+        first, *others = self.in_signal
         has_roots = isinstance(first, Process) and len(first.filters) == len(first.structures)
         return has_roots and self.field.is_tied and not any(each.variances for each in others)
 

@@ -126,7 +126,8 @@ class Fit:
     """A posterior and how it was reached. `path` has the (iterations, parameters) thetas.
 
     `maximum` holds an estimate and its covariance, where they are not the posterior's moments.
-    `frail_selection` is any of the `warnings` that advises a more robust selection model.
+    `frail_selection` is any of the `warnings` that advises a more robust selection model, and
+    `gaps_cluster` says that they do so more than that model explains.
     """
 
     posterior: Posterior
@@ -141,6 +142,7 @@ class Fit:
     notes: list[str] = field(default_factory=list)
     warnings: list[SemvbWarning] = field(default_factory=list)
     frail_selection: SemvbWarning | None = None
+    gaps_cluster: bool = False
 
     def fail(self, reason: str) -> None:
         """Record that the fit did not converge."""

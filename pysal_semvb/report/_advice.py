@@ -34,7 +34,9 @@ def advice(
         "and imputations worse than they could be. Use Panel(..., serial=True).",
         TERMS: "The values of a random term, or the units' errors, are not normal, so unusual ones "
         "are smoothed too much. See random_effects, and try covariates that set those apart.",
-        UNEQUAL: _unequal_variances(spreads, left.scales),
+        UNEQUAL: _unequal_variances(
+            spreads, left.scales, [own.covariate for own in problem.nugget_x]
+        ),
         CORRELATION: f"The residuals have a spatial pattern that this W and one {parameter} do not "
         "describe. Try other weights, or covariates for a trend.",
         ERRORS: "The errors are spatially correlated, which a lag model does not allow for, so rho "
@@ -57,7 +59,9 @@ def _outlier_notes(outliers: Outliers, problem: Problem) -> list[str]:
     return [note]
 
 
-def _unequal_variances(spreads: dict[str | None, Spread], scales: list[str]) -> str:
+def _unequal_variances(
+    spreads: dict[str | None, Spread], scales: list[str], in_nugget_x: list[str]
+) -> str:
     """Name the variables that the residuals' spread follows, with the least covered one first."""
     clear = [name for name, each in spreads.items() if each.prob < CLEAR_FAILURE]
     names = sorted(clear, key=lambda name: spreads[name].covered)[:MOST_NAMED]
@@ -65,7 +69,17 @@ def _unequal_variances(spreads: dict[str | None, Spread], scales: list[str]) -> 
     for name in names:
         (z, _, covered), shown = spreads[name], "the fitted value" if name is None else repr(name)
         findings.append(f"{covered:.0%} where {shown} is {'high' if z > 0 else 'low'}")
-    mend = ", or ".join([*scales * (None in clear), "relative variances that follow it, as nugget"])
+    # One covariate at a time, since the others may follow it.
+    new = sorted(
+        (name for name in clear if name not in (None, *in_nugget_x)),
+        key=lambda name: -abs(spreads[name].z),
+    )
+    own = (
+        f"nugget_x={[*in_nugget_x, new[0]]}"
+        if new
+        else "other covariates in nugget_x, such as logarithms"
+    )
+    mend = ", or ".join([*scales * (None in clear), own])
     return (
         f"The residuals' variances are unequal, so 95% intervals cover about "
         f"{'; '.join(findings)}. See plot_residuals, against that variable. Try {mend}."

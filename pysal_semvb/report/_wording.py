@@ -77,11 +77,11 @@ def shown_intervals(table: pd.DataFrame, settings: Settings) -> tuple[str, pd.Da
 def shown_terms(table: pd.DataFrame, problem: Problem) -> pd.DataFrame:
     """Return each random term's number of values, and its sd with the interval, by its words."""
     rows = {
-        term_words(each): [
+        term_words(each, in_odds=place >= len(problem.random)): [
             len(problem.levels_of(each.name)[0]),
             *table.loc[each.parameter_names[-1], ["median", "lower", "upper"]] ** 0.5,
         ]
-        for each in problem.random
+        for place, each in enumerate(problem.all_terms)
     }
     return pd.DataFrame(rows.values(), list(rows), ["Levels", "S.D.", "Lower", "Upper"])
 

@@ -26,7 +26,7 @@ from ..inputs._problem import Problem
 from ..inputs.assembly._model import build_model
 from ..inputs.columns._estimability import check_estimable
 from ..inputs.columns._size_limits import check_fit_memory
-from ..inputs.options._selection import with_mechanism
+from ..inputs.options._selection import with_mechanism, with_selection_term
 from ..linalg._threads import own_threads
 from ..methods._settings import METHODS, Settings
 from ..model._model import Model
@@ -41,10 +41,14 @@ NO_DEPENDENCE = 1e-3
 
 @dataclass(frozen=True)
 class Recipe:
-    """Checked data and settings: all that a fit depends on but chance."""
+    """Checked data and settings: all that a fit depends on but chance.
+
+    One that `is_baseline` is only there to be beaten, so its selection model is not checked.
+    """
 
     problem: Problem
     settings: Settings
+    is_baseline: bool = False
 
     def __post_init__(self) -> None:
         check_fit_memory(self.problem)
@@ -74,7 +78,8 @@ class Recipe:
             check_boundary(model, fit)
             check_islands(model, fit)
             check_persistence(model, fit)
-            check_selection(self.problem, model, fit)
+            if not self.is_baseline:
+                check_selection(self.problem, model, fit)
             check_bounds(model, fit)
             check_sampling_errors(model, fit, run.level)
             check_crowding(model, fit, maximised=not settings.is_bayesian)
@@ -113,7 +118,8 @@ class Recipe:
         """Return the recipe with its spatial parameters held at zero."""
         priors = replace(self.settings.priors, logit_lambda=(0.0, NO_DEPENDENCE))
         random = tuple(replace(each, spatial=False) for each in self.problem.random)
-        return Recipe(replace(self.problem, random=random), replace(self.settings, priors=priors))
+        problem = replace(self.problem, random=random)
+        return Recipe(problem, replace(self.settings, priors=priors), is_baseline=True)
 
     def with_selection(self) -> "Recipe":
         """Return the recipe under MNAR: itself, or the default method with all of x selecting."""
@@ -122,17 +128,30 @@ class Recipe:
         settings = replace(self.settings, kind="MNAR", method="hvb", tuning=Tuning())
         return Recipe(with_mechanism(self.problem), settings)
 
+    def with_selection_term(self) -> "Recipe":
+        """Return an MNAR recipe with a spatial term in the log-odds, by the default method."""
+        if self.problem.selection_terms:
+            return self
+        return Recipe(with_selection_term(self.problem), self._by_default_method())
+
+    def _by_default_method(self) -> Settings:
+        settings = self.settings
+        return (
+            settings
+            if settings.method == "hvb"
+            else replace(settings, method="hvb", tuning=Tuning())
+        )
+
     def at_random(self) -> "Recipe":
         """Return an MNAR recipe under MAR, by the default method."""
         settings = replace(self.settings, kind="MAR", method="hvb", tuning=Tuning())
         return Recipe(replace(self.problem, mechanism=None), settings)
 
-    def robust(self) -> "Recipe":
+    def robust(self, *, spatial: bool) -> "Recipe":
         """Return an MNAR recipe with a learned curve, default priors and nothing in x_miss."""
         problem = replace(self.problem, mechanism=None, transform="flexible")
-        tuning = self.settings.tuning if self.settings.method == "hvb" else Tuning()
-        settings = replace(self.settings, method="hvb", tuning=tuning, priors=Priors())
-        return Recipe(with_mechanism(problem, []), settings)
+        settings = replace(self._by_default_method(), priors=Priors())
+        return Recipe(with_mechanism(problem, [], spatial=spatial), settings)
 
     def with_psi_y(self, value: float) -> "Recipe":
         """Return an MNAR recipe with the response's selection coefficient fixed."""

@@ -78,7 +78,8 @@ class Field:
 
     `shared` has each term whose values are not tied to rows, with their place in u. A factor that
     would take more than `max_gb` is refused with the `message`. `sums` is (g, n), and marks any
-    groups of rows whose sums are observed within the factor.
+    groups of rows whose sums are observed within the factor. If a term is in the log-odds,
+    `in_odds` has the place in u of each row's value, and otherwise it is empty.
     """
 
     def __init__(
@@ -95,6 +96,9 @@ class Field:
         for term in terms[self.is_tied :]:
             self.shared.append((term, slice(self.n_shared, self.n_shared + term.size)))
             self.n_shared += term.size
+        self.in_odds = np.empty(0, np.int32)
+        for term, place in self.shared:
+            self.in_odds = self.in_odds if term.is_in_signal else place.start + term.seen
         self._precisions: dict[int, Precision] = {}
 
     def size(self, n_rows: int) -> int:
@@ -120,6 +124,11 @@ class Field:
             return _picking(n_rows, self.n_shared, self.size(n_rows))
         return self.shared_design()[:n_rows]
 
+    def odds_at(self, z: Array) -> Array:
+        """Return any term's part in the n rows' log-odds, for one z or a stack."""
+        zeros = np.broadcast_to(0.0, (*z.shape[:-1], len(self.x)))
+        return z[..., self.in_odds] if len(self.in_odds) else zeros
+
     def tied_values(self, n_rows: int) -> sparse.csr_array:
         """Return what takes z to the first term's value in each of the n rows, but for x beta."""
         own = sparse.eye_array(len(self.x), n_rows, format="csr")
@@ -127,7 +136,7 @@ class Field:
 
     def _beside(self, rows: Array) -> sparse.csr_array | None:
         """Return what takes u to the sum of any terms that stand beside x beta, in these rows."""
-        if all(term.is_added_to_y for term, _ in self.shared):
+        if all(term.is_added_to_y for term, _ in self.shared if term.is_in_signal):
             return None
         designs = [term.design * (not term.is_added_to_y) for term, _ in self.shared]
         design = sparse.hstack([*designs, sparse.csr_array((len(rows), len(rows)))], "csr")
@@ -154,6 +163,12 @@ class Field:
             links = [] if self.is_tied else [(seen := abs(self.shared_design())).T @ seen]
             if self.sums is not None:
                 links.append((seen := self.sums[:, :n_rows] @ abs(self.design(n_rows))).T @ seen)
+            if len(rows := self.in_odds[:n_rows]):
+                seen = self.design(n_rows).tocoo()
+                across = sparse.csr_array(
+                    (abs(seen.data), (rows[seen.row], seen.col)), (size, size)
+                )
+                links.append(across + across.T)
             self._precisions[size] = Precision(
                 pieces, self.max_gb, self._groups(n_rows), links, self.message
             )

@@ -39,10 +39,11 @@ class Term:
 
     Without a `variance`, that is one. `n_fixed` values are free constants in all but name. Those
     that are not `identified` are not reported, and the `base` ones are zero. A term stands beside
-    X beta unless it `is_added_to_y`, which differs only in a lag model.
+    X beta unless it `is_added_to_y`, which differs only in a lag model. For the one term that may
+    stand in the log-odds of absence, `is_in_signal` is false.
     """
 
-    n_fixed, is_added_to_y = 0, False
+    n_fixed, is_added_to_y, is_in_signal = 0, False, True
     identified: Array | bool = True
     base: Array | bool = False
 

@@ -210,4 +210,5 @@ def test_a_hole_that_the_covariates_show_to_be_ordinary_is_no_rival():
     y = x @ [1, 6] + np.linalg.solve(np.eye(2500) - 0.7 * w.full()[0], rng.normal(size=2500))
     y[np.hypot(*(np.indices((50, 50)) - 25)).ravel() < 15] = np.nan
     model, warned = fit(y, x, w, x_miss=[])
-    assert model.converged and not warned
+    assert model.converged and "gaps cluster" in warned
+    assert "extreme values" not in warned and "exclude MAR" not in warned

@@ -173,6 +173,8 @@ def test_selection_refusals(houses):
         VB_Error_MNAR(df["price"], x, w, psi_y=np.nan)
 
 
+# By chance the fixture's gaps cluster, with a Moran's z of 2.6.
+@pytest.mark.filterwarnings("ignore:The gaps cluster")
 @pytest.mark.parametrize(
     ("options", "names"),
     [

@@ -142,6 +142,8 @@ def test_omitted_rows_are_counted_as_the_summary_does_and_any_name_is_escaped(da
 
 
 @pytest.mark.parametrize("by_formula", [True, False])
+# By chance the fixture's gaps cluster, with a Moran's z of 2.6.
+@pytest.mark.filterwarnings("ignore:The gaps cluster")
 def test_dummies_are_left_out_of_every_part_of_a_summary(data, by_formula):
     df, w = data
     df = df.assign(ozone_b=df["age"], zone=df["zone"].astype("category"))

@@ -10,7 +10,7 @@ from ...likelihoods._bounds import BoundedGaps
 from ...likelihoods._estimates import SurveyEstimates
 from ...likelihoods._exact import ExactResponses
 from ...likelihoods._likelihood import Likelihood
-from ...likelihoods._noise import Noise, Nugget, SeparateNugget
+from ...likelihoods._noise import Noise, NoiseSlope, Nugget, SeparateNugget
 from ...likelihoods._scale import CurvedScale, LearnedScale, LinkScale, Scale
 from ...likelihoods._transform import Shape, Tail, Transform
 from ...likelihoods.counts._counts import BandedCounts
@@ -32,7 +32,7 @@ from .._problem import SHAPE_NAMES, Problem
 from ..columns._size_limits import refusal_of_factor
 from ._frame import Frame
 from ._parameters import absence, coefficients, correlation, sigma2_prior, variance_prior
-from ._random import first_variance, random_term, started
+from ._random import first_variance, odds_term, random_term, started
 from ._rough import first_phi, inverse_link
 
 # An exact estimate gets this standard error, in residual sd. EP could not take a smaller site out
@@ -57,15 +57,15 @@ def build_model(problem: Problem, priors: Priors) -> Model:
     process = _process(frame, rough)
     terms = [process, *frame.unit_means.terms(frame.y, frame.y_centre)]
     terms += [random_term(frame, each, process) for each in problem.random]
-    limits = problem.origin.max_factor_gb, refusal_of_factor(problem)
-    field = Field(terms, frame.x, *limits, _local_sums(frame))
-
     scale = _scale(frame, terms)
     likelihoods = _normal(frame, scale) if problem.counts is None else _counts(frame)
     if problem.nugget is not None:
         likelihoods.append(_noise(frame, problem.nugget, process, n_known))
     if problem.mechanism is not None:
-        likelihoods.append(absence(frame, problem.mechanism))
+        likelihoods.append(selection := absence(frame, problem.mechanism))
+        terms += [odds_term(frame, each, process, selection) for each in problem.selection_terms]
+    limits = problem.origin.max_factor_gb, refusal_of_factor(problem)
+    field = Field(terms, frame.x, *limits, _local_sums(frame))
     return Model(coefficients(frame, process), field, likelihoods, scale, rows)
 
 
@@ -150,4 +150,6 @@ def _noise(frame: Frame, relative: Array, process: Process, n_known: int) -> Noi
     nugget = kind("nugget", prior, process.variance, n_known)
     if not process.is_one_to_one:
         nugget.start_at(first_variance(frame))
-    return Noise(nugget, relative[order], problem.informative[order], problem.recordable[order])
+    slopes = [NoiseSlope(each.name, each.scores[order], each.sd) for each in problem.nugget_x]
+    rows = problem.informative[order], problem.recordable[order]
+    return Noise(nugget, relative[order], *rows, slopes)

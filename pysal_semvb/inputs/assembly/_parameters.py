@@ -34,7 +34,8 @@ def variance_prior(frame: Frame, name: str, field: str, default: PriorDensity) -
     if stated := stated_for(frame.priors, field, [name]):
         return Normal(stated[0][0] - 2 * np.log(frame.sd), stated[0][1])
     # Where the likelihood outlasts a variance of zero, a prior on its logarithm would not do.
-    may_vanish = frame.problem.is_indirect or frame.problem.has_shared_terms
+    problem = frame.problem
+    may_vanish = problem.is_indirect or problem.has_shared_terms or problem.nugget_x
     return ExponentialSd(frame.y_sd / frame.sd) if may_vanish else default
 
 

@@ -2,15 +2,18 @@
 
 import numpy as np
 
+from ...likelihoods._absence import Absence
 from ...parameters._densities import ExponentialSd
 from ...parameters._hyperparameters import Correlation, LastingVariance, Variance
 from ...terms._independent import Independent
+from ...terms._odds import OddsCorrelation, OddsTerm, OddsVariance
 from ...terms._process import Process
 from ...terms._serial import MarginalSerial
 from ...terms._structure import Structure
 from ...terms._term import Term
 from .._random_terms import RandomTerm
 from ._frame import Frame
+from ._rough import first_strength
 
 # Where the climb starts, for a lambda or a phi of which nothing is known.
 FIRST_CORRELATION = 0.6
@@ -35,6 +38,18 @@ def random_term(frame: Frame, given: RandomTerm, process: Process) -> Term:
     variance = _variance(frame, given, next(names), process)
     levels = [codes[frame.order] for codes, _ in given.axes(problem.unit, space.size)]
     return Term(given.name, structures, levels, variance, given.loadings[frame.order])
+
+
+def odds_term(frame: Frame, given: RandomTerm, process: Process, absence: Absence) -> OddsTerm:
+    """Return the selection equation's spatial term, which is of the same kind as the errors'."""
+    problem, (of_lambda, of_variance) = frame.problem, given.parameter_names
+    weights, unit = problem.unit_weights, problem.unit[frame.order]
+    w, x = weights.matrix / weights.radius, np.c_[absence.odds.x, absence.odds.offset]
+    strength, information = first_strength(w, unit, absence.sign, x)
+    lam = OddsCorrelation(of_lambda, weights.radius, strength)
+    space = type(process.space)(w, lam, twin=process.space)
+    variance = OddsVariance(of_variance, lam, strength, information, space.size)
+    return OddsTerm(given.name, space, unit, variance)
 
 
 def _variance(frame: Frame, given: RandomTerm, name: str, process: Process) -> Variance:

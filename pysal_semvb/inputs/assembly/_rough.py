@@ -1,8 +1,9 @@
-"""Rough fits that set the working scale and start the engine: of a curve, of data, and of phi."""
+"""Rough fits that set the working scale and start the engine: of a curve, of data, and so on."""
 
 from collections.abc import Callable
 
 import numpy as np
+from scipy import sparse
 from scipy.optimize import minimize
 from scipy.special import expit, logit
 
@@ -24,6 +25,9 @@ ROUNDS = 8
 WILD_ERROR, MOST = 3.0, 0.75
 # No start of phi lies farther out, where its likelihood may be flat.
 FARTHEST_PHI = 0.95
+# Moran's z sees neighbours alone, and so about this share of a term's strength. Where it sees none,
+# a climb starts at the second number, which is about the median under no clustering.
+MORAN_SHARE, LEAST_STRENGTH = 0.3, 0.5
 
 
 def first_shape(curve: Curve, y: Array, x: Array, prior: Array, means: NoUnitMeans) -> FirstShape:
@@ -109,3 +113,17 @@ def first_phi(cells: Cells, order: Array, rough: Array) -> tuple[float, float]:
     bias = (1 + correlation) / (cells.n_periods - 1) * cells.effects
     phi = float(np.clip(correlation + bias, -FARTHEST_PHI, FARTHEST_PHI))
     return phi, float(1 + phi**2 - 2 * phi * correlation)
+
+
+def first_strength(w: sparse.csr_array, unit: Array, sign: Array, x: Array) -> tuple[float, float]:
+    """Return how many standard errors a spatial term in the log-odds of absence is from zero.
+
+    Return too what a unit's rows tell of its log-odds. `sign` is as in `Absence`.
+    """
+    rows = sign != 0
+    absent = 1.0 * (sign[rows] > 0)
+    residuals = absent - x[rows] @ np.linalg.lstsq(x[rows], absent)[0]
+    sums = np.bincount(unit[rows], residuals, w.shape[0])
+    information = residuals @ residuals / len(sums)
+    moran = sums @ (w @ sums) / (information * np.sqrt(((w + w.T).data ** 2).sum() / 2))
+    return max(float(moran) / MORAN_SHARE, LEAST_STRENGTH), float(information)

@@ -5,9 +5,12 @@ import numpy as np
 from ...linalg._filter import filter_pieces
 from ...linalg._precision import Precision
 from ...linalg._symbolic import TOO_DENSE, check_size
-from .._problem import Problem
+from .._messages import listing
+from .._problem import SHAPE_NAMES, Problem
 
 MOST_COEFFICIENTS = 1000
+# The integrator is known to be accurate in up to this many dimensions.
+MOST_HYPERPARAMETERS = 10
 # Bytes at a fit's peak: for each entry of a design, and for each pair of coefficients.
 BYTES_PER_ENTRY, BYTES_PER_PAIR = 64, 1600
 # Without a closed form, each coefficient has a value at every point of the integrator's rule, and
@@ -39,6 +42,27 @@ def check_coefficient_count(count: int, n: int, what: str, max_gb: float) -> Non
     _check_memory(count, BYTES_PER_ENTRY * n * count, max_gb)
 
 
+def check_dimension(problem: Problem) -> Problem:
+    """Return the problem, unless it has more parameters than the integrator can take."""
+    names = [problem.process.parameter, "sigma2", *["nugget"] * (problem.nugget is not None)]
+    names += ["phi"] * (problem.panel is not None and problem.panel.serial)
+    names += SHAPE_NAMES * (problem.transform == "flexible")
+    names += [each.name for each in problem.nugget_x]
+    names += [name for each in problem.all_terms for name in each.parameter_names]
+    if problem.mechanism is not None and problem.mechanism.psi_y is None:
+        names.append(problem.mechanism.names[-1])
+    if len(names) <= MOST_HYPERPARAMETERS:
+        return problem
+    mends = ["Use fewer covariates in nugget_x."] * bool(problem.nugget_x)
+    mends += ["Use fewer random terms. One with few levels does as well as dummies in x."] * bool(
+        problem.random
+    )
+    raise ValueError(
+        f"This model has {len(names)} variances and correlations, and the limit is "
+        f"{MOST_HYPERPARAMETERS}: {listing(names, 20)}. {' '.join(mends)}"
+    )
+
+
 def check_fit_memory(problem: Problem) -> None:
     """Raise if the whole fit is predicted to pass the limit on memory."""
     k, mechanism = len(problem.design.names), problem.mechanism
@@ -57,7 +81,7 @@ def check_fit_memory(problem: Problem) -> None:
     _check_memory(k + n_psi, size, problem.origin.max_factor_gb)
     if problem.panel is not None:
         check_size(_least_panel_bytes(problem), problem.origin.max_factor_gb, LARGE_PANEL)
-    if problem.random:
+    if problem.all_terms:
         size = _least_bytes_of_terms(problem)
         check_size(size, problem.origin.max_factor_gb, refusal_of_factor(problem))
     is_wide = problem.counts is not None and not problem.has_local_totals
@@ -87,7 +111,7 @@ def refusal_of_factor(problem: Problem) -> str:
 def _least_bytes_of_terms(problem: Problem) -> float:
     """Return what the random terms' own precisions take at least, from that of one map."""
     w, n, size = problem.unit_weights.matrix, len(problem.unit_labels), 0.0
-    for term in problem.random:
+    for term in problem.all_terms:
         periods = term.periods.clock.n_periods if term.periods else 1
         links, fill = min(periods, 2.0), 0.0
         if term.spatial:

@@ -1,5 +1,6 @@
 """Reads the covariates of new units as those of the fitted ones were read."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -24,15 +25,27 @@ SAME_VALUE = 1e-9
 def new_covariates(problem: Problem, x: Any, found: list[SemvbWarning]) -> Array:
     """Return a row for each new unit, without the constant or lags. Warnings go to `found`."""
     sources, frame = problem.origin.sources, as_frame(x, "x")
+    cells = _picked(sources, frame, has_labels(x))
+    return read_again(problem, sources, cells, frame.index, found)
+
+
+def read_again(
+    problem: Problem,
+    sources: Sequence[Source],
+    cells: Sequence[pd.Series],
+    index: pd.Index,
+    found: list[SemvbWarning],
+) -> Array:
+    """Return the covariates that the new rows' cells give, with a column for each source."""
     columns = [
         Column(source.name, column, source.codes, numeric=source.levels is None)
-        for source, column in zip(sources, _picked(sources, frame, has_labels(x)), strict=True)
+        for source, column in zip(sources, cells, strict=True)
     ]
-    gaps = np.zeros(len(frame), bool)
+    gaps = np.zeros(len(index), bool)
     for source, column in zip(sources, columns, strict=True):
         check_known(column.values, source.name, problem)
         gaps |= column.gaps
-    values = [np.empty((len(frame), 0))]
+    values = [np.empty((len(index), 0))]
     for source, column in zip(sources, columns, strict=True):
         if source.levels is not None:
             levels = as_levels(column.labels, source.levels, source.name, ~gaps)
@@ -48,7 +61,7 @@ def new_covariates(problem: Problem, x: Any, found: list[SemvbWarning]) -> Array
             elif (differs := np.abs(each.values - source.constant) > 0).any():
                 raise ValueError(
                     f"{source.name!r} was {source.constant:g} in every fitted row, so its effect "
-                    f"is unknown, but it differs in rows {listing(frame.index[differs])}. Leave "
+                    f"is unknown, but it differs in rows {listing(index[differs])}. Leave "
                     "those units out, or leave the column out of the fit."
                 )
     return np.hstack(values)

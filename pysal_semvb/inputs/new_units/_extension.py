@@ -1,5 +1,6 @@
 """Extends a fitted problem to new units, whose responses are missing."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -7,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..._types import Array
-from ..._warnings import InputWarning, SemvbWarning
+from ..._warnings import SemvbWarning
 from .._design_matrix import Design
 from .._map import Strata, Weights
 from .._messages import Remarks, listing
@@ -17,17 +18,14 @@ from ..columns._frames import as_frame
 from ..columns._reader import Column, codes_for
 from ..formulas._kept import KeptFormula
 from ..options._counts import read_exposure
-from ..options._nugget import read_relative_variances
 from ..options._panel import check_absent
 from ..options._per_unit import Units, crossed
 from ..weights._matrix import read_weights
 from ._cells import frame_of_cells, with_new_cells
 from ._covariates import NewFormulaData, as_levels, check_known, named_column, new_covariates
 from ._levels import with_new_levels, with_new_strata
+from ._noise import expressions_of_noise, noise_covariates, relative_variances
 from ._weights import wider_weights
-
-# The options that new units need too.
-FOR_NEW_UNITS = ("regimes", "nugget", "exposure")
 
 
 class NewUnits(NamedTuple):
@@ -42,6 +40,13 @@ class NewUnits(NamedTuple):
     panel: Any
     unit: Any
     random: Any
+    nugget_x: Any
+
+
+def for_new_units(problem: Problem, options: Mapping[str, Any]) -> dict[str, Any]:
+    """Return those of a formula's options that new units need too."""
+    own = {key: options.get(key) for key in ("regimes", "nugget", "exposure")}
+    return own | expressions_of_noise(problem)
 
 
 def with_new_units(
@@ -86,19 +91,24 @@ def with_new_units(
             name, named_column(frame, name), codes_for(problem.origin.missing_values, name)
         )
 
+    units = Units(frame.index, True, problem.origin.missing_values, named)
+
     def option(key: str, was_fitted: bool, fitted: Array | None = None) -> Column | None:
         """Return an option's values: as they are given, or else by the fit's own expression."""
         if (values := getattr(given, key)) is None:
             return None if evaluated is None else evaluated.option(key, fitted)
         if not was_fitted:
             raise ValueError(f"The model was fitted without {key}. Leave it out here too.")
-        units = Units(frame.index, True, problem.origin.missing_values, named)
         if key == "regimes":
             return Column(key, crossed(units.groups(values, key)))
         return units.take(values, key)
 
     regimes = option("regimes", problem.design.regimes is not None)
     design = _design(problem, covariates, regimes, weights, strata)
+    nugget_x, lacking = noise_covariates(
+        problem, given.nugget_x, units, covariates, evaluated, doubts
+    )
+    design = replace(design, omitted=design.omitted | np.pad(lacking, (n, 0)))
     relative = (
         None
         if problem.nugget is None
@@ -112,7 +122,8 @@ def with_new_units(
     extended = problem.extended(design, weights)
     extended = replace(
         extended,
-        nugget=_relative_variances(problem, noise, len(frame), doubts),
+        nugget=relative_variances(problem, noise, len(frame), doubts),
+        nugget_x=nugget_x,
         counts=counts and _counts(extended, exposure, n),
         panel=cells,
         strata=strata,
@@ -149,25 +160,6 @@ def _design(
     omitted = np.r_[old.omitted, np.zeros(count, bool)] | np.isnan(values).any(axis=1)
     values = values if old.kept is None else values[:, old.kept]
     return replace(old, values=values, omitted=omitted, unsplit=unsplit, regimes=groups)
-
-
-def _relative_variances(
-    problem: Problem, given: Column | None, count: int, found: list[SemvbWarning]
-) -> Array | None:
-    typical = problem.origin.typical_variance
-    if problem.nugget is None:
-        return None
-    if given is not None:
-        new = read_relative_variances(given) / (typical or 1.0)
-        return np.r_[problem.nugget, np.where(np.isnan(new), np.inf, new)]
-    if typical is not None:
-        found.append(
-            InputWarning(
-                "The fit had relative variances, and the new units have none, so their intervals "
-                f"are those of a typical fitted unit ({typical:.3g}). Pass theirs as nugget."
-            )
-        )
-    return np.r_[problem.nugget, np.ones(count)]
 
 
 def _counts(extended: Problem, exposure: Column | None, n: int) -> Counts:

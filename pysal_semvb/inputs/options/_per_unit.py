@@ -83,10 +83,11 @@ class Units:
             raise ValueError(f"{name} must be a single column, but has shape {shape}.")
         return columns[0]
 
-    def groups(self, given: Any, name: str) -> list[Column]:
+    def groups(self, given: Any, name: str, *, any_number: bool = True) -> list[Column]:
         """Return the columns that label the groups: one, a table's, or those of a list."""
         parts = split_groups(given, name, len(self.index), by_formula=self.evaluate is not None)
-        return [column for key, part in parts.items() for column in self.take_all(part, key)]
+        taken = (self.take_all(part, key, any_number=any_number) for key, part in parts.items())
+        return [column for columns in taken for column in columns]
 
     def take_all(self, given: Any, name: str, *, any_number: bool = True) -> list[Column]:
         """Return what `take` does, but for each column of a table."""

@@ -7,14 +7,11 @@ import numpy as np
 import pandas as pd
 
 from ..._types import Array
-from .._messages import Remarks, listing
+from .._messages import Remarks
 from .._problem import Problem
 from .._random_terms import RandomTerm
 from ..columns._estimability import COLLINEAR
 from ._period_effects import beyond_effects
-
-# The integrator is known to be accurate in up to this many dimensions.
-MOST_HYPERPARAMETERS = 10
 
 
 class Pattern(NamedTuple):
@@ -63,7 +60,6 @@ def check_random(problem: Problem, remarks: Remarks) -> None:
     """Raise for a term that adds nothing, and note a slope that has no mean."""
     if not problem.random:
         return
-    _check_dimension(problem)
     x = np.linalg.qr(beyond_effects(problem, problem.design.standardised()[0]))[0]
 
     def is_absorbed(values: Array) -> bool:
@@ -105,16 +101,3 @@ def check_random(problem: Problem, remarks: Remarks) -> None:
                 f"The data cannot tell {one} from {other}: they link the rows in the same way. "
                 "Leave the term out."
             )
-
-
-def _check_dimension(problem: Problem) -> None:
-    names = [problem.process.parameter, "sigma2", *["nugget"] * (problem.nugget is not None)]
-    names += ["phi"] * (problem.panel is not None and problem.panel.serial)
-    names += ["skew", "tail"] * (problem.transform == "flexible")
-    names += [name for each in problem.random for name in each.parameter_names]
-    if len(names) > MOST_HYPERPARAMETERS:
-        raise ValueError(
-            f"This model has {len(names)} variances and correlations, and the limit is "
-            f"{MOST_HYPERPARAMETERS}: {listing(names, 20)}. Use fewer random terms. One with few "
-            "levels does as well as dummies in x."
-        )

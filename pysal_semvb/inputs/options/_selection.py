@@ -5,21 +5,24 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from ..._types import Array
 from ..._warnings import IdentificationWarning
 from ...terms._process_kind import ProcessKind
 from .._design_matrix import Design
-from .._messages import check_between, listing, near_match
+from .._messages import check_between, check_flag, listing
 from .._problem import Mechanism, Problem, Source
+from .._random_terms import RandomTerm
 from ..columns._covariates import given_names
 from ..columns._design import Covariate, build_design, distinct_names
 from ..columns._estimability import DUMMY_PRIOR_SD, check_mechanism, unbounded_columns
+from ._named import columns_named
 
 # Every coefficient may grow with psi_y, and gains prior mass as it does. With fewer events than
 # this for each, and this many of them, that gain can outweigh any misfit of a threshold.
 EVENTS_PER_COEFFICIENT, MANY_COEFFICIENTS = 10, 30
+# The spatial term's key in `random_effects`.
+TERM_NAME = "selection"
 
 
 class SelectionArguments(NamedTuple):
@@ -28,10 +31,15 @@ class SelectionArguments(NamedTuple):
     x_miss: Any
     name_x_miss: Any
     psi_y: float | None
+    spatial_selection: bool
 
 
 def with_mechanism(
-    problem: Problem, columns: list[Covariate] | None = None, psi_y: float | None = None
+    problem: Problem,
+    columns: list[Covariate] | None = None,
+    psi_y: float | None = None,
+    *,
+    spatial: bool = False,
 ) -> Problem:
     """Add a selection model, on all the covariates unless `columns` are given."""
     if problem.counts is not None:
@@ -49,12 +57,23 @@ def with_mechanism(
     absent = problem.missing & ~problem.bounded & problem.recordable
     check_mechanism(design, absent, problem)
     widest_prior, found = _find_separation(design, absent, problem.recordable)
-    return replace(
+    problem = replace(
         problem,
         mechanism=Mechanism(design, (*others, own), absent, fixed, widest_prior),
         notes=tuple(notes),
         warnings=(*problem.warnings, *found, *_crowded(design, absent, problem, fixed)),
     )
+    return with_selection_term(problem) if check_flag("spatial_selection", spatial) else problem
+
+
+def with_selection_term(problem: Problem) -> Problem:
+    """Give the log-odds of an MNAR problem a spatial term, in place of any that they have."""
+    assert problem.mechanism is not None
+    notes = list(problem.notes)
+    (name,) = distinct_names([TERM_NAME], [each.name for each in problem.random], notes)
+    term = RandomTerm(name, np.ones(len(problem.y)), by_unit=True, spatial=True)
+    mechanism = replace(problem.mechanism, random=(term,))
+    return replace(problem, mechanism=mechanism, notes=tuple(notes))
 
 
 def refuse_selection_of_counts(process: ProcessKind) -> None:
@@ -81,13 +100,6 @@ def _crowded(
     return [IdentificationWarning(message)]
 
 
-def is_names(x_miss: Any, n: int) -> bool:
-    """Tell names of columns from the values of one."""
-    if isinstance(x_miss, list | tuple | pd.Index):
-        return len(x_miss) != n and not any(isinstance(item, float | list) for item in x_miss)
-    return x_miss is None or isinstance(x_miss, str)
-
-
 def select_covariates(
     covariates: list[Covariate],
     sources: Sequence[Source],
@@ -96,20 +108,10 @@ def select_covariates(
 ) -> list[Covariate]:
     """Return those that `x_miss` names, as columns of x or a formula's `terms`: all by default."""
     if selection.x_miss is not None:
-        names, chosen = [source.name for source in sources], []
+        chosen = []
         for name in [selection.x_miss] if isinstance(selection.x_miss, str) else selection.x_miss:
-            places = [
-                place
-                for place, source in enumerate(sources)
-                if name in (source.name, place if source.label is None else source.label)
-            ]
-            if len(places) != 1 and (places or name not in terms):
-                raise ValueError(
-                    f"x_miss names {name!r}, which is not exactly one of the columns of x "
-                    f"({listing(names, 20)}).{near_match(name, names)} For other covariates pass "
-                    "their values."
-                )
-            chosen += [each for each in covariates if each.source in (places or terms[name])]
+            places = columns_named(name, sources, terms, "x_miss")
+            chosen += [each for each in covariates if each.source in places]
         covariates = chosen
     shown = given_names(selection.name_x_miss, [each.name for each in covariates], "x_miss")
     return [replace(each, name=name) for each, name in zip(covariates, shown, strict=True)]

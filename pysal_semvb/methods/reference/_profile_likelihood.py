@@ -96,11 +96,11 @@ class CutNormal:
 
 
 class Profile:
-    """The profile likelihood, at points of any nugget's level, t, log sigma² and any phi."""
+    """The profile likelihood, at points of any nugget's level, t, log sigma² and the rest."""
 
     def __init__(self, evidence: Evidence, noise: Noise | None) -> None:
         self.evidence, self.noise, layout = evidence, noise, evidence.latent.layout
-        first = () if noise is None else noise.parameters
+        first = () if noise is None else (noise.nugget,)
         self.places = layout.places(
             sorted(layout.hyperparameters, key=lambda own: own not in first)
         )
