@@ -7,8 +7,8 @@ MARKS ?= not slow
 
 .PHONY: demo test test-slow test-lowest lint docs notebooks stored-notebooks install-check \
 	benchmark hard-cases calibration robustness integrator-study \
-	selection-study nugget-study counts-study small-counts false-alarms \
-	skew-study panel-study terms-study atlas-study checks-study \
+	selection-study cluster-study nugget-study counts-study small-counts false-alarms \
+	real-study skew-study panel-study terms-study atlas-study checks-study \
 	chained-study reproduce
 
 demo: $(VENV)/.installed
@@ -70,6 +70,10 @@ integrator-study: $(VENV)/.with-test
 selection-study: $(VENV)/.with-test
 	$(BIN)/python benchmarks/selection.py $(ARGS)
 
+# MNAR where gaps cluster. ARGS=calibration, alarms or speed runs one part.
+cluster-study: $(VENV)/.with-test
+	$(BIN)/python benchmarks/clusters.py $(ARGS)
+
 nugget-study: $(VENV)/.with-test
 	$(BIN)/python benchmarks/nugget.py $(ARGS)
 
@@ -84,7 +88,11 @@ small-counts: $(VENV)/.with-test
 false-alarms: $(VENV)/.with-test
 	$(BIN)/python benchmarks/false_alarms.py $(ARGS)
 
-# Transforms, and MNAR on real responses. ARGS=real, covariates, calibration or speed runs one part.
+# MNAR on real responses. ARGS=masks or ARGS=covariates runs one part.
+real-study: $(VENV)/.with-test
+	$(BIN)/python benchmarks/real.py $(ARGS)
+
+# Transforms. ARGS=calibration or ARGS=speed runs one part.
 skew-study: $(VENV)/.with-test
 	$(BIN)/python benchmarks/skew.py $(ARGS)
 

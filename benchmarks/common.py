@@ -2,6 +2,8 @@
 
 import os
 import platform
+import shutil
+import subprocess
 import time
 from argparse import ArgumentParser
 from importlib.metadata import version
@@ -10,6 +12,8 @@ from pathlib import Path
 
 import numpy as np
 from scipy import sparse
+from scipy.optimize import brentq
+from scipy.sparse.csgraph import dijkstra
 from scipy.spatial import KDTree
 from scipy.special import expit
 
@@ -72,6 +76,29 @@ def with_noise(data, variance, spread, seed):
     return data.assign(relative=relative)
 
 
+def on_map(w, rng, lam=0.9):
+    """Return a draw of a spatial autoregression whose shocks have variance one."""
+    values = shocks = rng.standard_normal(w.shape[0])
+    for _ in range(int(np.log(1e-6) / np.log(lam))):
+        values = shocks + lam * (w @ values)
+    return values
+
+
+def hide(odds, share, rng):
+    """Return which rows are hidden, with a constant added to their log-odds to give this share."""
+    odds = np.asarray(odds)
+    constant = brentq(lambda each: expit(each + odds).mean() - share, -100, 100)
+    return rng.random(len(odds)) < expit(constant + odds)
+
+
+def in_holes(w, share, rng, count=6):
+    """Return which units lie in holes around so many of them, which together hold this share."""
+    centres = rng.choice(w.shape[0], count, replace=False)
+    steps = dijkstra(w, directed=False, indices=centres, unweighted=True, min_only=True)
+    ranks = (steps + rng.random(len(steps))).argsort().argsort()
+    return ranks < share * len(ranks)
+
+
 def hide_turnout(gdf, mechanism):
     """Mask log turnout as the paper does: 75% at random, or about 80% by a logistic model."""
     rng, y = np.random.default_rng(0), gdf["log_turnout"]
@@ -113,6 +140,16 @@ def timed(work, repeats):
         result = work(repeat)
         seconds.append(time.perf_counter() - start)
     return float(np.median(seconds)), result
+
+
+def from_r(script, package):
+    """Return what an R script prints, or say that R or the package is absent and return None."""
+    asked = f'quit(status = !nzchar(system.file(package = "{package}")))'
+    if not shutil.which("Rscript") or subprocess.run(["Rscript", "-e", asked]).returncode:
+        print(f"Skipped: this needs R with {package} (Debian's r-cran-{package.lower()}).")
+        return None
+    command = ["Rscript", "-e", script]
+    return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
 
 
 def row(*cells):

@@ -1,13 +1,17 @@
-"""Calibration with a nugget: alone, with relative variances, with bounds and under MNAR."""
+"""Calibration with a nugget, and what nugget_x does for house sales in Lucas County."""
 
-import argparse
 import warnings
+from io import StringIO
+from itertools import product
 
+import libpysal
 import numpy as np
 import pandas as pd
-from common import fit, header, row, simulated, with_noise
+from common import fit, from_r, header, row, run_parts, simulated, with_noise
 from joblib import Parallel, delayed
 from scipy.special import expit
+
+from pysal_semvb import VB_Error_MAR, cross_predict
 
 NUGGET = 2.0
 # The sd of the log relative variances, and why values are absent.
@@ -18,6 +22,13 @@ DESIGNS = {
     "MNAR": (0.0, "selection"),
 }
 SIZES = ["smallest fifth", "middle", "largest fifth"]
+PRICES = "np.log(price) ~ age + np.log(TLA) + np.log(lotsize) + rooms + C(syear)"
+MEANS = {"yes": f"{PRICES} + np.log(avalue)", "no": PRICES}
+NOISES = {
+    "nugget=True": {"nugget": True},
+    "nugget_x: the assessed value": {"nugget_x": "np.log(avalue)"},
+    "nugget_x: that, and age": {"nugget_x": ["np.log(avalue)", "age"]},
+}
 
 
 def draw(spread, cause, seed, kind="rook", n=900, share=0.3):
@@ -67,11 +78,7 @@ def replicate(spread, cause, seed):
     return outcome, pd.DataFrame({name: by_size(data, each) for name, each in fits.items()}).T
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replicates", type=int, default=200)
-    parser.add_argument("--jobs", type=int, default=-1)
-    options = parser.parse_args()
+def calibration(options):
     rates, sizes = {}, []
     for name, design in DESIGNS.items():
         count = options.replicates
@@ -88,5 +95,31 @@ def main():
             row(label, *("" if np.isnan(value) else f"{value:.1%}" for value in values))
 
 
+def lucas(options):
+    """Hide 30% of the sales in spData's `house`, which R reads from Debian's r-cran-spdata."""
+    script = 'data(house, package="spData"); write.csv(cbind(house@data, house@coords), stdout())'
+    if (text := from_r(script, "spData")) is None:
+        return
+    sales = pd.read_csv(StringIO(text), index_col=0).reset_index(drop=True)
+    w = libpysal.weights.KNN(sales[["long", "lat"]].to_numpy(), 8, silence_warnings=True)
+    w.transform = "r"
+    hidden = np.random.default_rng(0).permutation(len(sales)) < 0.3 * len(sales)
+    header(
+        "Log prices",
+        "Assessed value in x",
+        "Noise",
+        "50% intervals",
+        "95% intervals",
+        "Log score",
+        "RMSE",
+    )
+    for (mean, formula), (name, noise) in product(MEANS.items(), NOISES.items()):
+        model = VB_Error_MAR.from_formula(formula, sales, w, level=0.5, **noise)
+        found = cross_predict(model, hidden).query("fold")
+        shares = (f"{(found['tail_prob'] > each).mean():.1%}" for each in (0.5, 0.05))
+        rmse = ((found["observed"] - found["mean"]) ** 2).mean() ** 0.5
+        row(mean, name, *shares, f"{found['log_score'].mean():.3f}", f"{rmse:.3f}")
+
+
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, calibration, lucas)
