@@ -17,8 +17,12 @@ def run_refits(
     recipes: Mapping[str, Recipe],
     rng: np.random.Generator,
     n_jobs: int | None,
+    if_in_all: str | None = None,
 ) -> list[Result]:
-    """Solve each recipe and `read` its solution in the worker. Raise all their warnings here."""
+    """Solve each recipe and `read` its solution in the worker. Raise their warnings here.
+
+    A warning with the text `if_in_all` is raised only if every refit has it.
+    """
     from joblib import Parallel, delayed
 
     seeds = rng.integers(2**63, size=len(recipes)).tolist()
@@ -30,7 +34,11 @@ def run_refits(
     for label, (_, found) in zip(recipes, outcomes, strict=True):
         for warning in found:
             affected.setdefault((type(warning), str(warning)), []).append(label)
-    emit(kind(f"At {', '.join(labels)}: {text}") for (kind, text), labels in affected.items())
+    emit(
+        kind(f"At {', '.join(labels)}: {text}")
+        for (kind, text), labels in affected.items()
+        if text != if_in_all or len(labels) == len(recipes)
+    )
     return [result for result, _ in outcomes]
 
 

@@ -10,6 +10,7 @@ from scipy.special import ndtri
 
 from .._types import Array, Seed
 from .._warnings import emit
+from ..checks._selection_checks import CLUSTERS
 from ..inputs._messages import brief, check_between, check_flag, check_names
 from ..inputs.columns._size_limits import check_dimension
 from ..linalg._threads import single_threaded_blas
@@ -150,7 +151,9 @@ def sensitivity(
     # Shifts are measured from MAR, so that is fitted even if it is not on the grid.
     values = list(dict.fromkeys([*grid, 0.0]))
     recipes = dict(zip(_labels(values), map(recipe.with_psi_y, values), strict=True))
-    tables, effects, means = zip(*run_refits(_read, recipes, rng, n_jobs), strict=True)
+    # Selection on y makes gaps cluster too, so they do at any value that is far from the truth.
+    refits = run_refits(_read, recipes, rng, n_jobs, if_in_all=CLUSTERS)
+    tables, effects, means = zip(*refits, strict=True)
 
     def stacked(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
         return pd.concat(tables[: len(grid)], keys=grid, names=["psi_y", "parameter"]).reset_index()

@@ -55,6 +55,7 @@ def test_maximum_likelihood_notes_that_many_dummies_shrink_its_errors(survey):
 
 
 @pytest.mark.parametrize("term", ["zone", "C(zone)"])
+@pytest.mark.filterwarnings("ignore:The gaps cluster")  # They lie in stripes.
 def test_a_factor_is_named_as_a_whole(survey, term):
     df, w = survey
     data = df.assign(zone=df.zone.mask(df.rooms > 9, "South"), y=df.y.mask(df.index % 3 == 0))

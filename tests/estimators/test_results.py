@@ -122,6 +122,7 @@ def test_models_pickle_and_copy(request, name, clone):
     assert twin.impute(3, seed=1).equals(model.impute(3, seed=1))
 
 
+@pytest.mark.filterwarnings("ignore:The gaps cluster")
 def test_nothing_of_the_callers_is_changed_or_kept(houses):
     df, w = houses
     y, x, matrix, names = (

@@ -22,6 +22,7 @@ from pysal_semvb import (
     VB_Error_MNAR,
     VB_Lag_MNAR,
     cross_predict,
+    datasets,
     sensitivity,
     summary_table,
 )
@@ -230,6 +231,14 @@ def test_a_new_island_is_predicted_by_its_covariates_alone():
     found, means = model.predict(pd.DataFrame({"x1": [2.0]}), w).iloc[0], model.posterior["mean"]
     assert found["mean"] == pytest.approx(means["CONSTANT"] + 2 * means["x1"], abs=0.01)
     assert found["sd"] == pytest.approx(means["sigma2"] ** 0.5, rel=0.1)
+
+
+def test_sensitivity_names_clusters_only_if_no_value_explains_them():
+    table, w = datasets.simulate(900, mechanism="MNAR", missing=0.4, beta=[0, 1], psi_y=1, seed=0)
+    at_random = VB_Error_MAR.from_formula("y ~ x1", table, w)
+    with pytest.warns(IdentificationWarning, match="At psi_y=0: The gaps cluster"):
+        sensitivity(at_random, [0])
+    assert set(sensitivity(at_random, [0, 1]).table["psi_y"]) == {0, 1}
 
 
 def test_sensitivity_adds_the_term_on_request_and_keeps_a_models_own():
