@@ -13,6 +13,8 @@ from ._splines import Cardinal, monomials
 # What an error costs the positive weights in the total, a mean and a second moment, beside one in
 # the mass around a node.
 MOMENT_COSTS = (100.0, 30.0, 5.0)
+# The same for the third and fourth powers along each axis, on which the ends of intervals rest.
+POWER_COSTS = {3: 1.0, 4: 0.3}
 # A node with less weight is not worth reading.
 LEAST_WEIGHT = 1e-4
 # Draws are blurred by this many sd, so that none repeats. It widens them by 0.02%.
@@ -64,7 +66,8 @@ class Patch:
         def features(scores: Array, weights: Array) -> Array:
             near = cdist(scores / 2, self.nodes / 2, "sqeuclidean")
             np.exp(np.negative(near, out=near), out=near)
-            return np.hstack([weights @ monomials(scores) * costs, weights @ near])
+            higher = (cost * weights @ scores**power for power, cost in POWER_COSTS.items())
+            return np.hstack([weights @ monomials(scores) * costs, weights @ near, *higher])
 
         mass, own = self.weights.sum(), features(self.nodes, np.eye(len(self.nodes)))
         wanted = features(self.scores, self.weights / mass)
