@@ -12,7 +12,6 @@ import numpy as np
 from scipy import sparse
 
 from .._types import Array
-from ..linalg._compiled import compiled
 from ..linalg._precision import Factor
 from ..linalg._rows import apply
 from ..model._model import Model
@@ -194,29 +193,18 @@ def _through(matrices: list[sparse.sparray], rows: Array) -> Array:
     return reduce(lambda found, matrix: apply(matrix, found), matrices, rows)
 
 
-@compiled
 def _standardised(pulls: Array, whole: Array, total: Array) -> Array:
     """Divide each pull by its sd. The variance is a share of `total`, which is zero at a gap.
 
     The share is estimated from the draws, without the one at hand. The data's leaves out the first
     draw, so that the data and the draws are treated alike.
     """
-    own, both, found = np.zeros(len(total)), np.zeros(len(total)), np.zeros(pulls.shape)
-    for draw in range(len(whole)):
-        for i in range(len(total)):
-            pull = pulls[1 + draw, i]
-            own[i] += pull**2
-            both[i] += pull**2 + (whole[draw, i] - pull) ** 2
-    typical = count = 0.0
-    for i in range(len(total)):
-        if total[i]:
-            typical, count = typical + own[i] / total[i], count + len(whole)
-    for row in range(len(pulls)):
-        draw = max(row - 1, 0)
-        for i in range(len(total)):
-            if total[i]:
-                pull, prior = pulls[1 + draw, i], PRIOR_DRAWS * total[i]
-                share = own[i] - pull**2 + typical / count * prior
-                share /= both[i] - pull**2 - (whole[draw, i] - pull) ** 2 + prior
-                found[row, i] = pulls[row, i] / np.sqrt(total[i] * share)
-    return found
+    known, squares, both = total > 0, pulls[1:] ** 2, (whole - pulls[1:]) ** 2
+    both += squares
+    own, prior = squares.sum(axis=0), PRIOR_DRAWS * np.where(known, total, 1)
+    typical = np.mean(own[known] / total[known]) / len(whole)
+    # In place, since on a large map every pass counts.
+    scales = np.subtract(both.sum(axis=0) + prior, both, out=both)
+    scales /= np.subtract(own + typical * prior, squares, out=squares)
+    scales *= known * PRIOR_DRAWS / prior
+    return pulls * np.sqrt(scales, out=scales)[np.arange(-1, len(whole)).clip(0)]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._types import Array
-from ..likelihoods._steps import Neighbours, Walk
+from ..likelihoods._steps import Neighbours, TermInOdds, Walk
 from ..record._fit import Draws
 from ._gaussian import Approximation, LatentGaussian
 from ._latent import LatentModel
@@ -60,7 +60,8 @@ def corrected(
     noise = model.noise.variances(layout.read(thetas), model.n_unknown)
     walk, moves = Walk(neighbours.state(weights, pulls, noise, z, y), information, rng), []
     if (term := latent.odds) is not None:
-        walk.in_odds = term.neighbours.term_in(walk.state, term.seen)
+        of_term = term.neighbours.state(weights, pulls, noise, walk.state.z, walk.state.y)
+        walk.in_odds = TermInOdds.of(of_term, term.seen)
         walk.origins = np.array([each.origin for each in models])
     for place, likelihood in enumerate(model.likelihoods):
         draws = [(each.likelihoods[place], at) for each, at in zip(models, entries, strict=True)]

@@ -354,7 +354,7 @@ def _border(
     return border
 
 
-@compiled(fastmath={"reassoc", "contract"})
+@compiled(any_order=True)
 def _moments(
     signal: Array,
     own: Array,

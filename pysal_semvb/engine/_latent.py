@@ -55,6 +55,11 @@ class LatentModel:
         for likelihood, columns in zip(self.model.likelihoods, self._columns, strict=True):
             yield likelihood, np.ascontiguousarray(sites[:, columns])
 
+    def first_sites(self, theta: Array) -> Array:
+        """Return a guess of the sites where no nearby theta has any."""
+        given = self.layout.read(theta), self.model.origin, self.model.n_unknown
+        return np.hstack([each.start_at(*given) for each in self.model.likelihoods])
+
     def starting_from(self, guess: Array | None) -> Array:
         """Return sites from which EP can start, given any of a nearby theta."""
         guess = np.hstack(self._first_sites) if guess is None else guess

@@ -83,15 +83,18 @@ class NodeRecord:
         rng: np.random.Generator,
         take: TakeDraws,
         with_data: bool = True,
+        gaps_only: bool = False,
     ) -> None:
         """Hand joint draws to `take` a few at a time, with their numbers, from several threads.
 
         Each is of theta, and then of the rest from the nearest node's Gaussian, moved to theta's
         means. Exact steps then put the responses within their bounds, and give them their skew. So
-        a whole node's draws share one factor.
+        a whole node's draws share one factor. For the sake of the `gaps_only`, the other rows'
+        signals can stay Gaussian.
         """
         latent = LatentModel(model)
-        neighbours = Neighbours(latent.precision, model.field.n_shared, model.n_unknown)
+        free = model.n_gaps if gaps_only else model.n_unknown
+        neighbours = Neighbours(latent.precision, model.field.n_shared, model.n_unknown, free)
         points, shares = self.posterior.rule.draw(size, rng)
         thetas, nearest = self.posterior.centres(points, shares), shares.argmax(axis=1)
         seeds = rng.integers(2**63, size=len(self.sites))
@@ -109,7 +112,7 @@ class NodeRecord:
                     thetas[rows[:, None], latent.layout.coefficients] += moves
                     z, y = self._around_means(shares[rows], *found)
                     # Each draw has a precision of its own, so fewer take their steps together.
-                    for some in batches(len(rows), neighbours.n_entries):
+                    for some in batches(len(rows), max(neighbours.n_entries, model.n)):
                         state = thetas[rows[some]], z[some], y[some], own, with_data
                         take(rows[some], corrected(latent, neighbours, information, *state))
 

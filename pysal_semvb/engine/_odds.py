@@ -30,7 +30,7 @@ class OddsDesign:
     def neighbours(self) -> Neighbours:
         """Those of the term's values, for their exact steps."""
         first, stop = self._values.start, self._values.stop
-        return Neighbours(self._precision, first, stop - first)
+        return Neighbours(self._precision, first, stop - first, stop - first)
 
     def add_precisions(self, own: Array, with_signal: Array, values: Array) -> None:
         """Add to the `values` of z's precision each row's on its value, and between the two."""

@@ -54,7 +54,7 @@ def _flat(blocks: Array) -> Array:
     return blocks.reshape(len(blocks), -1)
 
 
-@compiled(fastmath={"reassoc", "contract"})
+@compiled(any_order=True)
 def _second_moments(
     starts: Array, rows: Array, inverse: Array, z: Array, fixed: Array, values: Array
 ) -> tuple[Array, float]:

@@ -65,7 +65,9 @@ def propagate(
 ) -> FixedPoint:
     """Update the sites until their moments match, to within `slack` times the tolerance."""
     latent, updates = approximation.latent, _Updates()
-    sites = latent.starting_from(sites)
+    sites = latent.starting_from(
+        latent.first_sites(approximation.theta) if sites is None else sites
+    )
     allowed = slack * TOLERANCE * min(1, sites.shape[1] / FEW_SITES)
     for sweeps in count(1):
         sweep = approximation.sweep(sites)

@@ -37,7 +37,7 @@ class Unseen(FitState):
             parameters and all missing values; observed rows hold their observations.
         """
         check_count("size", size)
-        draws = JointDraws(self._solution()).kept(size, np.random.default_rng(seed))[1]
+        draws = JointDraws(self._solution(), paired=True).kept(size, np.random.default_rng(seed))[1]
         return pd.DataFrame(draws.T, self._recipe.problem.index.copy())
 
     def smooth(self, size: int, seed: Seed = None) -> pd.DataFrame:

@@ -149,7 +149,7 @@ def _quasi_random(size: int, dimension: int) -> tuple[Array, Array]:
     return (np.arange(size) + 0.5) / size, np.hstack([half, -half]).reshape(size, dimension)
 
 
-@compiled(fastmath={"reassoc", "contract", "nsz", "arcp"})
+@compiled(any_order=True)
 def _surroundings(
     scores: Array,
     nodes: Array,

@@ -49,7 +49,7 @@ class Hermite:
         size, terms = trend.shape
         system = np.zeros((size + terms, size + terms))
         nodes = nodes @ self._metric
-        _fill_kernel(nodes, GRADIENT_NOISE / shares**2, system)
+        system[:size, :size] = _kernel(nodes, GRADIENT_NOISE / shares**2)
         system[:size, size:], system[size:, :size] = trend, trend.T
         system[size:, size:] = RIDGE * np.eye(terms)
         beyond = [heights, (gradients @ steps.T).ravel(), [0] * terms]
@@ -79,28 +79,19 @@ def _bends(nodes: Array, gradients: Array) -> tuple[Array, Array]:
     return axes, np.maximum((sizes / sizes[-1]) ** BEND_POWER, LEAST_SHARE)
 
 
-@compiled
-def _fill_kernel(nodes: Array, noise: Array, system: Array) -> None:
-    """Write the kernel between all heights and gradients, whose sign makes the noise negative."""
-    count, dimension = nodes.shape
-    for i in range(count):
-        for j in range(count):
-            square = 0.0
-            for a in range(dimension):
-                square += (nodes[i, a] - nodes[j, a]) ** 2
-            r = np.sqrt(square)
-            system[i, j] = square * square * r - HEIGHT_NOISE * (i == j)
-            for a in range(dimension):
-                along, column = nodes[i, a] - nodes[j, a], count + j * dimension + a
-                system[i, column] = system[column, i] = -5 * square * r * along
-                for b in range(dimension):
-                    value = -15 * r * along * (nodes[i, b] - nodes[j, b])
-                    if a == b:
-                        value -= 5 * square * r + noise[a] * (i == j)
-                    system[count + i * dimension + b, column] = value
+def _kernel(nodes: Array, noise: Array) -> Array:
+    """Return it between all heights and gradients. Its sign makes their `noise` negative."""
+    (count, dimension), along = nodes.shape, nodes[:, None] - nodes
+    r, identity = np.linalg.norm(along, axis=2), np.eye(count)
+    across = (-5 * r[..., None] ** 3 * along).reshape(count, -1)
+    gradients = np.einsum("ija,ijb->iajb", -15 * r[..., None] * along, along)
+    for axis in range(dimension):
+        gradients[:, axis, :, axis] -= 5 * r**3 + noise[axis] * identity
+    heights = r**5 - HEIGHT_NOISE * identity
+    return np.block([[heights, across], [across.T, gradients.reshape(nodes.size, -1)]])
 
 
-@compiled(fastmath={"reassoc", "contract", "nsz", "nnan"})
+@compiled(any_order=True)
 def _sum_kernel(points: Array, nodes: Array, by_height: Array, by_gradient: Array) -> Array:
     """Evaluate the kernel part. `nodes` and `by_gradient` are (d, m), so that loops vectorise."""
     (dimension, count), heights = nodes.shape, np.empty(len(points))
@@ -133,30 +124,12 @@ class Cardinal:
         terms = trend.shape[1]
         kernel = cdist(nodes, nodes) ** 3 + VALUE_NOISE * np.eye(count)
         system = np.block([[kernel, trend], [trend.T, -RIDGE * np.diag(np.arange(terms) > 0)]])
-        self._nodes, self._inverse = np.ascontiguousarray(nodes.T), np.zeros((len(system), size))
+        self._nodes, self._inverse = nodes, np.zeros((len(system), size))
         self._inverse[:, places] = np.linalg.inv(system)[:, :count]
 
     def __call__(self, points: Array) -> Array:
         """Return (N, size) weights, whose rows sum to one."""
-        return _cubic_basis(points, self._nodes, len(self._inverse)) @ self._inverse
-
-
-@compiled(fastmath={"reassoc", "contract", "nsz", "nnan"})
-def _cubic_basis(points: Array, nodes: Array, width: int) -> Array:
-    """Return the cubed distances from (d, m) nodes, and then `monomials` up to this width."""
-    (dimension, count), basis = nodes.shape, np.zeros((len(points), width))
-    for i in range(len(points)):
-        for a in range(dimension):
-            for j in range(count):
-                basis[i, j] += (points[i, a] - nodes[a, j]) ** 2
-        for j in range(count):
-            basis[i, j] *= np.sqrt(basis[i, j])
-        column = count
-        for a in range(-1, dimension):
-            for b in range(a, dimension):
-                if column < width:
-                    basis[i, column] = (points[i, a] if a >= 0 else 1) * (
-                        points[i, b] if b >= 0 else 1
-                    )
-                column += 1
-    return basis
+        cubes, count = cdist(points, self._nodes, "sqeuclidean"), len(self._nodes)
+        cubes *= np.sqrt(cubes)
+        trend = monomials(points)[:, : len(self._inverse) - count]
+        return cubes @ self._inverse[:count] + trend @ self._inverse[count:]

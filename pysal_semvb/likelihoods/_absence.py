@@ -10,11 +10,13 @@ import numpy as np
 
 from .._types import Array
 from ..linalg._compiled import compiled
+from ..linalg._logistic import weighted_gram
+from ..linalg._threads import by_rows
 from ..parameters._densities import Normal
 from ..parameters._parameter import Entries, Hyperparameter, Parameter, Stage
 from ._likelihood import Likelihood, Move, match_sites
 from ._mills import MILLS_SCALE, MILLS_SERIES, ROOT_2PI
-from ._sites import Match, Moments, RowFactors, cavity_distribution
+from ._sites import Match, Moments, RowFactors, cavity_distribution, match_moments
 from ._steps import TermInOdds, Walk, centre_of
 from ._tilted import Tilted
 
@@ -43,6 +45,12 @@ FAR_START = 2.8
 LEAST_UNIT = 0.5
 # Where y leaves less variance of the log-odds open, flattening the curve is as good as exact.
 LEAST_LEFT = 0.05
+# So many tilts take about two milliseconds.
+ROWS_FOR_THREAD = 10_000
+# For the first sites, an unknown response has this variance, and the log-odds at least the second.
+FIRST_VARIANCE, LEAST_FIRST_VARIANCE = 0.7, 0.01
+# Their Newton's steps have a prior with this precision, and stop at this gain for each row.
+FIRST_STEPS, FIRST_RIDGE, NEAR_ENOUGH = 8, 1.0, 1e-3
 GROUP = ("psi", "selection")
 
 
@@ -124,9 +132,31 @@ class Absence(Likelihood):
         # The quadratic expansion at even odds. From flat sites, updating all at once diverges.
         return np.array([np.abs(self.sign) / 4, self.sign / 2])
 
+    def start_at(self, theta: Entries, origin: Array, n_unknown: int) -> Array:
+        """Fit psi_x as if the unknown responses were independent, which needs no factor."""
+        x, slope, psi_x = self.odds.x, self.odds.slope(theta).item(), np.zeros(self.psi_x.size)
+        known, spread = slope * (origin + self.odds.offset), np.full(len(x), LEAST_FIRST_VARIANCE)
+        spread[:n_unknown] += slope**2 * FIRST_VARIANCE
+        # The curvature vanishes at extreme log-odds, so the steps are held to their own scale.
+        reach, ridge = np.sqrt(1 + np.mean(spread + known**2)), np.eye(len(psi_x)) / (1 + slope**2)
+        for _ in range(FIRST_STEPS):
+            _, first, second = tilt = self.tilt(mean := x @ psi_x + known, spread)
+            pull = first @ x - FIRST_RIDGE * ridge @ psi_x
+            step = np.linalg.solve(
+                weighted_gram(x, -second.clip(max=0)) + FIRST_RIDGE * ridge, pull
+            )
+            if step @ pull < NEAR_ENOUGH * len(x):
+                break
+            psi_x += step * min(1, reach / np.linalg.norm(step))
+        return match_moments(mean, 0 * tilt[1:], mean, spread, tilt, 0.0)[0]
+
     def tilt(self, mean: Array, variance: Array) -> Array:
         """Return what `ResponseSites.tilt` does, for cavities of the log-odds."""
-        return logistic_tilt(mean, variance, self.sign)
+
+        def work(rows: slice) -> Array:
+            return logistic_tilt(mean[rows], variance[rows], self.sign[rows])
+
+        return np.hstack(by_rows(work, len(mean), ROWS_FOR_THREAD))
 
     def add_factors(self, sites: Array, factors: RowFactors) -> None:
         factors.on_odds = sites
@@ -147,7 +177,7 @@ class Absence(Likelihood):
     def shape(self, sites: Array, moments: Moments, tilted: Tilted) -> None:
         table, count, with_y = tilted.table, moments.y.shape[1], moments.y[2]
         (tau, nu), odds = sites[:, :count], moments.odds[:, :count]
-        mean, variance = cavity_distribution(odds[0], odds[1], sites[:, :count].copy())
+        mean, variance = cavity_distribution(odds[0], odds[1], sites[:, :count])
         covariance = with_y * (1 + tau * variance)
         table[2] -= covariance * (nu - tau * odds[0])
         table[3] += tau * with_y * covariance
@@ -194,7 +224,7 @@ def odds_against(logit: Array, sign: Array) -> Array:
     return np.exp(np.minimum(exponent, 700, out=exponent), out=exponent)
 
 
-@compiled(fastmath={"contract", "reassoc", "arcp"})
+@compiled(any_order=True)
 def logistic_tilt(mean: Array, variance: Array, sign: Array) -> Array:
     """Tilt by expit(sign * s). A sign of zero is no site."""
     result, count = np.zeros((3, len(mean))), len(PROBIT_SLOPES)
@@ -228,7 +258,7 @@ def logistic_tilt(mean: Array, variance: Array, sign: Array) -> Array:
     return result
 
 
-@compiled(fastmath={"contract", "reassoc", "arcp"})
+@compiled(any_order=True)
 def _slice(
     y: Array, intercept: Array, slope: Array, slices: Array, rng: np.random.Generator
 ) -> None:
@@ -246,7 +276,7 @@ def _slice(
                     slices[1, draw, i] = max(edge, y[draw, i])
 
 
-@compiled(fastmath={"contract", "reassoc", "arcp"})
+@compiled(any_order=True)
 def _step_term(term: TermInOdds, odds: Array, sign: Array, rng: np.random.Generator) -> None:
     """Propose each value from its prior given the others, and accept it as its rows say.
 

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from .._types import Array
-from ..linalg._compiled import compiled
+from ..linalg._compiled import compiled, subroutine
 from ..parameters._parameter import Entries
 from ._likelihood import Family, Move
 from ._mills import ROOT_2PI, mills_ratio
@@ -104,7 +104,7 @@ def interval_tilt(mean: Array, variance: Array, lower: Array, upper: Array) -> A
     return result
 
 
-@compiled
+@subroutine
 def _band_in_closed_form(start: float, width: float) -> tuple[float, float, float]:
     """Return the log mass, mean and variance of a standard normal on a band."""
     end, shift = start + width, max(start, 0.0) ** 2 / 2
@@ -116,7 +116,7 @@ def _band_in_closed_form(start: float, width: float) -> tuple[float, float, floa
     return math.log(mass / ROOT_2PI) - shift, mean, variance
 
 
-@compiled
+@subroutine
 def _band_by_quadrature(start: float, width: float) -> tuple[float, float, float]:
     half, mass, first, second = min(width, BAND_DROP / max(start, 1.0)) / 2, 0.0, 0.0, 0.0
     for j in range(len(BAND_NODES)):
@@ -130,7 +130,7 @@ def _band_by_quadrature(start: float, width: float) -> tuple[float, float, float
     return log_mass, start + first, second / mass - first * first
 
 
-@compiled(fastmath={"contract", "reassoc", "arcp"})
+@compiled(any_order=True)
 def normal_steps(
     state: State,
     limits: Array,
@@ -159,7 +159,7 @@ def normal_steps(
             follow(state, draw, i, centre, rng.standard_normal() if noise[i] else 0.0)
 
 
-@compiled
+@subroutine
 def truncated_normal(low: float, high: float, rng: np.random.Generator) -> float:
     """Draw a standard normal between bounds, however far out, by rejection (Robert 1995)."""
     sign = -1.0 if high < -low else 1.0

@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from .._types import Array
-from ..linalg._compiled import compiled
+from ..linalg._compiled import compiled, subroutine
 from ..linalg._curves import LOG, inverse
-from ..linalg._threads import in_threads
-from ._tables import CELLS, LOST_MASS, Mixtures, parts_of, reaches, span, tabulate
+from ..linalg._threads import by_rows
+from ._tables import CELLS, LOST_MASS, Mixtures, reaches, span, tabulate
 
 # An exponential's square has its mass this many variances above the mean, so tables reach as much
 # farther, up to the second number of sd. Beyond that a mean is astronomical in any case.
@@ -35,7 +35,7 @@ def moments_for_users(mixtures: Mixtures) -> Array | None:
         scales = mixtures.curves, scale.trend[part], scale.sd, shift, is_log
         return _moments(mixtures.weights, tables, lower, upper, *scales, *reaches(LOST_MASS))
 
-    return np.hstack([np.empty((2, 0)), *in_threads(work, parts_of(mixtures.size))])
+    return np.hstack([np.empty((2, 0)), *by_rows(work, mixtures.size)])
 
 
 def chances_above(mixtures: Mixtures, thresholds: Array) -> Array:
@@ -47,10 +47,10 @@ def chances_above(mixtures: Mixtures, thresholds: Array) -> Array:
             mixtures.weights, *mixtures.tables(part), working[:, part], *reaches(LOST_MASS)
         )
 
-    return np.concatenate([np.empty(0), *in_threads(work, parts_of(mixtures.size))])
+    return np.concatenate([np.empty(0), *by_rows(work, mixtures.size)])
 
 
-@compiled(fastmath={"contract", "arcp"})
+@compiled
 def _moments(
     weights: Array,
     tables: Array,
@@ -86,7 +86,7 @@ def _moments(
     return found
 
 
-@compiled
+@subroutine
 def mixed_moments(
     weights: Array, means: Array, variances: Array, has_long_tail: bool
 ) -> tuple[float, float]:

@@ -57,6 +57,10 @@ class Likelihood:
         """Return sites from which EP can start."""
         return np.empty((2, 0))
 
+    def start_at(self, theta: Entries, origin: Array, n_unknown: int) -> Array:
+        """Return better ones for a theta, where it knows any, given the model's `origin`."""
+        return self.start()
+
     def resume(self, sites: Array) -> Array:
         """Return them, given those of a nearby theta."""
         return sites

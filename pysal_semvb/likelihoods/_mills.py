@@ -6,7 +6,7 @@ from typing import Any
 from numpy.polynomial import chebyshev
 from scipy.special import erfcx
 
-from ..linalg._compiled import compiled
+from ..linalg._compiled import subroutine
 
 ROOT_2PI = math.sqrt(2 * math.pi)
 # Mills' ratio at x, times x + MILLS_SCALE, is a polynomial in (x - MILLS_SCALE) / (x + MILLS_SCALE)
@@ -24,7 +24,7 @@ MILLS_SERIES = tuple(
 )
 
 
-@compiled(fastmath={"contract"})
+@subroutine
 def mills_ratio(x: float) -> float:
     """Return the normal probability above x >= 0, over the density there."""
     inverse, total = 1 / (x + MILLS_SCALE), 0.0

@@ -63,15 +63,11 @@ class Match(NamedTuple):
     excess: Array | None = None
 
 
-@compiled
 def cavity_distribution(mean: Array, variance: Array, sites: Array) -> tuple[Array, Array]:
     """Return the means and variances of the marginals, each without its own site."""
-    cavity_mean, cavity_variance = np.empty(len(mean)), np.empty(len(mean))
-    for i in range(len(mean)):
-        tau, nu = sites[0, i], sites[1, i]
-        cavity_variance[i] = variance[i] / max(1 - tau * variance[i], LEAST_VARIANCE_SHARE / 2)
-        cavity_mean[i] = mean[i] - cavity_variance[i] * (nu - tau * mean[i])
-    return cavity_mean, cavity_variance
+    tau, nu = sites
+    variance = variance / np.maximum(1 - tau * variance, LEAST_VARIANCE_SHARE / 2)
+    return mean - variance * (nu - tau * mean), variance
 
 
 @compiled

@@ -46,6 +46,12 @@ class TermInOdds(NamedTuple):
     rows: Array
     seen: Array
 
+    @classmethod
+    def of(cls, state: State, seen: Array) -> "TermInOdds":
+        """Return it, given what each row sees."""
+        rows, values = seen.argsort(kind="stable"), state.first + np.arange(len(state.starts))
+        return cls(state, seen[rows].searchsorted(values), rows, seen)
+
 
 class Walk:
     """A `state`, and what the likelihoods say of each row in each draw, as (2, draws, rows).
@@ -68,21 +74,22 @@ class Walk:
 class Neighbours:
     """The rows of a precision for `count` signals, which lie in z from `first` on.
 
-    Signals that lie beyond the precision have no freedom of their own.
+    Only so many of them are `free` to move, and none that lies beyond the precision.
     """
 
-    def __init__(self, precision: Precision, first: int, count: int) -> None:
-        upper, self._pieces, self._first = precision.pattern, precision.pieces, first
+    def __init__(self, precision: Precision, first: int, count: int, free: int) -> None:
+        upper, self._first = precision.pattern, first
         numbered = sparse.csc_array(
             (np.arange(1, upper.nnz + 1), upper.indices, upper.indptr), upper.shape
         )
-        rows = numbered.maximum(numbered.T).T[first : first + count]
+        rows = numbered.maximum(numbered.T).T[first : first + free]
         self._starts = np.pad(rows.indptr, (0, count - rows.shape[0]), "edge").astype(np.int64)
-        self._columns, self._places = (
-            rows.indices.astype(np.uint32),
-            rows.data.astype(np.uint32) - 1,
-        )
-        self._diagonal = precision.on_diagonal[first : first + count]
+        is_used = np.zeros(upper.nnz, bool)
+        is_used[rows.data - 1] = True
+        places = is_used.cumsum(dtype=np.uint32) - np.uint32(1)
+        self._columns, self._places = rows.indices.astype(np.uint32), places[rows.data - 1]
+        self._pieces = precision.pieces.compress(is_used, axis=1)
+        self._diagonal = places[precision.on_diagonal[first : first + free]]
 
     @property
     def n_entries(self) -> int:
@@ -91,24 +98,12 @@ class Neighbours:
 
     def state(self, weights: Array, pulls: Array, noise: Array, z: Array, y: Array) -> State:
         """Return that of some draws, given the weights of the pieces and the pulls on all of z."""
-        values, (own, pull) = weights @ self._pieces, np.zeros((2, *y.shape))
-        free = len(self._diagonal)
-        own[:, :free], pull[:, :free] = (
-            1 / values[:, self._diagonal],
-            pulls[:, self._first :][:, :free],
-        )
+        values, free = weights @ self._pieces, len(self._diagonal)
+        own, pull = np.zeros((2, len(z), len(self._starts) - 1))
+        own[:, :free] = 1 / values.take(self._diagonal, axis=1)
+        pull[:, :free] = pulls[:, self._first :][:, :free]
         pattern = self._first, self._starts, self._columns, self._places
         return State(*pattern, values, own, pull, *map(np.ascontiguousarray, (noise, z, y)))
-
-    def term_in(self, state: State, seen: Array) -> TermInOdds:
-        """Return the same draws as those of a term, whose values these neighbours are for."""
-        own = np.ascontiguousarray(1 / state.values[:, self._diagonal])
-        pattern = self._first, self._starts, self._columns, self._places
-        state = State(*pattern, state.values, own, 0 * own, *state[-3:])
-        rows = seen.argsort(kind="stable")
-        return TermInOdds(
-            state, seen[rows].searchsorted(self._first + np.arange(own.shape[1] + 1)), rows, seen
-        )
 
 
 @subroutine

@@ -12,10 +12,10 @@ from scipy.special import ndtri
 
 from .._types import Array
 from ..linalg._normal_mixtures import mixture_quantiles
-from ..linalg._rows import batches
+from ..linalg._threads import by_rows
 from ._expectations import chances_above, moments_for_users
 from ._scale import Scale
-from ._tables import ROWS_AT_ONCE, Mixtures
+from ._tables import Mixtures
 from ._tilted import Tilted
 
 
@@ -30,13 +30,11 @@ class Normals(NamedTuple):
         means, sds = self.moments[:, 0], np.sqrt(np.maximum(self.moments[:, 1], 1e-300))
         if len(means) == 1:
             return means + ndtri(levels)[:, None] * sds
-        parts = batches(means.shape[1], len(means) * len(levels), most=ROWS_AT_ONCE)
-        return np.hstack(
-            [
-                mixture_quantiles(self.weights, means[:, each], sds[:, each], levels)
-                for each in parts
-            ]
+        parts = by_rows(
+            lambda rows: mixture_quantiles(self.weights, means[:, rows], sds[:, rows], levels),
+            means.shape[1],
         )
+        return np.hstack([np.empty((len(levels), 0)), *parts])
 
 
 @dataclass(frozen=True)

@@ -14,9 +14,9 @@ import numpy as np
 from scipy.special import ndtri
 
 from .._types import Array
-from ..linalg._compiled import compiled
+from ..linalg._compiled import compiled, subroutine
 from ..linalg._curves import forward, inverse
-from ..linalg._threads import in_threads
+from ..linalg._threads import by_rows
 from ._scale import Scale
 from ._tilted import Tilted
 
@@ -28,8 +28,6 @@ LOST_SHARE, LOST_MASS = 1e-2, 1e-5
 STEEPEST = 500.0
 # A quantile is found when its step is below this share of the mixture's sd, or after this many.
 QUANTILE_ERROR, MOST_STEPS = 1e-3, 60
-# Rows whose tables' parameters are built together.
-ROWS_AT_ONCE = 4096
 
 
 class Marginals(NamedTuple):
@@ -87,16 +85,9 @@ class Mixtures:
         return in_parts(work, self.size, len(levels))
 
 
-def parts_of(count: int) -> list[slice]:
-    """Split the rows into runs of a few thousand."""
-    return [slice(at, min(at + ROWS_AT_ONCE, count)) for at in range(0, count, ROWS_AT_ONCE)]
-
-
 def in_parts(work: Callable[[slice], Marginals], count: int, n_levels: int) -> Marginals:
     """Work on the rows a few thousand at a time, and join the results along their last axis."""
-    found = in_threads(work, parts_of(count)) or [
-        Marginals(np.empty(0), np.empty(0), np.empty((n_levels, 0)))
-    ]
+    found = by_rows(work, count) or [Marginals(np.empty(0), np.empty(0), np.empty((n_levels, 0)))]
     return Marginals(*(np.concatenate(each, axis=-1) for each in zip(*found, strict=True)))
 
 
@@ -108,7 +99,7 @@ def reaches(lost: float) -> tuple[float, float]:
     return 1 - math.log(lost), float(-ndtri(lost))
 
 
-@compiled
+@subroutine
 def span(
     table: Array, lower: float, upper: float, own: float, cavity: float
 ) -> tuple[float, float]:
@@ -119,7 +110,7 @@ def span(
     return start, max((min(centre + reach, upper) - start) / CELLS, 1e-150)
 
 
-@compiled(fastmath={"contract", "arcp"})
+@subroutine
 def tabulate(
     table: Array, start: float, step: float, below: Array, masses: Array
 ) -> tuple[float, float]:
@@ -145,7 +136,7 @@ def tabulate(
     return middle + step * first / total, step * step * (second / total - (first / total) ** 2)
 
 
-@compiled(fastmath={"contract", "arcp"})
+@compiled
 def _mix(
     weights: Array,
     tables: Array,
@@ -187,13 +178,13 @@ def _mix(
     return means, variances, quantiles
 
 
-@compiled
+@subroutine
 def _moved(value: float, source: Array, target: Array, trend: float, scale: float) -> float:
     """Return a working value under one curve as that under another."""
     return (forward(target, inverse(source, trend + scale * value))[0] - trend) / scale
 
 
-@compiled(fastmath={"contract", "arcp"})
+@subroutine
 def _quantile(
     weights: Array,
     below: Array,

@@ -1,11 +1,18 @@
 """The sparse Cholesky factor of a matrix whose pattern has been analysed."""
 
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar
+
 import numpy as np
 
 from .._types import Array
 from . import _frontal
+from ._lanes import TRUNK
 from ._symbolic import Analysis
+from ._threads import in_threads
 
+Result = TypeVar("Result")
 NOT_DEFINITE = (
     "The spatial filter is singular to working precision at a value that the fit tried. "
     "Row-standardise w, or cap its largest weights, and look for a spatial trend that x leaves "
@@ -29,9 +36,16 @@ class Cholesky:
 
     def __init__(self, analysis: Analysis) -> None:
         self._fronts, self._tallest = analysis.fronts, analysis.tallest
+        self._shared = analysis.trunk_rows
         self._size, self._n_entries = int(self._fronts.width.sum()), len(self._fronts.entries)
-        self._panels, self._front, self._stack = map(np.zeros, analysis.storage)
+        self._panels, front, self._stack = map(np.zeros, analysis.storage)
+        self._rooms = front, front[analysis.tallest[0] ** 2 :], front
+        self._upwards = analysis.lanes
+        self._downwards = [each[::-1].copy() for each in analysis.lanes]
         self.log_determinant, self.holds_factor = np.nan, False
+
+    def _in_lanes(self, work: Callable[[int], Result]) -> list[Result]:
+        return in_threads(work, range(TRUNK)) if len(self._upwards[0]) else []
 
     def factorise(self, values: Array, diagonal: Array) -> None:
         """Factorise a matrix, or raise a FactorisationError.
@@ -45,42 +59,78 @@ class Cholesky:
         """
         if (values.shape, diagonal.shape) != ((self._n_entries,), (self._size,)):
             raise ValueError("The values do not match the pattern that was analysed.")
-        self.log_determinant = _frontal.factorise(
-            self._fronts, values, diagonal, self._panels, self._front, self._stack
-        )
+
+        def work(lane: int) -> float:
+            own = self._fronts, self._upwards[lane], self._rooms[lane]
+            return _frontal.factorise(*own, values, diagonal, self._panels, self._stack)
+
+        self.log_determinant = sum(self._in_lanes(work)) + work(TRUNK)
         self.holds_factor = not np.isnan(self.log_determinant)
         if not self.holds_factor:
             raise FactorisationError
 
     def solve(self, columns: Array) -> Array:
         """Return the solution for each column of a (size, r) array."""
-        x, work = self._prepare(columns)
-        if x.shape[1] == 1:
-            _frontal.solve_vector(self._fronts, self._panels, x.ravel())
-        else:
-            _frontal.solve_forward(self._fronts, self._panels, x.ravel(), x.shape[1], work)
-            _frontal.solve_backward(self._fronts, self._panels, x.ravel(), x.shape[1], work)
-        return x
+        x = self._with_copies(columns)
+        work = partial(
+            self._substitute,
+            x,
+            self._upwards,
+            _frontal.solve_vector_forward,
+            _frontal.solve_forward,
+        )
+        self._in_lanes(work)
+        x[self._shared] += x[self._size :]
+        work(TRUNK)
+        return self._backward(x)
 
     def correlate(self, noise: Array) -> Array:
         """Return inverse(L') times a (size, r) array."""
-        x, work = self._prepare(noise)
-        _frontal.solve_backward(self._fronts, self._panels, x.ravel(), x.shape[1], work)
-        return x
+        return self._backward(self._with_copies(noise))
+
+    def _backward(self, x: Array) -> Array:
+        work = partial(
+            self._substitute,
+            x,
+            self._downwards,
+            _frontal.solve_vector_backward,
+            _frontal.solve_backward,
+        )
+        work(TRUNK)
+        x[self._size :] = x[self._shared]
+        self._in_lanes(work)
+        return x[: self._size]
+
+    def _substitute(
+        self, x: Array, lanes: list[Array], for_one: Any, for_many: Any, lane: int
+    ) -> None:
+        if (count := x.shape[1]) == 1:
+            for_one(self._fronts, lanes[lane], self._panels, x.ravel())
+        else:
+            room = np.empty(self._tallest[lane] * count)  # Other threads may be solving too.
+            for_many(self._fronts, lanes[lane], room, self._panels, x.ravel(), count)
 
     def selected_inverse(self) -> Array:
         """Return the inverse's (n_entries,) values on the pattern, and use up the factor."""
         self._require_factor()
         self.holds_factor, inverse = False, np.empty(self._n_entries)
-        _frontal.invert(self._fronts, self._panels, self._front, self._stack, inverse)
+
+        def work(lane: int) -> None:
+            own = self._fronts, self._downwards[lane], self._rooms[lane]
+            _frontal.invert(*own, self._panels, self._stack, inverse)
+
+        work(TRUNK)
+        self._in_lanes(work)
         return inverse
 
-    def _prepare(self, columns: Array) -> tuple[Array, Array]:
-        """Return a copy to solve in, and work space that no other thread has."""
+    def _with_copies(self, columns: Array) -> Array:
+        """Return a copy to solve in, followed by zeros for the second lane's rows of the trunk."""
         self._require_factor()
         if columns.ndim != 2 or len(columns) != self._size:
             raise ValueError(f"Expected columns of length {self._size}, not {columns.shape}.")
-        return np.array(columns, float, order="C"), np.empty(self._tallest * columns.shape[1])
+        x = np.empty((self._size + len(self._shared), columns.shape[1]))
+        x[: self._size], x[self._size :] = columns, 0
+        return x
 
     def _require_factor(self) -> None:
         if not self.holds_factor:

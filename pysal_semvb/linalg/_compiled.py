@@ -1,18 +1,19 @@
 """Compiles kernels with numba, once for each installation where a cache can be written."""
 
+import gc
 import hashlib
 import logging
+import os
 import re
 import time
 from collections.abc import Callable
 from functools import cache, partial
 from pathlib import Path
-from typing import Any, TypeVar, cast, overload
+from typing import Any, TypeVar, overload
 
 import numba
 from numba.core import event
-from numba.core.caching import FunctionCache, IndexDataCacheFile
-from numba.extending import register_jitable
+from numba.core.caching import CompileResultCacheImpl, FunctionCache, IndexDataCacheFile
 
 Kernel = TypeVar("Kernel", bound=Callable[..., Any])
 
@@ -32,8 +33,13 @@ NOT_KEPT = (
 RELATIVE_IMPORT = re.compile(r"^ *from (\.+)([\w.]*) import ", re.MULTILINE)
 
 
-@cache
+_logged: set[str] = set()
+
+
 def _log_once(message: str) -> None:
+    if message in _logged:
+        return
+    _logged.add(message)
     logging.getLogger("pysal_semvb").warning(message)
 
 
@@ -42,10 +48,10 @@ class _Notice(event.Listener):
 
     def __init__(self) -> None:
         self.kernels: set[object] = set()
-        self.message = ONCE
+        self.message, self.lost = ONCE, False
         self._seconds = 0.0
         # Kernels compile those that they call, but numba lets only one thread compile at a time.
-        self._depth, self._since = 0, 0.0
+        self._depth, self._since, self._collects = 0, 0.0, False
 
     def on_start(self, compilation: event.Event) -> None:
         self._record(compilation, 1)
@@ -60,12 +66,28 @@ class _Notice(event.Listener):
         self._since = now
         if compilation.data["dispatcher"] in self.kernels:
             self._depth += step
+            # Compiling makes millions of objects, and collecting them takes a tenth of its time.
+            if self._depth == step:
+                self._collects = gc.isenabled()
+                gc.disable()
+            elif not self._depth and self._collects:
+                gc.enable()
         if self._seconds > SLOW_SECONDS:
             _log_once(self.message)
 
 
 _notice = _Notice()
 event.register("numba:compile", _notice)
+
+
+def expect_compiling() -> None:
+    """Leave out the notice that compiling is slow."""
+    _logged.add(ONCE)
+
+
+def is_kept() -> bool:
+    """Tell whether all that was compiled so far has reached the cache."""
+    return _notice.message == ONCE and not _notice.lost
 
 
 @cache
@@ -106,69 +128,119 @@ class _LabelledFiles(IndexDataCacheFile):
         super().save(key, ((self._version, self._source_stamp, key), data))
 
     def load(self, key: Any) -> Any:
-        entry = super().load(key)
+        entry = super().load(key) if os.access(self._index_path, os.R_OK) else None
         return entry[1] if entry and entry[0] == (self._version, self._source_stamp, key) else None
 
 
+def _first_choice(function: Any) -> Any:
+    """Return the locator that numba would use for a user who may write anywhere."""
+    given, beside_source = CompileResultCacheImpl._locator_classes[:2]
+    return (given if numba.config.CACHE_DIR else beside_source)(
+        function, function.__code__.co_filename
+    )
+
+
+class _ReadOnly:
+    """numba's last resort, once it has found no folder to write to."""
+
+    @staticmethod
+    def from_function(function: Any, _: str) -> Any:
+        _notice.message = EVERY_TIME
+        return _first_choice(function)
+
+
+class _Storage(CompileResultCacheImpl):
+    _locator_classes = (*CompileResultCacheImpl._locator_classes, _ReadOnly)
+
+
 class _KernelCache(FunctionCache):
-    """A cache that follows all of a kernel's sources, and whose faults cost only time."""
+    """A cache that follows all of a kernel's sources, and whose faults cost only time.
+
+    numba ignores a folder that it cannot write to. This reads that too, so that one user can
+    compile for all the others.
+    """
+
+    _impl_class = _Storage
 
     def __init__(self, function: Any) -> None:
         super().__init__(function)
         # Read now, at import: an upgrade may replace the files before the first call.
         stamp = _stamp(Path(function.__globals__["__file__"]))
-        self._cache_file = _LabelledFiles(self.cache_path, self._impl.filename_base, stamp)
+        self._cache_file, self._shared = (
+            _LabelledFiles(folder, self._impl.filename_base, stamp)
+            for folder in (self.cache_path, _first_choice(function).get_cache_path())
+        )
         self._is_damaged = False
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:
-            return super().load_overload(signature, context)
+            if own := super().load_overload(signature, context):
+                return own
+            shared = self._shared.load(self._index_key(signature, context.codegen()))
+            return shared and self._impl.rebuild(context, shared)
         except Exception as error:  # noqa: BLE001 (a damaged pickle can raise anything)
             _log_once(DAMAGED.format(type(error).__name__))
             self._is_damaged = True
             return None
 
     def save_overload(self, signature: Any, result: Any) -> None:
+        if _notice.message == EVERY_TIME:
+            return
         try:
             if self._is_damaged:  # Saving starts by reading the index.
                 self.flush()
                 self._is_damaged = False
             super().save_overload(signature, result)
         except OSError as error:
+            _notice.lost = True
             _log_once(NOT_KEPT.format(error.strerror))
+
+
+def _options(any_order: bool, allocates: bool) -> dict[str, Any]:
+    """Return numba's. It compiles its own helpers again for each set, so there are few sets."""
+    flags = {"contract", "arcp", *["reassoc", "nsz"] * any_order}
+    # No kernel is passed as a value, and the wrapper for that would add to the time of compiling.
+    return {"fastmath": flags, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": allocates}
 
 
 @overload
 def compiled(function: Kernel, /) -> Kernel: ...
 @overload
-def compiled(**options: Any) -> Callable[[Kernel], Kernel]: ...
-def compiled(function: Any = None, /, **options: Any) -> Any:
+def compiled(*, any_order: bool = False, allocates: bool = True) -> Callable[[Kernel], Kernel]: ...
+def compiled(function: Any = None, /, *, any_order: bool = False, allocates: bool = True) -> Any:
     """Compile a function on its first call. It releases the GIL, and divides as NumPy does.
 
-    `options` go to `numba.njit`.
+    If it may add in `any_order`, its sums are vectorised. Unless it `allocates` or returns arrays,
+    it needs no reference counts, which are slow to compile and to run.
     """
     if function is None:
-        return partial(compiled, **options)
-    # No kernel is passed as a value, and the wrapper for that would add to the time of compiling.
-    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, **options}
-    kernel = numba.njit(**options)(function)
+        return partial(compiled, any_order=any_order, allocates=allocates)
+    kernel = numba.njit(nogil=True, **_options(any_order, allocates))(function)
     try:
         kernel._cache = _KernelCache(function)
-    except (RuntimeError, OSError):  # No folder is writable, or the sources are not plain files.
+    except (RuntimeError, OSError):  # The sources are not plain files.
         _notice.message = EVERY_TIME
     _notice.kernels.add(kernel)
     return kernel
 
 
 def in_place(function: Kernel) -> Kernel:
-    """Compile a kernel that neither allocates nor returns arrays.
-
-    It then needs no reference counts, which would cost more than the arithmetic of a tiny front.
-    """
-    return compiled(_nrt=False)(function)
+    """Compile a kernel that neither allocates nor returns arrays."""
+    return compiled(allocates=False)(function)
 
 
-def subroutine(function: Kernel) -> Kernel:
-    """Mark a part of kernels that allocates nothing, and so need count no references."""
-    options = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
-    return cast(Kernel, register_jitable(**options)(function))
+@overload
+def subroutine(function: Kernel, /) -> Kernel: ...
+@overload
+def subroutine(
+    *, any_order: bool = False, allocates: bool = False
+) -> Callable[[Kernel], Kernel]: ...
+def subroutine(function: Any = None, /, *, any_order: bool = False, allocates: bool = False) -> Any:
+    """Mark a part of kernels. It is compiled once for all of them, and not for Python to call."""
+    if function is None:
+        return partial(subroutine, any_order=any_order, allocates=allocates)
+    options: dict[str, Any] = _options(any_order, allocates) | {"no_cpython_wrapper": True}
+    # Calling the compiled form without its wrapper would crash, so only numba gets to see it.
+    function._compiled = numba.njit(**options)(function)
+    function._numba_type_ = numba.typeof(function._compiled)
+    return function

@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from .._types import Array
-from ._compiled import compiled
+from ._compiled import compiled, subroutine
 
 NAMES = ("log", "sqrt", "logit", "flexible")
 LOG, SQRT, LOGIT, FLEXIBLE = range(len(NAMES))
@@ -117,7 +117,7 @@ def forward(curve: Array, y: float) -> tuple[float, float]:
     return math.log(y / (1 - y)), 1 / (y * (1 - y))
 
 
-@compiled
+@subroutine
 def inverse(curve: Array, value: float) -> float:
     """Invert `forward`."""
     kind = curve[0]

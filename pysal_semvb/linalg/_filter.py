@@ -45,7 +45,8 @@ class LogDeterminant:
         self._known: dict[float, float] = {}
 
     def _weights(self, lam: float) -> tuple[float, ...]:
-        return filter_weights(lam)[: len(self._matrix.pieces)]
+        # Estimates of lambda that differ by rounding alone then share one factorisation.
+        return filter_weights(round(lam, LAMBDA_DIGITS))[: len(self._matrix.pieces)]
 
     def __call__(self, lam: float) -> float:
         """Return the log-determinant at `lam`."""
@@ -73,8 +74,6 @@ class LogDeterminant:
 
     def solve(self, lam: float, rows: Array) -> Array:
         """Return inverse(I - lam W) times each row, from the same factor."""
-        # Estimates of lambda that differ by rounding alone then share one factorisation.
-        lam = round(lam, LAMBDA_DIGITS)
         with self._matrix.factorised(self._weights(lam)) as factor:
             if self._scales is None:
                 return factor.solve(rows - lam * (rows @ self._w))

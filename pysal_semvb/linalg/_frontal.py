@@ -2,7 +2,7 @@
 
 `_symbolic` defines the terms. Fronts and panels are flat and column-major, with `height` entries
 to a column, and only their lower triangles mean anything. In the formulas, 1 stands for a front's
-own columns and 2 for its border.
+own columns and 2 for its border. A kernel works on the fronts of one `lane`, in their order.
 """
 
 import math
@@ -32,29 +32,36 @@ from ._symbolic import Fronts
 LEAST_PIVOT = 1e-14
 # Up to this width times height squared, loops finish sooner than a few calls into BLAS.
 LOOPS_TO_FACTORISE, LOOPS_TO_INVERT = 1000, 2000
+# So they do for the own columns of a front up to this width. OpenBLAS takes a lock in every call,
+# so that also lets two threads run side by side.
+NARROW = 16
 # The same for a solve, in entries of the panel times right-hand sides.
-LOOPS_TO_SOLVE = 500
+LOOPS_TO_SOLVE = 1000
 
 
 @in_place
 def factorise(
-    fronts: Fronts, values: Array, diagonal: Array, panels: Array, front: Array, stack: Array
+    fronts: Fronts,
+    lane: Array,
+    front: Array,
+    values: Array,
+    diagonal: Array,
+    panels: Array,
+    stack: Array,
 ) -> float:
     """Write the factor of `values` plus `diagonal` to `panels`, from the leaves up.
 
     Returns the log-determinant, or NaN if the matrix is not positive definite.
     """
     log_determinant = 0.0
-    for f in range(len(fronts.width)):
+    for f in lane:
         rows, width = fronts.rows[_span(fronts, f)], fronts.width[f]
         panel = panels[fronts.panel_start[f] :]
         height = len(rows)
         _assemble(fronts, f, values, stack, front)
         for j in range(width):
             front[j * height + j] += diagonal[rows[j]]
-        if width * height * height <= LOOPS_TO_FACTORISE:
-            _eliminate_by_loops(front, width, height)
-        elif not _eliminate_by_blas(front, width, height):
+        if not _eliminate(front, width, height):
             return math.nan
         for j in range(width):
             corner = j * height + j
@@ -90,61 +97,68 @@ def _assemble(fronts: Fronts, f: int, values: Array, stack: Array, front: Array)
 
 
 @subroutine
-def _eliminate_by_loops(front: Array, width: int, height: int) -> None:
-    """Eliminate a column at a time. A pivot that is not positive leaves NaN or zero."""
-    for j in range(width):
+def _eliminate(front: Array, width: int, height: int) -> bool:
+    """Find L11 and L21, and take L21 L21' from the border.
+
+    A pivot that is not positive gives False, or leaves NaN or zero.
+    """
+    border, below = height - width, front[width:]
+    stop = height if width * height * height <= LOOPS_TO_FACTORISE else width
+    if width > NARROW:
+        if dpotrf(LOWER, width, front, height, 0):
+            return False
+        dtrsm(RIGHT, LOWER, TRANSPOSED, NON_UNIT, border, width, 1.0, front, height, below, height)
+    for j in range(width * (width <= NARROW)):
         column = j * height
         root = front[column + j] = math.sqrt(front[column + j])
         _scale(front, column + j + 1, 1 / root, height - j - 1)
-        for k in range(j + 1, height):
+        for k in range(j + 1, stop):
             _subtract(front, k * height + k, front[column + k], front, column + k, height - k)
-
-
-@subroutine
-def _eliminate_by_blas(front: Array, width: int, height: int) -> bool:
-    """Find L11 and L21, take L21 L21' from the border, and tell whether that was possible."""
-    if dpotrf(LOWER, width, front, height, 0):
-        return False
-    if height > width:
-        border = height - width
-        below, update = front[width:], front[width * height + width :]
-        dtrsm(RIGHT, LOWER, TRANSPOSED, NON_UNIT, border, width, 1.0, front, height, below, height)
-        dsyrk(LOWER, PLAIN, border, width, -1.0, below, height, 1.0, update, height)
+    if stop < height:
+        dsyrk(
+            LOWER, PLAIN, border, width, -1.0, below, height, 1.0, below[width * height :], height
+        )
     return True
 
 
 @in_place
-def invert(fronts: Fronts, panels: Array, front: Array, stack: Array, inverse: Array) -> None:
+def invert(
+    fronts: Fronts, lane: Array, front: Array, panels: Array, stack: Array, inverse: Array
+) -> None:
     """Write the entries of the inverse, Z, on the matrix's pattern. This spoils `panels`.
 
     From the roots down, each front gets Z22 from its parent and extends it to its own columns
     (Takahashi, Fagan and Chin 1973). The stack runs through the factorisation's states in reverse.
     """
-    for f in range(len(fronts.width) - 1, -1, -1):
+    for f in lane:
         rows, width = fronts.rows[_span(fronts, f)], fronts.width[f]
         panel = panels[fronts.panel_start[f] :]
         height, top = len(rows), fronts.update_start[f]
         for j in range(width, height):
             _copy(front, j * height + j, stack, top, height - j)
             top += height - j
-        if width * height * height <= LOOPS_TO_INVERT:
+        if width <= NARROW:
             _invert_by_loops(panel, front, width, height)
         else:
             _invert_by_blas(panel, front, width, height)
         _hand_down(fronts, f, front, stack, inverse)
 
 
-@subroutine
+@subroutine(any_order=True)
 def _invert_by_loops(panel: Array, front: Array, width: int, height: int) -> None:
     """Extend Z a column at a time: with r = L21 / L11, Z21 = -Z22 r and Z11 = 1 / L11² - r'Z21."""
+    stop = height if width * height * height <= LOOPS_TO_INVERT else width
+    for j in range(width):
+        column = j * height
+        _scale(panel, column + j + 1, 1 / panel[column + j], height - j - 1)
+        for k in range(j + 1, stop):
+            front[np.uintp(column + k)] = 0.0
+    if stop < height:  # BLAS gives the border's own part in all the columns.
+        r, z21, z22 = panel[width:], front[width:], front[width * height + width :]
+        dsymm(LEFT, LOWER, height - width, width, -1.0, z22, height, r, height, 0.0, z21, height)
     for j in range(width - 1, -1, -1):
         column = j * height
-        reciprocal = 1 / panel[column + j]
-        _scale(panel, column + j + 1, reciprocal, height - j - 1)
-        variance = reciprocal * reciprocal
-        for k in range(j + 1, height):
-            front[column + k] = 0.0
-        for k in range(j + 1, height):
+        for k in range(j + 1, stop):
             # Column k of the lower triangle serves as a column of Z22, and as a row.
             ratio, known = panel[column + k], k * height
             total = front[column + k] - front[known + k] * ratio
@@ -153,7 +167,9 @@ def _invert_by_loops(panel: Array, front: Array, width: int, height: int) -> Non
                 front[own] -= entry * ratio
                 total -= entry * panel[own]
             front[column + k] = total
-            variance -= total * ratio
+        variance = 1 / panel[column + j] ** 2
+        for place in range(column + j + 1, column + height):
+            variance -= front[np.uintp(place)] * panel[np.uintp(place)]
         front[column + j] = variance
 
 
@@ -192,9 +208,9 @@ def _hand_down(fronts: Fronts, f: int, front: Array, stack: Array, inverse: Arra
 
 
 @in_place
-def solve_vector(fronts: Fronts, panels: Array, x: Array) -> None:
-    """Overwrite one vector with inverse(LL') x. Memory sets the pace, so BLAS would not help."""
-    for f in range(len(fronts.width)):
+def solve_vector_forward(fronts: Fronts, lane: Array, panels: Array, x: Array) -> None:
+    """Overwrite one vector with inverse(L) x. Memory sets the pace, so BLAS would not help."""
+    for f in lane:
         rows, width = fronts.rows[_span(fronts, f)], fronts.width[f]
         panel = panels[fronts.panel_start[f] :]
         for j in range(width):
@@ -202,7 +218,12 @@ def solve_vector(fronts: Fronts, panels: Array, x: Array) -> None:
             value = x[rows[j]] = x[rows[j]] / panel[column + j]
             for i in range(j + 1, len(rows)):
                 x[rows[np.uintp(i)]] -= panel[np.uintp(column + i)] * value
-    for f in range(len(fronts.width) - 1, -1, -1):
+
+
+@in_place
+def solve_vector_backward(fronts: Fronts, lane: Array, panels: Array, x: Array) -> None:
+    """Overwrite one vector with inverse(L') x."""
+    for f in lane:
         rows, width = fronts.rows[_span(fronts, f)], fronts.width[f]
         panel = panels[fronts.panel_start[f] :]
         for j in range(width - 1, -1, -1):
@@ -213,57 +234,61 @@ def solve_vector(fronts: Fronts, panels: Array, x: Array) -> None:
 
 
 @in_place
-def solve_forward(fronts: Fronts, panels: Array, x: Array, count: int, work: Array) -> None:
+def solve_forward(
+    fronts: Fronts, lane: Array, work: Array, panels: Array, x: Array, count: int
+) -> None:
     """Overwrite x with inverse(L) x. It is flat, with `count` values for each row of the matrix.
 
     BLAS reads such rows as columns, and so works on the transposed equations.
     """
-    for f in range(len(fronts.width)):
+    for f in lane:
         rows, width = fronts.rows[_span(fronts, f)], fronts.width[f]
         panel = panels[fronts.panel_start[f] :]
         height = len(rows)
-        if width * height * count <= LOOPS_TO_SOLVE:
-            for j in range(width):
-                own = rows[j] * count
-                _scale(x, own, 1 / panel[j * height + j], count)
-                for i in range(j + 1, height):
-                    _subtract(x, rows[i] * count, panel[j * height + i], x, own, count)
+        stop = height if width * height * count <= LOOPS_TO_SOLVE else width
+        by_loops = width * stop * count <= LOOPS_TO_SOLVE
+        for j in range(width * by_loops):
+            own = rows[j] * count
+            _scale(x, own, 1 / panel[j * height + j], count)
+            for i in range(j + 1, stop):
+                _subtract(x, rows[i] * count, panel[j * height + i], x, own, count)
+        if by_loops and stop == height:
             continue
         _gather(work, x, rows, count)
-        dtrsm(RIGHT, LOWER, TRANSPOSED, NON_UNIT, count, width, 1.0, panel, height, work, count)
-        if height > width:
-            l21, x2 = panel[width:], work[width * count :]
-            border = height - width
-            dgemm(
-                PLAIN, TRANSPOSED, count, border, width,
-                -1.0, work, count, l21, height, 1.0, x2, count,
-            )  # fmt: skip
+        if not by_loops:
+            dtrsm(RIGHT, LOWER, TRANSPOSED, NON_UNIT, count, width, 1.0, panel, height, work, count)
+        l21, x2, border = panel[width:], work[width * count :], height - width
+        dgemm(
+            PLAIN, TRANSPOSED, count, border, width, -1.0, work, count, l21, height, 1.0, x2, count
+        )
         _scatter(work, x, rows, count)
 
 
 @in_place
-def solve_backward(fronts: Fronts, panels: Array, x: Array, count: int, work: Array) -> None:
+def solve_backward(
+    fronts: Fronts, lane: Array, work: Array, panels: Array, x: Array, count: int
+) -> None:
     """Overwrite x with inverse(L') x, laid out as for `solve_forward`."""
-    for f in range(len(fronts.width) - 1, -1, -1):
+    for f in lane:
         rows, width = fronts.rows[_span(fronts, f)], fronts.width[f]
         panel = panels[fronts.panel_start[f] :]
         height = len(rows)
-        if width * height * count <= LOOPS_TO_SOLVE:
-            for j in range(width - 1, -1, -1):
-                own = rows[j] * count
-                for i in range(j + 1, height):
-                    _subtract(x, own, panel[j * height + i], x, rows[i] * count, count)
-                _scale(x, own, 1 / panel[j * height + j], count)
-            continue
-        _gather(work, x, rows, count)
-        if height > width:
-            l21, x2 = panel[width:], work[width * count :]
-            border = height - width
+        stop = height if width * height * count <= LOOPS_TO_SOLVE else width
+        by_loops = width * stop * count <= LOOPS_TO_SOLVE
+        if stop < height or not by_loops:
+            _gather(work, x, rows, count)
+            l21, x2, border = panel[width:], work[width * count :], height - width
             dgemm(
                 PLAIN, PLAIN, count, width, border, -1.0, x2, count, l21, height, 1.0, work, count
             )
-        dtrsm(RIGHT, LOWER, PLAIN, NON_UNIT, count, width, 1.0, panel, height, work, count)
-        _scatter(work, x, rows[:width], count)
+            if not by_loops:
+                dtrsm(RIGHT, LOWER, PLAIN, NON_UNIT, count, width, 1.0, panel, height, work, count)
+            _scatter(work, x, rows[:width], count)
+        for j in range(width * by_loops - 1, -1, -1):
+            own = rows[j] * count
+            for i in range(j + 1, stop):
+                _subtract(x, own, panel[j * height + i], x, rows[i] * count, count)
+            _scale(x, own, 1 / panel[j * height + j], count)
 
 
 @subroutine

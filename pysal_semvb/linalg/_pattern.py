@@ -6,7 +6,6 @@ import numpy as np
 from scipy import sparse
 
 from .._types import Array
-from ._compiled import in_place
 
 
 def upper_triangles(
@@ -23,45 +22,27 @@ def upper_triangles(
     values : (n_pieces, pattern.nnz) array
     """
     size = pieces[0].shape[0]
-    # By symmetry, a row up to its diagonal is a column of the upper triangle.
-    by_rows = [sparse.csr_array(piece) for piece in pieces]
+    own = [_lower_triangle(each) for each in pieces]
     union = sparse.eye_array(size, dtype=bool, format="csr")
-    for piece in [*by_rows, *map(sparse.csr_array, links)]:
+    for each in [*own, *map(_lower_triangle, links)]:
         union = union + sparse.csr_array(
-            (np.ones(piece.nnz, bool), piece.indices, piece.indptr), piece.shape
+            (np.ones(each.nnz, bool), each.indices, each.indptr), each.shape
         )
-    kept = union.indices <= np.repeat(np.arange(size, dtype=np.int32), np.diff(union.indptr))
-    union.data = kept
-    union.eliminate_zeros()
-    union.sort_indices()
+    # By symmetry, a row up to its diagonal is a column of the upper triangle.
     pattern = sparse.csc_array((union.data.copy(), union.indices.copy(), union.indptr), union.shape)
-
-    values, target = np.zeros((len(pieces), pattern.nnz)), _indices(pattern)
-    for row, piece in zip(values, by_rows, strict=True):
-        data = np.require(piece.data, float, ["C", "W"])
-        _add_piece(*_indices(piece), data, *target, row, np.empty(size, np.int64))
+    # SciPy drops zeros from a sum, but with an imaginary part every entry stays.
+    imaginary, values = union * 1j, np.empty((len(pieces), pattern.nnz))
+    for row, piece in zip(values, own, strict=True):
+        row[:] = (imaginary + piece).data.real
     return pattern, values
 
 
-def _indices(matrix: sparse.sparray) -> tuple[Array, Array]:
-    """Return its index arrays in fixed types, so that the kernel is compiled only once."""
-    return matrix.indptr.astype(np.int64), matrix.indices.astype(np.uint32)
-
-
-@in_place
-def _add_piece(
-    starts: Array,
-    indices: Array,
-    data: Array,
-    pattern_starts: Array,
-    pattern_indices: Array,
-    values: Array,
-    place_of: Array,
-) -> None:
-    """Add a piece's triangle to `values`, which lie on a pattern that holds it."""
-    for line in range(len(place_of)):
-        for place in range(pattern_starts[line], pattern_starts[line + 1]):
-            place_of[pattern_indices[place]] = place
-        for entry in range(starts[line], starts[line + 1]):
-            if indices[entry] <= line:
-                values[place_of[indices[entry]]] += data[entry]
+def _lower_triangle(matrix: sparse.sparray) -> sparse.csr_array:
+    """Return it with sorted indices."""
+    whole = sparse.csr_array(matrix)
+    kept = whole.indices <= np.arange(whole.shape[0], dtype=np.int32).repeat(np.diff(whole.indptr))
+    places = np.flatnonzero(kept)
+    starts = places.searchsorted(whole.indptr).astype(whole.indptr.dtype)
+    lower = sparse.csr_array((whole.data[places], whole.indices[places], starts), whole.shape)
+    lower.sum_duplicates()
+    return lower

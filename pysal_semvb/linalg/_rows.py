@@ -6,10 +6,13 @@ import numpy as np
 from scipy import sparse
 
 from .._types import Array
+from ._threads import in_threads
 
 # One product for a whole stack saves Python's overhead, which is worth this many entries a row,
 # until the rows are so long that transposing them leaves the cache.
 OVERHEAD_IN_ENTRIES, LONG_ROW = 750, 4000
+# Fewer multiplications take under two milliseconds.
+WORTH_THREADS = 1e6
 
 
 def apply(matrix: sparse.sparray, rows: Array) -> Array:
@@ -17,8 +20,11 @@ def apply(matrix: sparse.sparray, rows: Array) -> Array:
     if rows.ndim == 1 or matrix.shape[0] < min(OVERHEAD_IN_ENTRIES * len(rows), LONG_ROW):
         return np.ascontiguousarray((matrix @ rows.T).T)
     result = np.empty((len(rows), matrix.shape[0]))
-    for target, row in zip(result, rows, strict=True):
-        target[:] = matrix @ row
+
+    def work(place: int) -> None:
+        result[place] = matrix @ rows[place]
+
+    in_threads(work, range(len(rows)), None if matrix.nnz * len(rows) > WORTH_THREADS else 1)
     return result
 
 

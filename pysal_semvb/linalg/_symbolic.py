@@ -12,6 +12,7 @@ from scipy import sparse
 
 from .._types import Array
 from ._compiled import in_place
+from ._lanes import TRUNK, lanes_of
 from ._ordering import NONE, minimum_degree
 
 BYTES_PER_FLOAT = 8
@@ -43,16 +44,23 @@ class Fronts(NamedTuple):
 
 
 class Analysis(NamedTuple):
-    """A pattern's fronts, and the storage that they need. Nothing changes it once it is made."""
+    """A pattern's fronts, and the storage that they need. Nothing changes it once it is made.
+
+    `lanes` lists the fronts of each lane and then of the trunk, and `tallest` has their heights.
+    The second lane has copies of the `trunk_rows`, which it numbers after the matrix's own.
+    """
 
     fronts: Fronts
-    tallest: int
+    lanes: list[Array]
+    tallest: list[int]
     stack_size: int
+    trunk_rows: Array
 
     @property
     def storage(self) -> tuple[int, int, int]:
-        """The number of floats in the panels, in the largest front and on the stack."""
-        return int(self.fronts.panel_start[-1]), self.tallest**2, self.stack_size
+        """The number of floats in the panels, in the fronts at work and on the stack."""
+        one, other, trunk = (each**2 for each in self.tallest)
+        return int(self.fronts.panel_start[-1]), max(one + other, trunk), self.stack_size
 
     @property
     def bytes(self) -> int:
@@ -96,13 +104,14 @@ def analyse(
     floats, order, parent, below, n_entries = min(trees, key=lambda each: each[0])
     check_size(BYTES_PER_FLOAT * floats, max_gb, message)
 
-    columns, widths = _group_columns(parent, below)
+    columns, widths, subtrees = _group_columns(parent, below)
     owner = np.repeat(np.arange(len(widths)), widths)
     ends = np.cumsum(widths)
     tops = columns[ends - 1]
     front_parent = np.where(parent[tops] == NONE, NONE, owner[_ranks(columns)[parent[tops]]])
     front_entries = np.diff(_starts(n_entries[columns])[ends], prepend=0)
-    analysis = _lay_out(widths, below[tops], front_parent, front_entries)
+    lanes = lanes_of(widths, widths + below[tops], front_parent, owner[ends - subtrees])
+    analysis = _lay_out(widths, below[tops], front_parent, front_entries, lanes)
     check_size(analysis.bytes, max_gb, message)
 
     fronts, order = analysis.fronts, order[columns]
@@ -110,7 +119,13 @@ def analyse(
         [np.full(len(widths), NONE), np.zeros_like(widths), fronts.entry_start[:-1]]
     )
     _fill_fronts(fronts, *pattern, links.data, order, _ranks(order), owner, front_parent, *progress)
-    return analysis
+    if not len(analysis.lanes[1]):
+        return analysis
+    shared, copies = order[lanes[owner] == TRUNK], np.arange(size, dtype=np.uint32)
+    copies[shared] = size + np.arange(len(shared))
+    own = (lanes == 1).repeat(np.diff(fronts.row_start))
+    fronts.rows[own] = copies[fronts.rows[own]]
+    return analysis._replace(trunk_rows=shared)
 
 
 def _order_by_groups(
@@ -175,15 +190,19 @@ def _elimination_tree(
     return total
 
 
-def _group_columns(parent: Array, below: Array) -> tuple[Array, Array]:
-    """Return the columns front by front, in a postorder of the tree, and the fronts' widths."""
+def _group_columns(parent: Array, below: Array) -> tuple[Array, Array, Array]:
+    """Return the columns front by front, in a postorder of the tree.
+
+    Return too how many are in each front, and in its subtree.
+    """
     size = len(parent)
     top, (width, subtree) = np.arange(size), np.ones((2, size), np.int64)
     zeros, rank, own_end, free_end = np.zeros((4, size), np.int64)
     _amalgamate(parent, below, top, width, zeros, subtree)
     _postorder(parent, top, width, subtree, rank, own_end, free_end)
     columns = _ranks(rank)
-    return columns, width[columns[top[columns] == columns]]
+    last = columns[top[columns] == columns]
+    return columns, width[last], subtree[last]
 
 
 @in_place
@@ -236,7 +255,9 @@ def _postorder(
         rank[column] = own_end[front]
 
 
-def _lay_out(widths: Array, borders: Array, parent: Array, n_entries: Array) -> Analysis:
+def _lay_out(
+    widths: Array, borders: Array, parent: Array, n_entries: Array, lanes: Array
+) -> Analysis:
     """Place fronts of these shapes in storage. Their rows and entries are still to be listed."""
     heights, updates = widths + borders, borders * (borders + 1) // 2
     row_start, entry_start = _starts(heights), _starts(n_entries)
@@ -254,25 +275,39 @@ def _lay_out(widths: Array, borders: Array, parent: Array, n_entries: Array) -> 
         panel_start=_starts(widths * heights),
         update_start=np.zeros(len(widths), np.int64),
     )
-    _stack_updates(fronts, parent, updates)
-    stack_size = (fronts.update_start + updates).max(initial=0)
-    return Analysis(fronts, int(heights.max(initial=0)), int(stack_size))
+    links = fronts.first_child, fronts.next_sibling
+    _stack_updates(
+        *links, parent, updates, lanes, np.zeros(TRUNK + 1, np.int64), fronts.update_start
+    )
+    # Each lane has a stack of its own, and they lie end to end.
+    members, end = [np.flatnonzero(lanes == each) for each in range(TRUNK + 1)], 0
+    for own in members:
+        fronts.update_start[own] += end
+        end = int((fronts.update_start + updates)[own].max(initial=end))
+    tallest = [int(heights[own].max(initial=0)) for own in members]
+    return Analysis(fronts, members, tallest, end, np.empty(0, np.int64))
 
 
 @in_place
-def _stack_updates(fronts: Fronts, parent: Array, updates: Array) -> None:
-    """Link the children, and put each front's update on the stack in place of theirs."""
-    top = 0
+def _stack_updates(
+    first_child: Array,
+    next_sibling: Array,
+    parent: Array,
+    updates: Array,
+    lanes: Array,
+    tops: Array,
+    starts: Array,
+) -> None:
+    """Link the children, and put each front's update on its lane's stack in place of theirs."""
     for front in range(len(parent)):
-        child = fronts.first_child[front]
+        lane, child = lanes[front], first_child[front]
         while child != NONE:
-            top -= updates[child]
-            child = fronts.next_sibling[child]
-        fronts.update_start[front] = top
-        top += updates[front]
+            tops[lane] -= updates[child] * (lanes[child] == lane)
+            child = next_sibling[child]
+        starts[front] = tops[lane]
+        tops[lane] += updates[front]
         if parent[front] != NONE:
-            fronts.next_sibling[front] = fronts.first_child[parent[front]]
-            fronts.first_child[parent[front]] = front
+            next_sibling[front], first_child[parent[front]] = first_child[parent[front]], front
 
 
 @in_place

@@ -8,8 +8,10 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
 from functools import cache
+from itertools import pairwise, starmap
 from typing import Any, TypeVar
 
+import numpy as np
 import scipy.linalg  # noqa: F401 (a controller sees only a BLAS that is loaded)
 from threadpoolctl import ThreadpoolController
 
@@ -18,6 +20,8 @@ Result = TypeVar("Result")
 
 # Factorising fewer rows takes about a millisecond, which does not repay starting a thread.
 FEWEST_ROWS_FOR_THREADS = 2000
+# Rows are worked on in runs that take about a millisecond or more, and in enough to share out.
+ROWS_AT_ONCE, MOST_RUNS = 2048, 256
 # Tasks that run at once may hold this much between them. A million units then run one at a time.
 BYTES_AT_ONCE = 1e9
 # loky gives a process its share of the cores in each of these, unless the user has set that one.
@@ -147,6 +151,14 @@ def tasks_at_once(n_rows: int, n_bytes: float) -> int:
     if n_rows < FEWEST_ROWS_FOR_THREADS:
         return 1
     return max(1, int(BYTES_AT_ONCE // max(n_bytes, 1)))
+
+
+def by_rows(
+    work: Callable[[slice], Result], count: int, length: int = ROWS_AT_ONCE
+) -> list[Result]:
+    """Return `work` of runs of the rows, which are the same for any number of threads."""
+    ends = np.linspace(0, count, min(-(-count // length), MOST_RUNS) + 1).astype(int).tolist()
+    return in_threads(work, starmap(slice, pairwise(ends)))
 
 
 def in_threads(

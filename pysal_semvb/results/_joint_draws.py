@@ -19,10 +19,14 @@ DRAWS_FOR_TOTAL = 200
 
 @dataclass(frozen=True)
 class JointDraws:
-    """The draws of a solution's `imputed` values or, with `smooth`, of its `smoothed` ones."""
+    """The draws of a solution's `imputed` values or, with `smooth`, of its `smoothed` ones.
+
+    Unless the first must be `paired` with the second, seed for seed, they can be drawn sooner.
+    """
 
     solution: Solution
     smooth: bool = False
+    paired: bool = False
 
     def stream(self, size: int, rng: np.random.Generator, take: TakeValues) -> None:
         """Hand the draws of all n units over a few at a time, perhaps in several threads."""
@@ -40,6 +44,8 @@ class JointDraws:
             if self.smooth:
                 assert isinstance(completer, NodeRecord)
                 completer.stream(model, size, rng, read, with_data=False)
+            elif model.n_gaps and isinstance(completer, NodeRecord):
+                completer.stream(model, size, rng, read, gaps_only=not self.paired)
             elif model.n_gaps:
                 completer.stream(model, size, rng, read)
             else:

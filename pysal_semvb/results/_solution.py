@@ -12,7 +12,7 @@ from ..checks._residual_checks import check_residuals, standardised_residuals
 from ..checks._spreads import Spread
 from ..inputs._problem import Problem
 from ..likelihoods._summary import Summary
-from ..linalg._threads import own_threads, single_threaded_blas
+from ..linalg._threads import own_threads
 from ..methods._settings import Settings
 from ..model._model import Model
 from ..parameters._maps import Parameters
@@ -214,7 +214,7 @@ class Solution:
         """
         names, order = self.problem.covariate_names, self.model.rows.order
         covariates = np.nan_to_num(self.problem.whole.design.unsplit[order, 1 : 1 + len(names)])
-        with single_threaded_blas():
+        with own_threads(self.settings.n_threads):
             found = check_residuals(self.model, self.fit, covariates)
         checks, spreads, (rows, sizes, explain), doubts = found
         self.fit.warnings += doubts
@@ -229,7 +229,7 @@ class Solution:
 
     def residuals(self) -> Array:
         """Return each unit's standardised residual, and NaN for a gap."""
-        with single_threaded_blas():
+        with own_threads(self.settings.n_threads):
             residuals = standardised_residuals(self.model, self.fit)[self._places]
         return np.where(self.problem.informative, residuals, np.nan)
 

@@ -1,5 +1,6 @@
 """A band's probability, its tilt and its draws, beside SciPy's distributions."""
 
+import numba
 import numpy as np
 import pytest
 from scipy import stats
@@ -10,6 +11,7 @@ from pysal_semvb.likelihoods.counts._steps import draw_counts, exchange, start_s
 from pysal_semvb.likelihoods.counts._tilts import count_tilt, tilted_moments
 
 INF = np.inf
+callable_band = numba.njit(lambda *given: band(*given))
 
 
 def distribution(eta, size):
@@ -33,7 +35,7 @@ def test_a_bands_probability_and_moments(mean, trials):
         chances = np.exp(logs - logsumexp(logs))
         first = chances @ counts
         variance = chances @ (counts - first) ** 2
-        found = band(eta, size, low, high, 0.0, INF)
+        found = callable_band(eta, size, low, high, 0.0, INF)[:3]
         assert found[0] == pytest.approx(logsumexp(logs), abs=2e-4), (low, high)
         assert found[1] == pytest.approx(first, abs=2e-3 * np.sqrt(variance) + 1e-7)
         assert found[2] == pytest.approx(variance, rel=0.01, abs=1e-9)

@@ -243,7 +243,7 @@ def test_the_draws_follow_the_integral(name, noisy):
         responses = approximation.responses(gaussian)
         *_, signal, y = deviations(approximation, gaussian, responses, count, rng)
     state = np.tile(found.theta, (count, 1)), signal + gaussian.signal[:, -1], y + responses[:, -1]
-    neighbours = Neighbours(latent.precision, 0, latent.model.n_unknown)
+    neighbours = Neighbours(latent.precision, 0, *[latent.model.n_unknown] * 2)
     draws = corrected(latent, neighbours, gaussian.factors.precision, *state, rng, True)
     for own, expected in [(draws.y, describe(GRID, masses)), (draws.data, describe(*data))]:
         # Four standard errors of the sd of a distribution whose kurtosis is up to 37.

@@ -40,7 +40,7 @@ def chains(model, theta, schedule):
         start,
         start,
     )
-    neighbours = Neighbours(outcome.gaps.precision, 0, model.n_gaps)
+    neighbours = Neighbours(outcome.gaps.precision, 0, model.n_gaps, model.n_gaps)
     state = neighbours.state(*(np.tile(each, (DRAWS, 1)) for each in given))
     walk = Walk(state, None, np.random.default_rng(0))
     moves = [

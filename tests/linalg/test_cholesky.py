@@ -10,11 +10,13 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse
+from scipy.sparse.linalg import splu
 
 from pysal_semvb.linalg import _precision
 from pysal_semvb.linalg._cholesky import FactorisationError
 from pysal_semvb.linalg._filter import filter_pieces, filter_weights
 from pysal_semvb.linalg._precision import Precision
+from pysal_semvb.linalg._threads import own_threads
 
 PAIR = sparse.csr_array([[0.0, 1.0], [1.0, 0.0]])
 KINDS = ["empty", "disconnected", "random", "dense", "hubs", "map"]
@@ -85,6 +87,27 @@ def test_the_factor_equals_dense_algebra(kind, size, count, has_quadratic, has_e
         assert_close(factor.selected_inverse(), inverse[rows, columns])
 
 
+def test_a_factor_in_two_lanes_is_right_and_the_same_on_any_number_of_threads():
+    precision, rng = map_precision(110), np.random.default_rng(0)
+    a = sparse.eye_array(110**2) - 0.8 * cases.rook(110).sparse
+    oracle, columns = splu(sparse.csc_array(a.T @ a)), rng.normal(size=(110**2, 5))
+    some = rng.choice(110**2, 40, replace=False)
+    units, found = sparse.eye_array(110**2, format="csc")[:, some].toarray(), []
+    for threads in (1, 2):
+        with own_threads(threads), precision.factorised(filter_weights(0.8)) as factor:
+            assert all(map(len, factor._cholesky._upwards))
+            solved = factor.solve_columns(columns), factor.solve(columns[:, 0])
+            drawn = factor.correlate(columns)
+            found.append((factor.log_determinant, *solved, drawn, factor.inverse_diagonal()))
+    np.testing.assert_equal(*found)
+    log_determinant, many, one, drawn, variances = found[0]
+    assert log_determinant == pytest.approx(np.log(np.abs(oracle.U.diagonal())).sum(), rel=1e-11)
+    np.testing.assert_allclose(many, oracle.solve(columns), atol=1e-10)
+    np.testing.assert_allclose(one, many[:, 0], atol=1e-10)
+    np.testing.assert_allclose((a @ drawn).T @ (a @ drawn), columns.T @ columns, atol=1e-7)
+    np.testing.assert_allclose(variances[some], oracle.solve(units)[some].diagonal(), rtol=1e-10)
+
+
 def test_a_huge_diagonal_pins_its_units_and_spoils_no_other():
     precision, pinned = map_precision(15), np.arange(225) % 3 == 0
     a = np.eye(225) - 0.9 * cases.rook(15).full()[0]
@@ -141,8 +164,8 @@ def test_a_matrix_that_only_rounding_keeps_from_singular_is_refused():
 def test_the_limit_applies_to_the_exact_size():
     size = map_precision(20).bytes
     with map_precision(20, max_gb=(size + 1) / 1e9).factorised(filter_weights(0.5)) as factor:
-        held = vars(factor._cholesky).values()
-        assert sum(each.nbytes for each in held if isinstance(each, np.ndarray)) == size
+        own = factor._cholesky
+        assert sum(each.nbytes for each in (own._panels, own._rooms[0], own._stack)) == size
     with pytest.raises(ValueError, match=r"too dense.*max_factor_gb"):
         map_precision(20, max_gb=(size - 1) / 1e9).log_determinant(filter_weights(0.5))
 

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import pytest
 
+from pysal_semvb.__main__ import main
 from pysal_semvb.linalg import _compiled
 
 PROGRAM = """
@@ -22,7 +23,7 @@ _compiled.SLOW_SECONDS = float(sys.argv[1])
 def ratio(a, b):
     return a / b
 
-@compiled(fastmath={"contract"})
+@compiled(any_order=True)
 def double(a):
     return 2 * a
 
@@ -159,6 +160,52 @@ def test_a_full_disk_stops_no_call_and_leaves_no_old_code_in_use(installed):
     message = _compiled.NOT_KEPT.format("No space left on device")
     assert installed.call(FULL_DISK) == (13, False, [message])
     assert installed.call() == (13, False, [])
+
+
+# It stops root too, which permissions would not.
+READ_ONLY = """
+import tempfile
+create = tempfile.TemporaryFile
+def refuse(dir):
+    if any(part in dir for part in {}):
+        raise PermissionError
+    return create(dir=dir)
+tempfile.TemporaryFile = refuse
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("closed", [["__pycache__"], [""]], ids=["installation", "everything"])
+def test_one_user_compiles_for_those_who_cannot_write_there(installed, closed, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(installed.folder.parent / "home"))
+    assert installed.call(READ_ONLY.format(closed)) == (12, True, [])
+    installed.edit("numbers", "2", "3")
+    assert installed.call(READ_ONLY.format(closed)) == (13, False, [])
+
+
+COMMAND = """
+import runpy, sys
+from pysal_semvb.linalg._compiled import _notice
+sys.argv[1:] = ["compile"]
+runpy.run_module("pysal_semvb", run_name="__main__")
+print([each.py_func.__name__ for each in _notice.kernels if len(each.signatures) != 1])
+"""
+
+
+@pytest.mark.slow
+def test_the_command_compiles_one_signature_of_every_kernel():
+    done = subprocess.run([sys.executable, "-c", COMMAND], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert "compiled and kept" in done.stdout and done.stdout.splitlines()[-1] == "[]"
+    assert "Compiling: " in done.stderr and _compiled.ONCE not in done.stderr
+
+
+def test_the_command_fails_where_nothing_can_be_kept(monkeypatch):
+    monkeypatch.setattr(_compiled._notice, "lost", True)
+    monkeypatch.setattr(_compiled, "_logged", set())
+    monkeypatch.setattr(sys, "argv", ["pysal_semvb", "compile"])
+    with pytest.raises(SystemExit, match="could not be kept"):
+        main()
 
 
 def test_the_cache_sees_every_import_that_leads_to_a_kernel():

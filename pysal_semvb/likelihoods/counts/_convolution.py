@@ -14,7 +14,7 @@ import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 
 from ..._types import Array
-from ...linalg._compiled import compiled
+from ...linalg._compiled import compiled, subroutine
 from ._probability import count_moments, link, log_kernel, log_ways
 
 # Around its mode, these give the integral over eta to 1% at worst, for a zero under a wide prior.
@@ -72,7 +72,7 @@ def given_sum(
     return found
 
 
-@compiled
+@subroutine(allocates=True)
 def _lattices(total: float, members: Array) -> tuple[list[Array], Array]:
     """Return the points and the step of each entry: where it and the rest can make the total."""
     m = members.shape[1]
@@ -111,19 +111,19 @@ def _lattices(total: float, members: Array) -> tuple[list[Array], Array]:
     return points, steps
 
 
-@compiled
+@subroutine
 def _join(one: Array, other: Array, both: Array) -> None:
     for j in range(6):
         both[j] = max(one[j], other[j]) if 2 <= j < 4 else one[j] + other[j]
 
 
-@compiled
+@subroutine
 def _range(entry: Array) -> tuple[float, float]:
     mean, spread = entry[0], REACH * math.sqrt(entry[1])
     return max(mean - entry[2] - spread, entry[4]), min(mean + entry[3] + spread, entry[5])
 
 
-@compiled
+@subroutine(allocates=True)
 def _own_points(first: float, last: float, step: float, size: float) -> Array:
     points, count, point = np.empty(int((last - first) / step) + FURTHER_POINTS), 0, first
     while point < last:
@@ -135,14 +135,14 @@ def _own_points(first: float, last: float, step: float, size: float) -> Array:
     return points[: count + 1].copy()
 
 
-@compiled
+@subroutine
 def _gaps(points: Array, j: int) -> tuple[float, float]:
     """Return the distances to the points on either side, of which each stands for half."""
     before = points[j] - points[j - 1] if j else 1.0
     return before, points[j + 1] - points[j] if j + 1 < len(points) else 1.0
 
 
-@compiled(fastmath={"contract", "arcp"})
+@subroutine
 def _tabulate(points: Array, prior: tuple[float, float, float, float], masses: Array) -> None:
     """Fill in the tilted probabilities of the counts that the points stand for."""
     mean, variance, size, tilt = prior
@@ -174,7 +174,7 @@ def _tabulate(points: Array, prior: tuple[float, float, float, float], masses: A
         masses[j] = math.exp(masses[j] - top) + LEAST_MASS
 
 
-@compiled
+@subroutine
 def _share_out(point: float, mass: float, start: float, step: float, lattice: Array) -> None:
     """Add a mass to the two nearest points of a lattice, so that its mean stays where it is."""
     place = (point - start) / step
@@ -183,7 +183,7 @@ def _share_out(point: float, mass: float, start: float, step: float, lattice: Ar
     lattice[below + 1] += mass * (place - below)
 
 
-@compiled(fastmath={"contract", "reassoc"})
+@subroutine(any_order=True, allocates=True)
 def _convolve(
     points: list[Array], step: float, i: int, masses: list[Array], rest: list[Array], down: bool
 ) -> None:
@@ -212,13 +212,13 @@ def _convolve(
         _from_lattice(sums, step, points[i], masses[i])
 
 
-@compiled(fastmath={"contract"})
+@subroutine
 def _add(factor: float, values: Array, target: Array) -> None:
     for j in range(len(values)):
         target[j] += factor * values[j]
 
 
-@compiled(fastmath={"contract", "reassoc"})
+@subroutine(any_order=True)
 def _dot(one: Array, other: Array) -> float:
     total = 0.0
     for j in range(len(one)):
@@ -226,7 +226,7 @@ def _dot(one: Array, other: Array) -> float:
     return total
 
 
-@compiled
+@subroutine(allocates=True)
 def _on_lattice(points: Array, masses: Array, step: float) -> Array:
     lattice = np.zeros(int((points[-1] - points[0]) / step) + 2)
     for j in range(len(points)):
@@ -234,7 +234,7 @@ def _on_lattice(points: Array, masses: Array, step: float) -> Array:
     return lattice
 
 
-@compiled
+@subroutine
 def _from_lattice(lattice: Array, step: float, points: Array, values: Array) -> None:
     """Interpolate a lattice that starts at the first point, and scale the largest value to one."""
     top = 1e-300
@@ -247,7 +247,7 @@ def _from_lattice(lattice: Array, step: float, points: Array, values: Array) -> 
         values[j] = values[j] / top + LEAST_MASS
 
 
-@compiled
+@subroutine
 def _describe(points: Array, masses: Array, threshold: float, levels: Array, found: Array) -> None:
     """Fill in a row of `given_sum`. Between points, the distribution function is a line."""
     mean, passed, place = _dot(masses, points), 0.0, 0

@@ -51,14 +51,15 @@ class BandedCounts(Family):
         return []
 
     def step(self, walk: Walk, reflects: bool) -> None:
-        bands = self.bands
-        count_steps(walk.state, bands.offset, bands.size, walk.limits, walk.information, walk.rng)
+        rows = np.column_stack([self.bands.offset, self.bands.size, walk.information])
+        noise = walk.state.noise
+        scores = walk.rng.standard_normal(noise.shape) if noise.any() else np.zeros(noise.shape)
+        count_steps(walk.state, rows, walk.limits, scores, walk.rng)
 
     def data(self, walk: Walk, scales: Sequence[Scale]) -> Array:
-        bands, y, gaps = self.bands, walk.state.y, slice(self.n_gaps)
-        eta, size = (y + bands.offset)[:, gaps], np.tile(bands.size[gaps], len(y))
-        low, high = walk.limits[:, :, gaps].reshape(2, eta.size).copy()
-        return draw_counts(eta.flatten(), size, low, high, walk.rng).reshape(eta.shape)
+        bands, gaps = self.bands, slice(self.n_gaps)
+        eta, (low, high) = walk.state.y[:, gaps] + bands.offset[gaps], walk.limits[:, :, gaps]
+        return draw_counts(eta, bands.size[gaps], low, high, walk.rng)
 
     def errors(self, y: Array, data: Array, rng: np.random.Generator) -> DataErrors:
         """Return randomised quantile residuals (Dunn and Smyth 1996). The sds are the trend's."""

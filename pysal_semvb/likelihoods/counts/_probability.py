@@ -11,7 +11,9 @@ import numpy as np
 from scipy.special import gammaln
 
 from ..._types import Array
-from ...linalg._compiled import compiled
+from ...linalg._compiled import subroutine
+
+Band = tuple[float, float, float, float, float]
 
 LOG_FACTORIALS = gammaln(np.arange(1.0, 257))
 # A band is summed term by term if it, the count's variance or the spread is no larger, or if
@@ -33,7 +35,7 @@ SURE, LEAST_CELL = 6.0, 1e-6
 QUANTILE_ERROR = 2e-3
 
 
-@compiled
+@subroutine
 def count_moments(eta: float, size: float) -> tuple[float, float]:
     """Return the count's mean and variance."""
     odds = math.exp(min(eta, MOST_ETA))
@@ -42,47 +44,45 @@ def count_moments(eta: float, size: float) -> tuple[float, float]:
     return size * odds / (1 + odds), size * odds / (1 + odds) ** 2
 
 
-@compiled
+@subroutine
 def link(count: float, size: float) -> float:
     """Return the eta at which this is the mean."""
     return math.log(count if size == np.inf else count / (size - count))
 
 
-@compiled
+@subroutine
 def _cumulant(eta: float, size: float) -> float:
     if size == np.inf:
         return math.exp(min(eta, MOST_ETA))
     return size * (max(eta, 0.0) + math.log1p(math.exp(-abs(eta))))
 
 
-@compiled
+@subroutine
 def _log_factorial(count: float) -> float:
     return LOG_FACTORIALS[int(count)] if count < len(LOG_FACTORIALS) else math.lgamma(count + 1)
 
 
-@compiled
+@subroutine
 def log_ways(count: float, size: float) -> float:
     """Return the part of a count's log probability that does not depend on eta."""
     ways = 0.0 if size == np.inf else _log_factorial(size) - _log_factorial(size - count)
     return ways - _log_factorial(count)
 
 
-@compiled
+@subroutine
 def log_kernel(eta: float, size: float, count: float) -> float:
     """Return the other part."""
     return count * eta - _cumulant(eta, size)
 
 
-@compiled
+@subroutine
 def log_probability(eta: float, size: float, count: float) -> float:
     """Return that of one count."""
     return log_kernel(eta, size, count) + log_ways(count, size)
 
 
-@compiled
+@subroutine
 def _has_few_terms(eta: float, size: float, low: float, high: float) -> bool:
-    if high - low <= MOST_TERMS:
-        return True
     if count_moments(eta, size)[1] <= MOST_TERMS:
         return True
     return (low > 0 and link(low - 0.5, size) > eta + QUICK_FALL) or (
@@ -90,20 +90,40 @@ def _has_few_terms(eta: float, size: float, low: float, high: float) -> bool:
     )
 
 
-@compiled(fastmath={"contract", "arcp"})
-def band(
+@subroutine
+def band(eta: float, size: float, low: float, high: float, centre: float, spread: float) -> Band:
+    """Return the band's weighted log probability, and the count's mean and variance within it.
+
+    Return too the count's mean and variance without band or weight.
+    """
+    odds = math.exp(min(max(eta, -MOST_ETA), MOST_ETA))
+    free = (
+        (odds, odds)
+        if size == np.inf
+        else (size * odds / (1 + odds), size * odds / (1 + odds) ** 2)
+    )
+    if low == high:
+        log_mass = low * eta - (odds if size == np.inf else _cumulant(eta, size))
+        found = log_mass + log_ways(low, size) - (low - centre) ** 2 / (2 * spread), low, 0.0
+    elif spread <= MOST_TERMS or high - low <= MOST_TERMS or _has_few_terms(eta, size, low, high):
+        found = _summed(eta, odds, size, low, high, centre, spread)
+    else:
+        found = _wide(eta, size, low, high, centre, spread)
+    return (*found, *free)
+
+
+@subroutine
+def _wide(
     eta: float, size: float, low: float, high: float, centre: float, spread: float
 ) -> tuple[float, float, float]:
-    """Return the band's weighted log probability, and the count's mean and variance within it."""
-    if spread <= MOST_TERMS or _has_few_terms(eta, size, low, high):
-        return _summed(eta, size, low, high, centre, spread)
     if spread == np.inf:
         return _from_tails(eta, size, low, high)
     # Across one sd of a wide count the weight is nearly exponential, which only shifts eta.
     shift = log_mass = mean = variance = 0.0
     for _ in range(2 * int(MOST_ETA)):
         if _has_few_terms(eta - shift, size, low, high):
-            log_mass, mean, variance = _summed(eta - shift, size, low, high, 0.0, np.inf)
+            odds = math.exp(min(max(eta - shift, -MOST_ETA), MOST_ETA))
+            log_mass, mean, variance = _summed(eta - shift, odds, size, low, high, 0.0, np.inf)
         else:
             log_mass, mean, variance = _from_tails(eta - shift, size, low, high)
         step = (mean - centre - shift * spread) / (variance + spread)
@@ -116,12 +136,12 @@ def band(
     return log_mass, mean, variance * spread / (variance + spread)
 
 
-@compiled(fastmath={"contract", "arcp"})
+@subroutine
 def _summed(
-    eta: float, size: float, low: float, high: float, centre: float, spread: float
+    eta: float, odds: float, size: float, low: float, high: float, centre: float, spread: float
 ) -> tuple[float, float, float]:
     """Add the terms up outwards from the largest."""
-    odds, poisson = math.exp(min(max(eta, -MOST_ETA), MOST_ETA)), size == np.inf
+    poisson = size == np.inf
     peak = min(max(np.floor(odds if poisson else (size + 1) * odds / (1 + odds)), low), high)
     up = down = fall = 1.0
     if spread < np.inf:
@@ -148,11 +168,11 @@ def _summed(
         total, first = total + term, first + term * (count - peak)
         second += term * (count - peak) ** 2
     log_mass = peak * eta - (odds if poisson else _cumulant(eta, size)) + log_ways(peak, size)
-    log_mass += (math.log(total) if low < high else 0.0) - (peak - centre) ** 2 / (2 * spread)
+    log_mass += math.log(total) - (peak - centre) ** 2 / (2 * spread)
     return log_mass, peak + first / total, second / total - (first / total) ** 2
 
 
-@compiled
+@subroutine
 def _from_tails(eta: float, size: float, low: float, high: float) -> tuple[float, float, float]:
     """Take the band as a difference of tails, whose derivatives in eta give its moments."""
     mean, variance = count_moments(eta, size)
@@ -171,7 +191,7 @@ def _from_tails(eta: float, size: float, low: float, high: float) -> tuple[float
     return log_mass, inside, min(max(variance + bend - slope * slope, 0.0), most * most, variance)
 
 
-@compiled
+@subroutine
 def _log_tail(eta: float, size: float, edge: float, side: float) -> float:
     """Return the log probability from `edge` up or, on the negative `side`, below it.
 
@@ -196,14 +216,16 @@ def _log_tail(eta: float, size: float, edge: float, side: float) -> float:
     return math.log(tail + math.exp(log_density) / math.sqrt(2 * math.pi) * correction)
 
 
-@compiled
-def count_below(count: float, cells: Array, size: float, low: float, spread: float) -> float:
+@subroutine
+def count_below(
+    count: float, cells: Array, n_cells: int, size: float, low: float, spread: float
+) -> float:
     """Return the probability of at most this count, under a mixture over eta.
 
-    `cells` is (6, cells): eta, its mass, the weight's centre, and what `band` gives there.
+    The rows of `cells` are eta, its mass, the weight's centre, and what `band` gives there.
     """
     total = 0.0
-    for j in range(cells.shape[1] if count >= low else 0):
+    for j in range(n_cells if count >= low else 0):
         distance, reach = count - cells[4, j], SURE * (math.sqrt(cells[5, j]) + 1)
         reach *= cells[1, j] > LEAST_CELL
         if distance > reach:
@@ -214,10 +236,11 @@ def count_below(count: float, cells: Array, size: float, low: float, spread: flo
     return total
 
 
-@compiled
+@subroutine
 def count_quantile(
     level: float,
     cells: Array,
+    n_cells: int,
     size: float,
     low: float,
     high: float,
@@ -237,7 +260,7 @@ def count_quantile(
         count = np.floor(guess) if inside else min(max(np.floor(guess), below + 1), above - 1)
         if not inside and below > first and above < high:
             count = np.floor((below + above) / 2)
-        chance = count_below(count, cells, size, low, spread)
+        chance = count_below(count, cells, n_cells, size, low, spread)
         if chance >= level:
             above, reached, guess = count, chance, count - stride
         else:

@@ -3,14 +3,18 @@
 import math
 
 import numpy as np
+from scipy.special import ndtr
 
 from ..._types import Array
-from ...linalg._compiled import compiled, subroutine
+from ...linalg._compiled import in_place, subroutine
 from .._steps import State, centre_of, follow
 from ._probability import band, count_quantile, link, log_probability, log_ways
+from ._tilts import band_moments
 
-# Newton's steps for the tilt that gives a group its sum, which only starts the chain.
-MOST_STEPS = 60
+# Newton's steps for the tilt that gives a group its sum. It starts a chain within this many sd.
+MOST_STEPS, START_ERROR = 60, 0.1
+# The least variance of a count, lest a total that its bounds all but fix have none.
+LEAST_VARIANCE = 1e-6
 # Each count is offered this many exchanges with another in a round.
 EXCHANGES = 6
 # An exchange reaches about this many sds of the smaller count, given the pair's sum.
@@ -24,73 +28,96 @@ LEAST_SHARE = 0.04
 WINDOW, MOST_SHRINKS = 7.0, 100
 
 
-@compiled(fastmath={"contract", "reassoc", "arcp"})
+@in_place
 def count_steps(
-    state: State,
-    offset: Array,
-    size: Array,
-    limits: Array,
-    information: Array,
-    rng: np.random.Generator,
+    state: State, rows: Array, limits: Array, scores: Array, rng: np.random.Generator
 ) -> None:
-    """Move each response, given that its count lies within the limits that a `Walk` has."""
-    for draw in range(state.y.shape[0]):
-        y, noise = state.y[draw], state.noise[draw]
-        for i in range(len(y)):
-            free = state.own[draw, i] + noise[i]
+    """Move each response, given that its count lies within the limits that a `Walk` has.
+
+    `rows` has each one's offset, size and information. `scores` are (draws, rows) standard normals.
+    """
+    for draw in range(len(scores)):
+        for i in range(scores.shape[1]):
+            free = state.own[draw, i] + state.noise[draw, i]
             if free > 0:
-                centre = centre_of(state, draw, i)
-                count = offset[i], size[i], limits[0, draw, i], limits[1, draw, i], information[i]
-                y[i] = _given_count(y[i], centre, free, count, rng)
-                follow(state, draw, i, centre, rng.standard_normal() if noise[i] else 0.0)
+                centre, offset = centre_of(state, draw, i), rows[i, 0]
+                count = rows[i, 1], limits[0, draw, i], limits[1, draw, i], rows[i, 2]
+                eta = _given_count(state.y[draw, i] + offset, centre + offset, free, count, rng)
+                state.y[draw, i] = eta - offset
+                follow(state, draw, i, centre, scores[draw, i])
 
 
-@compiled(fastmath={"contract", "arcp"})
+@subroutine
 def _given_count(
-    y: float, mean: float, variance: float, count: tuple[float, ...], rng: np.random.Generator
+    eta: float, mean: float, variance: float, count: tuple[float, ...], rng: np.random.Generator
 ) -> float:
-    """Take a slice step (Neal 2003) for a normal y, given a count's band."""
-    offset, size, low, high, information = count
-    if low <= 0 and high >= size:
-        return mean + math.sqrt(variance) * rng.standard_normal()
-    level = band(y + offset, size, low, high, 0.0, np.inf)[0] - (y - mean) ** 2 / (2 * variance)
-    level -= rng.standard_exponential()
+    """Take a slice step (Neal 2003) for a normal eta, given a count's band."""
+    size, low, high, information = count
     width = WINDOW / math.sqrt(1 / variance + information)
-    left = y - width * rng.random()
+    left, level, new = eta - width * rng.random(), math.log(1 - rng.random()), eta
     right = left + width
-    for _ in range(MOST_SHRINKS):
-        new = left + (right - left) * rng.random()
-        if (
-            band(new + offset, size, low, high, 0.0, np.inf)[0] - (new - mean) ** 2 / (2 * variance)
-            > level
-        ):
+    for shrinks in range(MOST_SHRINKS):
+        height = -((new - mean) ** 2) / (2 * variance)
+        if low > 0 or high < size:
+            height += band(new, size, low, high, 0.0, np.inf)[0]
+        if not shrinks:
+            level += height
+        elif height > level:
             return new
-        left, right = (new, right) if new < y else (left, new)
-    return y
+        else:
+            left, right = (new, right) if new < eta else (left, new)
+        new = left + (right - left) * rng.random()
+    return eta
 
 
-@compiled
-def _draw(eta: float, size: float, low: float, high: float, rng: np.random.Generator) -> float:
-    cell, score = np.empty((6, 1)), rng.standard_normal()
-    cell[0, 0], cell[1, 0], cell[2, 0] = eta, 1.0, 0.0
-    cell[3, 0], cell[4, 0], cell[5, 0] = band(eta, size, low, high, 0.0, np.inf)
-    level, sd = math.erfc(-score / math.sqrt(2)) / 2, math.sqrt(cell[5, 0])
-    guess = cell[4, 0] + score * sd
-    return count_quantile(level, cell, size, low, high, np.inf, guess, sd, low - 1)[0]
-
-
-@compiled
 def draw_counts(
     eta: Array, size: Array, low: Array, high: Array, rng: np.random.Generator
 ) -> Array:
     """Draw each count within its band, by inverting its distribution function."""
-    counts = np.empty(len(eta))
-    for i in range(len(eta)):
-        counts[i] = _draw(eta[i], size[i], low[i], high[i], rng) if low[i] < high[i] else low[i]
+    scores = rng.standard_normal(eta.shape)
+    rows = np.stack(np.broadcast_arrays(eta, size, low, high, scores, ndtr(scores)), axis=-1)
+    counts = np.empty(eta.shape)
+    _invert(rows.reshape(-1, 6), np.ones((6, 1)), counts.ravel())
     return counts
 
 
-@compiled
+@in_place
+def _invert(rows: Array, cell: Array, counts: Array) -> None:
+    for i in range(len(counts)):
+        eta, size, low, high, score, level = (
+            rows[i, 0],
+            rows[i, 1],
+            rows[i, 2],
+            rows[i, 3],
+            rows[i, 4],
+            rows[i, 5],
+        )
+        counts[i] = low
+        if low < high:
+            cell[0, 0], cell[2, 0] = eta, 0.0
+            cell[3, 0], cell[4, 0], cell[5, 0], _, _ = band(eta, size, low, high, 0.0, np.inf)
+            sd = math.sqrt(cell[5, 0])
+            search = size, low, high, np.inf, cell[4, 0] + score * sd, sd, low - 1
+            counts[i] = count_quantile(level, cell, len(cell[0]), *search)[0]
+
+
+def tilted_to(
+    eta: Array, limits: tuple[Array, Array, Array], group: Array, sums: Array, error: float
+) -> Array:
+    """Return the counts' means and variances, and the tilts under which the groups have their sums.
+
+    That holds on average, to within this `error` in sd.
+    """
+    tilts = np.zeros(len(sums))
+    for _ in range(MOST_STEPS):
+        moments = band_moments(eta - tilts[group], *limits)[:2]
+        total, spread = (np.bincount(group, each) for each in moments)
+        if ((total - sums) ** 2 <= error**2 * spread).all():
+            break
+        tilts += np.clip((total - sums) / (spread + LEAST_VARIANCE), -1, 1)
+    return np.vstack([moments, tilts[group]])
+
+
 def start_sums(
     eta: Array,
     size: Array,
@@ -104,36 +131,20 @@ def start_sums(
 
     They are drawn under the tilt that gives the sum on average, and then share out what is left.
     """
-    counts, variances = np.empty(len(eta)), np.empty(len(eta))
-    for group in range(len(sums)):
-        first, stop, tilt = starts[group], starts[group + 1], 0.0
-        for _ in range(MOST_STEPS):
-            excess, spread = -sums[group], 1e-12
-            for i in range(first, stop):
-                _, mean, variances[i] = band(eta[i] - tilt, size[i], low[i], high[i], 0.0, np.inf)
-                excess, spread = excess + mean, spread + variances[i]
-            if excess * excess < spread / 100:
-                break
-            tilt += min(max(excess / spread, -1.0), 1.0)
-        lack = sums[group]
-        for i in range(first, stop):
-            counts[i] = _draw(eta[i] - tilt, size[i], low[i], high[i], rng)
-            lack -= counts[i]
-        while lack:
-            weights = np.zeros(stop - first)
-            for i in range(first, stop):
-                if counts[i] < high[i] if lack > 0 else counts[i] > low[i]:
-                    weights[i - first] = variances[i] + 1e-12
-            # Systematic rounding keeps the shares' sum.
-            owed, share = rng.random(), lack / weights.sum()
-            for i in range(first, stop):
-                owed += share * weights[i - first]
-                moved = min(max(counts[i] + np.floor(owed), low[i]), high[i]) - counts[i]
-                counts[i], lack, owed = counts[i] + moved, lack - moved, owed - np.floor(owed)
+    group = np.arange(len(sums)).repeat(np.diff(starts))
+    _, variances, tilts = tilted_to(eta, (size, low, high), group, sums, START_ERROR)
+    counts = draw_counts(eta - tilts, size, low, high, rng)
+    while (lack := (sums - np.bincount(group, counts))[group]).any():
+        weights = (variances + LEAST_VARIANCE) * np.where(lack > 0, counts < high, counts > low)
+        shares = lack * weights / np.bincount(group, weights).clip(LEAST_VARIANCE)[group]
+        # Systematic rounding keeps the shares' sum.
+        owed = shares.cumsum()
+        owed += (rng.random(len(sums)) - (owed - shares)[starts[:-1]])[group]
+        counts = np.clip(counts + np.floor(owed) - np.floor(owed - shares), low, high)
     return counts
 
 
-@compiled
+@in_place
 def exchange(
     counts: Array,
     eta: Array,
@@ -157,17 +168,17 @@ def exchange(
             if low[i] <= own <= high[i] and low[j] <= other <= high[j]:
                 gain = move * (eta[i] - eta[j]) + log_ways(own, size[i]) + log_ways(other, size[j])
                 gain -= log_ways(counts[i], size[i]) + log_ways(counts[j], size[j])
-                if gain > -rng.standard_exponential():
+                if gain > math.log(rng.random()):
                     counts[i], counts[j] = own, other
 
 
-@compiled
+@subroutine
 def _pair(first: int, members: int, turn: int, rng: np.random.Generator) -> tuple[int, int]:
     other = turn + 1 + int(rng.random() * (members - 1))
     return first + turn % members, first + other % members
 
 
-@compiled
+@in_place
 def exchange_with_responses(
     state: State,
     draw: int,
@@ -182,7 +193,6 @@ def exchange_with_responses(
     `counts` belong to the `rows` of one draw. `limits` has their offset, size, band and typical
     count.
     """
-    moves = np.empty(2)
     for group in range(len(starts) - 1):
         first, members = starts[group], starts[group + 1] - starts[group]
         for turn in range(EXCHANGES * members):
@@ -194,19 +204,22 @@ def exchange_with_responses(
             own, other = counts[i] + move, counts[j] - move
             if not (limits[2, i] <= own <= limits[3, i] and limits[2, j] <= other <= limits[3, j]):
                 continue
-            gain = 0.0
-            for side, place, new in ((0, i, own), (1, j, other)):
+            gain = earlier = step = 0.0
+            for place, new in ((i, own), (j, other)):
                 size, eta = limits[1, place], state.y[draw, rows[place]] + limits[0, place]
                 # Half a count keeps the link finite at zero and at the full size.
-                moves[side] = link(new + 0.5, size + 1) - link(counts[place] + 0.5, size + 1)
-                gain += log_probability(eta + moves[side], size, new)
+                earlier, step = (
+                    step,
+                    link(new + 0.5, size + 1) - link(counts[place] + 0.5, size + 1),
+                )
+                gain += log_probability(eta + step, size, new)
                 gain -= log_probability(eta, size, counts[place])
-                gain += _shift(state, draw, rows[place], moves[side])
-            if gain > -rng.standard_exponential():
+                gain += _shift(state, draw, rows[place], step)
+            if gain > math.log(rng.random()):
                 counts[i], counts[j] = own, other
             else:
-                _shift(state, draw, rows[j], -moves[1])
-                _shift(state, draw, rows[i], -moves[0])
+                _shift(state, draw, rows[j], -step)
+                _shift(state, draw, rows[i], -earlier)
 
 
 @subroutine

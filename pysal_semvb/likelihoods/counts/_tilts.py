@@ -7,10 +7,11 @@ weight on it: the centre at eta = 0, how fast that falls with eta, and the sprea
 import math
 
 import numpy as np
-from numpy.polynomial import legendre
+from numpy.polynomial import hermite_e, legendre
 
 from ..._types import Array
-from ...linalg._compiled import compiled
+from ...linalg._compiled import in_place, subroutine
+from ...linalg._threads import by_rows
 from ._probability import band, count_moments, link
 
 Row = tuple[float, float, float, float, float, float, float, float]
@@ -19,9 +20,16 @@ Row = tuple[float, float, float, float, float, float, float, float]
 LEAST_DROP, DROP, MOST_DROP = 13.0, 16.0, 22.0
 # Half of a normal density then has its mass and moments right to about 1e-6.
 NODES, WEIGHTS = legendre.leggauss(11)
+# So has a density that is nearly normal under Hermite's rule, with a third of the work. It is so
+# if its sd, or its skewness, is small beside these, and its variance beside any edge's.
+SCORES, SHARES = hermite_e.hermegauss(9)
+SHARES *= np.exp(SCORES**2 / 2)
+MOST_SD, MOST_SKEWNESS, MOST_OF_EDGE = 0.5, 0.15, 0.5
 # A band's edge gets panels of its own if the range is this many times as wide. Its shoulder
 # reaches this many widths into the band.
 SHARP, SHOULDER = 16.0, 4.0
+# The mode and two such edges make at most six panels.
+MOST_POINTS = 6 * len(NODES)
 # The mode only parts two panels, so this many squared sd are near enough.
 NEAR_MODE = 0.02
 # Newton's steps can cycle across an edge, so after this many a closed bracket is halved. That takes
@@ -31,26 +39,31 @@ NEWTON_STEPS, MOST_STEPS = 5, 100
 BAND_PRECISION = 4.0
 
 
-@compiled(fastmath={"contract", "arcp"})
+@subroutine
 def _log_density(eta: float, row: Row) -> tuple[float, float, float]:
     """Return the tilted log density up to a constant, its slope, and minus its curvature."""
     mean, variance, size, low, high, centre, fall, spread = row
     centre -= fall * eta
-    log_mass, count, count_variance = band(eta, size, low, high, centre, spread)
-    expected, information = count_moments(eta, size)
+    log_mass, count, count_variance, expected, information = band(
+        eta, size, low, high, centre, spread
+    )
     slope = count - expected - fall * (count - centre) / spread - (eta - mean) / variance
     information += fall * fall / spread - count_variance * (1 - fall / spread) ** 2
-    return log_mass - (eta - mean) ** 2 / (2 * variance), slope, max(information, 0) + 1 / variance
+    return (
+        log_mass - (eta - mean) ** 2 / (2 * variance),
+        slope,
+        max(information, 0.0) + 1 / variance,
+    )
 
 
-@compiled(fastmath={"contract", "arcp"})
-def extent(row: Row) -> tuple[float, float, float, float]:
-    """Return the left end, the mode and the right end of the tilted density, and its top."""
+@subroutine
+def peak(row: Row) -> tuple[float, float, float]:
+    """Return the tilted density's mode, its top, and minus its curvature there."""
     mode, variance, size, low, high = row[:5]
     expected = count_moments(mode, size)[0]
     if not low <= expected <= high:
-        near = link(low - 0.5 if expected < low else high + 0.5, size)
-        pull = variance * count_moments(near, size)[1]
+        edge = low - 0.5 if expected < low else high + 0.5
+        near, pull = link(edge, size), variance * edge * (1 - edge / size)
         mode += (near - mode) * pull / (1 + pull) * ((near > mode) == (expected < low))
     # Newton's steps, or halving where they leave the bracket.
     left, right, top, information = -np.inf, np.inf, 0.0, 1.0
@@ -62,14 +75,17 @@ def extent(row: Row) -> tuple[float, float, float, float]:
         mode += min(slope / information, max(2.0, math.sqrt(variance)))
         if not left < mode < right or (step >= NEWTON_STEPS and right - left < np.inf):
             mode = (left + right) / 2
-    reach = math.sqrt(2 * DROP / information)
-    return _end(row, mode, top, -reach), mode, _end(row, mode, top, reach), top
+    return mode, top, information
 
 
-@compiled(fastmath={"contract", "arcp"})
-def _end(row: Row, mode: float, top: float, reach: float) -> float:
-    """Follow the logarithm of the drop, which is nearly straight even in a double exponential."""
-    side, distance, inside, outside = math.copysign(1.0, reach), abs(reach), 0.0, np.inf
+@subroutine
+def end(row: Row, at_peak: tuple[float, float, float], side: float) -> float:
+    """Return where the density ends on one side.
+
+    It follows the logarithm of the drop, which is nearly straight even in a double exponential.
+    """
+    mode, top, information = at_peak
+    distance, inside, outside = math.sqrt(2 * DROP / information), 0.0, np.inf
     for step in range(MOST_STEPS):
         height, slope, _ = _log_density(mode + side * distance, row)
         drop = top - height
@@ -85,39 +101,62 @@ def _end(row: Row, mode: float, top: float, reach: float) -> float:
     return mode + side * distance
 
 
-@compiled(fastmath={"contract", "arcp"})
-def _integrate(row: Row, edges: Array, found: Array) -> None:
-    """Fill in `tilted_moments` for one row. `edges` is room for the panels' ends."""
-    mean, variance, size, low, high, centre, fall, spread = row
-    left, mode, right, top = extent(row)
-    edges[0], count = mode, 1
-    for edge, inwards in ((low - 0.5, 1.0), (high + 0.5, -1.0)):
-        if 0 < edge < size:
-            width = 1 / math.sqrt(edge * (1 - edge / size) + 0.5)
-            for widths in (0.0, SHOULDER) if right - left > SHARP * width else (np.inf, np.inf):
-                edges[count], count = link(edge, size) + inwards * widths * width, count + 1
-    mass = first = second = score = product = total = along = squares = 0.0
-    start, anchor = left, band(mode, size, low, high, centre - fall * mode, spread)[1]
+@subroutine
+def _rule(row: Row, at_peak: tuple[float, float, float], points: Array, weights: Array) -> int:
+    """Fill in the points of a quadrature rule and their weights, and return their number."""
+    _, variance, size, low, high, _, _, spread = row
+    mode, sd = at_peak[0], 1 / math.sqrt(at_peak[2])
+    sharpest = (high if high < size else low) + 1 if low < high else 0.0
+    is_smooth = spread == np.inf and sd * sd * sharpest < MOST_OF_EDGE
+    if is_smooth and sd < MOST_SD and sd * (1 - sd * sd / variance) < MOST_SKEWNESS:
+        for j in range(len(SCORES)):
+            points[j], weights[j] = mode + sd * SCORES[j], sd * SHARES[j]
+        return len(SCORES)
+    start, right, count = end(row, at_peak, -1.0), end(row, at_peak, 1.0), 0
+    below, above = (
+        _shoulder(low - 0.5, size, right - start, 1.0),
+        _shoulder(high + 0.5, size, right - start, -1.0),
+    )
     while start < right:
         stop = right
-        for j in range(count):
-            stop = edges[j] if start < edges[j] < stop else stop
+        for edge in (mode, *below, *above):
+            stop = edge if start < edge < stop else stop
         for j in range(len(NODES)):
-            eta = start + (stop - start) * (1 + NODES[j]) / 2
-            log_mass, within, scatter = band(eta, size, low, high, centre - fall * eta, spread)
-            weight = math.exp(log_mass - (eta - mean) ** 2 / (2 * variance) - top)
-            weight *= WEIGHTS[j] * (stop - start) / 2
-            own = (
-                within
-                - count_moments(eta, size)[0]
-                - fall * (within - centre + fall * eta) / spread
-            )
-            away, within = eta - mode, within - anchor
-            mass, first, second = mass + weight, first + weight * away, second + weight * away**2
-            score, product = score + weight * own, product + weight * own * away
-            total, along = total + weight * within, along + weight * within * away
-            squares += weight * (scatter + within * within)
+            points[count] = start + (stop - start) * (1 + NODES[j]) / 2
+            weights[count], count = WEIGHTS[j] * (stop - start) / 2, count + 1
         start = stop
+    return count
+
+
+@subroutine
+def _shoulder(edge: float, size: float, reach: float, inwards: float) -> tuple[float, float]:
+    """Return the two ends of any panel that a band's edge needs, in a range of this `reach`."""
+    if not 0 < edge < size:
+        return np.inf, np.inf
+    width = 1 / math.sqrt(edge * (1 - edge / size) + 0.5)
+    at = link(edge, size) if reach > SHARP * width else np.inf
+    return at, at + inwards * SHOULDER * width
+
+
+@subroutine
+def _integrate(row: Row, points: Array, weights: Array, found: Array) -> None:
+    """Fill in `tilted_moments` for one row. `points` and `weights` are room for its rule."""
+    mean, variance, size, low, high, centre, fall, spread = row
+    mode, top, _ = at_peak = peak(row)
+    mass = first = second = score = product = total = along = squares = anchor = 0.0
+    for j in range(_rule(row, at_peak, points, weights)):
+        eta = points[j]
+        log_mass, within, scatter, expected, _ = band(
+            eta, size, low, high, centre - fall * eta, spread
+        )
+        weight = weights[j] * math.exp(log_mass - (eta - mean) ** 2 / (2 * variance) - top)
+        own = within - expected - fall * (within - centre + fall * eta) / spread
+        anchor = anchor if j else within
+        away, within = eta - mode, within - anchor
+        mass, first, second = mass + weight, first + weight * away, second + weight * away**2
+        score, product = score + weight * own, product + weight * own * away
+        total, along = total + weight * within, along + weight * within * away
+        squares += weight * (scatter + within * within)
     first, score, total = first / mass, score / mass, total / mass
     second = second / mass - first * first
     tau, slope = (first * score - product / mass) / second, (along / mass - first * total) / second
@@ -127,7 +166,6 @@ def _integrate(row: Row, edges: Array, found: Array) -> None:
     found[5] = squares / mass - total * total - slope * slope * second
 
 
-@compiled
 def tilted_moments(rows: Array) -> Array:
     """Return (6, n) summaries of the tilted distributions of (8, n) rows.
 
@@ -136,13 +174,22 @@ def tilted_moments(rows: Array) -> Array:
     residual variance. The first regression is moment matching, in a form whose digits survive both
     a site that says next to nothing and one that says all.
     """
-    found, edges = np.zeros((6, rows.shape[1])), np.empty(5)
-    for i in range(rows.shape[1]):
-        own = rows[:, i]
+    own, found = np.ascontiguousarray(rows.T), np.zeros((rows.shape[1], 6))
+
+    def work(part: slice) -> None:
+        _tilt(own[part], np.empty(MOST_POINTS), np.empty(MOST_POINTS), found[part])
+
+    by_rows(work, len(own))
+    return np.ascontiguousarray(found.T)
+
+
+@in_place
+def _tilt(rows: Array, points: Array, weights: Array, found: Array) -> None:
+    for i in range(len(rows)):
+        own = rows[i]
         if own[3] > 0 or own[4] < own[2] or own[7] < np.inf:
             row = own[0], own[1], own[2], own[3], own[4], own[5], own[6], own[7]
-            _integrate(row, edges, found[:, i])
-    return found
+            _integrate(row, points, weights, found[i])
 
 
 def count_tilt(mean: Array, variance: Array, size: Array, low: Array, high: Array) -> Array:
@@ -162,11 +209,14 @@ def first_sites(near: Array, offset: Array, size: Array, low: Array, high: Array
     return share * np.array([tau, within - mean + tau * near])
 
 
-@compiled
 def band_moments(eta: Array, size: Array, low: Array, high: Array) -> Array:
     """Return each count's mean and variance within its band, and then without it, as (4, n)."""
-    result = np.empty((4, len(eta)))
-    for i in range(len(eta)):
-        _, result[0, i], result[1, i] = band(eta[i], size[i], low[i], high[i], 0.0, np.inf)
-        result[2, i], result[3, i] = count_moments(eta[i], size[i])
-    return result
+    _fill_moments(rows := np.array([eta, size, low, high], float))
+    return rows
+
+
+@in_place
+def _fill_moments(rows: Array) -> None:
+    for i in range(rows.shape[1]):
+        found = band(rows[0, i], rows[1, i], rows[2, i], rows[3, i], 0.0, np.inf)
+        rows[0, i], rows[1, i], rows[2, i], rows[3, i] = found[1:]

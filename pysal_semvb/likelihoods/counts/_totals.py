@@ -19,16 +19,14 @@ from .._sums import Sums
 from .._tilted import Tilted
 from ._bands import CountBands
 from ._shares import StandIns
-from ._steps import exchange, exchange_with_responses, start_sums
+from ._steps import LEAST_VARIANCE, exchange, exchange_with_responses, start_sums, tilted_to
 from ._tilts import band_moments, first_sites, tilted_moments
 
 # A sum of whole numbers meets its total as if to within this variance, at which a normal density's
 # peak is one. Without it, EP drives the counts of a small group to certainty.
 LATTICE_VARIANCE = 1 / (2 * np.pi)
-# Newton's steps for a first multiplier are at most one, and stop at this error in sd of the sum.
-MOST_STEPS, SUM_ERROR = 60, 1e-3
-# The least variance of a count, lest a total that its bounds all but fix have none.
-LEAST_VARIANCE = 1e-6
+# The first sites meet each sum to within this many sd.
+SUM_ERROR = 1e-3
 # Whole numbers can scatter more than a rest of about that variance allows. A count's own variance
 # is then held to the first of these times the rest's. That effect dies out as a normal's Fourier
 # transform, and leaves the second, beyond which rounding would decide.
@@ -75,15 +73,9 @@ class SharedTotals(Likelihood):
         """
         bands, rows = self.bands, self.rows
         group, eta, limits = bands.group[rows], self._near + bands.offset[rows], self._own
-        tilted, multipliers = band_moments(eta, *limits)[:2], 0.0 * bands.sums
-        for _ in range(MOST_STEPS):
-            total, spread = (np.bincount(group, each) for each in tilted)
-            if ((total - bands.sums) ** 2 <= SUM_ERROR**2 * spread).all():
-                break
-            multipliers += np.clip((total - bands.sums) / (spread + LEAST_VARIANCE), -1, 1)
-            tilted = band_moments(eta - multipliers[group], *limits)[:2]
+        shares = tilted_to(eta, limits, group, bands.sums, SUM_ERROR)[0]
         on_y = first_sites(self._near, bands.offset[rows], *limits)
-        return _as_sites(on_y, tilted[0], 0 * eta, 1 + tilted[0] ** 2)
+        return _as_sites(on_y, shares, 0 * eta, 1 + shares**2)
 
     def add_factors(self, sites: Array, factors: RowFactors) -> None:
         bands, (on_y, a, b, r) = self.bands, _from_sites(sites)
@@ -110,12 +102,12 @@ class SharedTotals(Likelihood):
         """Give each draw counts with these sums. They then take turns with the responses."""
         bands, rows, state = self.bands, self.rows, walk.state
         offset, size = bands.offset[rows], bands.size[rows]
-        counts = np.array(
-            [
-                start_sums(y[rows] + offset, *self._own, self._starts, bands.sums, walk.rng)
-                for y in state.y
-            ]
-        )
+        # All the draws' groups are started together.
+        sizes, low, high, sums = (np.tile(each, len(draws)) for each in (*self._own, bands.sums))
+        starts = np.r_[0, np.tile(np.diff(self._starts), len(draws)).cumsum()]
+        eta = state.y[:, rows] + offset
+        counts = start_sums(eta.ravel(), sizes, low, high, starts, sums, walk.rng)
+        counts = counts.reshape(eta.shape)
         walk.limits[:, :, rows] = counts
         # A large count fixes its y, which single steps would be slow to bring there. The more so,
         # the more of y's distance from the count is drawn afresh.

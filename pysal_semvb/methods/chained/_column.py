@@ -98,7 +98,7 @@ class ColumnSampler:
         self._neighbours = None
         if bounded.any():
             self._gaps = _leading(self._w, len(self.rows), max_gb)
-            self._neighbours = Neighbours(self._gaps.precision, 0, len(self.rows))
+            self._neighbours = Neighbours(self._gaps.precision, 0, len(self.rows), len(self.rows))
         self._count = len(values) - self._free.size
 
     def step(
