@@ -6,7 +6,7 @@ BIN = $(VENV)/bin
 MARKS ?= not slow
 
 .PHONY: demo test test-slow test-lowest lint docs notebooks stored-notebooks install-check \
-	benchmark hard-cases calibration robustness integrator-study \
+	benchmark first-run hard-cases national peers calibration robustness integrator-study \
 	selection-study cluster-study nugget-study counts-study small-counts false-alarms \
 	real-study skew-study panel-study terms-study atlas-study checks-study \
 	chained-study reproduce
@@ -51,7 +51,19 @@ install-check: $(VENV)/.with-dev
 benchmark: $(VENV)/.with-test
 	$(BIN)/python benchmarks/speed.py $(ARGS)
 
-# Beside version 0.3.0. Add ARGS=--million for the largest maps.
+# From an empty cache of compiled code. ARGS="--beside COMMIT" times that commit too.
+first-run: $(VENV)/.with-test
+	$(BIN)/python benchmarks/first_run.py $(ARGS)
+
+# Every county by age, sex and year. ARGS=after_the_fit or ARGS=table runs one part.
+national: $(VENV)/.with-test
+	$(BIN)/python benchmarks/national.py $(ARGS)
+
+# Beside mgcv, lme4 and spreg's panels. ARGS=mgcv, lme4 or spreg_panels runs one part.
+peers: $(VENV)/.with-test
+	$(BIN)/python benchmarks/peers.py $(ARGS)
+
+# ARGS=--million adds the largest maps, and ARGS="--beside COMMIT" takes turns with that commit.
 hard-cases: $(VENV)/.with-test
 	$(BIN)/python benchmarks/hard.py $(ARGS)
 

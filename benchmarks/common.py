@@ -4,8 +4,10 @@ import os
 import platform
 import shutil
 import subprocess
+import tempfile
 import time
 from argparse import ArgumentParser
+from contextlib import contextmanager
 from importlib.metadata import version
 from math import isqrt
 from pathlib import Path
@@ -19,6 +21,7 @@ from scipy.special import expit
 
 from pysal_semvb import VB_Error_MAR, VB_Error_MNAR, VB_Lag_MAR, VB_Lag_MNAR, datasets
 
+ROOT = Path(__file__).parents[1]
 # A share that is top-coded, and the design. Clusters of gaps come from a strong spatial pattern.
 TOP_CODED = {
     "scattered": (0.3, {}),
@@ -140,6 +143,15 @@ def timed(work, repeats):
         result = work(repeat)
         seconds.append(time.perf_counter() - start)
     return float(np.median(seconds)), result
+
+
+@contextmanager
+def released(commit):
+    """Lend a folder that holds the package as it was at a commit."""
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", commit, "pysal_semvb"], cwd=ROOT)
+        subprocess.run(["tar", "x"], input=archive, cwd=folder, check=True)
+        yield folder
 
 
 def from_r(script, package):

@@ -1,4 +1,4 @@
-"""Time the cases that are hardest for the default, beside version 0.3.0.
+"""Time the cases that are hardest for the default, alone or beside an earlier commit.
 
 Each version fits a case in a process of its own, whose peak memory is shown. The two take turns, so
 that a busy spell of the machine slows both. It needs Linux, and git.
@@ -8,7 +8,6 @@ import argparse
 import pickle
 import subprocess
 import sys
-import tempfile
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
@@ -18,6 +17,7 @@ import nugget
 import numpy as np
 import panels
 from common import (
+    ROOT,
     STRONG,
     TOP_CODED,
     WEAK,
@@ -26,6 +26,7 @@ from common import (
     describe_machine,
     election,
     header,
+    released,
     row,
     simulated,
 )
@@ -35,9 +36,8 @@ from scipy.sparse.linalg import spsolve
 
 from pysal_semvb import Panel
 
-ROOT, RELEASE = Path(__file__).parents[1], "33c0e84"
-# The versions take turns until they have had this many, or these seconds between them.
-MOST_TURNS, ENOUGH_SECONDS = 15, 14
+# The versions take turns until they have had this many, or these seconds each.
+MOST_TURNS, ENOUGH_SECONDS = 15, 6
 
 
 def fixed_effects(count):
@@ -189,10 +189,9 @@ def measure(folders, data):
             worker.stdin.write("\n")
             return [float(each) for each in worker.stdout.readline().split()]
 
-        while (
-            len(turns) < MOST_TURNS
-            and sum(own[0] for turn in turns for own in turn) < ENOUGH_SECONDS
-        ):
+        while len(turns) < MOST_TURNS and sum(
+            own[0] for turn in turns for own in turn
+        ) < ENOUGH_SECONDS * len(folders):
             turns.append([fit(worker) for worker in workers])
     seconds, peaks, converged = np.transpose(turns)
     return seconds.min(axis=1), peaks[:, 0], converged.all(axis=1)
@@ -202,25 +201,23 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--million", action="store_true", help="add n = 1,000,000")
     parser.add_argument("--only", action="append", help="cases whose names hold this text")
+    parser.add_argument("--beside", metavar="COMMIT", help="take turns with that commit")
     options = parser.parse_args()
     describe_machine()
-    columns = ("Fit, s", "Peak, GB", "0.3.0, s", "Its peak, GB", "Times faster")
-    header("Beside 0.3.0", "Case", *columns)
-    with tempfile.TemporaryDirectory() as old:
-        archive = subprocess.check_output(["git", "archive", RELEASE, "pysal_semvb"], cwd=ROOT)
-        subprocess.run(["tar", "x"], input=archive, cwd=old, check=True)
-        data, ratios = Path(old, "data.pickle"), []
+    others = [f"{options.beside}, s", "Its peak, GB", "Times faster"] * bool(options.beside)
+    header("Hard cases", "Case", "Fit, s", "Peak, GB", *others)
+    with released(options.beside or "HEAD") as old:
+        data = Path(old, "data.pickle")
         for name, make in (CASES | MILLION if options.million else CASES).items():
             if any(text in name for text in options.only or [""]):
                 data.write_bytes(pickle.dumps(make()))
-                seconds, peaks, converged = measure([ROOT, old], data)
+                seconds, peaks, converged = measure([ROOT, old] if others else [ROOT], data)
                 cells = [
-                    (f"{own:.3g}{'' if settled else ', not converged'}", f"{peak:.2f}")
+                    cell
                     for own, peak, settled in zip(seconds, peaks, converged, strict=True)
+                    for cell in (f"{own:.3g}{'' if settled else ', not converged'}", f"{peak:.2f}")
                 ]
-                ratios.append(seconds[1] / seconds[0])
-                row(name, *cells[0], *cells[1], f"{ratios[-1]:.2f}")
-    print(f"\nGeometric mean of the ratios: {np.exp(np.log(ratios).mean()):.2f}")
+                row(name, *cells, *(f"{each / seconds[0]:.2f}" for each in seconds[1:]))
 
 
 if __name__ == "__main__":

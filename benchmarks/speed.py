@@ -8,11 +8,8 @@ import argparse
 import contextlib
 import io
 import multiprocessing
-import os
 import resource
-import subprocess
 import sys
-import tempfile
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -179,29 +176,6 @@ def draws_against_factorisation(n):
     return f"{seconds:.3g}", f"{1000 * unit:.3g}", f"{seconds / unit:.0f}"
 
 
-FIRST_SUMMARY = """
-from time import perf_counter as now
-times = [now()]
-from pysal_semvb import VB_Error_MAR, datasets
-times.append(now())
-gdf, w = datasets.load_boston()
-VB_Error_MAR(gdf["median"], gdf[["RM", "LSTAT"]], w).summary
-print(*times, now())
-"""
-
-
-def first_summary():
-    """Time new processes from their first import: one that compiles, and then some that do not."""
-    header("Boston's first summary, s", "Cache", "Import", "Data, fit, summary")
-    with tempfile.TemporaryDirectory() as cache:
-        options = {"env": os.environ | {"NUMBA_CACHE_DIR": cache}, "stderr": subprocess.DEVNULL}
-        command = [sys.executable, "-c", FIRST_SUMMARY]
-        runs = [subprocess.check_output(command, **options).split() for _ in range(6)]
-    first, *later = np.diff(np.array(runs, dtype=float))
-    for name, seconds in [("empty", first), ("filled", np.median(later, axis=0))]:
-        row(name, *(f"{each:.2f}" for each in seconds))
-
-
 def isolated(function, *arguments):
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(["pysal_semvb", "spreg"])
@@ -224,14 +198,12 @@ def scaling(sizes, mechanisms=("MAR", "MNAR")):
 
 
 def main():
-    parts = ["first", "spreg", "nuts", "scaling", "nugget", "lag", "frame", "draws"]
+    parts = ["spreg", "nuts", "scaling", "nugget", "lag", "frame", "draws"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=parts, action="append")
     options = parser.parse_args()
     parts = options.only or parts
     describe_machine()
-    if "first" in parts:
-        first_summary()
     peers = [("election", 3107), ("rook", 10**4), ("knn", 10**4)]
     if "spreg" in parts:
         title = 'Beside spreg.ML_Error(method="LU") on the complete data'

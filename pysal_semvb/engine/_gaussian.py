@@ -21,8 +21,8 @@ from .._types import Array
 from ..likelihoods._sites import Moments
 from ..likelihoods._sums import Sums
 from ..linalg._compiled import compiled
-from ..linalg._logistic import weighted_gram
 from ..linalg._precision import Factor
+from ..linalg._products import symmetric_product, times_upper, weighted_gram
 from ._coefficients import Treatment
 from ._latent import LatentModel
 from ._prior import NodePrior
@@ -120,13 +120,13 @@ class Approximation:
             return
         with latent.precision.factorised_from(values) as factor:
             loadings = factor.solve_columns(border)
-            corner -= border.T @ loadings
+            corner -= symmetric_product(border, loadings)
             del border, values  # On a large map these would add a fifth to the peak memory.
             if sums is not None:
                 yield self._with_wide_sums(sums, factors, loadings, corner, factor)
                 return
             coefficients = self._treat(corner)
-            z = loadings @ -coefficients
+            z = times_upper(loadings, -coefficients)
             del loadings
             yield LatentGaussian(
                 factors, z, self.signal_of(z, coefficients), coefficients, corner, factor
@@ -258,9 +258,9 @@ class Approximation:
             return gaussian.update.multipliers[gaussian.update.sums.group]
         psi_x = gaussian.coefficients[self.model.k : -1]
         if self.latent.odds is not None:
-            return np.asarray(self._x_miss @ psi_x + gaussian.z[self.latent.odds.seen])
+            return np.asarray(times_upper(self._x_miss, psi_x) + gaussian.z[self.latent.odds.seen])
         first = np.append(psi_x[:, :-1].any(axis=0), True).argmax()
-        return self._x_miss @ psi_x[:, first:]
+        return times_upper(self._x_miss, psi_x[:, first:])
 
     def response_design(self, factors: JointFactors) -> sparse.csr_array:
         """Return what takes z to the unknown responses, given the coefficients."""

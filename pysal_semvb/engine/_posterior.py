@@ -1,6 +1,6 @@
 """A posterior as weighted points for the hyperparameters, with Gaussian coefficients at each."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,6 +9,7 @@ import numpy as np
 from .._types import Array
 from ..integrator._rule import Rule
 from ..linalg._rows import batches
+from ..linalg._threads import in_threads
 from ..parameters._layout import Layout
 from ..parameters._maps import Parameters
 from ..record._posterior import Mixture
@@ -91,18 +92,21 @@ class NodePosterior:
 
     def quantiles(self, parameters: Parameters, levels: Array) -> Array:
         if id(parameters) not in self._known:
-            self._known[id(parameters)] = parameters, list(self._marginals(parameters))
+            self._known[id(parameters)] = parameters, self._marginals(parameters)
         return np.hstack([each.quantiles(levels) for each in self._known[id(parameters)][1]])
 
-    def _marginals(self, parameters: Parameters) -> Iterator[PointMarginals]:
+    def _marginals(self, parameters: Parameters) -> list[PointMarginals]:
         (mixture, shares), linear = self._at_points, parameters.linear
         loadings, lam = linear.matrix[:, self.layout.coefficients], self.layout.lam(mixture.centres)
-        for rows in batches(len(loadings), len(shares)):
+
+        def of(rows: slice) -> PointMarginals:
             values = mixture.centres @ linear.matrix[rows].T + linear.shift[rows]
             values += lam * parameters.shear[rows]
             varies = np.count_nonzero(loadings[rows], axis=1) > 0
             log_sds = np.log(np.linalg.norm(loadings[rows][varies] @ self.roots, axis=2))
-            yield PointMarginals(mixture.weights, values, varies, shares @ log_sds)
+            return PointMarginals(mixture.weights, values, varies, shares @ log_sds)
+
+        return in_threads(of, batches(len(loadings), len(shares)))
 
     def __getstate__(self) -> dict[str, object]:
         """Leave out the caches, which are larger than the rest."""

@@ -40,9 +40,13 @@ class SignalDesign:
     def __init__(self, field: Field, precision: Precision, n_rows: int) -> None:
         self._field, self.design = field, field.design(n_rows)
         pairs = pairs_in_rows(self.design, precision)
-        self._rows, self._places = pairs.rows, pairs.places
-        self._products = self.design.data[pairs.one] * self.design.data[pairs.other]
-        self._in_both_triangles = self._products * (1 + (pairs.one != pairs.other))
+        products = self.design.data[pairs.one] * self.design.data[pairs.other]
+        starts = pairs.rows.searchsorted(np.arange(n_rows + 1))
+        # A row for each signal, and a column for each entry of the precision's upper triangle.
+        self._products = sparse.csr_array(
+            (products, pairs.places, starts), (n_rows, precision.pattern.nnz)
+        )
+        self._by_entry, self._on_diagonal = self._products.T, precision.on_diagonal
 
     def dense(self, origin: Array) -> Array:
         """Return that part, given the rows' origins."""
@@ -57,9 +61,10 @@ class SignalDesign:
 
     def add_precisions(self, precisions: Array, values: Array) -> None:
         """Add what factors with these precisions on the signals give the `values` of z's."""
-        np.add.at(values, self._places, self._products * precisions[self._rows])
+        values += self._by_entry @ precisions
 
     def variances(self, inverse: Array) -> Array:
         """Return the signals', given the entries of z's covariance."""
-        parts = self._in_both_triangles * inverse[self._places]
-        return np.bincount(self._rows, parts, self.design.shape[0]).astype(float, copy=False)
+        in_both_triangles = 2 * inverse
+        in_both_triangles[self._on_diagonal] /= 2
+        return np.asarray(self._products @ in_both_triangles)

@@ -14,7 +14,7 @@ from ._splines import Cardinal, monomials
 # the mass around a node.
 MOMENT_COSTS = (100.0, 30.0, 5.0)
 # The same for the third and fourth powers along each axis, on which the ends of intervals rest.
-POWER_COSTS = {3: 1.0, 4: 0.3}
+CUBE_COST, FOURTH_COST = 1.0, 0.3
 # A node with less weight is not worth reading.
 LEAST_WEIGHT = 1e-4
 # Draws are blurred by this many sd, so that none repeats. It widens them by 0.02%.
@@ -66,7 +66,8 @@ class Patch:
         def features(scores: Array, weights: Array) -> Array:
             near = cdist(scores / 2, self.nodes / 2, "sqeuclidean")
             np.exp(np.negative(near, out=near), out=near)
-            higher = (cost * weights @ scores**power for power, cost in POWER_COSTS.items())
+            squares = scores**2
+            higher = CUBE_COST * weights @ (squares * scores), FOURTH_COST * weights @ squares**2
             return np.hstack([weights @ monomials(scores) * costs, weights @ near, *higher])
 
         mass, own = self.weights.sum(), features(self.nodes, np.eye(len(self.nodes)))

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._types import Array
 from ..linalg._compiled import compiled
-from ..linalg._logistic import weighted_gram
+from ..linalg._products import weighted_gram
 from ..linalg._threads import by_rows
 from ..parameters._densities import Normal
 from ..parameters._parameter import Entries, Hyperparameter, Parameter, Stage

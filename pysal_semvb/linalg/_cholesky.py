@@ -9,6 +9,7 @@ import numpy as np
 from .._types import Array
 from . import _frontal
 from ._lanes import TRUNK
+from ._products import COLUMNS_AT_ONCE, by_columns
 from ._symbolic import Analysis
 from ._threads import in_threads
 
@@ -71,6 +72,17 @@ class Cholesky:
 
     def solve(self, columns: Array) -> Array:
         """Return the solution for each column of a (size, r) array."""
+        if columns.shape[-1] <= COLUMNS_AT_ONCE:  # That saves a copy.
+            return self._solve(columns)
+        found = np.empty(columns.shape)
+
+        def work(block: slice) -> None:
+            found[:, block] = self._solve(columns[:, block])
+
+        by_columns(work, columns.shape[1])
+        return found
+
+    def _solve(self, columns: Array) -> Array:
         x = self._with_copies(columns)
         work = partial(
             self._substitute,

@@ -14,6 +14,8 @@ from typing import Any, TypeVar, overload
 import numba
 from numba.core import event
 from numba.core.caching import CompileResultCacheImpl, FunctionCache, IndexDataCacheFile
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
 
 Kernel = TypeVar("Kernel", bound=Callable[..., Any])
 
@@ -135,7 +137,7 @@ class _LabelledFiles(IndexDataCacheFile):
 def _first_choice(function: Any) -> Any:
     """Return the locator that numba would use for a user who may write anywhere."""
     given, beside_source = CompileResultCacheImpl._locator_classes[:2]
-    return (given if numba.config.CACHE_DIR else beside_source)(
+    return (given if os.environ.get("NUMBA_CACHE_DIR") else beside_source)(
         function, function.__code__.co_filename
     )
 
@@ -150,7 +152,7 @@ class _ReadOnly:
 
 
 class _Storage(CompileResultCacheImpl):
-    _locator_classes = (*CompileResultCacheImpl._locator_classes, _ReadOnly)
+    _locator_classes: list[Any] = [*CompileResultCacheImpl._locator_classes, _ReadOnly]  # noqa: RUF012
 
 
 class _KernelCache(FunctionCache):
@@ -196,11 +198,31 @@ class _KernelCache(FunctionCache):
             _log_once(NOT_KEPT.format(error.strerror))
 
 
+class _Library(JITCodeLibrary):
+    """Optimises a whole module, but not first each function, which takes a tenth of the time."""
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+
+
+class _Compiler(Compiler):
+    def compile_extra(self, function: Any) -> Any:
+        self.state.library = _Library(self.state.targetctx.codegen(), function.__qualname__)
+        self.state.library.enable_object_caching()
+        return super().compile_extra(function)
+
+
 def _options(any_order: bool, allocates: bool) -> dict[str, Any]:
     """Return numba's. It compiles its own helpers again for each set, so there are few sets."""
     flags = {"contract", "arcp", *["reassoc", "nsz"] * any_order}
     # No kernel is passed as a value, and the wrapper for that would add to the time of compiling.
-    return {"fastmath": flags, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": allocates}
+    return {
+        "fastmath": flags,
+        "error_model": "numpy",
+        "no_cfunc_wrapper": True,
+        "_nrt": allocates,
+        "pipeline_class": _Compiler,
+    }
 
 
 @overload

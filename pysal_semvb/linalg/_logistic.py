@@ -4,16 +4,11 @@ import numpy as np
 from scipy.special import expit, log_expit
 
 from .._types import Array
+from ._products import weighted_gram
 
 # Under separation each step adds about one to the log-odds, so this many reach any certainty.
 MOST_STEPS = 60
 ENOUGH_GAIN = 1e-7
-
-
-def weighted_gram(x: Array, weights: Array) -> Array:
-    """Return X' diag(weights) X, as a matrix times its own transpose, which takes half the work."""
-    scaled = x * np.sqrt(weights)[:, None]
-    return scaled.T @ scaled
 
 
 def logistic_mode(

@@ -11,7 +11,6 @@ from functools import cache
 from itertools import pairwise, starmap
 from typing import Any, TypeVar
 
-import numpy as np
 import scipy.linalg  # noqa: F401 (a controller sees only a BLAS that is loaded)
 from threadpoolctl import ThreadpoolController
 
@@ -157,7 +156,8 @@ def by_rows(
     work: Callable[[slice], Result], count: int, length: int = ROWS_AT_ONCE
 ) -> list[Result]:
     """Return `work` of runs of the rows, which are the same for any number of threads."""
-    ends = np.linspace(0, count, min(-(-count // length), MOST_RUNS) + 1).astype(int).tolist()
+    runs = min(-(-count // length), MOST_RUNS)
+    ends = [count * run // max(runs, 1) for run in range(runs + 1)]
     return in_threads(work, starmap(slice, pairwise(ends)))
 
 

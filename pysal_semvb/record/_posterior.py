@@ -10,6 +10,7 @@ from scipy.linalg import block_diag
 
 from .._types import Array
 from ..linalg._normal_mixtures import mixture_quantiles
+from ..linalg._products import weighted_gram
 from ..parameters._layout import Layout
 from ..parameters._maps import Parameters
 
@@ -48,7 +49,7 @@ class Mixture:
         # Measuring from one of the points keeps a fixed parameter exactly constant.
         anchor = points[self.weights.argmax()]
         mean = anchor + self.weights @ (points - anchor)
-        return mean, (points - mean).T * self.weights @ (points - mean) + within
+        return mean, weighted_gram(points - mean, self.weights) + within
 
     def at_means(self, layout: Layout) -> Array:
         """Return the theta at which each of the users' parameters has its posterior mean."""

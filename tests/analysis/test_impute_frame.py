@@ -57,6 +57,7 @@ def test_a_step_with_free_and_bounded_gaps_matches_the_dense_chain():
     np.testing.assert_allclose(found.std(axis=0), expected.std(axis=0), rtol=0.12)
 
 
+@pytest.mark.slow
 def test_pooled_fits_recover_what_omitting_rows_loses():
     case, rng = make_case(rook(30), missing=0), np.random.default_rng(1)
     whole = pd.DataFrame(np.c_[case.y, case.x[:, 1:]], columns=["y", "a", "b"])

@@ -6,12 +6,13 @@ import pytest
 from scipy import stats
 from scipy.special import expit, logit, logsumexp
 
-from pysal_semvb.likelihoods.counts._probability import band
+from pysal_semvb.likelihoods.counts._probability import band, log_band
 from pysal_semvb.likelihoods.counts._steps import draw_counts, exchange, start_sums
 from pysal_semvb.likelihoods.counts._tilts import count_tilt, tilted_moments
 
 INF = np.inf
 callable_band = numba.njit(lambda *given: band(*given))
+callable_log_band = numba.njit(lambda *given: log_band(*given))
 
 
 def distribution(eta, size):
@@ -37,6 +38,8 @@ def test_a_bands_probability_and_moments(mean, trials):
         variance = chances @ (counts - first) ** 2
         found = callable_band(eta, size, low, high, 0.0, INF)[:3]
         assert found[0] == pytest.approx(logsumexp(logs), abs=2e-4), (low, high)
+        alone = callable_log_band(eta, size, low, high, 0.0, INF)
+        assert alone == pytest.approx(logsumexp(logs), abs=2e-4), (low, high)
         assert found[1] == pytest.approx(first, abs=2e-3 * np.sqrt(variance) + 1e-7)
         assert found[2] == pytest.approx(variance, rel=0.01, abs=1e-9)
 
@@ -108,6 +111,13 @@ def test_draws_follow_the_bands_distribution(mean, size, low, high):
     counts = np.unique(draws)
     expected = (own.cdf(counts) - own.cdf(low - 1)) / (own.cdf(high) - own.cdf(low - 1))
     assert np.abs((draws[:, None] <= counts).mean(axis=0) - expected).max() < 0.012
+
+
+@pytest.mark.parametrize("size", [INF, 100])
+@pytest.mark.parametrize(("eta", "count"), [(-900, 1), (-40, 1), (40, 60), (900, 60)])
+def test_a_mean_far_outside_a_band_draws_its_near_end(eta, size, count):
+    given = np.full(100, float(eta)), *(np.full(100, each, float) for each in (size, 1, 60))
+    assert (draw_counts(*given, np.random.default_rng(0)) == count).all()
 
 
 @pytest.mark.parametrize("total", [4, 3_000_000])

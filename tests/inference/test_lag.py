@@ -95,6 +95,7 @@ def test_selection_and_top_codes_match_the_dense_chain():
     assert (cases.imputation_errors(model, filled) < (0.08, 0.05, 0.15)).all()
 
 
+@pytest.mark.slow
 def test_nuts_finds_the_exact_posterior():
     case = lag_case(cases.rook(8))
     model, exact = case.fit(method="hmc", tol=0.06), case.fit(method="exact")

@@ -201,6 +201,7 @@ def test_categories_get_a_slope_for_each_level_but_the_first():
         model.predict(new.assign(zone="north"), W)
 
 
+@pytest.mark.slow
 def test_cross_validation_uses_it():
     model = fitted()
     for folds in ("loo", 3):

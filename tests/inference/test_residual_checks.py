@@ -30,6 +30,7 @@ def test_residuals_are_the_dense_leave_one_out_ones(w, nugget):
     assert np.isnan(found[~seen]).all() and np.std(found[seen] - expected) < 0.06
 
 
+@pytest.mark.slow
 def test_under_a_correct_model_the_p_values_are_uniform():
     found = [
         cases.make_case(cases.rook(14), lam=0.5, seed=seed).fit().residual_checks["prob"]

@@ -111,6 +111,7 @@ def test_a_covariate_that_was_wrongly_left_out_of_the_selection_model_is_named()
     assert mended["lower"] < 0 < mended["upper"]
 
 
+@pytest.mark.slow
 def test_the_verdict_on_a_left_out_covariate_does_not_hang_on_a_draw_of_the_gaps(monkeypatch):
     """Here var_2 has no part in absence, but one draw in eight would find that it has."""
     case, generator = cases.make_case(cases.rook(18), psi_y=0.5), np.random.default_rng

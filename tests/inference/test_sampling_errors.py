@@ -44,6 +44,7 @@ def dense(case, se, lam, sigma2, nugget):
 
 
 @pytest.mark.parametrize(("lag", "nugget"), [(False, False), (True, False), (False, True)])
+@pytest.mark.slow
 def test_the_posterior_and_the_true_values_are_the_dense_ones(lag, nugget):
     case, se = surveyed(lag=lag)
     seen, rows, logs = ~np.isnan(case.y), [], []

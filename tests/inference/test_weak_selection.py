@@ -92,6 +92,7 @@ def test_the_summary_gives_the_odds_of_each_sign_and_a_probability_to_match(fitt
     assert "is far from normal" in " ".join(model.summary.split())
 
 
+@pytest.mark.slow
 def test_sensitivity_covers_the_fits_interval_and_says_what_it_searched(fitted):
     model, _ = fitted
     result, (low, high) = sensitivity(model), model.posterior.iloc[-1][["lower", "upper"]]
@@ -109,6 +110,7 @@ def test_sensitivity_covers_the_fits_interval_and_says_what_it_searched(fitted):
 
 
 @pytest.mark.parametrize(("side", "missing"), [(36, 0.3), (50, 0.6)])
+@pytest.mark.slow
 def test_a_far_peak_is_found_beyond_a_sharp_one_at_zero(side, missing):
     y, x, w = with_errors(side, lambda rng, n: rng.exponential(size=n), lam=0.7)
     y[np.random.default_rng(1).random(len(y)) < missing] = np.nan

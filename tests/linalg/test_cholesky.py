@@ -55,7 +55,7 @@ def map_precision(size, **options):
 @settings(max_examples=25)
 @given(
     size=st.integers(0, 12) | st.integers(13, 220),
-    count=st.sampled_from([0, 1, 2, 13, 40]),
+    count=st.sampled_from([0, 1, 2, 13, 40, 170]),
     has_quadratic=st.booleans(),
     has_extra=st.booleans(),
     seed=st.integers(0, 2**32),

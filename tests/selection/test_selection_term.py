@@ -206,6 +206,7 @@ def test_psi_y_of_zero_gives_the_responses_their_fit_under_mar():
 
 
 @pytest.mark.parametrize("options", [{}, {"nugget": True, "psi_y": 2.0}], ids=["plain", "nugget"])
+@pytest.mark.slow
 def test_draws_agree_with_the_marginals_and_with_the_exact_total(options):
     model = fitted(**options)
     draws, table = model.impute(3000, seed=0)[model.missing], model.imputed[model.missing]
@@ -244,7 +245,7 @@ def test_sensitivity_names_clusters_only_if_no_value_explains_them():
 def test_sensitivity_adds_the_term_on_request_and_keeps_a_models_own():
     at_random = VB_Error_MAR.from_formula("y ~ x1", *patchy(psi_y=0.8))
     with pytest.warns(IdentificationWarning, match="At psi_y=.*Pass spatial_selection=True"):
-        sensitivity(at_random, [0.8])
+        sensitivity(at_random, [0])
     pairs = [
         (sensitivity(at_random, [0.8], spatial_selection=True), fitted(psi_y=0.8, x_miss="x1")),
         (sensitivity(fitted(), [0.8]), fitted(psi_y=0.8)),

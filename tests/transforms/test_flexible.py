@@ -107,6 +107,7 @@ def test_the_posterior_is_the_dense_one(beside_dense):
     assert (np.abs(model.posterior["mean"] - draws.mean(axis=0)) < 0.08 * draws.std(axis=0)).all()
 
 
+@pytest.mark.slow
 def test_the_imputations_their_draws_and_their_total_are_the_dense_ones(beside_dense):
     model, _, filled = beside_dense
     assert (cases.imputation_errors(model, filled) < [0.03, 0.03, 0.08]).all()
@@ -136,6 +137,7 @@ def test_a_curve_that_is_held_straight_gives_the_plain_fit(se):
     assert held.aic - plain.aic == pytest.approx(4, abs=0.1)
 
 
+@pytest.mark.slow
 def test_draws_keep_their_bounds_and_agree_with_the_marginals_under_every_option():
     case = cases.noisy(cases.make_case(cases.rook(14), psi_y=0.8, lag=True, lam=0.4), 0.5)
     case = skewed(cases.censored(case, np.flatnonzero(case.y > 6), lower=6.0))
@@ -153,6 +155,7 @@ def test_draws_keep_their_bounds_and_agree_with_the_marginals_under_every_option
 
 
 @pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.slow
 def test_censoring_a_long_tail_warns_and_censoring_a_normal_one_does_not(sign):
     normal = cases.make_case(cases.rook(20), missing=0)
     long = sign * np.exp(normal.y / 4)

@@ -160,7 +160,8 @@ def _whole_bounds(
     lower = np.where(np.isnan(lower), -np.inf, lower)
     upper = np.where(np.isnan(upper), np.inf, upper)
     bounds = Bounds(np.where(gaps, lower, -np.inf), np.where(gaps, upper, np.inf))
-    bands = np.unique(np.column_stack([np.maximum(bounds.lower, 0), bounds.upper]), axis=0)
+    ends = pd.DataFrame({"low": np.maximum(bounds.lower, 0), "high": bounds.upper})
+    bands = ends.drop_duplicates().to_numpy()
     bands = bands[(bands[:, 0] > 0) | np.isfinite(bands[:, 1])]
     if not len(bands):
         remarks.notes.append("The bounds bind nowhere: no missing count has one.")

@@ -49,17 +49,15 @@ def given_sum(
     """
     m = members.shape[1]
     points, steps = _lattices(total, members)
-    masses, mixed = [each * 0 for each in points], [each * 0 for each in points]
-    rest = [each * 0 for each in points]
+    masses, mixed, rest = _zeros_like(points), _zeros_like(points), _zeros_like(points)
     _share_out(total, 1.0, points[1][0], steps[1], rest[1])
     for node in range(len(weights)):
         for i in range(m):
             prior = cavities[node, 0, i], cavities[node, 1, i], members[4, i], tilts[node]
             _tabulate(points[m + i], prior, masses[m + i])
-        for i in range(m - 1, 1, -1):
-            _convolve(points, steps[i], i, masses, rest, False)
-        for i in range(1, m):
-            _convolve(points, steps[i], i, masses, rest, True)
+        for turn in range(2 - m, m - 1):  # Up the tree, and down again.
+            i = abs(turn) + 1
+            _convolve(points, steps[i], i, masses, rest, turn >= 0)
         for i in range(m, 2 * m):
             mass = 0.0
             for j in range(len(points[i])):
@@ -70,6 +68,11 @@ def given_sum(
     for i in range(m):
         _describe(points[m + i], mixed[m + i], members[7, i], levels, found[i])
     return found
+
+
+@subroutine(allocates=True)
+def _zeros_like(points: list[Array]) -> list[Array]:
+    return [np.zeros(len(each)) for each in points]
 
 
 @subroutine(allocates=True)

@@ -113,6 +113,22 @@ def band(eta: float, size: float, low: float, high: float, centre: float, spread
 
 
 @subroutine
+def log_band(
+    eta: float, size: float, low: float, high: float, centre: float, spread: float
+) -> float:
+    """Return the first of `band`'s results, in half the time. Draws spend most of theirs here."""
+    odds, total, count = math.exp(eta), 1.0, high
+    is_short = spread == np.inf and high - low <= MOST_TERMS
+    while is_short and count > low:
+        total = 1 + total * (odds * (1.0 if size == np.inf else size - count + 1) / count)
+        count -= 1
+    if not is_short or total + odds == np.inf:  # Only `band` is safe from overflow.
+        return band(eta, size, low, high, centre, spread)[0]
+    first = low * eta - (odds if size == np.inf else _cumulant(eta, size)) + log_ways(low, size)
+    return first + math.log(total) if low < high else first
+
+
+@subroutine
 def _wide(
     eta: float, size: float, low: float, high: float, centre: float, spread: float
 ) -> tuple[float, float, float]:
@@ -231,7 +247,7 @@ def count_below(
         if distance > reach:
             total += cells[1, j]
         elif distance > -reach:
-            part = band(cells[0, j], size, low, count, cells[2, j], spread)[0]
+            part = log_band(cells[0, j], size, low, count, cells[2, j], spread)
             total += cells[1, j] * math.exp(min(part - cells[3, j], 0.0))
     return total
 

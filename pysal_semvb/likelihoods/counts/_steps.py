@@ -3,12 +3,19 @@
 import math
 
 import numpy as np
-from scipy.special import ndtr
 
 from ..._types import Array
 from ...linalg._compiled import in_place, subroutine
 from .._steps import State, centre_of, follow
-from ._probability import band, count_quantile, link, log_probability, log_ways
+from ._probability import (
+    MOST_TERMS,
+    band,
+    count_quantile,
+    link,
+    log_band,
+    log_probability,
+    log_ways,
+)
 from ._tilts import band_moments
 
 # Newton's steps for the tilt that gives a group its sum. It starts a chain within this many sd.
@@ -24,6 +31,8 @@ LARGEST_LOG_ODDS = 50.0
 # An exchange that takes the responses along moves up to a pair's whole sum, and at least this share
 # of what is typical of the smaller count.
 LEAST_SHARE = 0.04
+# From this eta up, a short band's count is at its upper end, and rounding would hide its terms.
+NEAR_END = 25.0
 # A slice's window is this many sd wide. It shrinks towards the old value, and ends there at last.
 WINDOW, MOST_SHRINKS = 7.0, 100
 
@@ -58,8 +67,9 @@ def _given_count(
     right = left + width
     for shrinks in range(MOST_SHRINKS):
         height = -((new - mean) ** 2) / (2 * variance)
-        if low > 0 or high < size:
-            height += band(new, size, low, high, 0.0, np.inf)[0]
+        # The band can only lower a height, so most proposals fail without it.
+        if (low > 0 or high < size) and (height > level or not shrinks):
+            height += log_band(new, size, low, high, 0.0, np.inf)
         if not shrinks:
             level += height
         elif height > level:
@@ -74,31 +84,33 @@ def draw_counts(
     eta: Array, size: Array, low: Array, high: Array, rng: np.random.Generator
 ) -> Array:
     """Draw each count within its band, by inverting its distribution function."""
-    scores = rng.standard_normal(eta.shape)
-    rows = np.stack(np.broadcast_arrays(eta, size, low, high, scores, ndtr(scores)), axis=-1)
-    counts = np.empty(eta.shape)
-    _invert(rows.reshape(-1, 6), np.ones((6, 1)), counts.ravel())
+    rows, counts = np.empty((4, *eta.shape)), rng.random(eta.shape)
+    rows[0], rows[1], rows[2], rows[3] = eta, size, low, high
+    _invert(rows.reshape(4, -1), np.ones((6, 1)), counts.reshape(-1))
     return counts
 
 
 @in_place
-def _invert(rows: Array, cell: Array, counts: Array) -> None:
-    for i in range(len(counts)):
-        eta, size, low, high, score, level = (
-            rows[i, 0],
-            rows[i, 1],
-            rows[i, 2],
-            rows[i, 3],
-            rows[i, 4],
-            rows[i, 5],
-        )
-        counts[i] = low
-        if low < high:
+def _invert(rows: Array, cell: Array, levels: Array) -> None:
+    """Put each count in its level's place. A short band is walked through, and others searched."""
+    for i in range(len(levels)):
+        eta, size, low, high, level = rows[0, i], rows[1, i], rows[2, i], rows[3, i], levels[i]
+        count = low
+        if high - low > MOST_TERMS:
             cell[0, 0], cell[2, 0] = eta, 0.0
             cell[3, 0], cell[4, 0], cell[5, 0], _, _ = band(eta, size, low, high, 0.0, np.inf)
-            sd = math.sqrt(cell[5, 0])
+            # Tukey's lambda distribution has nearly a normal's quantiles.
+            sd, score = math.sqrt(cell[5, 0]), 4.91 * (level**0.14 - (1 - level) ** 0.14)
             search = size, low, high, np.inf, cell[4, 0] + score * sd, sd, low - 1
-            counts[i] = count_quantile(level, cell, len(cell[0]), *search)[0]
+            count = count_quantile(level, cell, len(cell[0]), *search)[0]
+        elif low < high:
+            eta = min(eta, NEAR_END)
+            share = log_probability(eta, size, low) - log_band(eta, size, low, high, 0.0, np.inf)
+            term, odds = math.exp(share), math.exp(eta)
+            while count < high and not term >= level:
+                level, count = level - term, count + 1
+                term *= odds * (1.0 if size == np.inf else size - count + 1) / count
+        levels[i] = count
 
 
 def tilted_to(
