@@ -16,9 +16,6 @@ VALUE_NOISE = 0.01
 NODES_PER_TERM = 2
 # A prior precision of the trend, which only matters where the nodes are too few to fix it.
 RIDGE = 1e-9
-# Along an axis, distance counts by this power of its share of the squared bends, and by no less
-# than the second number: a bend may yet show beyond the nodes.
-BEND_POWER, LEAST_SHARE = 1 / 3, 0.2
 
 
 @cache
@@ -41,18 +38,15 @@ class Hermite:
 
     def __init__(self, nodes: Array, heights: Array, gradients: Array) -> None:
         count, dimension = nodes.shape
-        heights, gradients = heights + np.vecdot(nodes, nodes) / 2, gradients + nodes
-        axes, shares = _bends(nodes, gradients)
-        self._metric, steps = axes * shares, axes.T / shares[:, None]
+        steps = np.eye(dimension)
         above, below = ((nodes[:, None] + side).reshape(-1, dimension) for side in (steps, -steps))
         trend = np.vstack([monomials(nodes), (monomials(above) - monomials(below)) / 2])
         size, terms = trend.shape
         system = np.zeros((size + terms, size + terms))
-        nodes = nodes @ self._metric
-        system[:size, :size] = _kernel(nodes, GRADIENT_NOISE / shares**2)
+        system[:size, :size] = _kernel(nodes)
         system[:size, size:], system[size:, :size] = trend, trend.T
         system[size:, size:] = RIDGE * np.eye(terms)
-        beyond = [heights, (gradients @ steps.T).ravel(), [0] * terms]
+        beyond = [heights + np.vecdot(nodes, nodes) / 2, (gradients + nodes).ravel(), [0] * terms]
         solved = np.linalg.solve(system, np.concatenate(beyond))
         self._nodes, self._trend = np.ascontiguousarray(nodes.T), solved[size:]
         self._by_height = solved[:count]
@@ -60,33 +54,18 @@ class Hermite:
 
     def __call__(self, points: Array) -> Array:
         """Return the heights at (N, d) points."""
-        heights = _sum_kernel(
-            points @ self._metric, self._nodes, self._by_height, self._by_gradient
-        )
+        heights = _sum_kernel(points, self._nodes, self._by_height, self._by_gradient)
         return heights + monomials(points) @ self._trend - np.vecdot(points, points) / 2
 
 
-def _bends(nodes: Array, gradients: Array) -> tuple[Array, Array]:
-    """Return the principal axes of what a quadratic leaves of the gradients, and their shares.
-
-    Distance counts for less along an axis where the density is nearly normal, so that few nodes
-    describe one that is skewed in a few of its variables.
-    """
-    design = np.column_stack([np.ones(len(nodes)), nodes])
-    left = gradients - design @ np.linalg.lstsq(design, gradients)[0]
-    sizes, axes = np.linalg.eigh(left.T @ left / len(nodes))
-    sizes = sizes + GRADIENT_NOISE
-    return axes, np.maximum((sizes / sizes[-1]) ** BEND_POWER, LEAST_SHARE)
-
-
-def _kernel(nodes: Array, noise: Array) -> Array:
-    """Return it between all heights and gradients. Its sign makes their `noise` negative."""
+def _kernel(nodes: Array) -> Array:
+    """Return it between all heights and gradients. Its sign makes their noise negative."""
     (count, dimension), along = nodes.shape, nodes[:, None] - nodes
     r, identity = np.linalg.norm(along, axis=2), np.eye(count)
     across = (-5 * r[..., None] ** 3 * along).reshape(count, -1)
     gradients = np.einsum("ija,ijb->iajb", -15 * r[..., None] * along, along)
     for axis in range(dimension):
-        gradients[:, axis, :, axis] -= 5 * r**3 + noise[axis] * identity
+        gradients[:, axis, :, axis] -= 5 * r**3 + GRADIENT_NOISE * identity
     heights = r**5 - HEIGHT_NOISE * identity
     return np.block([[heights, across], [across.T, gradients.reshape(nodes.size, -1)]])
 
