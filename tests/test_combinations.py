@@ -48,7 +48,7 @@ def fit(chosen):
         49 if design else 144,
         beta=[3, 0.3, 0.2],
         sigma2=0.04,
-        lam=0.4,
+        lam=0.85 if "nugget_x" in chosen else 0.4,  # The map must stand out from that noise.
         missing=0.2,
         seed=0,
         **design,
@@ -57,6 +57,8 @@ def fit(chosen):
     counts = {"counts", "totals"} & chosen
     if chosen == {"se", "unit"}:  # Then the rows have no noise but their sampling errors.
         data["y_true"] = data["z_true"]
+    if "nugget_x" in chosen:  # Without such noise, its slope would be free to take any value.
+        data["y_true"] += rng.normal(0, np.where(data["x2"] > 0, 0.4, 0.2))
     if counts:
         data["y_true"] = rng.poisson(np.exp(data["y_true"]))
     data["y"] = data["y_true"].where(data["y"].notna())
@@ -69,7 +71,8 @@ def fit(chosen):
         "lag": {},
         "MNAR": {"x_miss": ["x2"]},
         "spatial_selection": {"x_miss": ["x2"], "spatial_selection": True},
-        "nugget_x": {"nugget_x": ["x2"]},
+        # A far-out covariate would leave a count's sd open, and so NaN.
+        "nugget_x": {"nugget_x": np.sign(data["x2"])},
         "ML": {},
         "slx_lags": {"slx_lags": 1},
         "regimes": {"regimes": rows % 49 // 25 if design else rows // 72},
