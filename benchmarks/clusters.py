@@ -134,7 +134,6 @@ def speed(options):
         "Election, 80% missing": lambda: election("MNAR"),
         "3,000 knn units, 30% in clusters": lambda: draw(0.8, 0.7, 1, 3000),
         "100,000 knn units, 30% in clusters": lambda: draw(0.8, 0.7, 1, 100_000),
-        "100,000 knn units, 30% not in clusters": lambda: draw(0, 0.7, 1, 100_000),
         "100,000 rook units, 30% in clusters": lambda: draw(0.8, 0.7, 0, 100_000),
     }
     for name, make in maps.items():

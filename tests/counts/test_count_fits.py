@@ -68,6 +68,7 @@ def test_a_tiny_map_agrees_with_enumeration(family, lag, nugget, bounds, groups,
 
 @pytest.mark.parametrize("nugget", [False, True])
 @pytest.mark.parametrize("typical", [0.4, 3000])
+@pytest.mark.slow
 def test_with_totals_the_gradient_is_the_evidences_own(typical, nugget):
     data, w = cases.counted(10, typical)
     model = cases.fit_counts(

@@ -36,6 +36,7 @@ def fitted_part(case, standardise=True):
 
 @pytest.mark.parametrize("lag", [False, True])
 @pytest.mark.parametrize("standardise", [True, False])
+@pytest.mark.slow
 def test_the_posterior_prediction_is_the_dense_one(lag, standardise):
     w = rook(10).full()[0]
     case = make_case(w if standardise else (w > 0) / 4, lam=0.5, lag=lag)

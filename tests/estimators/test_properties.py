@@ -15,6 +15,7 @@ offsets = st.floats(-1e3, 1e3)
 
 
 @given(order=st.permutations(range(120)), mnar=st.booleans())
+@pytest.mark.slow
 def test_permuting_units_permutes_the_results(order, mnar):
     def fit(rows):
         case = cases.Case(

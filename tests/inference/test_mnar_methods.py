@@ -22,10 +22,8 @@ def reference(case):
     return oracles.gibbs_mnar(case.y, case.x, case.w, case.x_miss, 15_000)
 
 
-@pytest.mark.parametrize(
-    "method",
-    [pytest.param(name, marks=() if name == "hvb" else pytest.mark.slow) for name in LIMITS],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("method", LIMITS)
 def test_each_method_reaches_the_dense_chains_posterior(case, reference, method):
     draws, filled = reference
     model = case.fit(method=method, priors=cases.FLAT, **({"tol": 0.04} if method == "hmc" else {}))

@@ -41,6 +41,7 @@ def dropout():
     pyplot.close("all")
 
 
+@pytest.mark.slow
 def test_folds_like_the_gaps_hide_the_last_periods_and_random_ones_warn(dropout):
     long, _, model = dropout
     hidden = make_folds(model._recipe.problem, "gaps", np.random.default_rng(0))
@@ -88,6 +89,7 @@ def test_gaps_that_are_whole_periods_cannot_be_borrowed(dropout):
         cross_validate(fit(long.assign(y=long["y"].mask(long["period"] == 2)), w), "gaps")
 
 
+@pytest.mark.slow
 def test_without_phi_serial_correlation_is_found_where_there_is_some(dropout):
     plain = Panel("unit", "period", serial=False)
     model = fit(*dropout[:2], plain)
@@ -149,6 +151,7 @@ def test_sensitivity_keeps_the_panel():
     )
 
 
+@pytest.mark.slow
 def test_a_whole_table_is_completed_from_adjacent_periods_for_a_lag_model():
     long, w = datasets.simulate(
         100, periods=6, phi=0.7, rho=0.5, beta=[1, 1], effects=4, missing=0, seed=0

@@ -135,6 +135,7 @@ def assert_describes(table, draws):
     assert np.sqrt(np.mean((ends / sd) ** 2)) < 0.12
 
 
+@pytest.mark.slow
 def test_the_posterior_and_the_effects_are_the_dense_ones(beside_dense):
     grid, model, parameters, effects, _ = beside_dense
     assert max(cases.distances(model.sample(20_000, seed=0), parameters)) < 0.08

@@ -39,6 +39,7 @@ def suppressed(units=25, family="poisson", **options):
     ids=["strata", "noise and slopes", "panel"],
 )
 @pytest.mark.parametrize("family", ["poisson", "binomial"])
+@pytest.mark.slow
 def test_they_give_the_fit_of_totals_that_stand_beside_the_factor(options, family, monkeypatch):
     table, w, counts = suppressed(family=family)
     local = VB_Error_MAR.from_formula("y ~ x1", table, w, **counts, **options)

@@ -297,6 +297,7 @@ def test_column_and_ax_must_fit_the_table():
         plot_map(by_year(2), squares(), ax=pyplot.gca())
 
 
+@pytest.mark.slow
 def test_the_tables_of_a_fit_with_strata():
     term = Random("stratum", spatial=True)
     long, w = datasets.simulate(36, strata=4, beta=[9, 1], missing=0.1, random=term, seed=0)

@@ -242,6 +242,7 @@ def test_sensitivity_names_clusters_only_if_no_value_explains_them():
     assert set(sensitivity(at_random, [0, 1]).table["psi_y"]) == {0, 1}
 
 
+@pytest.mark.slow
 def test_sensitivity_adds_the_term_on_request_and_keeps_a_models_own():
     at_random = VB_Error_MAR.from_formula("y ~ x1", *patchy(psi_y=0.8))
     with pytest.warns(IdentificationWarning, match="At psi_y=.*Pass spatial_selection=True"):
