@@ -150,11 +150,16 @@ def in_spreg(estimator, table, w):
 
 def spreg_panels(_):
     """Hold out the last period, since spreg needs a balanced panel."""
-    w = layout("rook", 900, np.random.default_rng(0))[0]
+    w = layout("knn", 900, np.random.default_rng(0))[0]
+    # spreg's random effects fail on complex eigenvalues, so these rows sum to one in a symmetric W.
+    w += w.T
+    for _ in range(2000):
+        scale = sparse.diags_array(w.sum(axis=1) ** -0.5)
+        w = scale @ w @ scale
     design = {"periods": YEARS, "missing": 0, "beta": [1, 1], "lam": 0.5, "seed": 0}
     table = datasets.simulate(w, **design)[0].sort_values(["period", "unit"])
     table["y"] = table["y"].mask(table["period"] == table["period"].max())
-    for effects, estimator in [(True, spreg.Panel_FE_Error), ("random", spreg.Panel_RE_Error)]:
+    for effects, estimator in [(True, spreg.ML_ErrorFE), ("random", spreg.ML_ErrorRE)]:
         panel, name = Panel("unit", "period", effects=effects), estimator.__name__
         results = {
             ("pysal_semvb", f"`effects={effects!r}`"): ours("y ~ x1", table, w, panel=panel),

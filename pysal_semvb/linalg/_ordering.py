@@ -3,6 +3,9 @@
 Eliminating a *variable* links all its neighbours to each other. The quotient graph keeps that
 clique as an *element*, a list of members under the pivot's number, and so never grows. Variables
 with the same links are merged into one, whose *weight* is their count.
+
+Nested dissection by level sets would save a fifth of the work on a huge grid, but doubles it on
+nearest neighbours.
 """
 
 from typing import NamedTuple
