@@ -175,7 +175,7 @@ def test_narrow_bands_are_as_good_as_observations():
     assert (draws.abs() <= 0.0100001).all(axis=None)
 
 
-@pytest.mark.filterwarnings("ignore:The gaps cluster")  # The top rows are left without any.
+@pytest.mark.filterwarnings("ignore:.*The gaps cluster")  # The top rows are left without any.
 def test_a_gap_without_a_variance_is_not_imputed_and_takes_no_part_in_selection(case):
     gaps = np.flatnonzero(np.isnan(case.y))
     relative = case.nugget.copy()
