@@ -134,7 +134,7 @@ def impute_at(
     """Return the imputations, given EP's fixed point at each of the posterior's nodes."""
     weights, levels = posterior.rule.node_weights, np.array([1 - level, 1 + level]) / 2
     used, weights, values = np.flatnonzero(weights), weights[weights > 0], [*map(_values, nodes)]
-    shared = np.array([each.shared[:, -1] for each in values])
+    shared = np.array([each.shared.means for each in values])
     y = np.array([each.tilted.table[0] for each in values])
     noise = np.array([each.tilted.noise for each in values])
     record = NodeRecord(posterior, [node.sites for node in nodes], shared, y, noise)
@@ -143,10 +143,7 @@ def impute_at(
     model = model.at(posterior.mixture(model.layout).at_means(model.layout))
     marginals = model.family.marginals(model.scale, [values[j].tilted for j in used], weights)
     imputed, smoothed = marginals.summaries(levels)
-    moments = [
-        shared_moments(model, nodes[j].theta, nodes[j].root, values[j].shared, values[j].variances)
-        for j in used
-    ]
+    moments = [shared_moments(model, nodes[j].theta, nodes[j].root, values[j].shared) for j in used]
     terms = mixed_terms(model, np.array(moments), shared[used], weights, levels)
     settled = all(nodes[j].settled for j in used)
     misses = np.tensordot(weights, [values[j].tilted.of_sums for j in used], 1)

@@ -19,7 +19,7 @@ from ._latent import LatentModel
 from ._nodes import impute_at
 from ._posterior import NodePosterior
 from ._propagation import FixedPoint, propagate
-from ._term_values import shared_moments
+from ._term_values import SharedValues, shared_moments
 
 # Fixed draws that stand for the posterior. They leave about 1% in the coefficients' sds.
 DRAWS = 8192
@@ -51,7 +51,8 @@ def centred_on(theta: Array, model: Model, imputation: Imputation) -> Imputation
     approximation = Approximation(latent, theta, given(theta[model.layout.coefficients]))
     with approximation.gaussian(latent.starting_from(None)) as gaussian:
         y, shared = approximation.responses(gaussian)[:, -1], gaussian.z[: model.field.n_shared]
-    means, terms = shared_moments(model, theta, no_spread, shared, 0 * shared[:, 0])[0], {}
+    values = SharedValues.of(model, shared, np.zeros(len(shared)))
+    means, terms = shared_moments(model, theta, no_spread, values)[0], {}
     for term, place in model.field.shared:
         mean, sd, ends, _ = imputation.terms[term.name]
         terms[term.name] = TermValues(

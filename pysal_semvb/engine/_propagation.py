@@ -10,6 +10,7 @@ from ..likelihoods._sites import Match
 from ..likelihoods._tilted import Tilted
 from ..model._model import Model
 from ._gaussian import Approximation, Sweep
+from ._term_values import SharedValues
 
 # EP stops when the squared mismatches sum to this. The sum, not the mean, bounds the gradient's
 # error, which is then about a tenth of an sd whatever the map's size.
@@ -31,11 +32,10 @@ SHAPE_STEP = 1e-6
 
 @dataclass(frozen=True)
 class NodeValues:
-    """The rows' distributions, and the `shared` values as columns, with `variances` given c."""
+    """The rows' distributions, and the values that they share."""
 
     tilted: Tilted
-    shared: Array
-    variances: Array
+    shared: SharedValues
 
 
 @dataclass(frozen=True)
@@ -132,13 +132,10 @@ def node_values(approximation: Approximation, sweep: Sweep, sites: Array) -> Nod
     )
     for likelihood, own in reversed([*latent.split(sites)]):
         likelihood.shape(own, sweep.moments, tilted)
-    columns, variances = (
-        gaussian.z[shared].copy(),
-        sweep.inverse[latent.precision.on_diagonal[shared]],
-    )
+    variances = sweep.inverse[latent.precision.on_diagonal[shared]]
     if gaussian.update is not None:
         variances -= np.vecdot(gaussian.update.z[shared], gaussian.update.z[shared])
-    return NodeValues(tilted, columns, variances)
+    return NodeValues(tilted, SharedValues.of(latent.model, gaussian.z[shared], variances))
 
 
 def _without_excess(

@@ -16,7 +16,7 @@ class UnitEffects(Term):
     `x_means`, and with y less the (units,) `centres`, both in the users' units.
     """
 
-    NAME, is_added_to_y = "unit effects", True
+    NAME, is_added_to_y, is_net_of_covariates = "unit effects", True, True
 
     def __init__(
         self, unit: Array, variances: Array, identified: Array, x_means: Array, centres: Array

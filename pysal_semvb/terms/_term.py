@@ -40,10 +40,11 @@ class Term:
     Without a `variance`, that is one. `n_fixed` values are free constants in all but name. Those
     that are not `identified` are not reported, and the `base` ones are zero. A term stands beside
     X beta unless it `is_added_to_y`, which differs only in a lag model. For the one term that may
-    stand in the log-odds of absence, `is_in_signal` is false.
+    stand in the log-odds of absence, `is_in_signal` is false. A term that
+    `is_net_of_covariates` has a `baseline`.
     """
 
-    n_fixed, is_added_to_y, is_in_signal = 0, False, True
+    n_fixed, is_added_to_y, is_in_signal, is_net_of_covariates = 0, False, True, False
     identified: Array | bool = True
     base: Array | bool = False
 
@@ -127,7 +128,7 @@ class Term:
         Those are (size,) and (k, size). `spread` gives what each of some (n,) changes in X beta
         does to the signal.
         """
-        return np.zeros(self.size), np.zeros((0, self.size))
+        raise NotImplementedError
 
     def along(self, axis: int, operation: Callable[[Array], Array], rows: Array) -> Array:
         """Apply an operation on stacks of one structure's values to (r, n) values by row."""

@@ -54,7 +54,7 @@ def test_they_give_the_fit_of_totals_that_stand_beside_the_factor(options, famil
     for name in ("table", "from_total", "signal"):
         own, theirs = (getattr(each.state.values.tilted, name) for each in (one, other))
         np.testing.assert_allclose(own, theirs, rtol=1e-4, atol=1e-6)
-    np.testing.assert_allclose(one.state.values.variances, other.state.values.variances)
+    np.testing.assert_allclose(*(each.state.values.shared.variances for each in (one, other)))
     assert draws.groupby(table["unit"]).sum().eq(counts["totals"][1], axis=0).all(axis=None)
     open_ = local.imputed["sd"] > 0.1
     errors = (draws.mean(axis=1) - local.imputed["mean"]) / local.imputed["sd"]

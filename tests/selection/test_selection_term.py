@@ -98,8 +98,10 @@ def test_the_likelihood_and_the_moments_are_those_of_dense_propagation(kind, mon
     np.testing.assert_allclose(model.scale.to_response(y), mean[rows], atol=1e-5)
     np.testing.assert_allclose(model.scale.sd**2 * variance, covariance[rows, rows], atol=1e-5)
     own = slice(-len(W), None)
-    np.testing.assert_allclose(found.values.shared[own, -1], mean[own], atol=1e-5)
-    np.testing.assert_allclose(found.values.variances[own], covariance.diagonal()[own], atol=1e-5)
+    np.testing.assert_allclose(found.values.shared.means[own], mean[own], atol=1e-5)
+    np.testing.assert_allclose(
+        found.values.shared.variances[own], covariance.diagonal()[own], atol=1e-5
+    )
 
 
 @pytest.mark.parametrize("kind", ["plain", "nugget", "strata"])

@@ -122,9 +122,8 @@ def test_the_evidence_its_gradient_and_the_latent_values_equal_dense_algebra(mod
     slopes = oracles.finite_gradient(expected, point, 3e-4)
     np.testing.assert_allclose(node.gradient, slopes, atol=1e-4)
     values = node.state.values
-    np.testing.assert_allclose(np.r_[node.state.theta[:2], values.shared[:, -1]], mean, atol=1e-9)
-    spread = values.variances + (values.shared[:, :-1] ** 2).sum(axis=1)
-    np.testing.assert_allclose(spread, covariance.diagonal()[2:], rtol=1e-8)
+    np.testing.assert_allclose(np.r_[node.state.theta[:2], values.shared.means], mean, atol=1e-9)
+    np.testing.assert_allclose(values.shared.variances, covariance.diagonal()[2:], rtol=1e-8)
     of_gaps = np.vecdot(DESIGN[:GAPS] @ covariance, DESIGN[:GAPS]) + natural(point)[2]
     np.testing.assert_allclose(values.tilted.table[:2], [DESIGN[:GAPS] @ mean, of_gaps], rtol=1e-8)
 
