@@ -31,9 +31,12 @@ class SelectionModel(BayesianModel):
         self._mean_of_gaps, frail = solution.mean_of_withheld(), self._fit.frail_selection
         if frail is None:
             return
-        # The term costs several fits, and changes little where the gaps show no sign of it.
-        spatial = self._fit.gaps_cluster or bool(self._recipe.problem.selection_terms)
+        spatial = bool(self._recipe.problem.selection_terms)
         other = _refit(self._recipe.robust(spatial=spatial), progress)
+        # The term costs several fits. Only the refit can tell whether it needs one, since its
+        # selection model explains more of the gaps' pattern than the frail one, or less.
+        if other.fit.gaps_cluster:
+            spatial, other = True, _refit(self._recipe.robust(spatial=True), progress)
         call = (
             ', transform="flexible" and spatial_selection=True'
             if spatial

@@ -86,6 +86,19 @@ def test_false_selection_is_put_down_to_shape_and_the_robust_fit_is_quoted(skewe
     assert caught and not any("Refitted" in str(each.message) for each in caught)
 
 
+@pytest.mark.slow
+def test_the_refit_gains_the_term_if_its_own_gaps_cluster(skewed):
+    truth, x, w = skewed
+    # A covariate explains these clusters, so only a selection model without it is left with them.
+    north = np.arange(400) // 20 / 19
+    y = np.where(np.random.default_rng(2).random(400) < expit(6 * north - 4), np.nan, truth)
+    with pytest.warns(UserWarning) as caught:
+        VB_Error_MNAR(y, np.c_[x, north], w)
+    (message,) = (str(each.message) for each in caught if each.category is IdentificationWarning)
+    assert "The gaps cluster" not in message
+    assert 'transform="flexible" and spatial_selection=True, the model finds no clear' in message
+
+
 @pytest.mark.filterwarnings("ignore:.*If it cannot be negative")
 @pytest.mark.parametrize("sign", [1, -1])
 @pytest.mark.slow
