@@ -24,7 +24,7 @@ from .inputs.options._panel import Panel
 from .inputs.options._random import Random
 from .report._table_map import plot_map
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "ApproximationWarning",
     "BoundaryWarning",

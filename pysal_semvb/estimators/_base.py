@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
+from .._pickles import Stamped
 from .._types import Array
 from .._warnings import emit
 from ..checks._plausibility import implausible, open_moments, unseen_tails
@@ -57,7 +58,7 @@ def _read_recipe(kind: str, given: Mapping[str, Any]) -> Recipe:
     return Recipe(build_problem(data, given["max_factor_gb"], selection), settings)
 
 
-class FittedModel(Unseen, Aggregates, Plots, Summaries):
+class FittedModel(Unseen, Aggregates, Plots, Summaries, Stamped):
     """Private base of the estimators. A subclass for each process adds what is its own."""
 
     _process: ClassVar[ProcessKind]
