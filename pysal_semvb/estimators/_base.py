@@ -28,7 +28,15 @@ from ..report._advice import advice
 from ..report._plot_methods import Plots
 from ..report._report import Report
 from ..report._summary_methods import Summaries
-from ..report._wording import notes, shown_impacts, shown_intervals, shown_terms, statistics, title
+from ..report._wording import (
+    legend,
+    notes,
+    shown_impacts,
+    shown_intervals,
+    shown_terms,
+    statistics,
+    title,
+)
 from ..results._impacts import impacts_of
 from ..results._recipe import Recipe
 from ..results._solution import Solution
@@ -197,9 +205,10 @@ class FittedModel(Unseen, Aggregates, Plots, Summaries, Stamped):
             regime_tests=self._regime_tests,
             impacts=None if own is None else shown_impacts(own.table, problem, settings),
             checks=self.residual_checks.copy(),
-            notes=notes(problem, settings, fit, self._estimates.far_from_normal)
-            + advice(self.residual_checks, self._spreads, self._outliers, problem),
             warnings=[str(warning) for warning in (*problem.warnings, *fit.warnings)],
+            notes=advice(self.residual_checks, self._spreads, self._outliers, problem)
+            + notes(problem, fit),
+            legend=legend(problem, settings, fit, self._estimates.far_from_normal),
         )
 
     def __repr__(self) -> str:
@@ -248,7 +257,7 @@ class FittedModel(Unseen, Aggregates, Plots, Summaries, Stamped):
         n_units = None if is_long else len(read_weights(w)[1])
         check_row_count(len(source.frame), "data", n_units)
         y, x = source.outcome(formula, is_long)
-        model = cls(y, x, w, **cls._with_formulas(y, x, options))  # type: ignore[call-arg]
+        model = cls(y, x, w, **cls._with_formulas(y, x, options))
         model._formula = source.keep(for_new_units(model._recipe.problem, options))
         return model
 

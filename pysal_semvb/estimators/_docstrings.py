@@ -144,7 +144,7 @@ block_size, n_sweeps : int, optional
     spreg's `constant_regi`, `cols2regi`, `regime_err_sep` and `regime_lag_sep`, where they ask for
     what `regimes` does: "many", "all", False and False. Anything else is an error.""",
     "results": """summary : str
-    The results as text.
+    The results as text, with one line for any set of over ten dummies; see `format_summary`.
 imputed : pandas.DataFrame
     ``mean``, ``sd``, ``lower``, ``upper`` and ``missing`` for each unit, on the input's index.
     Observed rows hold their observation. Intervals include the parameters' uncertainty, and are

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..report._report import Report
-from ..report._wording import lag_notes
+from ..report._wording import common_factor_notes, lag_legend
 from ..results._solution import Solution
 from ..results._wald_tests import common_factor_test
 from ..terms._process_kind import LAG
@@ -53,5 +53,9 @@ class LagModel(FittedModel):
 
     def _gather_report(self, vm: bool) -> Report:
         report, problem = super()._gather_report(vm), self._recipe.problem
-        notes = lag_notes(problem, self._recipe.settings, tested=bool(self._tests))
-        return replace(report, spatial_tests=self._tests, notes=[*notes, *report.notes])
+        return replace(
+            report,
+            spatial_tests=self._tests,
+            notes=[*report.notes, *(common_factor_notes(problem) if self._tests else [])],
+            legend=[*lag_legend(problem, self._recipe.settings), *report.legend],
+        )

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._warnings import IdentificationWarning
-from ..inputs._description import notes_on_means
+from ..inputs._description import legend_of_means
 from ..inputs._messages import brief, check_known_names
 from ..inputs.formulas._formula import Evaluated
 from ..inputs.options._named import is_names
@@ -67,9 +67,9 @@ class SelectionModel(BayesianModel):
             "Observed": report.mean_y,
         }
         doubts = [f"In the MAR fit: {each}" for each in at_random.fit.warnings]
-        doubts = [*notes_on_means(self._recipe.problem), *doubts]
+        legend = [*report.legend, *legend_of_means(self._recipe.problem)]
         table = pd.Series(means, name="Mean").to_frame()
-        return replace(report, means=table, notes=[*report.notes, *doubts])
+        return replace(report, means=table, notes=[*report.notes, *doubts], legend=legend)
 
     @staticmethod
     def _with_formulas(y: Evaluated, x: pd.DataFrame, options: dict[str, Any]) -> dict[str, Any]:

@@ -22,12 +22,18 @@ SHORT_PANEL = 5
 
 
 class Words(NamedTuple):
-    """Parts of the title, `before` and `after` the process; labelled `counts`; and `notes`."""
+    """Parts of the title, `before` and `after` the process, and labelled `counts`.
+
+    `notes` may call for action, and the `legend` says how to read the tables. Likelihoods compare
+    only if their models have what is `shared_by_rivals`.
+    """
 
     before: str = ""
     after: str = ""
     counts: Sequence[tuple[str, int]] = ()
     notes: Sequence[str] = ()
+    legend: Sequence[str] = ()
+    shared_by_rivals: Sequence[str] = ()
 
 
 def option_words(problem: Problem) -> Words:
@@ -52,6 +58,8 @@ def option_words(problem: Problem) -> Words:
         "".join(each.after for each in parts),
         [count for each in parts for count in each.counts],
         [note for each in parts for note in each.notes],
+        [line for each in parts for line in each.legend],
+        [part for each in parts for part in each.shared_by_rivals],
     )
 
 
@@ -132,7 +140,7 @@ def observations(problem: Problem) -> list[Array]:
     return [np.array(forms), *(np.sort(each[np.isfinite(each)]) for each in values)]
 
 
-def notes_on_means(problem: Problem) -> list[str]:
+def legend_of_means(problem: Problem) -> list[str]:
     """Return what a reader must know of the gaps' means under selection."""
     note = "The gaps' means are of those without bounds, on which selection acts."
     return [note] if problem.bounded.any() else []
@@ -179,15 +187,10 @@ def term_words(term: RandomTerm, *, in_odds: bool = False) -> str:
 
 
 def _terms(problem: Problem) -> Words:
-    is_car, notes = problem.structure == "car", []
-    if is_car:
-        notes.append(
-            "The errors are a CAR: given all the others, a unit's has the variance sigma-square "
-            "over its number of neighbours."
-        )
-    if problem.random:
-        notes.append("The random terms' values are in random_effects.")
-    return Words(after=" - CAR" * is_car + " - RANDOM EFFECTS" * bool(problem.random), notes=notes)
+    is_car = problem.structure == "car"
+    line = "Given its neighbours', a unit's error has the variance sigma2 over their number."
+    after = " - CAR" * is_car + " - RANDOM EFFECTS" * bool(problem.random)
+    return Words(after=after, legend=[line] * is_car)
 
 
 def _strata(problem: Problem) -> Words:
@@ -196,7 +199,7 @@ def _strata(problem: Problem) -> Words:
     counts = [("Units", len(strata.ids))]
     if empty := len(strata.ids) - len(np.unique(strata.unit)):
         counts.append(("Units without rows", empty))
-    return Words(counts=counts, notes=[f"Rows with one {strata.name!r} share their spatial error."])
+    return Words(counts=counts)
 
 
 def _panel(problem: Problem) -> Words:
@@ -205,21 +208,6 @@ def _panel(problem: Problem) -> Words:
     counts, notes = [("Units", len(cells.ids)), ("Periods", cells.n_periods)], []
     if len(cells.absent):
         counts.append(("Absent rows", len(cells.absent)))
-    if cells.serial:
-        notes.append(
-            "Each unit's errors are an AR(1) in time with the parameter phi, and sigma-square is "
-            "the variance of its shocks."
-        )
-    if cells.effects:
-        notes.append(
-            "The unit effects are in unit_effects. They are integrated out, so the criteria do not "
-            "count them, and compare only with those of other fits that have them."
-        )
-    if cells.period_effects:
-        notes.append(
-            "The period effects are in period_effects, measured from the first. The criteria do "
-            "not count them, and compare only with those of other fits that have them."
-        )
     if cells.effects and problem.bounded.any() and cells.n_periods <= SHORT_PANEL:
         notes.append(
             "With so few periods and bounded gaps, the unit effects can push the coefficients "
@@ -230,8 +218,11 @@ def _panel(problem: Problem) -> Words:
             "Absent rows count as missing at random. To let them inform the selection model, add "
             "them with their covariates, and NaN for the response."
         )
-    kinds = " AND ".join(["UNIT"] * cells.effects + ["PERIOD"] * cells.period_effects)
-    return Words("", " - PANEL" + f" WITH {kinds} EFFECTS" * bool(kinds), counts, notes)
+    kinds = " and ".join(["unit"] * cells.effects + ["period"] * cells.period_effects)
+    effects = [f"{kinds} effects"] * bool(kinds)
+    after = " WITH ".join([" - PANEL", *effects]).upper()
+    legend = ["Phi is the errors' correlation from one period to the next."] * cells.serial
+    return Words("", after, counts, notes, legend, effects)
 
 
 def _omitted(problem: Problem) -> Words:
@@ -257,32 +248,32 @@ def _bounds(problem: Problem) -> Words:
         "Gaps with two bounds": below & above,
         "Gaps without bounds": np.isnan(problem.response) & ~(below | above | problem.lacks_effect),
     }
-    return Words(counts=[(label, int(rows.sum())) for label, rows in kinds.items()])
+    return Words(counts=[(label, int(rows.sum())) for label, rows in kinds.items() if rows.any()])
 
 
 def _counts(problem: Problem) -> Words:
     if (counts := problem.counts) is None:
         return Words()
-    note = (
-        f"Coefficients, any impacts and the variances are on the scale of the {counts.link}, so "
-        "the exponential of an effect is a ratio of "
-        f"{'rates' if counts.family == 'poisson' else 'odds'}."
-    )
+    is_poisson, notes = counts.family == "poisson", []
     totals = [] if counts.totals is None else [("Known totals", len(counts.totals.sums))]
     named = "one for each row" if counts.name is None else repr(counts.name)
-    size = f"The {'exposure is' if counts.family == 'poisson' else 'trials are'} {named}."
+    size = f"The {'exposure is' if is_poisson else 'trials are'} {named}."
     imputed = "Imputed counts are estimates, and a provider's terms may forbid publishing them."
     if _is_binary(problem):
         size = "The response is binary, with one trial for each row."
         imputed = "A gap's imputed mean is the probability that it is one."
-    notes = [f"{size} {note} {imputed}"]
+    scale = (
+        f"Estimates are for the {counts.link}, so exp(effect) is a ratio of "
+        f"{'rates' if is_poisson else 'odds'}."
+    )
+    legend = [size, scale, *[imputed] * bool(problem.missing.any())]
     if _is_binary(problem) and (problem.nugget is not None or np.bincount(problem.unit).max() == 1):
         notes.append(
             "One binary response says little of a variance that is its own, as a nugget is, or "
             "sigma-square with one row for each unit. That variance then leans on its prior, and "
             "the coefficients grow with it. Report their medians and intervals, or probabilities."
         )
-    return Words(f" {counts.family.upper()}", "", totals, notes)
+    return Words(f" {counts.family.upper()}", "", totals, notes, legend)
 
 
 def _nugget(problem: Problem) -> Words:
@@ -290,59 +281,46 @@ def _nugget(problem: Problem) -> Words:
         return Words()
     unknown = problem.index[np.isinf(problem.nugget) & ~problem.design.omitted]
     note = f"Gaps with no relative variance get no imputation: {listing(unknown)}."
-    notes = [note] * bool(len(unknown))
-    if problem.nugget_x:
-        notes.append(
-            "The nugget is the noise's variance at the observed mean of "
-            f"{listing([each.covariate for each in problem.nugget_x], 20)}. One unit more "
-            "multiplies it by the exponential of "
-            f"{listing([each.name for each in problem.nugget_x], 20)}."
-        )
-    return Words(after=" - NUGGET", notes=notes)
+    slopes = listing([each.name for each in problem.nugget_x], 20)
+    line = f"One unit more of its covariate multiplies the nugget by the exponential of {slopes}."
+    legend = [line] * bool(problem.nugget_x)
+    return Words(after=" - NUGGET", notes=[note] * bool(len(unknown)), legend=legend)
 
 
 def _se(problem: Problem) -> Words:
     if problem.se is None:
         return Words()
-    notes = ["The variances are those of the true values, without the sampling errors."]
-    if problem.bounded.any():
-        notes.append(
-            "Bounds are on the true values. If it was the estimates that were cut off, and their "
-            "errors are large, the variance and the gaps are overstated."
-        )
-    return Words(after=" - SAMPLING ERRORS", notes=notes)
+    note = (
+        "Bounds are on the true values. If it was the estimates that were cut off, and their "
+        "errors are large, the variance and the gaps are overstated."
+    )
+    return Words(
+        after=" - SAMPLING ERRORS",
+        notes=[note] * bool(problem.bounded.any()),
+        legend=["The variances are those of the true values, without the sampling errors."],
+    )
 
 
 def _transform(problem: Problem) -> Words:
     if problem.transform is None or (curve := problem.curve) is None:
         return Words()
-    notes = [
-        f"The parameters and any impacts are for {process_name(problem)}. Imputations, "
-        "predictions, the R-squared and the log likelihood are in its own units."
-    ]
+    legend = [f"Estimates are for {process_name(problem)}; imputations are in its own units."]
     if curve.is_learned:
-        notes.append(
-            f"The curve's slope is one at the median, {curve.median:.6g}, so effects are in those "
-            "units there. A normal response has skew 0 and tail 1; a long right tail has a larger "
-            "skew, and heavy tails a smaller tail."
-        )
-    if problem.transform == "sqrt" and (problem.y == 0).any():
-        notes.append(
-            "A zero has no density under the square root, so compare the log likelihood and the "
-            "criteria only with those of other fits that take it."
-        )
-    return Words(after=f" - {TRANSFORMS[problem.transform][0]}", notes=notes)
+        legend += [
+            f"The curve's slope is one at the median, {curve.median:.6g}.",
+            "A normal response has skew 0 and tail 1.",
+        ]
+    # A zero has no density under the square root.
+    has_zeros = problem.transform == "sqrt" and bool((problem.y == 0).any())
+    return Words(
+        after=f" - {TRANSFORMS[problem.transform][0]}",
+        legend=legend,
+        shared_by_rivals=["the square root"] * has_zeros,
+    )
 
 
 def _selection(problem: Problem) -> Words:
-    note = (
-        "The log likelihood and the criteria include the selection equation, so compare them only "
-        "with those of other MNAR fits."
+    return Words(
+        after=" - SPATIAL SELECTION" * bool(problem.selection_terms),
+        shared_by_rivals=["a selection equation"] * (problem.mechanism is not None),
     )
-    notes = [] if problem.mechanism is None else [note]
-    notes += [
-        f"The log-odds of absence have a spatial term, in random_effects[{each.name!r}]. It is "
-        "high where responses go missing more often than their values and covariates explain."
-        for each in problem.selection_terms
-    ]
-    return Words(after=" - SPATIAL SELECTION" * bool(problem.selection_terms), notes=notes)

@@ -28,30 +28,31 @@ def advice(
         shown.remove(CORRELATION)
     parameter, left = problem.process.parameter, remedies(problem)
     durbin = "" if problem.design.lags.orders else "slx_lags=1 or "
+    # The faults that move the estimates come before those that only bend some intervals.
     texts = {
-        NORMALITY: left.shape,
         SERIAL: "The residuals are correlated in time, so standard errors and intervals are wrong, "
         "and imputations worse than they could be. Use Panel(..., serial=True).",
-        TERMS: "The values of a random term, or the units' errors, are not normal, so unusual ones "
-        "are smoothed too much. See random_effects, and try covariates that set those apart.",
-        UNEQUAL: _unequal_variances(
-            spreads, left.scales, [own.covariate for own in problem.nugget_x]
-        ),
         CORRELATION: f"The residuals have a spatial pattern that this W and one {parameter} do not "
         "describe. Try other weights, or covariates for a trend.",
         ERRORS: "The errors are spatially correlated, which a lag model does not allow for, so rho "
         f"and the indirect impacts may be far off. Try {durbin}the error model, and compare them.",
         NUGGET: f"The responses seem to have noise of their own, which pulls {parameter} down. Try "
         "nugget=True, and compare the two models.",
+        NORMALITY: left.shape,
+        UNEQUAL: _unequal_variances(
+            spreads, left.scales, [own.covariate for own in problem.nugget_x]
+        ),
+        TERMS: "The values of a random term, or the units' errors, are not normal, so unusual ones "
+        "are smoothed too much. See random_effects, and try covariates that set those apart.",
     }
-    return wild + [f"Note: {texts[name]}" for name in shown]
+    return wild + [text for name, text in texts.items() if name in shown]
 
 
 def _outlier_notes(outliers: Outliers, problem: Problem) -> list[str]:
     if not len(outliers.rows):
         return []
     note = (
-        f"Note: {problem.name_y!r} lies far from what the covariates and the neighbours predict in "
+        f"{problem.name_y!r} lies far from what the covariates and the neighbours predict in "
         f"rows {listing(problem.index[outliers.rows], MOST_ROWS)}, by up to "
         f"{outliers.sizes[0]:.0f} sd of the other residuals. A few such values can decide "
         f"{problem.process.parameter} and the intervals. Check them, and make any wrong ones NaN."

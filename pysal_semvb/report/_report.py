@@ -1,6 +1,6 @@
 """What a summary holds, and its tables as cells of plain text."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -27,7 +27,9 @@ class Section(NamedTuple):
 class Report:
     """Everything that a summary shows. `coefficients` and `selection` are as a model's `output`.
 
-    Under MNAR, `means` says what selection does to the gaps. Variables in `left_out` get no rows.
+    Under MNAR, `means` says what selection does to the gaps. Variables in `left_out` get no rows,
+    and those that are `folded` under one label share a row. `notes` may call for action, while the
+    `legend` only says how to read the tables.
     """
 
     title: str
@@ -47,12 +49,14 @@ class Report:
     regime_tests: Sequence[ChiSquare]
     impacts: tuple[str, pd.DataFrame] | None
     checks: pd.DataFrame
-    notes: Sequence[str]
     warnings: Sequence[str]
+    notes: Sequence[str]
+    legend: Sequence[str]
     spatial_tests: Sequence[ChiSquare] = ()
     means: pd.DataFrame = field(default_factory=pd.DataFrame)
     terms: pd.DataFrame = field(default_factory=pd.DataFrame)
     left_out: Collection[str] = ()
+    folded: Mapping[str, str] = field(default_factory=dict)
 
     @property
     def labelled_statistics(self) -> list[tuple[str, str]]:
@@ -64,8 +68,9 @@ class Report:
 
     @property
     def remarks(self) -> list[str]:
-        """The paragraphs below the tables."""
-        return [*self.notes, *(f"Warning: {warning}" for warning in self.warnings)]
+        """The paragraphs below the tables, with the most urgent first."""
+        warnings = [f"Warning: {warning}" for warning in self.warnings]
+        return [*warnings, *(f"Note: {note}" for note in self.notes), *self.legend]
 
     def sections(self) -> list[Section]:
         """Return the tables in order. The first is that of the coefficients."""
@@ -81,19 +86,28 @@ class Report:
             _tests("DIAGNOSTICS FOR SPATIAL DEPENDENCE", self.spatial_tests),
             *([] if self.impacts is None else [_impacts(*self.impacts)]),
         ]
-        shown = [
-            each._replace(rows=[row for row in each.rows if row[0] not in self.left_out])
-            for each in sections
-        ]
+        shown = [each._replace(rows=self._shortened(each.rows)) for each in sections]
         checks = [[name, number(value), f"{p:.5f}"] for name, value, p in self.checks.itertuples()]
         shown.append(Section("RESIDUAL CHECKS", ("Test", "Statistic", "Probability"), checks))
         return [each for each in shown if each.rows]
+
+    def _shortened(self, rows: list[list[str]]) -> list[list[str]]:
+        """Leave rows out, and put one line where each folded set begins."""
+        shown, sets = [], dict[str, set[str]]()
+        for row in (each for each in rows if each[0] not in self.left_out):
+            if (label := self.folded.get(row[0])) is None:
+                shown.append(row)
+            else:
+                shown += [[label]] * (label not in sets)
+                sets.setdefault(label, set()).add(row[0])
+        line = "{}: {} dummies, which format_summary() shows"
+        return [row if row[1:] else [line.format(row[0], len(sets[row[0]]))] for row in shown]
 
     def _covariances(self) -> pd.DataFrame:
         if self.covariance is None:
             return pd.DataFrame()
         names = self.coefficients["var_names"]
-        kept = ~names.isin(self.left_out).to_numpy()
+        kept = ~names.isin([*self.left_out, *self.folded]).to_numpy()
         # Columns are numbered, because names of any length must not collide.
         places = [f"({place + 1})" for place in range(kept.sum())]
         rows = [f"{name} {place}" for name, place in zip(names[kept], places, strict=True)]
@@ -115,7 +129,7 @@ def _numbers(heading: str, table: pd.DataFrame, first: str = "Variable") -> Sect
 
 def _terms(table: pd.DataFrame) -> Section:
     rows = [[words, str(count), *map(number, sds)] for words, count, *sds in table.itertuples()]
-    return Section("RANDOM TERMS", ("Term", *table.columns), rows)
+    return Section("RANDOM TERMS (VALUES IN random_effects)", ("Term", *table.columns), rows)
 
 
 def _tests(heading: str, tests: Sequence[ChiSquare]) -> Section:

@@ -102,24 +102,26 @@ def process_title(problem: Problem) -> str:
     return problem.process.with_lags if problem.design.lags.orders else problem.process.word
 
 
-def lag_notes(problem: Problem, settings: Settings, *, tested: bool) -> list[str]:
-    """Return what a reader must know of a lag model's impacts, and of a `tested` common factor."""
+def lag_legend(problem: Problem, settings: Settings) -> list[str]:
+    """Return what a reader must know of a lag model's impacts."""
     lines = []
     if settings.impact_kinds and problem.covariate_names:
-        lines.append(
-            "A lag model's coefficients are not its effects on the response: the impacts are."
-        )
+        lines.append("A lag model's coefficients are not its effects: the impacts are.")
     if settings.impact_kinds == ("simple",):
         lines.append(
             'With spat_impacts="simple", a direct impact is the coefficient, and what returns '
             "through the neighbours counts as indirect."
         )
-    if tested and (unlagged := _unlagged(problem)):
-        lines.append(
-            "The common-factor test is for the lagged covariates. The error model would lag "
-            f"{' and '.join(unlagged)} too, so the test may reject it even where it holds."
-        )
     return lines
+
+
+def common_factor_notes(problem: Problem) -> list[str]:
+    """Say if the common-factor test could reject a true error model."""
+    note = (
+        "The common-factor test is for the lagged covariates. The error model would lag "
+        "{} too, so the test may reject it even where it holds."
+    )
+    return [note.format(" and ".join(unlagged))] if (unlagged := _unlagged(problem)) else []
 
 
 def _unlagged(problem: Problem) -> list[str]:
@@ -138,35 +140,40 @@ def _unlagged(problem: Problem) -> list[str]:
     return found + ["the regimes"] * (design.n_regimes > 1)
 
 
-def notes(problem: Problem, settings: Settings, fit: Fit, far_from_normal: list[str]) -> list[str]:
-    """Return the sentences below the tables."""
-    lines = []
+def notes(problem: Problem, fit: Fit) -> list[str]:
+    """Return what may call for action: what the fit found, and then how the input was taken."""
+    return [*fit.notes, *option_words(problem).notes, *problem.notes]
+
+
+def legend(problem: Problem, settings: Settings, fit: Fit, far_from_normal: list[str]) -> list[str]:
+    """Return the sentences that only say how to read the tables."""
+    lines, words = [], option_words(problem)
     if settings.is_bayesian:
-        lines.append(
-            "Coefficients are posterior means and Std.Error posterior standard deviations; "
-            "z and p are normal approximations."
-        )
-    if problem.design.n_regimes > 1 and (settings.impact_kinds or problem.design.lags.orders):
-        lines.append(
-            "A regime's impacts are those that its coefficients would have on the whole map."
-        )
-    lines += option_words(problem).notes
+        lines.append("Estimates are posterior means and sds; z and p are normal approximations.")
     if far_from_normal:
         lines.append(
-            f"The posterior of {listing(far_from_normal, 20)} is far from normal, so there "
-            "Probability is twice the posterior's smaller tail beyond zero, and z is a poor guide."
+            f"The posterior is far from normal for {listing(far_from_normal, 20)}, so Probability "
+            "is twice its smaller tail."
+        )
+    lines += words.legend
+    if problem.design.n_regimes > 1 and (settings.impact_kinds or problem.design.lags.orders):
+        lines.append("A regime's impacts are those of its coefficients on the whole map.")
+    if words.shared_by_rivals:
+        lines.append(
+            f"Compare the criteria only between fits with {' and '.join(words.shared_by_rivals)}."
         )
     for reference in ("exact", "default"):
         if fit.diagnostics.get(f"shift_from_{reference}"):
             lines.append(
-                f"This is a Gaussian. Largest distance from the {reference} posterior: "
-                f"{fit.diagnostics[f'shift_from_{reference}']:.2f} sd in a median; worst ratio of "
-                f"widths {fit.diagnostics[f'width_ratio_to_{reference}']:.2f}."
+                f"This Gaussian's medians are up to "
+                f"{fit.diagnostics[f'shift_from_{reference}']:.2f} sd from the {reference} "
+                "posterior, and its worst ratio of widths is "
+                f"{fit.diagnostics[f'width_ratio_to_{reference}']:.2f}."
             )
     scaling = "row-standardised" if problem.weights.row_standardised else "not row-standardised"
     bound = 1 / problem.weights.radius
-    lines.append(
-        f"W is {scaling}; {problem.process.parameter} lies in ({-bound:.4g}, {bound:.4g})."
-    )
-    lines.append(f"Rows were matched to W by {problem.matched_by}.")
-    return lines + [f"Note: {note}" for note in (*problem.notes, *fit.notes)]
+    return [
+        *lines,
+        f"W is {scaling}; {problem.process.parameter} lies in ({-bound:.4g}, {bound:.4g}).",
+        f"Rows were matched to W by {problem.matched_by}.",
+    ]

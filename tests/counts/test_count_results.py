@@ -32,7 +32,7 @@ def model():
 def test_the_summary_and_spregs_attributes(model):
     text = " ".join(model.summary.split())
     assert "VB POISSON SPATIAL ERROR" in text and "Known totals : 4" in text
-    assert "scale of the log rate" in text and "may forbid publishing" in text
+    assert "for the log rate" in text and "may forbid publishing" in text
     np.testing.assert_allclose(model.predy, DATA[["size"]] * np.exp(model.x @ model.betas[:-1]))
     np.testing.assert_array_equal(model.u, model.y - model.predy)
     assert model.mean_y == DATA["count"][~HIDDEN].mean() and 0.1 < model.pr2 < 0.6

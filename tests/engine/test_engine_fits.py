@@ -81,7 +81,7 @@ def test_the_trace_ends_at_the_estimates_and_the_criteria_count_the_selection_mo
     assert len(model.trace) == model.n_iter > 3 and model.diagnostics["integration_error"] < 0.01
     np.testing.assert_allclose(model.trace.iloc[-1], model.posterior["mean"], rtol=1e-8)
     assert model.aic == pytest.approx(2 * (3 + case.lag + 1 + 3) - 2 * model.logll)
-    assert "include the selection equation" in " ".join(model.summary.split())
+    assert "only between fits with a selection equation" in " ".join(model.summary.split())
 
 
 @pytest.mark.parametrize("method", ["hvb", "jvb"])

@@ -52,7 +52,7 @@ def test_each_method_reaches_the_dense_posterior(reference, method):
         case.y, case.x, case.w, model.betas[:3, 0], model.lam, model.sig2.item()
     )
     assert model.logll == pytest.approx(dense, abs=0.01)
-    assert ("distance from the exact posterior" in model.summary) == method.startswith("hvb-")
+    assert ("sd from the exact posterior" in model.summary) == method.startswith("hvb-")
     if method == "hmc":
         assert model.diagnostics["ess"] >= 1111 and model.diagnostics["r_hat"] <= 1.01
         assert all(word in model.summary for word in ("R-hat", "ESS", "Divergences"))

@@ -143,7 +143,7 @@ def test_the_slope_is_in_the_covariates_units_and_the_nugget_at_its_mean():
     moved = VB_Error_MAR(data["y"], data[["x1"]], W, nugget_x=100 * data["z"] + 7).posterior
     moved.loc["nugget_z"] *= 100
     np.testing.assert_allclose(moved, fitted().posterior, atol=1e-6)
-    assert "nugget is the noise's variance at the observed mean of 'z'" in " ".join(
+    assert "multiplies the nugget by the exponential of 'nugget_z'" in " ".join(
         fitted().summary.split()
     )
 

@@ -1,13 +1,16 @@
 import re
 import sys
+from collections import Counter
+from itertools import groupby
 
 import cases
 import numpy as np
+import pandas as pd
 import pytest
 import spreg
 from cases import fit_houses
 
-from pysal_semvb import ML_Error_MAR, VB_Error_MAR, VB_Error_MNAR, _progress
+from pysal_semvb import ML_Error_MAR, VB_Error_MAR, VB_Error_MNAR, VB_Lag_MAR, _progress
 
 
 @pytest.mark.filterwarnings("ignore")  # spreg's own
@@ -116,3 +119,67 @@ def test_progress_shows_only_to_people_or_on_request(houses, capsys, monkeypatch
     assert not shown() and shown(progress=True)
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     assert shown() and not shown(progress=False)
+
+
+def districts(count):
+    """Return 144 houses in so many districts, whose names hold a bracket, as intervals' do."""
+    df, w = cases.houses()
+    labels = pd.Categorical([f"({each}, {each + 1}]" for each in np.arange(144) % count])
+    return df.assign(district=labels, sold=np.arange(144) // 72), w
+
+
+@pytest.mark.parametrize(
+    ("way", "label"),
+    [("formula", "district"), ("column", "district"), ("coded", "d_(1, 2] to d_(9, 10]")],
+)
+def test_many_dummies_fold_into_one_line(way, label):
+    df, w = districts(13)
+    coded = pd.get_dummies(df["district"], prefix="d", drop_first=True)
+    if way == "formula":
+        model = VB_Error_MAR.from_formula("price ~ sold + district + rooms", df, w, vm=True)
+    else:
+        x = pd.concat(
+            [df["sold"], coded if way == "coded" else df["district"], df["rooms"]], axis=1
+        )
+        model = VB_Error_MAR(df["price"], x, w, vm=True)
+    whole, short = (text.splitlines() for text in (model.format_summary(), model.summary))
+    folds = [place for place, line in enumerate(short) if "dummies" in line]
+    assert len(folds) == 2 and not any("(5, 6]" in line for line in short)
+    for place in folds:  # The coefficients, and their intervals.
+        assert short[place] == f"{label}: 12 dummies, which format_summary() shows"
+        assert short[place - 1].split()[0] == "sold" and short[place + 1].split()[0] == "rooms"
+    assert sum("(5, 6]" in line for line in whole) == 3
+    assert len(model.betas) == 16 and len(model.posterior) == 17
+
+
+def test_ten_dummies_stay_and_so_does_all_latex():
+    few = VB_Error_MAR.from_formula("price ~ district", *districts(11))
+    many = VB_Error_MAR.from_formula("price ~ district", *districts(13), latex=True)
+    assert few.summary == few.format_summary() and many.summary == many.format_summary(latex=True)
+
+
+@pytest.mark.filterwarnings("ignore::pysal_semvb.IdentificationWarning")
+def test_lags_and_interactions_fold_apart_from_a_main_effect():
+    df, w = districts(13)
+    formula = "price ~ district * C(sold_before)"
+    model = VB_Lag_MAR.from_formula(
+        formula, df.assign(sold_before=df["sold"]), w, slx_lags=1, slx_vars=["district"]
+    )
+    folds = Counter(re.findall(r"^(\S+): 12 dummies", model.summary, re.MULTILINE))
+    # Impacts take in the lags.
+    assert folds == {"district": 3, "district:C(sold_before)": 3, "W_district": 2}
+    assert "C(sold_before)[T.1]" in model.summary and len(model.summary.splitlines()) < 80
+
+
+def test_what_needs_action_comes_first(houses):
+    df, w = houses
+    y = df["price"].copy()
+    y.iloc[np.flatnonzero(y.notna())[:3]] = -9999
+    with pytest.warns(UserWarning):
+        model = VB_Error_MAR(y, df[["rooms"]].assign(one=1), w)
+    remarks = re.findall(r"^\S.*", model.summary.rpartition("-" * 84)[2], re.MULTILINE)[:-1]
+    kinds = [re.match(r"(Warning|Note)?", line)[0] for line in remarks]
+    assert [kind for kind, _ in groupby(kinds)] == ["Warning", "Note", ""]
+    notes = [line for line in remarks if line.startswith("Note")]
+    assert "lies far from" in notes[0] and "'one' is constant" in notes[-1]
+    assert kinds.count("") == 3

@@ -196,7 +196,7 @@ def test_a_square_root_takes_zeros_and_never_goes_below_them():
     model = replace(case, y=roots**2).fit(transform="sqrt")
     np.testing.assert_allclose(model.betas, plain.betas)
     np.testing.assert_allclose(model.imputed["lower"], plain.imputed["lower"].clip(0) ** 2)
-    assert np.isfinite(model.logll) and "A zero has no density" in model.summary
+    assert np.isfinite(model.logll) and "only between fits with the square root" in model.summary
     table = summary_table({"root": model, "none": untransformed})
     assert table.loc[("Criteria compare within", "value")].tolist() == ["A", "B"]
 
