@@ -5,7 +5,7 @@ BIN = $(VENV)/bin
 # Which tests to run, by their marks. Leave it empty for all.
 MARKS ?= not slow
 
-.PHONY: demo test test-slow test-lowest lint docs notebooks stored-notebooks install-check \
+.PHONY: demo test test-slow test-lowest lint docs manual notebooks stored-notebooks install-check \
 	benchmark first-run hard-cases national peers calibration robustness integrator-study \
 	selection-study cluster-study nugget-study counts-study small-counts false-alarms \
 	real-study skew-study panel-study terms-study atlas-study checks-study \
@@ -37,6 +37,10 @@ lint: $(VENV)/.with-dev
 
 docs: $(VENV)/.with-dev
 	$(BIN)/sphinx-build -q -W -E --keep-going docs docs/_build/html
+
+# Puts today's output and pictures in the README and the manual. ARGS names some pages.
+manual: $(VENV)/.with-test
+	$(BIN)/python tools/fill_manual.py $(ARGS)
 
 notebooks: $(VENV)/.with-dev
 	PATH="$(abspath $(BIN)):$$PATH" jupyter nbconvert --execute --to notebook \

@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from itertools import combinations
+from itertools import combinations, product
 from pathlib import Path
 
 import numpy as np
@@ -13,30 +13,47 @@ import pysal_semvb
 from pysal_semvb import Panel, Random, SemvbWarning, cross_predict, datasets, summary_table
 from pysal_semvb.results import _by_group
 
-MANUAL = Path(__file__).parents[1] / "docs" / "choosing.md"
-# Options are named as in the table. Those in one set fill the same argument.
+MANUAL = Path(__file__).parents[1] / "docs" / "options.md"
+# The options that a cell of its tables can name, each by what the cell then holds.
+TYPED = {
+    "lag": r"^(`\w+_Lag_\w+`,? ?)+$",
+    "MNAR": r"^(`\w+_MNAR`,? ?)+$",
+    "ML": r"^(`ML_\w+`,? ?)+$",
+    "omit": '`missing_x="omit"`',
+    "counts": "`family`",
+    "fixed transform": "`transform`",
+    "flexible": '`transform(="flexible")?`',
+    "CAR": '`structure="car"`',
+    "exact": '`method="exact"`',
+    "hmc": '`method="hmc"`',
+    "numbered": '"hvb-g"`, `"hvb-allb"`',
+    "formula": "Formulas",
+} | {
+    name: f"`{name}`"
+    for name in (
+        *("spatial_selection", "totals", "bounds", "se", "nugget", "nugget_x", "panel", "unit"),
+        *("random", "slx_lags", "regimes"),
+    )
+}
+# The options in one set fill the same argument.
 ALTERNATIVES = [{"MNAR", "ML"}, {"fixed transform", "flexible"}, {"ML", "exact", "hmc", "numbered"}]
 ALTERNATIVES += [{"counts", "totals"}, {"spatial_selection", "ML"}]
 
 
-def read_table():
-    """Return each option, with those that its row refuses."""
-    text = MANUAL.read_text("utf-8").partition("## Options together")[2].partition("\n## ")[0]
-    rows = [line.strip("|").split("|") for line in text.splitlines() if line.startswith("|")][2:]
-    names = [
-        set(re.split(r"\s*,\s*", cell.strip().replace("`", ""))) for row in rows for cell in row
-    ]
-    return {
-        name: refused - {""}
-        for own, refused in zip(names[::2], names[1::2], strict=True)
-        for name in own
-    }
+def read_tables():
+    """Return the pairs of options that the manual says are refused."""
+    rows = [line.split("|") for line in MANUAL.read_text("utf-8").splitlines() if line[:3] == "| `"]
+
+    def named(cell):
+        return [name for name, typed in TYPED.items() if re.search(typed, cell.strip())]
+
+    return {frozenset(pair) for row in rows for pair in product(named(row[1]), named(row[2]))}
 
 
-REFUSED = read_table()
+REFUSED = read_tables()
 PAIRS = [
     pair
-    for pair in combinations(sorted(REFUSED), 2)
+    for pair in combinations(sorted(TYPED), 2)
     if not any(set(pair) <= each for each in ALTERNATIVES)
 ]
 
@@ -92,7 +109,7 @@ def fit(chosen):
         "hmc": {"method": "hmc", "tol": 0.1},
         "numbered": {"method": "hvb-allb" if selects else "hvb-g", "tol": 0.3},
     }
-    assert options.keys() == REFUSED.keys()
+    assert options.keys() == TYPED.keys()
     given = {key: value for name in chosen for key, value in options[name].items()}
     parts = "ML" if "ML" in chosen else "VB", "Lag" if "lag" in chosen else "Error"
     estimator = getattr(pysal_semvb, "_".join([*parts, "MNAR" if selects else "MAR"]))
@@ -105,8 +122,7 @@ def fit(chosen):
 @pytest.mark.parametrize(("one", "other"), PAIRS)
 def test_a_pair_fits_or_is_refused_with_what_to_do(one, other, monkeypatch):
     monkeypatch.setattr(_by_group, "MOST_DRAWS", 99)
-    assert (other in REFUSED[one]) == (one in REFUSED[other])
-    if other in REFUSED[one]:
+    if {one, other} in REFUSED:
         with pytest.raises(ValueError, match=r"\b([Uu]se|Complete|Leave|must be one of)\b"):
             fit({one, other})
         return

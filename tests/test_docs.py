@@ -2,25 +2,33 @@
 
 import doctest
 import re
+from itertools import zip_longest
 from operator import attrgetter
-from pathlib import Path
 
 import pytest
-from matplotlib import pyplot
+from fill_manual import PAGES, ROOT, filled
 
 import pysal_semvb
 
-ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 FIRST_PAGES = ("README.md", "getting-started.md")
+NUMBER = r"-?\d+(?:\.(\d+))?(?:e([+-]\d+))?"
 
 
 def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
 
 
-# Only the package's own warnings count here: the pages also call spreg, esda and geopandas.
-@pytest.mark.filterwarnings("ignore", "error::pysal_semvb.SemvbWarning")
+def is_current(shown, printed):
+    """Compare words exactly, and numbers within their rounding or the error of other draws."""
+    if re.sub(NUMBER, " # ", shown).split() != re.sub(NUMBER, " # ", printed).split():
+        return False
+    for old, new in zip(re.finditer(NUMBER, shown), re.finditer(NUMBER, printed), strict=True):
+        last_digit = 10.0 ** (int(old[2] or 0) - len(old[1])) if old[1] else 0
+        if float(new[0]) != pytest.approx(float(old[0]), rel=0.02, abs=1.01 * last_digit):
+            return False
+    return True
+
+
 @pytest.mark.parametrize(
     "page",
     [
@@ -29,32 +37,45 @@ def blocks(page, language):
         if blocks(page, "python")
     ],
 )
-def test_a_pages_code_runs_and_prints_what_the_page_shows(page, tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    names = {}
-    exec("\n".join(blocks(page, "python")), names)
-    pyplot.close("all")
-    assert names["model"].converged
-    printed = capsys.readouterr().out.splitlines()
-    for line in (line for block in blocks(page, "text") for line in block.splitlines()):
-        assert line == "..." or any(same_but_for_chance(line, other) for other in printed), line
+def test_a_page_shows_what_its_code_prints(page):
+    lines = zip_longest(page.read_text("utf-8").splitlines(), filled(page).splitlines())
+    for shown, printed in lines:
+        assert is_current(str(shown), str(printed)), "Run python tools/fill_manual.py."
+
+
+def test_stale_output_is_noticed_and_mended(tmp_path):
+    page, code = tmp_path / "page.md", "```python\nprint('mean', 1 / 4)\n```\n"
+    for stale in (code, f"{code}\n```text\nmean 0.5\n```\n"):
+        page.write_text(stale)
+        assert filled(page) == f"{code}\n```text\nmean 0.25\n```\n"
+    assert is_current("mean  0.26", "mean 0.25")
+    assert not is_current("mean 0.27", "mean 0.25") and not is_current("sd 0.25", "mean 0.25")
+
+
+def test_every_link_leads_to_a_file_and_a_heading():
+    for page in [*PAGES, ROOT / "CONTRIBUTING.md"]:
+        text = re.sub(r"```.*?```|`[^`\n]*`", "x", page.read_text("utf-8"), flags=re.DOTALL)
+        for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
+            target = page.parent / name if name else page
+            assert target.exists(), (page.name, name)
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
+                slugs = [
+                    re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in headings
+                ]
+                assert anchor in slugs, (page.name, name, anchor)
+
+
+def test_the_citation_and_the_changelog_have_this_version():
+    version = pysal_semvb.__version__
+    assert f"\nversion: {version}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
+    assert re.search(r"^## (.*)", (ROOT / "CHANGELOG.md").read_text("utf-8"), re.M)[1] == version
 
 
 def test_the_example_of_a_new_structure_is_the_tested_one():
     shown = blocks(ROOT / "docs" / "architecture.md", "py")
     tested = (ROOT / "tests" / "terms" / "test_own_structure.py").read_text("utf-8")
     assert len(shown) == 2 and all(block in tested for block in shown)
-
-
-def same_but_for_chance(shown, printed):
-    """Compare words exactly, and numbers within the Monte Carlo error of another NumPy's draws."""
-    number = r"-?\d+\.\d+"
-    if re.sub(number, "#", shown).split() != re.sub(number, "#", printed).split():
-        return False
-    expected, found = (
-        [float(text) for text in re.findall(number, line)] for line in (shown, printed)
-    )
-    return found == pytest.approx(expected, rel=0.02, abs=0.002)
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,7 @@
 """Install the package into an empty environment as a user would, and run the README's code.
 
-From a wheel and from a git URL, both without extras, the first example must run. With the `plot`
-extra and esda, all of them must.
+From a wheel and from a git URL, both without extras, the fit must run. With the `plot` extra, so
+must its map.
 """
 
 import re
@@ -25,7 +25,7 @@ with tempfile.TemporaryDirectory() as folder:
     for requirements, examples in [
         ([str(wheel)], EXAMPLES[:1]),
         ([f"git+{ROOT.as_uri()}"], EXAMPLES[:1]),
-        ([f"{wheel}[plot]", "esda"], EXAMPLES),
+        ([f"{wheel}[plot]"], EXAMPLES),
     ]:
         run(python, "-m", "pip", "install", "--quiet", *requirements)
         run(python, "-c", "\n".join(examples))

@@ -48,7 +48,7 @@ def test_editing_attributes_leaves_the_summary_as_it_was(data, estimator):
 
 
 def manual_row(verdict):
-    page = (Path(__file__).parents[2] / "docs" / "analysis.md").read_text("utf-8")
+    page = (Path(__file__).parents[2] / "docs" / "coming-from.md").read_text("utf-8")
     rows = [line.split("|") for line in page.splitlines() if f"| {verdict}" in line]
     return {name for row in rows for name in re.findall(r"`(\w+)", row[1])}
 
