@@ -8,7 +8,7 @@ from scipy.special import ndtr, ndtri, softmax
 
 from .._types import Array
 from ..engine._left_out import read_cavities
-from ..likelihoods._summary import Summary
+from ..likelihoods._marginals import Summary
 from ..likelihoods._tilted import Tilted
 from ..likelihoods.counts._counts import BandedCounts
 from ..likelihoods.counts._marginals import CountMarginals

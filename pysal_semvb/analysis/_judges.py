@@ -9,8 +9,8 @@ from scipy.special import log_expit, logsumexp
 from .._types import Array
 from ..likelihoods._absence import logistic_tilt
 from ..likelihoods._bounds import interval_tilt
+from ..likelihoods._marginals import TabulatedMarginals
 from ..likelihoods._scale import Scale
-from ..likelihoods._summary import TabulatedMarginals
 from ..likelihoods._tables import Mixtures
 from ..likelihoods._tilted import Tilted
 from ..likelihoods.counts._bands import CountBands

@@ -4,7 +4,7 @@ import numpy as np
 
 from .._types import Array
 from ..inputs.assembly._unit_means import unit_means_of
-from ..likelihoods._summary import Summary
+from ..likelihoods._marginals import Summary
 from ..linalg._rows import orthonormal
 from ..results._solution import Solution
 

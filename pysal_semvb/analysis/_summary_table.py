@@ -16,7 +16,7 @@ from ..report._text_table import TextTable
 from ..report._wording import process_title
 from ..results._impacts import impact_names
 from ..results._state import Findings, findings_of_each
-from ._cells import estimate_cells
+from ._estimate_text import estimate_cells
 from ._stars import LEGEND, stars_of_impacts, stars_of_parameters
 
 # The parts of the table, in order. Two of them may each have a row of one name.

@@ -11,7 +11,7 @@ from scipy.special import fdtrc, stdtr
 from .._types import Array
 from ..model._model import Model
 from ..record._fit import Fit
-from ._findings import CORRELATION, ERRORS, NORMALITY, NUGGET, SERIAL, Checks, z_score
+from ._check_results import CORRELATION, ERRORS, NORMALITY, NUGGET, SERIAL, Checks, z_score
 from ._outliers import find_outliers
 from ._residuals import ResidualMaker
 from ._spreads import find_spreads

@@ -11,9 +11,9 @@ from .._warnings import IdentificationWarning
 from ..inputs._messages import listing
 from ..inputs._problem import Problem
 from ..likelihoods._absence import ResponseSlope
-from ..methods._logistic import instrumented_z, outside_selection
 from ..model._model import Model
 from ..record._fit import Fit
+from ._absence_scores import instrumented_z, outside_selection
 from ._selection_tests import SelectionTests
 
 # Fixed draws that stand for a Gaussian posterior.

@@ -11,9 +11,9 @@ import numpy as np
 from scipy.special import expit, ndtri
 
 from .._types import Array
-from ..methods._logistic import left_out_z
 from ..model._model import Model
 from ..record._fit import Draws, Fit
+from ._absence_scores import left_out_z
 from ._clustering import ClusterTest
 
 # The level at which covariates outside x_miss are found to bear on absence, all taken together.

@@ -16,7 +16,7 @@ from ..linalg._rows import apply, batches
 from ..model._model import Model
 from ..parameters._parameter import Entries
 from ..record._fit import Draws, Fit
-from ._findings import CORRELATION, ERRORS, NORMALITY, NUGGET, SERIAL, TERMS, Checks, z_score
+from ._check_results import CORRELATION, ERRORS, NORMALITY, NUGGET, SERIAL, TERMS, Checks, z_score
 from ._outliers import find_outliers
 from ._residuals import IGNORABLE_STRENGTH
 from ._spreads import as_least_of, find_spreads

@@ -7,7 +7,7 @@ from typing import ClassVar
 import numpy as np
 
 from .._types import Array
-from ..likelihoods._summary import Normals, Summary
+from ..likelihoods._marginals import Normals, Summary
 from ..linalg._rows import batches
 from ..linalg._threads import in_threads, tasks_at_once
 from ..model._model import Model

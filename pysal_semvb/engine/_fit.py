@@ -11,7 +11,7 @@ from ..record._fit import Fit, Imputation, Run
 from ..record._posterior import Posterior
 from ._evidence import Evidence, log_likelihood_at
 from ._latent import LatentModel
-from ._nodes import impute_at
+from ._node_record import impute_at
 from ._other_posteriors import impute_by_nodes
 from ._posterior import NodePosterior
 from ._propagation import mixed

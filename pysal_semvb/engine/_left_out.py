@@ -14,7 +14,7 @@ from ..record._fit import Fit
 from ._coefficients import integrated
 from ._gaussian import Approximation
 from ._latent import LatentModel
-from ._nodes import NodeRecord
+from ._node_record import NodeRecord
 from ._other_posteriors import with_nodes
 from ._propagation import node_values, propagate
 

@@ -8,7 +8,7 @@ from scipy.special import ndtri
 
 from .._types import Array
 from ..integrator._rule import Chart, Patch, Rule, spread_out
-from ..likelihoods._summary import Summary
+from ..likelihoods._marginals import Summary
 from ..model._model import Model
 from ..parameters._layout import Layout
 from ..record._fit import Imputation, Run, TermValues
@@ -16,7 +16,7 @@ from ..record._posterior import Posterior
 from ._coefficients import given
 from ._gaussian import Approximation
 from ._latent import LatentModel
-from ._nodes import impute_at
+from ._node_record import impute_at
 from ._posterior import NodePosterior
 from ._propagation import FixedPoint, propagate
 from ._term_values import SharedValues, shared_moments

@@ -9,15 +9,15 @@ from .._warnings import emit
 from ..inputs._messages import Remarks, check_between
 from ..inputs.columns._reader import Column
 from ..inputs.formulas._formula import FormulaData
-from ..inputs.options._groups import (
+from ..inputs.options._per_unit import Units
+from ..inputs.requests._groups import (
     absent_cells,
     doubts_about_values,
     fitted_column,
     read_groups,
     read_thresholds,
 )
-from ..inputs.options._per_unit import Units
-from ..inputs.options._rates import doubts_about_rates, read_rate_groups
+from ..inputs.requests._rates import doubts_about_rates, read_rate_groups
 from ..results._by_group import rate_table, total_table
 from ..results._joint_draws import JointDraws
 from ..results._solution import Solution, check_smoothing

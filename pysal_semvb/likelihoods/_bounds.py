@@ -16,11 +16,11 @@ from .._types import Array
 from ..linalg._compiled import compiled, subroutine
 from ..parameters._parameter import Entries
 from ._likelihood import Family, Move
+from ._marginals import TabulatedMarginals
 from ._mills import ROOT_2PI, mills_ratio
 from ._scale import Scale
 from ._sites import Moments
 from ._steps import State, Walk, centre_of, follow
-from ._summary import TabulatedMarginals
 from ._tables import Mixtures
 from ._tilted import Tilted
 

@@ -15,10 +15,10 @@ import numpy as np
 
 from .._types import Array
 from ..parameters._parameter import Entries, Parameter
+from ._marginals import NodeMarginals
 from ._scale import Scale
 from ._sites import Match, Moments, RowFactors, cavity_distribution, match_moments
 from ._steps import Walk
-from ._summary import NodeMarginals
 from ._tilted import Tilted
 
 # Something to do before each pass of exact steps.

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._types import Array
 from .._warnings import ConvergenceWarning, SemvbWarning
-from ..likelihoods._summary import NormalMarginals, RowMarginals, Summary
+from ..likelihoods._marginals import NormalMarginals, RowMarginals, Summary
 from ..model._model import Model
 from ._posterior import Posterior
 

@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from ..checks._findings import CORRELATION, ERRORS, NORMALITY, NUGGET, SERIAL, TERMS, UNEQUAL
+from ..checks._check_results import CORRELATION, ERRORS, NORMALITY, NUGGET, SERIAL, TERMS, UNEQUAL
 from ..checks._outliers import Outliers
 from ..checks._spreads import Spread
 from ..inputs._description import remedies

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._optional import require
 from .._types import Array
-from ..inputs.options._geometry import Mapped
+from ..inputs.requests._geometry import Mapped
 from ._colour_scales import COLOUR_KEYWORDS, bar_options, colour_scale, overflow
 from ._layers import Shapes
 from ._map_layout import BAR, BAR_THICKNESS, KEY, grid_axes, inches, pair_axes

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from .._types import Array
-from ..inputs.options._geometry import Mapped
+from ..inputs.requests._geometry import Mapped
 from ._canvas import Canvas, Layer
 
 # A few wild residuals must not wash out the colours of the rest.

@@ -10,10 +10,10 @@ import pandas as pd
 from .._types import Array
 from ..inputs._description import map_label, process_name, smoothed_title
 from ..inputs._messages import check_names, listing
-from ..inputs._moved_rows import check_rows, check_shapes
 from ..inputs.columns._design import period_dummies
-from ..inputs.options._geometry import Mapped, read_geometry
 from ..inputs.options._per_unit import read_variable
+from ..inputs.requests._geometry import Mapped, read_geometry
+from ..inputs.requests._moved_rows import check_rows, check_shapes
 from ..results._solution import check_smoothing
 from ..results._state import FitState
 from ._impact_plots import impact_intervals

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from .._types import Array
-from ..inputs.options._geometry import Mapped
+from ..inputs.requests._geometry import Mapped
 from ._maps import residual_map
 from ._plots import COLOURS, panels, plain
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._types import Array
-from ..inputs.options._map_table import MapTable
+from ..inputs.requests._map_table import MapTable
 from ._canvas import Layer
 from ._colour_scales import COLOUR_KEYWORDS
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._types import Array
-from ..inputs.options._map_table import read_map_table
+from ..inputs.requests._map_table import read_map_table
 from ._canvas import GREY, Canvas
 from ._table_colours import DIVERGING, table_layer
 

@@ -10,8 +10,8 @@ from scipy.special import ndtri
 
 from .._progress import progress_bar
 from .._types import Array
-from ..inputs.options._groups import Groups
-from ..inputs.options._rates import RateGroups
+from ..inputs.requests._groups import Groups
+from ..inputs.requests._rates import RateGroups
 from ..linalg._tally import Tally
 from ._joint_draws import JointDraws
 

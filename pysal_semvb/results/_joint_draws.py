@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._types import Array
-from ..engine._nodes import NodeRecord
+from ..engine._node_record import NodeRecord
 from ..linalg._threads import own_threads
 from ..record._fit import Draws
 from ._solution import Solution

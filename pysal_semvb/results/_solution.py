@@ -11,7 +11,7 @@ from ..checks._outliers import Outliers
 from ..checks._residual_checks import check_residuals, standardised_residuals
 from ..checks._spreads import Spread
 from ..inputs._problem import Problem
-from ..likelihoods._summary import Summary
+from ..likelihoods._marginals import Summary
 from ..linalg._threads import own_threads
 from ..methods._settings import Settings
 from ..model._model import Model

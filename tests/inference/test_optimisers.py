@@ -8,7 +8,7 @@ from scipy import stats
 
 from pysal_semvb import Priors
 from pysal_semvb.engine._fit import fit_default
-from pysal_semvb.likelihoods._summary import Summary
+from pysal_semvb.likelihoods._marginals import Summary
 from pysal_semvb.methods.paper._adadelta import optimise
 from pysal_semvb.methods.paper._factor_gaussian import FactorGaussian
 from pysal_semvb.methods.paper._pilot import best_gaussian

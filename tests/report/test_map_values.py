@@ -11,7 +11,7 @@ from matplotlib import pyplot
 from matplotlib.colors import LogNorm
 
 from pysal_semvb import ML_Error_MAR, Panel, VB_Error_MAR, datasets
-from pysal_semvb.inputs.options._geometry import Mapped
+from pysal_semvb.inputs.requests._geometry import Mapped
 from pysal_semvb.report._maps import imputation_maps, smoothed_maps
 
 MOVED = "have moved since the fit"

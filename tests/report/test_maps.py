@@ -9,7 +9,7 @@ from matplotlib import colormaps, pyplot
 from matplotlib.colors import LogNorm
 
 from pysal_semvb import InputWarning, VB_Error_MAR, datasets
-from pysal_semvb.inputs.options._geometry import Mapped
+from pysal_semvb.inputs.requests._geometry import Mapped
 from pysal_semvb.report._maps import imputation_maps
 
 

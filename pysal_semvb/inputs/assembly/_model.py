@@ -30,7 +30,7 @@ from .._map import Cells
 from .._priors import Priors
 from .._problem import SHAPE_NAMES, Problem
 from ..columns._size_limits import refusal_of_factor
-from ._frame import Frame
+from ._arrangement import Frame
 from ._parameters import absence, coefficients, correlation, sigma2_prior, variance_prior
 from ._random import first_variance, odds_term, random_term, started
 from ._rough import first_phi, inverse_link

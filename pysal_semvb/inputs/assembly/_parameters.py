@@ -13,7 +13,7 @@ from ...parameters._parameter import Affine, Parameter, Stage
 from ...terms._process import Process
 from .._priors import stated_for
 from .._problem import Mechanism
-from ._frame import Frame
+from ._arrangement import Frame
 
 # Standard deviations of the default priors, on centred and scaled data.
 SLOPE_SD, LOG_SIGMA2_SD, PSI_SD = 100.0, 100.0, 10.0

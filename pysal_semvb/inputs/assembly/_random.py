@@ -12,7 +12,7 @@ from ...terms._serial import MarginalSerial
 from ...terms._structure import Structure
 from ...terms._term import Term
 from .._random_terms import RandomTerm
-from ._frame import Frame
+from ._arrangement import Frame
 from ._rough import first_strength
 
 # Where the climb starts, for a lambda or a phi of which nothing is known.

@@ -21,10 +21,10 @@ from ..options._counts import read_exposure
 from ..options._panel import check_absent
 from ..options._per_unit import Units, crossed
 from ..weights._matrix import read_weights
-from ._cells import frame_of_cells, with_new_cells
 from ._covariates import NewFormulaData, as_levels, check_known, named_column, new_covariates
 from ._levels import with_new_levels, with_new_strata
 from ._noise import expressions_of_noise, noise_covariates, relative_variances
+from ._panel_rows import frame_of_cells, with_new_cells
 from ._weights import wider_weights
 
 

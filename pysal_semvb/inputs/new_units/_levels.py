@@ -19,7 +19,7 @@ from ..options._per_unit import Units
 from ..options._random import PARTS, key_of, listed_terms, slope_values, split_random
 from ..weights._labels import find_each, spelt_alike
 from ..weights._matrix import read_weights
-from ._cells import place_times
+from ._panel_rows import place_times
 from ._weights import wider_weights
 
 

@@ -13,8 +13,8 @@ from .._problem import Bounds, Counts, Problem
 from ..columns._estimability import DUMMY_PRIOR_SD, unbounded_columns
 from ..columns._reader import Column
 from ._bounds import bounds_hints, limits_left_in, read_sides
+from ._logged_exposure import logged_exposure_warnings
 from ._per_unit import read_numbers
-from ._published_counts import logged_exposure_warnings
 from ._total_rows import total_row_warnings
 
 FAMILIES = ("normal", "poisson", "binomial")

@@ -15,7 +15,7 @@ from ..._types import Array
 from ...linalg._compiled import in_place, subroutine
 from ...linalg._threads import by_rows
 from .._expectations import SQUARE_SHIFT, mixed_moments
-from .._summary import Summary
+from .._marginals import Summary
 from .._tables import Marginals
 from .._tilted import Tilted
 from ._bands import CountBands

@@ -9,7 +9,7 @@ from scipy.optimize import minimize_scalar
 from ..._types import Array
 from ...closed_form._exact import ExactPosterior
 from ...engine._fit import fit_default
-from ...likelihoods._summary import Summary
+from ...likelihoods._marginals import Summary
 from ...linalg._rows import batches
 from ...model._joint import JointDensity
 from ...model._model import Model

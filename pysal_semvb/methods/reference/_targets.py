@@ -5,7 +5,7 @@ from scipy.interpolate import PchipInterpolator
 from scipy.special import ndtri
 
 from ..._types import Array
-from ...engine._nodes import NodeRecord
+from ...engine._node_record import NodeRecord
 from ...engine._other_posteriors import local_regression
 from ...model._joint import JointDensity
 from ...model._model import Model

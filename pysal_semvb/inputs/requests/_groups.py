@@ -12,7 +12,7 @@ from .._messages import Remarks, check_choice, listing, near_match
 from .._problem import Problem
 from ..columns._doubts import doubts_about, spelling_doubts
 from ..columns._reader import Column
-from ._per_unit import Units, crossed, is_one_value, read_numbers
+from ..options._per_unit import Units, crossed, is_one_value, read_numbers
 
 
 class Groups(NamedTuple):

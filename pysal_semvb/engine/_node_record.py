@@ -6,8 +6,8 @@ from typing import ClassVar
 import numpy as np
 
 from .._types import Array
+from ..likelihoods._marginals import NodeMarginals
 from ..likelihoods._steps import Neighbours
-from ..likelihoods._summary import NodeMarginals
 from ..likelihoods._tilted import Tilted
 from ..linalg._rows import batches
 from ..model._model import Model

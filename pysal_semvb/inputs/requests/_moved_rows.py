@@ -13,11 +13,11 @@ import geopandas
 import numpy as np
 import pandas as pd
 
-from .._types import Array
-from ._problem import Problem
-from .formulas._kept import KeptFormula
-from .options._geometry import Mapped
-from .options._per_unit import Units
+from ..._types import Array
+from .._problem import Problem
+from ..formulas._kept import KeptFormula
+from ..options._per_unit import Units
+from ._geometry import Mapped
 
 # Under another name, this many of a column's values must be the fit's before chance is ruled out.
 FEWEST_UNNAMED = 20

@@ -1,13 +1,13 @@
-"""Traps in how agencies publish counts, most of which only the fitted rates can show."""
+"""Traps in how agencies publish counts, which only the fitted rates can show."""
 
 import numpy as np
 import pandas as pd
 from scipy.special import bdtr, ndtri, pdtr
 
-from ..._types import Array
-from ..._warnings import InputWarning
-from .._messages import Remarks, brief, listing
-from .._problem import Counts, Problem
+from .._types import Array
+from .._warnings import InputWarning
+from ..inputs._messages import Remarks, brief, listing
+from ..inputs._problem import Counts, Problem
 
 # The chance that any of a sound model's totals is called contradicted.
 FALSE_ALARMS = 1e-3
@@ -17,35 +17,6 @@ LARGE_MISS = 0.25
 # A range of counts is empty for a reason if the fit expects this many in it. Chance leaves it so
 # once in 1,000 tables.
 MANY_EXPECTED = 7.0
-# No population's logarithm is larger than this. Counts grow as that logarithm's own power, and real
-# ones by less than the second, which must be this many standard errors from one.
-LARGEST_LOGARITHM, STEEP, CLEAR = 35.0, 3.0, 4.0
-# From the counts' own logarithms, these give a slope to two digits.
-SCORING_STEPS = 6
-
-
-def logged_exposure_warnings(problem: Problem) -> list[InputWarning]:
-    """Warn if counts grow far faster than their exposure, as they do if that is a logarithm."""
-    (low, high), sizes = problem.count_limits, problem.exposure
-    rows = problem.recordable & (sizes > 0) & (high < np.inf) & (~problem.missing | problem.bounded)
-    if not rows.any() or not sizes[rows].min() < sizes[rows].max() < LARGEST_LOGARITHM:
-        return []
-    x = np.column_stack([np.log(sizes[rows]), problem.design.standardised()[0][rows]])
-    y = (low + high)[rows] / 2
-    # A Poisson regression by Fisher's scoring, with the sandwich's standard error.
-    link = np.log(y + 0.5)
-    for _ in range(SCORING_STEPS):
-        mean = np.exp(link)
-        influence = np.linalg.pinv(x.T * mean @ x, hermitian=True) @ x.T
-        slopes = influence @ (mean * link + y - mean)
-        link = np.clip(x @ slopes, -LARGEST_LOGARITHM, LARGEST_LOGARITHM)
-    error = np.sqrt(influence[0] ** 2 @ np.maximum((y - mean) ** 2, mean))
-    message = (
-        f"The counts grow as the power {slopes[0]:.1f} of their exposure, but the model takes them "
-        "to grow in step with it. If exposure holds a logarithm, as an offset does, pass the "
-        "population itself."
-    )
-    return [InputWarning(message)] if slopes[0] - CLEAR * error > 1 and slopes[0] > STEEP else []
 
 
 def doubts_about_counts(problem: Problem, misses: Array, smoothed: pd.DataFrame | None) -> Remarks:

@@ -11,9 +11,9 @@ from ..._warnings import InputWarning, emit
 from .._map import TIME, Cells
 from .._messages import listing
 from .._problem import Problem
+from ..options._clock import find_period
 from ..weights._alignment import rows_like
 from ..weights._labels import is_default, match
-from ._clock import find_period
 
 
 class Mapped(NamedTuple):

@@ -12,9 +12,9 @@ from ..._warnings import InputWarning
 from .._messages import Remarks, listing
 from .._problem import Problem
 from ..columns._reader import Column
+from ..options._per_unit import Units, read_numbers
 from ..weights._labels import find_each, spelt_alike
 from ._groups import read_labels
-from ._per_unit import Units, read_numbers
 
 FORMS = (
     "standard must be a Series of weights, whose index is named for the strata's column, as in "

@@ -1,0 +1,1 @@
+"""Reads what is asked of a fitted model: groups, standard populations, and shapes to map."""
