@@ -8,7 +8,7 @@ from scipy.special import ndtr, ndtri, softmax
 
 from .._types import Array
 from ..engine._left_out import read_cavities
-from ..likelihoods._marginals import Summary
+from ..likelihoods._marginals import RowSummary
 from ..likelihoods._tilted import Tilted
 from ..likelihoods.counts._counts import BandedCounts
 from ..likelihoods.counts._marginals import CountMarginals
@@ -114,7 +114,7 @@ def _scored(
     return table.assign(observed=judge.y, crps=crps, log_score=log_score, tail_prob=tail_prob)
 
 
-def _of_plain(solution: Solution, judge: Judge, plain: Summary) -> pd.DataFrame:
+def _of_plain(solution: Solution, judge: Judge, plain: RowSummary) -> pd.DataFrame:
     """Score normal forecasts on the working scale, which know of no limits or errors."""
     scale, limits = (
         judge.scale.of_rows(judge.rows),

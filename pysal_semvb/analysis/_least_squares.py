@@ -4,7 +4,7 @@ import numpy as np
 
 from .._types import Array
 from ..inputs.assembly._unit_means import unit_means_of
-from ..likelihoods._marginals import Summary
+from ..likelihoods._marginals import RowSummary
 from ..linalg._rows import orthonormal
 from ..results._solution import Solution
 
@@ -36,15 +36,15 @@ class LeastSquares:
         fitted = self._means.means(y) + self._x @ (self._means.within(y) @ self._x[seen] / len(y))
         return scale.to_working(fitted), (y - fitted[seen]) / scale.sd
 
-    def at(self, rows: Array) -> Summary:
+    def at(self, rows: Array) -> RowSummary:
         """Return its forecasts of some gaps."""
         fitted, residuals = self._fitted()
         variance = residuals @ residuals / self._spare
-        return Summary(fitted[rows], variance * (1 + self._leverage[rows]))
+        return RowSummary(fitted[rows], variance * (1 + self._leverage[rows]))
 
-    def without_each(self, rows: Array) -> Summary:
+    def without_each(self, rows: Array) -> RowSummary:
         """Return its forecasts of some observed rows, each from all the others."""
         (fitted, residuals), left = self._fitted(), 1 - self._leverage[rows]
         own = residuals[rows - self._seen.start]
         variance = (residuals @ residuals - own**2 / left) / (self._spare - 1)
-        return Summary(fitted[rows] + own - own / left, variance / left)
+        return RowSummary(fitted[rows] + own - own / left, variance / left)

@@ -48,10 +48,8 @@ def left_out_z(model: Model, y_missing: Array, candidates: Array, in_odds: Array
     """
     (absence,) = model.absences
     x = np.column_stack([absence.odds.x, model.complete(y_missing) + absence.odds.offset])
-    chance, counted = (
-        expit(x @ regress_absence(model, x, in_odds).mean + in_odds),
-        absence.sign != 0,
-    )
+    chance = expit(x @ regress_absence(model, x, in_odds).mean + in_odds)
+    counted = absence.sign != 0
     root = np.sqrt(counted * chance * (1 - chance))[:, None]
     new = candidates - x @ np.linalg.lstsq(root * x, root * candidates)[0]
     return ((absence.sign > 0) - chance * counted) @ new / np.linalg.norm(root * new, axis=0)

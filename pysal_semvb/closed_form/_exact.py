@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..model._model import Model
-from ..record._comparison import check_second_peak, compare
+from ..record._comparison import check_second_peak, report_distance
 from ..record._fit import Fit, Run
 from ..record._posterior import Gaussian, Posterior
 from ._imputation import impute_directly
@@ -47,7 +47,7 @@ class ExactPosterior:
         """Add the log-likelihood at the fit's estimates, and the fit's distance from here."""
         fit.log_likelihood = self.log_likelihood(fit.posterior)
         if fit.posterior is not self.posterior:
-            compare(self._model, fit, self.posterior, "exact")
+            report_distance(self._model, fit, self.posterior, "exact")
         if not self.likelihood.table.accurate:
             name = self._model.kind.parameter
             fit.fail(f"the likelihood could not be interpolated in {name}. Use a larger epsilon.")

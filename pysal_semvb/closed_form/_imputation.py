@@ -7,7 +7,7 @@ from typing import ClassVar
 import numpy as np
 
 from .._types import Array
-from ..likelihoods._marginals import Normals, Summary
+from ..likelihoods._marginals import Normals, RowSummary
 from ..linalg._rows import batches
 from ..linalg._threads import in_threads, tasks_at_once
 from ..model._model import Model
@@ -42,7 +42,7 @@ def impute_directly(model: Model, posterior: Posterior, run: Run) -> Imputation:
     """Integrate the conditional mean and variance over theta, from a few values of lambda."""
     outcome, layout = model.outcome, model.layout
     if not outcome.n_missing:
-        return Imputation(Summary(np.empty(0), np.empty(0)), DirectCompleter(posterior))
+        return Imputation(RowSummary(np.empty(0), np.empty(0)), DirectCompleter(posterior))
     mixture = posterior.mixture(layout)
     contrasts = np.column_stack([mixture.centres[:, layout.beta], -np.ones(len(mixture.weights))])
     sigma2 = np.exp(mixture.centres[:, layout.log_sigma2])
@@ -66,7 +66,7 @@ def impute_directly(model: Model, posterior: Posterior, run: Run) -> Imputation:
     normals = Normals(np.array(masses), np.array(moments))
     mean = normals.weights @ normals.moments[:, 0]
     variance = normals.weights @ (normals.moments[:, 1] + (normals.moments[:, 0] - mean) ** 2)
-    return Imputation(Summary(mean, variance, normals=normals), DirectCompleter(posterior))
+    return Imputation(RowSummary(mean, variance, normals=normals), DirectCompleter(posterior))
 
 
 def _stretches(sigma2: Array, weights: Array) -> list[tuple[float, float]]:

@@ -13,7 +13,7 @@ import numpy as np
 
 from .._types import Array
 from ..linalg._interpolation import Interpolant
-from ..linalg._peak import climb
+from ..linalg._peak import find_peak
 from ..linalg._rows import batches
 from ..linalg._threads import FEWEST_ROWS_FOR_THREADS, in_threads, tasks_at_once
 from ..model._outcome import Outcome
@@ -163,7 +163,7 @@ class MarginalLikelihood:
         side = -1.0 if evidence < CLEARLY_NEGATIVE else 1.0
         first, count = [side * t for t in FIRST_NODES], self.outcome.n_observed
         for _ in range(MOST_SEARCHES):
-            mode, sd = climb(evaluate, count / 2, first, T_LIMIT)
+            mode, sd = find_peak(evaluate, count / 2, first, T_LIMIT)
             low, high = mode - FIRST_REACH * sd, mode + FIRST_REACH * sd
             if evidence * np.sign(mode) < SIGN_BEYOND_DOUBT:
                 own, mirrored = evaluate([mode, -mode])[0]

@@ -8,7 +8,7 @@ from scipy.special import ndtri
 
 from .._types import Array
 from ..integrator._rule import Chart, Patch, Rule, spread_out
-from ..likelihoods._marginals import Summary
+from ..likelihoods._marginals import RowSummary
 from ..model._model import Model
 from ..parameters._layout import Layout
 from ..record._fit import Imputation, Run, TermValues
@@ -58,10 +58,10 @@ def centred_on(theta: Array, model: Model, imputation: Imputation) -> Imputation
         terms[term.name] = TermValues(
             means[place], sd, ends + means[place] - mean, shared[place, 0]
         )
-    imputed, smoothed = Summary(y, imputation.imputed.variance), imputation.smoothed
+    imputed, smoothed = RowSummary(y, imputation.imputed.variance), imputation.smoothed
     if smoothed is not None:
         mean = y if len(y) == model.n else model.origin + gaussian.signal[:, -1]
-        smoothed = Summary(mean, smoothed.variance)
+        smoothed = RowSummary(mean, smoothed.variance)
     return Imputation(imputed, imputation.completer, smoothed, terms, settled=imputation.settled)
 
 

@@ -38,7 +38,7 @@ class Normals(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Summary:
+class RowSummary:
     """The (rows,) posterior moments of the leading rows, on the working scale.
 
     In the users' units, `ends` has the (2, rows) ends of intervals, and `natural` the means and
@@ -94,7 +94,7 @@ class RowMarginals(Protocol):
 class NodeMarginals(RowMarginals, Protocol):
     """Those that are mixed over the nodes of a fit."""
 
-    def summaries(self, levels: Array) -> tuple[Summary, Summary | None]:
+    def summaries(self, levels: Array) -> tuple[RowSummary, RowSummary | None]:
         """Return the imputed and any smoothed values, with the two `levels` as their ends."""
 
 
@@ -103,8 +103,8 @@ class NormalMarginals:
     """Those that two summaries give, if they are taken as normal."""
 
     scale: Scale
-    imputed: Summary
-    smoothed: Summary | None
+    imputed: RowSummary
+    smoothed: RowSummary | None
 
     def quantiles(self, levels: Array) -> Array:
         return self.scale.to_users(self.imputed.normal_quantiles(levels))
@@ -141,16 +141,16 @@ class TabulatedMarginals:
         correlations = np.array([each.correlation for each in self.responses.nodes])
         return self.responses.weights @ correlations**3
 
-    def summaries(self, levels: Array) -> tuple[Summary, Summary | None]:
+    def summaries(self, levels: Array) -> tuple[RowSummary, RowSummary | None]:
         scale, signals, y = self.responses.scale, self._signals, self.responses.marginals(levels)
         ends, natural = scale.to_users(y.quantiles), moments_for_users(self.responses)
-        imputed = Summary(y.mean, y.variance, ends, natural)
+        imputed = RowSummary(y.mean, y.variance, ends, natural)
         if self._are_all_unknown or not signals.size:
             return imputed, imputed if self._are_all_unknown else None
         (mean, variance, ends), rows = signals.marginals(levels), slice(len(y.mean))
         like_y = mean[rows] + (y.quantiles - y.mean) * np.sqrt(variance[rows] / y.variance)
         ends[:, rows] += self._skew_passed * (like_y - ends[:, rows])
-        return imputed, Summary(mean, variance, scale.to_users(ends), moments_for_users(signals))
+        return imputed, RowSummary(mean, variance, scale.to_users(ends), moments_for_users(signals))
 
     def quantiles(self, levels: Array) -> Array:
         return self.responses.scale.to_users(self.responses.marginals(levels).quantiles)

@@ -20,7 +20,7 @@ NEAR_FOR_PARABOLA, NEAR_FOR_CUBIC = 3, 12
 TRUSTED_SHARE = 0.7
 
 
-def climb(
+def find_peak(
     evaluate: Callable[[list[float]], tuple[Array, Array]],
     power: float,
     first: list[float],

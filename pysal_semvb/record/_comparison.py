@@ -31,7 +31,9 @@ def distance(model: Model, found: Posterior, reference: Posterior) -> tuple[floa
     return float(shift), float(ratios[np.abs(ratios - 1).argmax()])
 
 
-def compare(model: Model, fit: Fit, reference: Posterior, name: str, *, warn: bool = True) -> None:
+def report_distance(
+    model: Model, fit: Fit, reference: Posterior, name: str, *, warn: bool = True
+) -> None:
     """Report the distance from a reference that has this `name`: "exact" or "default"."""
     shift, width = distance(model, fit.posterior, reference)
     method = "hvb" if name == "default" else name

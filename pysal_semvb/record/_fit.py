@@ -8,7 +8,7 @@ import numpy as np
 
 from .._types import Array
 from .._warnings import ConvergenceWarning, SemvbWarning
-from ..likelihoods._marginals import NormalMarginals, RowMarginals, Summary
+from ..likelihoods._marginals import NormalMarginals, RowMarginals, RowSummary
 from ..model._model import Model
 from ._posterior import Posterior
 
@@ -106,9 +106,9 @@ class Imputation:
     predicts, and the sd of that.
     """
 
-    imputed: Summary
+    imputed: RowSummary
     completer: Completer
-    smoothed: Summary | None = None
+    smoothed: RowSummary | None = None
     terms: Mapping[str, TermValues] = field(default_factory=dict)
     marginals: Callable[[Model], RowMarginals] | None = None
     settled: bool = True

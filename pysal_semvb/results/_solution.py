@@ -11,7 +11,7 @@ from ..checks._outliers import Outliers
 from ..checks._residual_checks import check_residuals, standardised_residuals
 from ..checks._spreads import Spread
 from ..inputs._problem import Problem
-from ..likelihoods._marginals import Summary
+from ..likelihoods._marginals import RowSummary
 from ..linalg._threads import own_threads
 from ..methods._settings import Settings
 from ..model._model import Model
@@ -95,7 +95,7 @@ class Solution:
         rows = problem.missing & problem.recordable & ~problem.bounded
         return float(self.imputed()["mean"][rows].mean(skipna=False))
 
-    def _describe(self, summary: Summary) -> Array:
+    def _describe(self, summary: RowSummary) -> Array:
         with own_threads(self.settings.n_threads):
             return summary.in_users_units(self.model.scale, self.settings.level)
 

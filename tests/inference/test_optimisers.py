@@ -8,7 +8,7 @@ from scipy import stats
 
 from pysal_semvb import Priors
 from pysal_semvb.engine._fit import fit_default
-from pysal_semvb.likelihoods._marginals import Summary
+from pysal_semvb.likelihoods._marginals import RowSummary
 from pysal_semvb.methods.paper._adadelta import optimise
 from pysal_semvb.methods.paper._factor_gaussian import FactorGaussian
 from pysal_semvb.methods.paper._pilot import best_gaussian
@@ -95,7 +95,7 @@ def test_the_gradient_that_nuts_follows():
     target = Target(
         model,
         pilot,
-        Imputation(Summary(rng.normal(size=count), 1 + rng.random(count)), None),
+        Imputation(RowSummary(rng.normal(size=count), 1 + rng.random(count)), None),
         run(),
     )
     density, point = JointDensity(model, 1e-8), rng.normal(size=8 + count)

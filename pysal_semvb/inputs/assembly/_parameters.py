@@ -13,7 +13,7 @@ from ...parameters._parameter import Affine, Parameter, Stage
 from ...terms._process import Process
 from .._priors import stated_for
 from .._problem import Mechanism
-from ._arrangement import Frame
+from ._working import WorkingData
 
 # Standard deviations of the default priors, on centred and scaled data.
 SLOPE_SD, LOG_SIGMA2_SD, PSI_SD = 100.0, 100.0, 10.0
@@ -22,32 +22,34 @@ COUNT_CONSTANT_SD = 2.5
 
 
 def correlation(
-    frame: Frame, name: str, field: str, key: str, stage: Stage, radius: float = 1.0
+    working: WorkingData, name: str, field: str, key: str, stage: Stage, radius: float = 1.0
 ) -> Correlation:
     """Return lambda or phi, with any prior that a `field` states for its logit."""
-    stated = stated_for(frame.priors, field, [name])
+    stated = stated_for(working.priors, field, [name])
     return Correlation(name, NormalLogit(*stated[0]) if stated else None, radius, key, stage)
 
 
-def variance_prior(frame: Frame, name: str, field: str, default: PriorDensity) -> PriorDensity:
+def variance_prior(
+    working: WorkingData, name: str, field: str, default: PriorDensity
+) -> PriorDensity:
     """Return the prior that a `field` states for a log variance, or else its default."""
-    if stated := stated_for(frame.priors, field, [name]):
-        return Normal(stated[0][0] - 2 * np.log(frame.sd), stated[0][1])
+    if stated := stated_for(working.priors, field, [name]):
+        return Normal(stated[0][0] - 2 * np.log(working.sd), stated[0][1])
     # Where the likelihood outlasts a variance of zero, a prior on its logarithm would not do.
-    problem = frame.problem
+    problem = working.problem
     may_vanish = problem.is_indirect or problem.has_shared_terms or problem.nugget_x
-    return ExponentialSd(frame.y_sd / frame.sd) if may_vanish else default
+    return ExponentialSd(working.y_sd / working.sd) if may_vanish else default
 
 
-def sigma2_prior(frame: Frame) -> PriorDensity:
+def sigma2_prior(working: WorkingData) -> PriorDensity:
     """Return that of the process's variance."""
-    default = Normal(2 * np.log(frame.y_sd / frame.sd), LOG_SIGMA2_SD)
-    return variance_prior(frame, "sigma2", "log_sigma2", default)
+    default = Normal(2 * np.log(working.y_sd / working.sd), LOG_SIGMA2_SD)
+    return variance_prior(working, "sigma2", "log_sigma2", default)
 
 
-def coefficients(frame: Frame, process: Process) -> Parameter:
+def coefficients(working: WorkingData, process: Process) -> Parameter:
     """Return beta."""
-    problem, basis, found = frame.problem, frame.basis, frame.basis @ frame.least_squares
+    problem, basis, found = working.problem, working.basis, working.basis @ working.least_squares
     design, slopes, constant = (
         problem.design,
         SLOPE_SD / problem.spreads_within,
@@ -57,11 +59,11 @@ def coefficients(frame: Frame, process: Process) -> Parameter:
         slopes, constant = np.minimum(slopes, problem.counts.widest_prior), COUNT_CONSTANT_SD
     sds, stated = (
         np.where(design.constants, constant, slopes),
-        stated_for(frame.priors, "beta", design.names),
+        stated_for(working.priors, "beta", design.names),
     )
-    standard = Affine(basis * frame.sd / frame.y_sd, found / frame.y_sd)
-    constants = frame.y_centre * design.constants
-    natural = Affine(frame.to_raw @ basis * frame.sd, frame.to_raw @ found + constants)
+    standard = Affine(basis * working.sd / working.y_sd, found / working.y_sd)
+    constants = working.y_centre * design.constants
+    natural = Affine(working.to_raw @ basis * working.sd, working.to_raw @ found + constants)
     # Centring y removes the first shear.
     shears = np.array(
         [natural.matrix @ process.shears.sum(axis=0), standard.matrix @ process.shears[1] / sds]
@@ -72,27 +74,27 @@ def coefficients(frame: Frame, process: Process) -> Parameter:
     return Parameter("beta", design.names, natural, scores, Stage.COEFFICIENTS, group, (), shears)
 
 
-def absence(frame: Frame, mechanism: Mechanism) -> Absence:
+def absence(working: WorkingData, mechanism: Mechanism) -> Absence:
     """Return the selection model on the working scale, with its parameters."""
     (x, to_raw), trend, names = (
         mechanism.design.standardised(),
-        frame.centred_trend / frame.sd,
+        working.centred_trend / working.sd,
         mechanism.names,
     )
-    x, basis = orthonormal(x[frame.order], slice(None))
+    x, basis = orthonormal(x[working.order], slice(None))
     # The part of y's trend that the covariates explain goes to their coefficients.
     explained = trend @ x / len(x)
     x, offset = np.ascontiguousarray(x), trend - x @ explained
     # Both maps act on psi_x and then psi_y.
     to_standard = np.column_stack([basis, -basis @ explained])
     to_natural = to_raw @ to_standard
-    to_natural[0, -1] -= frame.y_centre / frame.sd
+    to_natural[0, -1] -= working.y_centre / working.sd
     stated, psi_y = (
-        stated_for(frame.priors, "psi", names),
-        _response_slope(frame, mechanism, offset),
+        stated_for(working.priors, "psi", names),
+        _response_slope(working, mechanism, offset),
     )
     stated.pop(len(basis), None)
-    odds = LogOdds(x, offset, fixed=(mechanism.psi_y or 0.0) * frame.sd)
+    odds = LogOdds(x, offset, fixed=(mechanism.psi_y or 0.0) * working.sd)
     if isinstance(psi_y, ResponseSlope):
         odds = LogOdds(x, offset, (psi_y,))
     standard, natural = (
@@ -101,22 +103,22 @@ def absence(frame: Frame, mechanism: Mechanism) -> Absence:
     )
     scores = _scores(standard, np.minimum(PSI_SD, mechanism.widest_prior), natural, stated)
     psi_x = Parameter("psi_x", names[:-1], natural, scores, Stage.SELECTION, GROUP, odds.estimated)
-    takes_part = frame.problem.recordable & ~mechanism.design.omitted
+    takes_part = working.problem.recordable & ~mechanism.design.omitted
     sign = np.where(mechanism.absent, 1.0, -1.0) * takes_part
-    return Absence(odds, sign[frame.order], (psi_x, psi_y))
+    return Absence(odds, sign[working.order], (psi_x, psi_y))
 
 
-def _response_slope(frame: Frame, mechanism: Mechanism, offset: Array) -> Parameter:
+def _response_slope(working: WorkingData, mechanism: Mechanism, offset: Array) -> Parameter:
     *others, name = mechanism.names
     if mechanism.psi_y is not None:
         natural, scores = (
             Affine(np.empty((1, 0)), np.array([at])) for at in (mechanism.psi_y, 0.0)
         )
         return Parameter("psi_y", (name,), natural, scores, Stage.SELECTION, GROUP)
-    stated = stated_for(frame.priors, "psi", mechanism.names).get(len(others))
-    mean, sd = stated or (0.0, PSI_SD / frame.y_sd)
-    prior = Normal(mean * frame.sd, sd * frame.sd)
-    return ResponseSlope(name, prior, frame.sd, offset, stated is not None)
+    stated = stated_for(working.priors, "psi", mechanism.names).get(len(others))
+    mean, sd = stated or (0.0, PSI_SD / working.y_sd)
+    prior = Normal(mean * working.sd, sd * working.sd)
+    return ResponseSlope(name, prior, working.sd, offset, stated is not None)
 
 
 def _scores(

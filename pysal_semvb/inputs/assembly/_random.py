@@ -12,8 +12,8 @@ from ...terms._serial import MarginalSerial
 from ...terms._structure import Structure
 from ...terms._term import Term
 from .._random_terms import RandomTerm
-from ._arrangement import Frame
 from ._rough import first_strength
+from ._working import WorkingData
 
 # Where the climb starts, for a lambda or a phi of which nothing is known.
 FIRST_CORRELATION = 0.6
@@ -21,9 +21,9 @@ FIRST_CORRELATION = 0.6
 LEAST_VARIANCE = 0.01
 
 
-def random_term(frame: Frame, given: RandomTerm, process: Process) -> Term:
+def random_term(working: WorkingData, given: RandomTerm, process: Process) -> Term:
     """Return it on the working scale. Any spatial part is of the same kind as the errors'."""
-    problem, names, space = frame.problem, iter(given.parameter_names), process.space
+    problem, names, space = working.problem, iter(given.parameter_names), process.space
     weights, structures = problem.unit_weights, list[Structure]()
     if given.groups:
         structures.append(Independent(len(given.groups.labels)))
@@ -35,15 +35,17 @@ def random_term(frame: Frame, given: RandomTerm, process: Process) -> Term:
     if given.periods:
         phi = started(Correlation(next(names)))
         structures.append(MarginalSerial(given.periods.clock.n_periods, phi))
-    variance = _variance(frame, given, next(names), process)
-    levels = [codes[frame.order] for codes, _ in given.axes(problem.unit, space.size)]
-    return Term(given.name, structures, levels, variance, given.loadings[frame.order])
+    variance = _variance(working, given, next(names), process)
+    levels = [codes[working.order] for codes, _ in given.axes(problem.unit, space.size)]
+    return Term(given.name, structures, levels, variance, given.loadings[working.order])
 
 
-def odds_term(frame: Frame, given: RandomTerm, process: Process, absence: Absence) -> OddsTerm:
+def odds_term(
+    working: WorkingData, given: RandomTerm, process: Process, absence: Absence
+) -> OddsTerm:
     """Return the selection equation's spatial term, which is of the same kind as the errors'."""
-    problem, (of_lambda, of_variance) = frame.problem, given.parameter_names
-    weights, unit = problem.unit_weights, problem.unit[frame.order]
+    problem, (of_lambda, of_variance) = working.problem, given.parameter_names
+    weights, unit = problem.unit_weights, problem.unit[working.order]
     w, x = weights.matrix / weights.radius, np.c_[absence.odds.x, absence.odds.offset]
     strength, information = first_strength(w, unit, absence.sign, x)
     lam = OddsCorrelation(of_lambda, weights.radius, strength)
@@ -52,14 +54,14 @@ def odds_term(frame: Frame, given: RandomTerm, process: Process, absence: Absenc
     return OddsTerm(given.name, space, unit, variance)
 
 
-def _variance(frame: Frame, given: RandomTerm, name: str, process: Process) -> Variance:
+def _variance(working: WorkingData, given: RandomTerm, name: str, process: Process) -> Variance:
     per = given.slope.sd if given.slope else 1.0
-    prior = ExponentialSd((given.sd or frame.y_sd / per) / frame.sd)
+    prior = ExponentialSd((given.sd or working.y_sd / per) / working.sd)
     phis = [own for each in process.structures[:-1] for own in each.hyperparameters]
-    if phis and given.has_a_constant_for_each(frame.problem.unit):
+    if phis and given.has_a_constant_for_each(working.problem.unit):
         return LastingVariance(name, prior, process.variance, *phis)
-    variance = Variance(name, prior, frame.sd)
-    variance.start_at(first_variance(frame) / per**2)
+    variance = Variance(name, prior, working.sd)
+    variance.start_at(first_variance(working) / per**2)
     return variance
 
 
@@ -69,6 +71,6 @@ def started(correlation: Correlation) -> Correlation:
     return correlation
 
 
-def first_variance(frame: Frame) -> float:
+def first_variance(working: WorkingData) -> float:
     """Return an equal share of the residuals' variance, for each part of the model."""
-    return max(float(frame.residuals.var()), LEAST_VARIANCE) / (len(frame.problem.random) + 2)
+    return max(float(working.residuals.var()), LEAST_VARIANCE) / (len(working.problem.random) + 2)

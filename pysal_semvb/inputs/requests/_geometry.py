@@ -71,7 +71,7 @@ def _matched(gdf: Any, index: pd.Index, *, by_index: bool) -> tuple[Array, Array
 
 
 def _one_period(problem: Problem, cells: Cells, gdf: Any, period: Any) -> tuple[Array, Array, str]:
-    unit, time = (named_column(gdf, name) for name in cells.names)
+    unit, time = (column_or_level(gdf, name) for name in cells.names)
     if period is None and time is not None and time.nunique() == 1:
         period = time.iloc[0]
     step = find_period(cells, period)
@@ -93,7 +93,7 @@ def _one_period(problem: Problem, cells: Cells, gdf: Any, period: Any) -> tuple[
     return rows[places >= 0], picked[places[places >= 0]], when
 
 
-def named_column(gdf: Any, name: Any) -> pd.Series | None:
+def column_or_level(gdf: Any, name: Any) -> pd.Series | None:
     """Return the column or the level of the index that has this name, if there is one."""
     if name in getattr(gdf, "columns", ()):
         return gdf[name]

@@ -20,7 +20,7 @@ from ..weights._labels import (
     is_counter,
     spelt_alike,
 )
-from ._geometry import Mapped, named_column
+from ._geometry import Mapped, column_or_level
 
 BY_ROW = (
     "If it has a value for each row of a fit with unit or panel, map model.rates() or "
@@ -64,7 +64,7 @@ def find_units(index: pd.Index, gdf: Any) -> UnitShapes:
 
 
 def _named_labels(gdf: Any, name: Any) -> pd.Index | None:
-    column = None if name is None else named_column(gdf, name)
+    column = None if name is None else column_or_level(gdf, name)
     return None if column is None else pd.Index(column)
 
 

@@ -12,7 +12,7 @@ from .._messages import check_choice, listing
 from ._id_columns import check_id_columns
 from ._labels import (
     as_numbers,
-    compare,
+    compare_labels,
     differences,
     holds_positions,
     is_default,
@@ -140,7 +140,7 @@ def _pair_by_position(
     """Raise or warn unless two sets of labels that cannot be matched may be paired by position."""
     if align == "auto" and (is_default(labels) or is_default(other)):
         return []
-    likeness = compare(labels, other)
+    likeness = compare_labels(labels, other)
     reordered = name != "w" and labels.has_duplicates and set(labels) == set(other)
     if align == "index" or reordered or likeness == "other order":
         raise ValueError(

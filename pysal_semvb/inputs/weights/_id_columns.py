@@ -9,7 +9,15 @@ import pandas as pd
 
 from ..._warnings import InputWarning
 from ..columns._cells import plain_column
-from ._labels import compare, differences, is_counter, is_default, loose_keys, match, spelt_alike
+from ._labels import (
+    compare_labels,
+    differences,
+    is_counter,
+    is_default,
+    loose_keys,
+    match,
+    spelt_alike,
+)
 
 # So many cells show whether a column could hold the ids, without reading a million of them.
 SAMPLE = 50
@@ -40,7 +48,7 @@ def check_id_columns(frames: Iterable[pd.DataFrame], ids: pd.Index) -> IdColumns
     ]
     agrees, reordered = numbered, []
     for name, labels in _candidates(columns, ids):
-        likeness = compare(labels, ids)
+        likeness = compare_labels(labels, ids)
         if likeness == "same order" and not is_counter(ids):
             return IdColumns(True, True, [])
         agrees |= likeness == "same order"

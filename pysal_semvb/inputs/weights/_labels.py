@@ -88,7 +88,7 @@ def spelt_alike(strays: pd.Index, ids: pd.Index) -> str:
     return ""
 
 
-def compare(labels: pd.Index, ids: pd.Index) -> Likeness:
+def compare_labels(labels: pd.Index, ids: pd.Index) -> Likeness:
     """Tell whether labels are, all or nearly all, the same ids, and if so in which order."""
     rows = match(labels, ids)
     if rows is not None:

@@ -13,7 +13,7 @@ from ..._warnings import InputWarning
 from ...linalg._symbolic import check_size
 from .._map import Weights
 from .._messages import listing
-from ._labels import compare, differences, is_default, match
+from ._labels import compare_labels, differences, is_default, match
 
 MAX_FACTOR_GB = 4.0
 # Links of W and entries of M's triangle are each held several times over.
@@ -74,7 +74,7 @@ def _read_frame(w: pd.DataFrame) -> tuple[Array, pd.Index]:
     columns = match(w.index, w.columns)
     if columns is not None:
         return matrix[:, columns], w.index
-    if compare(w.index, w.columns) == "other order":
+    if compare_labels(w.index, w.columns) == "other order":
         raise ValueError(
             f"The rows and columns of w are in different orders and cannot be matched: "
             f"{_strays(w)}. Give both the same unique ids."

@@ -15,7 +15,7 @@ from ..._types import Array
 from ...linalg._compiled import in_place, subroutine
 from ...linalg._threads import by_rows
 from .._expectations import SQUARE_SHIFT, mixed_moments
-from .._marginals import Summary
+from .._marginals import RowSummary
 from .._tables import Marginals
 from .._tilted import Tilted
 from ._bands import CountBands
@@ -66,10 +66,10 @@ class CountMarginals:
     nodes: list[Tilted]
     weights: Array
 
-    def summaries(self, levels: Array) -> tuple[Summary, Summary]:
+    def summaries(self, levels: Array) -> tuple[RowSummary, RowSummary]:
         link, rates, counts = self._tabulated(levels, np.full(self.n_gaps, True), NO_BAND)
         imputed, smoothed = (
-            Summary(link.mean - self.trend, link.variance, each.quantiles, np.array(each[:2]))
+            RowSummary(link.mean - self.trend, link.variance, each.quantiles, np.array(each[:2]))
             for each in (counts, rates)
         )
         return imputed, smoothed

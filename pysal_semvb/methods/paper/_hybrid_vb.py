@@ -15,7 +15,7 @@ from ...closed_form._imputation import impute_directly
 from ...engine._fit import fit_default, impute_under
 from ...model._joint import JointDensity
 from ...model._model import Model
-from ...record._comparison import compare, distance
+from ...record._comparison import distance, report_distance
 from ...record._fit import Fit, Run, draw_responses
 from ...record._posterior import Gaussian
 from ._adadelta import Optimum, optimise
@@ -111,7 +111,7 @@ def fit_hybrid_mnar(model: Model, run: Run, *, blocks: bool, random_scan: bool =
             f"the best Gaussian's, and an interval has {width:.2f} times its width there. "
             'Use smaller blocks, more sweeps, or method="hvb".'
         )
-    compare(model, fit, default.posterior, "default", warn=fit.converged)
+    report_distance(model, fit, default.posterior, "default", warn=fit.converged)
     fit.inherit(default)
     return fit
 

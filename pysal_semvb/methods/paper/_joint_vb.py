@@ -9,12 +9,12 @@ from scipy.optimize import minimize_scalar
 from ..._types import Array
 from ...closed_form._exact import ExactPosterior
 from ...engine._fit import fit_default
-from ...likelihoods._marginals import Summary
+from ...likelihoods._marginals import RowSummary
 from ...linalg._rows import batches
 from ...model._joint import JointDensity
 from ...model._model import Model
 from ...parameters._links import to_lambda
-from ...record._comparison import compare
+from ...record._comparison import report_distance
 from ...record._fit import Draws, Fit, Imputation, Run, TakeDraws
 from ...record._posterior import Gaussian
 from .._logistic import with_selection_start
@@ -85,7 +85,7 @@ def fit_joint_vb(model: Model, run: Run) -> Fit:
     entries = size + model.outcome.n_missing
     optimum = optimise(log_density, entries, size, run, default_tol=0.12, burn_in=0.5)
     family = optimum.family
-    imputed = Summary(family.mean[size:], family.variance[size:])
+    imputed = RowSummary(family.mean[size:], family.variance[size:])
     fit = Fit(
         frame.compose(family.mean[:size], optimum.covariance),
         Imputation(imputed, JointCompleter(family, frame)),
@@ -97,6 +97,6 @@ def fit_joint_vb(model: Model, run: Run) -> Fit:
     if model.has_closed_form:
         return ExactPosterior(model, run).annotate(fit)
     pilot = fit_default(model, run.untuned())
-    compare(model, fit, pilot.posterior, "default")
+    report_distance(model, fit, pilot.posterior, "default")
     fit.inherit(pilot)
     return fit

@@ -23,7 +23,7 @@ NO_EXPOSURE = -200.0
 SHAPE_SD = 1.0
 
 
-class Frame:
+class WorkingData:
     """A problem, with a panel's absent cells among its rows, in the working `order`.
 
     The first `n_free` rows are gaps of which nothing is known, then come the other gaps, and then
