@@ -1,4 +1,9 @@
+import inspect
+
+from sphinx.util.inspect import stringify_signature
+
 import pysal_semvb
+from pysal_semvb._pickles import Stamped
 
 project = "pysal_semvb"
 author = "The pysal_semvb developers"
@@ -12,3 +17,13 @@ myst_heading_anchors = 3
 autodoc_typehints = "none"
 numpydoc_show_class_members = False
 html_theme_options = {"page_width": "1100px"}
+
+
+def signature_of_init(app, what, name, obj, options, signature, returns):
+    """Give a class the arguments of its __init__. Sphinx would take those of __new__."""
+    if what == "class" and issubclass(obj, Stamped):
+        return stringify_signature(inspect.signature(obj), show_annotation=False), None
+
+
+def setup(app):
+    app.connect("autodoc-process-signature", signature_of_init)
