@@ -82,7 +82,7 @@ class Neighbours:
         numbered = sparse.csc_array(
             (np.arange(1, upper.nnz + 1), upper.indices, upper.indptr), upper.shape
         )
-        rows = numbered.maximum(numbered.T).T[first : first + free]
+        rows = sparse.csr_array(numbered.maximum(numbered.T))[first : first + free]
         self._starts = np.pad(rows.indptr, (0, count - rows.shape[0]), "edge").astype(np.int64)
         is_used = np.zeros(upper.nnz, bool)
         is_used[rows.data - 1] = True

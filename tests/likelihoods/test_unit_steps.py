@@ -6,12 +6,13 @@ import cases
 import numpy as np
 import oracles
 import pytest
-from scipy import stats
+from scipy import sparse, stats
 from scipy.special import expit
 
 from pysal_semvb.likelihoods._bounds import truncated_normal
 from pysal_semvb.likelihoods._steps import Neighbours, Walk
 from pysal_semvb.linalg._filter import filter_weights
+from pysal_semvb.linalg._precision import Precision
 
 TAILS = [(start, np.inf) for start in (-np.inf, -40, -1, 0, 0.2, 3, 9, 40)]
 BANDS = [(start, start + width) for start in (-0.5, 2, 40) for width in (1e-7, 0.02, 0.1, 1, 3)]
@@ -26,6 +27,15 @@ def test_truncated_normals_in_far_tails_and_narrow_bands(ends, side):
     draws = np.array([truncated_normal(lower, upper, rng) for _ in range(1500)])
     assert ((lower <= draws) & (draws <= upper)).all()
     assert stats.kstest(np.interp(draws, values, mass.cumsum() - mass / 2), "uniform").pvalue > 1e-3
+
+
+def test_neighbours_are_the_rows_of_the_signals_alone():
+    dense = np.random.default_rng(0).normal(size=(7, 7)).round().clip(0)
+    dense = dense + dense.T + 9 * np.eye(7)
+    neighbours = Neighbours(Precision([sparse.csc_array(dense)]), 2, 3, 3)
+    state = neighbours.state(np.ones((1, 1)), *np.zeros((4, 1, 7)))
+    rows = sparse.csr_array((state.values[0, state.places], state.columns, state.starts), (3, 7))
+    np.testing.assert_array_equal(rows.toarray(), dense[2:5])
 
 
 def chains(model, theta, schedule):
