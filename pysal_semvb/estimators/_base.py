@@ -12,13 +12,13 @@ from .._pickles import Stamped
 from .._types import Array
 from .._warnings import emit
 from ..checks._plausibility import implausible, open_moments, unseen_tails
-from ..checks._published_counts import doubts_about_counts
 from ..inputs._build import Arguments, build_problem
 from ..inputs._priors import Priors
 from ..inputs.columns._design import omits
 from ..inputs.columns._frames import check_row_count
 from ..inputs.formulas._formula import Evaluated, FormulaData
 from ..inputs.new_units._extension import for_new_units
+from ..inputs.options._published_counts import doubts_about_counts
 from ..inputs.options._selection import SelectionArguments
 from ..inputs.weights._matrix import MAX_FACTOR_GB, read_weights
 from ..linalg._threads import single_threaded_blas

@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import bdtr, ndtri, pdtr
 
-from .._types import Array
-from .._warnings import InputWarning
-from ..inputs._messages import Remarks, brief, listing
-from ..inputs._problem import Counts, Problem
+from ..._types import Array
+from ..._warnings import InputWarning
+from .._messages import Remarks, brief, listing
+from .._problem import Counts, Problem
 
 # The chance that any of a sound model's totals is called contradicted.
 FALSE_ALARMS = 1e-3
