@@ -121,6 +121,7 @@ def test_results_do_not_depend_on_the_workers_and_analyses_are_reused(table, mon
             pd.testing.assert_frame_equal(impute_frame(gdf, w, 3, seed=0, n_jobs=2)[2], expected[2])
 
 
+@pytest.mark.slow
 def test_a_level_with_no_observed_value_gets_wide_but_plausible_ones(table):
     gdf, w = table
     row = gdf.index[gdf["price"].isna()][0]

@@ -45,6 +45,7 @@ def test_sensitivity_recovers_the_truth_at_the_true_psi_y_and_mar_at_zero(select
     )
 
 
+@pytest.mark.slow
 def test_the_default_grid_and_the_tipping_point(houses):
     df, w = houses
     y = 1000 * (df["price"] - 2 * df["rooms"] + 0.05 * df["age"] - 2.6)

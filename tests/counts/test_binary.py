@@ -14,6 +14,7 @@ WEAK = "says little of a variance"
 
 
 @pytest.mark.parametrize("kind", [VB_Error_MAR, VB_Lag_MAR])
+@pytest.mark.slow
 def test_every_kind_of_binary_column_is_one_trial(kind):
     expected = kind(DATA["y"], DATA[["x"]], W, family="binomial", exposure=1)
     flags = DATA["y"].astype("boolean")

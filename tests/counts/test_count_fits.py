@@ -183,6 +183,7 @@ def test_small_groups_of_tiny_counts_leave_the_variance_where_complete_data_put_
     assert np.exp(np.log(ratios).mean()) == pytest.approx(1, abs=0.25)
 
 
+@pytest.mark.slow
 def test_the_unit_of_exposure_moves_only_the_constant_and_threads_change_nothing():
     data, w = cases.counted(46, 8)
     hidden, options = data["count"].between(1, 9), {"bounds": (1, 9), "totals": data["count"].sum()}

@@ -101,6 +101,7 @@ def test_maps_show_rates(model):
     pyplot.close("all")
 
 
+@pytest.mark.slow
 def test_the_residual_checks_pass_a_sound_model_and_find_a_nugget():
     tables = []
     for seed in range(12):

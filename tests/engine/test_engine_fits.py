@@ -57,6 +57,7 @@ def test_only_draws_depend_on_the_seed(fitted):
     assert not first.impute(1, seed=0).equals(first.impute(1, seed=1))
 
 
+@pytest.mark.slow
 def test_draws_keep_to_their_bounds_and_agree_with_the_tables(fitted):
     case, model = fitted
     filled = model.impute(4000, seed=0).to_numpy()

@@ -180,6 +180,7 @@ def test_ctrl_c_ends_a_fit_that_would_run_for_hours(method, tol, owner, step, mo
 
 
 @pytest.mark.parametrize("estimator", [VB_Error_MAR, VB_Error_MNAR])
+@pytest.mark.slow
 def test_no_dense_square_array_and_one_analysis_for_each_pattern(estimator, monkeypatch):
     gdf, w = datasets.simulate(10_000, mechanism="MNAR", beta=[1, 2, 3], psi_y=0, seed=0)
     analysed, analyse = [], _precision.analyse

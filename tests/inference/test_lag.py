@@ -38,6 +38,7 @@ def assert_is_the_maximum(case, model):
 
 
 @pytest.mark.parametrize("w", [cases.rook(10), cases.nearest(100)], ids=["rook", "nearest"])
+@pytest.mark.slow
 def test_the_posterior_and_the_impacts_are_the_dense_ones(w):
     case = lag_case(w)
     draws = oracles.flat_prior_draws(case.y, case.x, case.w, cells=600, lag=True)

@@ -58,6 +58,7 @@ def test_a_logged_response_on_few_units_has_its_intervals_but_no_sd(seed):
 
 
 @pytest.mark.parametrize("options", [{}, {"nugget": True}], ids=str)
+@pytest.mark.slow
 def test_moments_that_are_settled_are_those_of_the_draws(options):
     model = logged(0, side=10, sd=0.5, **options)
     rows, draws = model.imputed[model.missing], model.impute(20_000, seed=0)[model.missing]

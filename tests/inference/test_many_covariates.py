@@ -39,6 +39,7 @@ def test_priors_that_matter_are_never_taken_for_idle(wide, priors, monkeypatch):
     assert (found - expected).abs().div(expected["sd"], axis=0).max(axis=None) < 0.02
 
 
+@pytest.mark.slow
 def test_too_many_covariates_are_refused_before_they_are_built():
     n, rng = 20_000, np.random.default_rng(0)
     w = sparse.diags_array([np.full(n - 1, 0.5)] * 2, offsets=[-1, 1])

@@ -130,6 +130,7 @@ def test_with_nothing_missing_the_methods_agree(method):
     ).all()
 
 
+@pytest.mark.slow
 def test_a_lagging_gibbs_chain_is_not_called_converged():
     case = cases.make_case(cases.rook(14), lam=0.9, missing=0.75)
     with pytest.warns(UserWarning) as caught:

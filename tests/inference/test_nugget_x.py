@@ -121,6 +121,7 @@ def test_the_gradient_is_exact_with_bounds_and_selection(lag, selects):
     np.testing.assert_allclose(cases.node_at(evidence, point).gradient, slopes, atol=5e-5)
 
 
+@pytest.mark.slow
 def test_names_values_and_expressions_give_one_fit():
     data, expected = table(), fitted().posterior.to_numpy()
     shuffled = data[["z"]].sample(frac=1, random_state=0)
@@ -154,6 +155,7 @@ def _first():
 
 
 @pytest.mark.parametrize("how", ["column", "expression", "term", "values", "named values"])
+@pytest.mark.slow
 def test_new_units_get_the_noise_that_their_covariates_imply(how):
     (old, new, w), given = _first(), {}
     formula = "y ~ x1 + z" if how == "term" else "y ~ x1"

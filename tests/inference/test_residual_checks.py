@@ -138,6 +138,7 @@ def test_a_variance_that_follows_the_fitted_value_points_to_a_transform(case):
     assert mended.residual_checks.loc["Unequal variances", "prob"] > 0.01
 
 
+@pytest.mark.slow
 def test_heavy_tails_and_rare_dummies_are_not_taken_for_unequal_variances():
     found = []
     for seed in range(30):

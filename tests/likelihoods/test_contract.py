@@ -235,6 +235,7 @@ def test_the_marginal_is_the_integrals(name, noisy):
 
 
 @every_case
+@pytest.mark.slow
 def test_the_draws_follow_the_integral(name, noisy):
     approximation, found, (_, masses, data) = solved(name, noisy)
     latent, rng = approximation.latent, np.random.default_rng(0)

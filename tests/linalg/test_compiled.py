@@ -48,6 +48,7 @@ def run(tmp_path):
     return run
 
 
+@pytest.mark.slow
 def test_slow_compiling_says_so_once_and_the_cache_is_silent(run):
     assert run(0) == (["inf", "4.0", "0"], [_compiled.ONCE])
     assert run(0) == (["inf", "4.0", "1"], [])

@@ -42,6 +42,7 @@ def covers_the_total(model, long, rows):
     return abs(total["mean"] - long["true"][rows].sum()) < 2.5 * total["sd"]
 
 
+@pytest.mark.slow
 def test_such_units_get_no_number_and_the_others_a_sound_one(counties):
     long, w, always = counties
     with pytest.warns(IdentificationWarning, match="one side only.*effects=False"):

@@ -57,6 +57,7 @@ def test_folds_like_the_gaps_hide_the_last_periods_and_random_ones_warn(dropout)
     assert cross_predict(model, "gaps").index.equals(long.index[long["period"] >= 5])
 
 
+@pytest.mark.slow
 def test_least_squares_has_the_effects_too_and_no_fold_takes_a_whole_unit(dropout):
     long, w, model = dropout
     folds, errors = (long["period"] % 3).to_numpy(), []
@@ -240,6 +241,7 @@ def test_a_few_period_dummies_on_few_units_bias_rho_with_a_warning():
         assert ("lambda is too low" in " ".join(model.summary.split())) == is_biased
 
 
+@pytest.mark.slow
 def test_totals_say_that_they_leave_out_absent_rows():
     long, w = datasets.simulate(49, periods=4, beta=[1, 1], missing=0.1, seed=0)
     fit(long[long["period"] != 2], w).aggregate("period")

@@ -71,6 +71,7 @@ def test_colours_follow_geopandas_keywords(base, shapes):
             assert layer.get_edgecolor()[0].tolist() == [1, 1, 1, 1]
 
 
+@pytest.mark.slow
 def test_a_scheme_a_norm_and_the_key(base):
     squares, values = lattice(12, 12, squares=True), base.imputed["mean"]
     left, _ = base.plot_imputed(

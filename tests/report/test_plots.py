@@ -44,6 +44,7 @@ def test_convergence_shows_means_and_elbo(base):
 
 @pytest.mark.filterwarnings("ignore:Dataset.to_array is deprecated")  # ArviZ's own
 @pytest.mark.parametrize("psi_y", [None, 0.3])
+@pytest.mark.slow
 def test_arviz_summarises_and_plots(psi_y):
     arviz = require("arviz", "plot", "This test")
     model = cases.make_case(cases.rook(20), psi_y=0.3).fit(psi_y=psi_y)

@@ -85,6 +85,7 @@ def test_standard_errors_follow_the_slope_at_the_estimate(estimator, name):
 
 
 @pytest.mark.parametrize("method", ["exact", "hvb-nob"])
+@pytest.mark.slow
 def test_other_methods_take_it_too(method):
     (transformed, own), options = pair("log"), {"tol": 0.2} if method != "exact" else {}
     found = own.fit(transform="log", method=method, **options)
