@@ -33,7 +33,7 @@ def titles(axes):
 def test_by_default_they_are_not_lagged(terms, options):
     model, by_hand = fit(terms, **options), fit(terms, slx_vars="x1", **options)
     pd.testing.assert_frame_equal(model.output, by_hand.output)
-    assert "Not lagged, since they change with the period alone" in model.summary
+    assert "These are not lagged, since they change with the period alone" in model.summary
     assert titles(model.plot_impacts()) == ["x1", *["year"] * ("year" in terms)]
 
 

@@ -50,7 +50,8 @@ def choose_lags(
         if orders and isinstance(long, Strata):
             idle = [j for j, each in enumerate(columns) if not long.is_trait(each.values)]
             names = listing([columns[place].name for place in idle])
-            remarks.notes += [f"Not lagged, since they differ within a unit: {names}."] * bool(idle)
+            note = f"These are not lagged, since they differ within a unit: {names}."
+            remarks.notes += [note] * bool(idle)
     else:
         varying = sorted({column.source for column in columns})
         chosen = _chosen_sources(slx_vars, sources, terms, varying)
@@ -86,7 +87,7 @@ def _without_lags(
             "of W's rows differ. slx_vars can leave them out."
         )
         return []
-    remarks.notes.append(f"Not lagged, since they change with the period alone: {names}.")
+    remarks.notes.append(f"These are not lagged, since they change with the period alone: {names}.")
     return list(own)
 
 
