@@ -77,3 +77,16 @@ def test_fits_on_different_scales_are_not_pooled():
             ValueError, match="response itself, but that at position 1 is for the log"
         ):
             pool([normal, other])
+
+
+@pytest.mark.slow
+def test_true_totals_of_a_few_rare_counts_are_not_called_contradicted():
+    for seed in range(8):
+        design = {"beta": [-8.5, 0.3], "lam": 0.7, "sigma2": 0.25, "missing": 0.33, "seed": seed}
+        table, w = datasets.simulate(900, family="poisson", **design)
+        table["zone"] = np.arange(900) // 5
+        totals = "zone", table.groupby("zone")["y_true"].sum()
+        model = VB_Error_MAR.from_formula(
+            "y ~ x1", table, w, family="poisson", exposure="exposure", totals=totals
+        )
+        assert "leaves" not in model.summary

@@ -37,7 +37,11 @@ def _contradicted_totals(problem: Problem, counts: Counts, misses: Array, sds: A
         return remarks
     _, _, group, sums = problem.count_bands
     names = counts.totals.labels[np.unique(counts.totals.group[group >= 0])]
-    clear = np.abs(misses) > -ndtri(FALSE_ALARMS / 2 / len(misses)) * sds
+    # A sum of small counts has the long upper tail of a Poisson count with the same sd. The power
+    # 2/3 makes that about symmetric.
+    root = np.cbrt(sds**2)
+    excess = 1.5 * root * (np.cbrt(sds**2 + np.maximum(misses, 0)) ** 2 - root**2)
+    clear = np.maximum(excess, -misses) > -ndtri(FALSE_ALARMS / 2 / len(misses)) * sds
     large = np.abs(misses) > LARGE_MISS * sums
 
     def stated(chosen: Array) -> str:
