@@ -66,6 +66,7 @@ def _set_of(name: str, problem: Problem) -> str | None:
 def _coded_by_hand(problem: Problem) -> dict[str, str]:
     """Label runs of adjacent columns of zeros and ones, of which no row has two."""
     design, runs = problem.design, list[list[str]]()
+    # Each row's ones in the current run. Infinity closes the run, so the next dummy starts one.
     ones = np.full(len(design.unsplit), np.inf)
     for name, column in zip(problem.covariate_names, design.unsplit.T[1:], strict=False):
         column = np.nan_to_num(column)

@@ -100,6 +100,7 @@ class Report:
             else:
                 shown += [[label]] * (label not in sets)
                 sets.setdefault(label, set()).add(row[0])
+        # Only a folded set's row has no cells.
         line = "{}: {} dummies, which format_summary() shows"
         return [row if row[1:] else [line.format(row[0], len(sets[row[0]]))] for row in shown]
 
